@@ -1,0 +1,62 @@
+"""What the package raises, and the checks that every layer shares."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+class PrecisionError(InputError):
+    """The problem is too ill-conditioned for the floating-point precision in use."""
+
+
+class ResultWarning(UserWarning):
+    """A result was computed, but should not be taken at face value."""
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is hidden by `jit`, `vmap` or `grad`, so that it cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require_finite(name: str, values: Any) -> None:
+    if is_traced(values):
+        return
+    count = np.size(values) - np.count_nonzero(np.isfinite(np.asarray(values)))
+    if count:
+        raise InputError(
+            f"{name} holds {count} NaN or infinite value(s). Replace them; use 0 where there is no signal."
+        )
+
+
+def require_positive(name: str, values: Any) -> None:
+    if is_traced(values):
+        return
+    array = np.asarray(values)
+    if not np.all(np.isfinite(array) & (array > 0)):
+        raise InputError(f"{name} must be positive and finite, but is {array.tolist()}.")
+
+
+def require_count(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> None:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or value < minimum or (maximum is not None and value > maximum):
+        allowed = f"at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+        raise InputError(f"{name} must be a whole number, {allowed}, but is {value!r}.")
+
+
+def require_choice(kind: str, name: Any, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if name not in known:
+        close = difflib.get_close_matches(str(name), known, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    return "×".join(str(size) for size in shape) or "a scalar"

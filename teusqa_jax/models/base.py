@@ -1,0 +1,152 @@
+"""What a signal model states, and what follows from that."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from ..errors import InputError, require_positive, shape_text
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """One tissue parameter of a model, with its default prior.
+
+    Attributes:
+        name: The key of its map and of its results, such as "T1".
+        unit: Its unit, for tables and figures.
+        typical: The centre of the default prior, in `unit`.
+        spread: One SD of that prior: a factor if `log`, otherwise in `unit`.
+        log: Whether theta holds its logarithm. Only such a parameter has a CV and an η.
+        valid: Map values outside this range are taken for failed fits.
+        period: The signal repeats with this period, in `unit`, as it does in ΔB0.
+    """
+
+    name: str
+    unit: str
+    typical: Any
+    spread: Any
+    log: bool = True
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    period: Any = None
+
+    def __post_init__(self) -> None:
+        if self.log:
+            require_positive(f"The typical value of {self.name}", self.typical)
+            require_positive(f"The spread of {self.name}, a factor, less 1", self.spread - 1)
+        else:
+            require_positive(f"The spread of {self.name}", self.spread)
+
+
+T1 = Parameter("T1", "ms", typical=1000.0, spread=10.0, valid=(1.0, 1e5))
+T2 = Parameter("T2", "ms", typical=70.0, spread=7.0, valid=(1.0, 1e5))
+
+
+@dataclasses.dataclass(frozen=True)
+class Shot:
+    """One kind of repetition. Each time it is played, it reads one line of each of its contrasts.
+
+    Attributes:
+        tr_ms: Its duration.
+        contrasts: The indices of the contrasts that it reads, in the order of the echoes.
+        ti_ms: Its inversion time, if it has one, for the scanner's table.
+    """
+
+    tr_ms: Any
+    contrasts: Sequence[int]
+    ti_ms: Any = None
+
+
+class SignalModel(eqx.Module):
+    """A sequence: the protocol goes in the constructor, the tissue in the call.
+
+    A subclass states `parameters`, `signal` and `shots`. The complex M0 that scales every signal is
+    supplied here, so theta is (Re M0, Im M0, *parameters).
+    """
+
+    parameters: eqx.AbstractVar[tuple[Parameter, ...]]
+
+    @abc.abstractmethod
+    def signal(self, *args: Any, **kwargs: Any) -> Inexact[Array, " Q"]:
+        """The signal for M0 = 1, given one scalar for each of `parameters`, in order and in its unit."""
+
+    @abc.abstractmethod
+    def shots(self) -> Sequence[Shot]:
+        """The kinds of shot. Each contrast belongs to exactly one."""
+
+    def playable(self) -> "SignalModel":
+        """The nearest protocol whose timing fits. Sequence design passes every candidate through it."""
+        return self
+
+    def rf_power(self) -> Float[Array, ""]:
+        """Mean RF power in 180° pulses per second, for sequence design under a power limit."""
+        raise InputError(f"{type(self).__name__} states no RF power. Define rf_power(), or drop the limit.")
+
+    @property
+    def contrasts(self) -> int:
+        """Q, the number of contrasts."""
+        indices = sorted(index for shot in self.shots() for index in shot.contrasts)
+        if not indices or indices != list(range(len(indices))):
+            raise InputError(
+                f"The shots of {type(self).__name__} must list each contrast 0 … Q-1 once, "
+                f"but list {indices}."
+            )
+        return len(indices)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of theta's P entries."""
+        return ("Re M0", "Im M0", *(parameter.name for parameter in self.parameters))
+
+    def __call__(self, theta: Float[ArrayLike, " P"]) -> Complex[Array, " Q"]:
+        """The signal of one voxel."""
+        theta = jnp.asarray(theta, float)
+        if theta.shape != (len(self.names),):
+            raise InputError(
+                f"A model takes one voxel, ({', '.join(self.names)}), but theta is "
+                f"{shape_text(theta.shape)}. Use jax.vmap for maps."
+            )
+        return jax.lax.complex(theta[0], theta[1]) * unit_signal(self, theta[2:])
+
+    def to_maps(self, theta: Float[Array, "... P"]) -> dict[str, Array]:
+        """The complex "M0" and each parameter in its own unit."""
+        maps = {"M0": theta[..., 0] + 1j * theta[..., 1]}
+        for index, parameter in enumerate(self.parameters, 2):
+            maps[parameter.name] = jnp.exp(theta[..., index]) if parameter.log else theta[..., index]
+        return maps
+
+    def to_theta(self, m0: ArrayLike, *values: ArrayLike) -> Float[Array, "... P"]:
+        """Theta from M0 and one value or map for each parameter, in its own unit."""
+        if len(values) != len(self.parameters):
+            raise InputError(f"Give M0 and then one value for each of {', '.join(self.names[2:])}.")
+        pairs = zip(self.parameters, values, strict=True)
+        columns = [jnp.real(m0), jnp.imag(m0), *(jnp.log(v) if p.log else v for p, v in pairs)]
+        return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(float)
+
+
+def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
+    """The signal for M0 = 1 from theta's tail. It stays real if the model's is, which halves later work."""
+    values = (jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters))
+    signal = jnp.asarray(model.signal(*values))
+    if signal.shape != (model.contrasts,):
+        raise InputError(
+            f"{type(model).__name__}.signal returns {shape_text(signal.shape)}, but its shots list "
+            f"{model.contrasts} contrasts. Return one value for each."
+        )
+    return signal.astype(jnp.result_type(tissue, 1j) if jnp.iscomplexobj(signal) else tissue.dtype)
+
+
+def wrap(model: SignalModel, theta: Float[Array, "... P"], centre: Any) -> Float[Array, "... P"]:
+    """Move each periodic parameter to within half a period of `centre`."""
+    theta = jnp.asarray(theta)
+    for index, parameter in enumerate(model.parameters, 2):
+        if parameter.period is not None:
+            turns = jnp.round((theta - centre)[..., index] / parameter.period)
+            theta = theta.at[..., index].add((-turns * parameter.period).astype(theta.dtype))
+    return theta

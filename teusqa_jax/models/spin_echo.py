@@ -1,0 +1,213 @@
+"""IP-FSE, FSE and GRASE."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..errors import InputError, is_traced, require_count, require_positive, shape_text
+from .base import T1, T2, Parameter, Shot, SignalModel
+from .epg import cpmg
+
+MAX_ETL = 512
+
+
+def _setting(name: str, value: Any, length: int | None = None, per: str = "") -> Array:
+    """A positive setting as a differentiable leaf: a scalar or, if `length` is given, that many values."""
+    if not is_traced(value):
+        if np.asarray(value, dtype=object).ndim > 1 or np.asarray(value).dtype.kind not in "iuf":
+            raise InputError(f"{name} must be given in numbers, but is {value!r}.")
+        value = np.asarray(value, float)
+        require_positive(name, value)
+    leaf = jnp.asarray(value, float)
+    if leaf.shape == (1,) and length != 1:
+        return leaf[0]
+    if leaf.shape not in ((), (length,)):
+        allowed = f"one value, or one per {per} ({length})" if length else "one value"
+        raise InputError(f"{name} takes {allowed}, but has {shape_text(leaf.shape)}.")
+    return leaf
+
+
+class _Train(SignalModel):
+    """What the CPMG sequences share."""
+
+    tr_ms: Float[Array, "..."]
+    esp_ms: Float[Array, ""]
+    flip_deg: Float[Array, "..."]
+    etl: int = eqx.field(static=True)
+
+    def _set_train(self, etl: int, esp_ms: Any, flip_deg: Any) -> None:
+        require_count("etl", etl, maximum=MAX_ETL)
+        self.etl = int(etl)
+        self.esp_ms = _setting("esp_ms", esp_ms)
+        self.flip_deg = _setting("flip_deg", flip_deg, etl, "echo")
+
+    def __check_init__(self) -> None:
+        if is_traced(self):
+            return
+        flips = np.asarray(self.flip_deg)
+        if flips.max() > 360 or flips.max() <= np.pi + 0.01:
+            raise InputError(f"flip_deg is {flips.tolist()}. Give it in degrees, up to 360.")
+        busy, tr = np.broadcast_arrays(np.atleast_1d(self._busy_ms(np.asarray)), np.asarray(self.tr_ms))
+        worst = np.argmax(busy - tr)
+        if busy[worst] > tr[worst] * (1 + 1e-6):
+            raise InputError(
+                f"The echo train ends at {busy[worst]:g} ms, which overruns TR = {tr[worst]:g} ms. "
+                f"Raise tr_ms to at least {busy[worst]:g}, or shorten the train."
+            )
+
+    def _busy_ms(self, array: Any) -> Any:
+        """When each shot's last echo is read. `array` converts the leaves, so checks stay out of traces."""
+        return self.etl * array(self.esp_ms)
+
+    def _train(self, t1_ms: Array, t2_ms: Array) -> tuple[Array, Array]:
+        return cpmg(jnp.broadcast_to(self.flip_deg, (self.etl,)), self.esp_ms, t1_ms, t2_ms)
+
+    def _train_energy(self) -> Array:
+        """Of the excitation and the refocusing pulses, in 180° pulses."""
+        return 0.25 + self.etl * jnp.mean((self.flip_deg / 180) ** 2)
+
+    def rf_power(self) -> Float[Array, ""]:
+        return self._train_energy() / (jnp.mean(self.tr_ms) / 1000)
+
+    def playable(self) -> Self:
+        busy = self._busy_ms(jnp.asarray)
+        shortest = busy if self.tr_ms.ndim else jnp.max(busy)
+        return eqx.tree_at(lambda model: model.tr_ms, self, jnp.maximum(self.tr_ms, shortest))
+
+
+class IPFSE(_Train):
+    """Inversion-prepared fast spin echo: theta is (Re M0, Im M0, ln T1, ln T2), contrast shot·ETL + echo.
+
+    Args:
+        ti_ms: From the inversion to the excitation, one for each kind of shot.
+        tr_ms: From inversion to inversion: one value, or one per TI.
+        etl: Echoes per train.
+        esp_ms: Echo spacing.
+        flip_deg: Refocusing angle: one value, or one per echo.
+        interleaved: Cycle through the TIs, rather than finish one before the next.
+    """
+
+    ti_ms: Float[Array, " shots"]
+    interleaved: bool = eqx.field(static=True)
+    parameters = (T1, T2)
+
+    def __init__(
+        self,
+        ti_ms: Any = (2400, 1100, 50, 400),
+        tr_ms: Any = 2552,
+        etl: int = 18,
+        esp_ms: Any = 6,
+        flip_deg: Any = 180,
+        interleaved: bool = False,
+    ) -> None:
+        count = len(ti_ms) if isinstance(ti_ms, list | tuple) else int(np.size(ti_ms))
+        require_count("The number of TIs", count)
+        if not isinstance(interleaved, bool):
+            raise InputError(f"interleaved must be true or false, but is {interleaved!r}.")
+        self._set_train(etl, esp_ms, flip_deg)
+        leaf = _setting("ti_ms", ti_ms, count, "shot")
+        self.ti_ms = leaf if leaf.ndim else leaf[None]
+        self.tr_ms = _setting("tr_ms", tr_ms, count, "TI")
+        self.interleaved = interleaved
+
+    def _busy_ms(self, array: Any) -> Any:
+        return array(self.ti_ms) + super()._busy_ms(array)
+
+    def _train_energy(self) -> Array:
+        return 1 + super()._train_energy()
+
+    def signal(self, t1_ms: Array, t2_ms: Array) -> Float[Array, " Q"]:
+        echoes, mz_after_train = self._train(t1_ms, t2_ms)
+        # The train forgets the Mz before it, so one pass reaches the steady state exactly.
+        rest_ms = self.tr_ms - self._busy_ms(jnp.asarray)
+        if self.interleaved:
+            rest_ms = jnp.roll(rest_ms, 1)
+        before_inversion = 1 - (1 - mz_after_train) * jnp.exp(-rest_ms / t1_ms)
+        excited = 1 - (1 + before_inversion) * jnp.exp(-self.ti_ms / t1_ms)
+        return jnp.outer(excited, echoes).ravel()
+
+    def shots(self) -> list[Shot]:
+        array: Any = jnp if is_traced(self) else np
+        ti_ms = array.asarray(self.ti_ms)
+        tr_ms = array.broadcast_to(self.tr_ms, ti_ms.shape)
+        return [Shot(tr_ms[s], range(s * self.etl, (s + 1) * self.etl), ti_ms[s]) for s in range(len(ti_ms))]
+
+
+class _UnpreparedTrain(_Train):
+    """A train without inversion. Saturation is part of the apparent M0, and T1 is a setting."""
+
+    t1_ms: Float[Array, ""]
+
+    def __init__(
+        self, etl: int = 32, esp_ms: Any = 10, tr_ms: Any = 1800, flip_deg: Any = 180, t1_ms: Any = 1000
+    ) -> None:
+        self._set_train(etl, esp_ms, flip_deg)
+        self.tr_ms = _setting("tr_ms", tr_ms)
+        self.t1_ms = _setting("t1_ms", t1_ms)
+
+
+class FSE(_UnpreparedTrain):
+    """Fast spin echo: theta is (Re M0, Im M0, ln T2), with one contrast per echo.
+
+    Args:
+        etl: Echoes per train.
+        esp_ms: Echo spacing.
+        tr_ms: Repetition time. It sets the scan time only: saturation is part of the apparent M0.
+        flip_deg: Refocusing angle: one value, or one per echo.
+        t1_ms: The T1 assumed for stimulated echoes.
+    """
+
+    parameters = (T2,)
+
+    def signal(self, t2_ms: Array) -> Float[Array, " Q"]:
+        return self._train(self.t1_ms, t2_ms)[0]
+
+    def shots(self) -> list[Shot]:
+        return [Shot(self.tr_ms, range(self.etl))]
+
+
+class GRASE(_UnpreparedTrain):
+    """Gradient and spin echo: theta is (Re M0, Im M0, ln T2, ΔB0 in Hz), and ΔB0 is named "B0".
+
+    Each spin echo gives three contrasts, at -Δt, 0 and +Δt. `delta_t_ms` is Δt; the other arguments are
+    those of `FSE`.
+    """
+
+    delta_t_ms: Float[Array, ""]
+
+    def __init__(
+        self,
+        etl: int = 32,
+        esp_ms: Any = 10,
+        tr_ms: Any = 1800,
+        delta_t_ms: Any = 2,
+        flip_deg: Any = 180,
+        t1_ms: Any = 1000,
+    ) -> None:
+        super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
+        self.delta_t_ms = _setting("delta_t_ms", delta_t_ms)
+
+    def __check_init__(self) -> None:
+        if not is_traced(self) and 2 * float(self.delta_t_ms) >= float(self.esp_ms):
+            raise InputError(
+                f"Gradient echoes at ±{float(self.delta_t_ms):g} ms do not fit between pulses "
+                f"{float(self.esp_ms):g} ms apart. Keep delta_t_ms below half of esp_ms."
+            )
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        period = 1000 / (self.delta_t_ms if is_traced(self) else float(self.delta_t_ms))
+        return T2, Parameter("B0", "Hz", typical=0.0, spread=period / 2, log=False, period=period)
+
+    def _busy_ms(self, array: Any) -> Any:
+        return super()._busy_ms(array) + array(self.delta_t_ms)
+
+    def signal(self, t2_ms: Array, b0_hz: Array) -> Complex[Array, " Q"]:
+        phase = jnp.exp(2j * jnp.pi * b0_hz * self.delta_t_ms / 1000 * jnp.array([-1, 0, 1]))
+        return jnp.outer(self._train(self.t1_ms, t2_ms)[0], phase).ravel()
+
+    def shots(self) -> list[Shot]:
+        return [Shot(self.tr_ms, range(3 * self.etl))]

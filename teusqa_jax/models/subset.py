@@ -1,0 +1,55 @@
+"""A model that keeps only some of another's contrasts."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from ..errors import InputError, require_count
+from .base import Parameter, Shot, SignalModel
+
+
+class Subset(SignalModel):
+    """`model`, played in full, of which only some contrasts are stored.
+
+    Give either `contrasts`, indices in the order of the data, or `echoes`, positions within every shot.
+    An IR-TSE series, with one image per TI, is `Subset(IPFSE(...), echoes=[0])`.
+    """
+
+    model: SignalModel
+    kept: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, model: SignalModel, contrasts: Iterable[int] | None = None, echoes: Iterable[int] | None = None
+    ) -> None:
+        if echoes is not None and contrasts is None:
+            echoes, shots = list(echoes), model.shots()
+            for echo in echoes:
+                require_count("An echo index", echo, 0, min(len(shot.contrasts) for shot in shots) - 1)
+            kept = [shot.contrasts[echo] for shot in shots for echo in echoes]
+        elif contrasts is not None and echoes is None:
+            kept = list(contrasts)
+        else:
+            raise InputError("Subset takes either contrasts or echoes. Give exactly one.")
+        total = model.contrasts
+        for index in kept:
+            require_count("A contrast index", index, 0, total - 1)
+        if not kept or len(set(kept)) < len(kept):
+            raise InputError(f"Subset needs at least one contrast and each only once, but got {kept}.")
+        self.model, self.kept = model, tuple(int(index) for index in kept)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        return self.model.parameters
+
+    def signal(self, *tissue: Any) -> Inexact[Array, " Q"]:
+        return self.model.signal(*tissue)[np.array(self.kept)]
+
+    def shots(self) -> list[Shot]:
+        return [
+            Shot(shot.tr_ms, [self.kept.index(q) for q in shot.contrasts if q in self.kept], shot.ti_ms)
+            for shot in self.model.shots()
+            if any(q in self.kept for q in shot.contrasts)
+        ]

@@ -1,0 +1,22 @@
+"""Undersampling masks, (Q, N1, N2). They are built on the host, as boolean NumPy arrays."""
+
+from .lattice import regular, sreg, treg, tsreg
+from .recipe import NAMES, PAPER_ACCELERATIONS, Pattern
+from .regions import with_calibration, within_ellipse
+from .scattered import halton, random
+from .tiles import find_tile
+
+__all__ = [
+    "NAMES",
+    "PAPER_ACCELERATIONS",
+    "Pattern",
+    "find_tile",
+    "halton",
+    "random",
+    "regular",
+    "sreg",
+    "treg",
+    "tsreg",
+    "with_calibration",
+    "within_ellipse",
+]

@@ -1,0 +1,81 @@
+"""A pattern by name, which can be generated at any size."""
+
+import dataclasses
+
+import numpy as np
+
+from ..errors import InputError, require_choice
+from .lattice import Mask, regular, sreg, treg, tsreg
+from .regions import with_calibration, within_ellipse
+from .scattered import halton, random
+from .sizes import Acceleration, overall
+
+_LATTICES = {"regular": regular, "treg": treg, "sreg": sreg, "tsreg": tsreg}
+LABELS = {
+    "regular": "Regular",
+    "treg": "Treg",
+    "sreg": "Sreg",
+    "tsreg": "TSreg",
+    "random": "Random",
+    "halton": "Halton",
+}
+NAMES = tuple(LABELS)
+PAPER_ACCELERATIONS = ((1, 1), (1, 2), (2, 2), (2, 4), (3, 3), (3, 4), (4, 4), (4, 6), (8, 4), (6, 6), (8, 6))
+
+
+def acceleration_text(acceleration: Acceleration) -> str:
+    return "x".join(f"{factor:g}" for factor in np.atleast_1d(acceleration))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The recipe of a mask.
+
+    Attributes:
+        name: "regular", "treg", "sreg", "tsreg", "random" or "halton".
+        acceleration: (R1, R2), or R alone.
+        seed: For Random and Halton.
+        calibration: The size of a fully sampled centre.
+        calibration_contrast: The one contrast that the centre takes over. By default it is added to all.
+        elliptical: Leave out the corners of k-space.
+        falloff: Variable density for Random and Halton; see `patterns.random`.
+    """
+
+    name: str = "halton"
+    acceleration: Acceleration = (8, 4)
+    _: dataclasses.KW_ONLY
+    seed: int | None = None
+    calibration: tuple[int, int] | None = None
+    calibration_contrast: int | None = None
+    elliptical: bool = False
+    falloff: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_choice("pattern", self.name, NAMES)
+        overall(self.acceleration)
+        if self.calibration_contrast is not None and self.calibration is None:
+            raise InputError("A calibration contrast needs a calibration size. Give one, such as 12x12.")
+        if self.falloff and self.name in _LATTICES:
+            raise InputError("A lattice has uniform density. Use falloff with random or halton.")
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every part of k-space is sampled alike, so that a small grid can stand in for it."""
+        return not (self.calibration or self.elliptical or self.falloff)
+
+    def mask(self, shape: tuple[int, int], contrasts: int) -> Mask:
+        """The boolean mask, (Q, N1, N2)."""
+        if self.name in _LATTICES:
+            mask = _LATTICES[self.name](shape, contrasts, self.acceleration)
+        elif self.name == "random":
+            mask = random(shape, contrasts, self.acceleration, key=self.seed or 0, falloff=self.falloff)
+        else:
+            mask = halton(shape, contrasts, self.acceleration, key=self.seed, falloff=self.falloff)
+        if self.elliptical:
+            mask = within_ellipse(mask)
+        if self.calibration:
+            mask = with_calibration(mask, self.calibration, self.calibration_contrast)
+        return mask
+
+    def __str__(self) -> str:
+        return f"{LABELS[self.name]} {acceleration_text(self.acceleration)}"

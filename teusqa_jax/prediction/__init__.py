@@ -1,0 +1,1 @@
+"""Fisher information, the posterior, and time efficiency."""

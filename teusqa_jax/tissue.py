@@ -1,0 +1,120 @@
+"""Tissue maps in physical units, and their way to theta."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .errors import InputError, require_count, require_finite, shape_text
+from .models.base import Parameter, SignalModel
+from .prior import Prior
+
+
+def downsample(array: Any, grid: tuple[int, ...], axes: tuple[int, ...] = (-2, -1)) -> Any:
+    """Nearest neighbour along `axes`: voxel i of n takes voxel floor((i + ½)·N/n).
+
+    The default axes suit maps, ROIs and coils. For theta give `axes=(-3, -2)`.
+    """
+    if len(grid) != len(axes):
+        raise InputError(f"The grid needs {len(axes)} sizes, but is {shape_text(grid)}.")
+    for size, axis in zip(grid, axes, strict=True):
+        require_count("A grid size", size)
+        array = array.take((2 * np.arange(size) + 1) * array.shape[axis] // (2 * size), axis)
+    return array
+
+
+class Tissue:
+    """What is scanned: maps of shape ([FE,] N1, N2).
+
+    Args:
+        m0: Proton density, real or complex.
+        roi: Where CVs are averaged: booleans, or labels with 0 outside. By default, wherever |M0|
+            exceeds a tenth of its 99th percentile.
+        **maps: A map or one value for each parameter, by its name and in its unit: `T1=…, T2=…` in ms,
+            `B0=…` in Hz.
+    """
+
+    def __init__(self, m0: Any, roi: Any = None, **maps: Any) -> None:
+        self.m0 = np.asarray(m0, complex if np.iscomplexobj(m0) else float)
+        if self.m0.ndim not in (2, 3) or not self.m0.size:
+            raise InputError(
+                f"M0 must be shaped (N1, N2) or (FE, N1, N2), but is {shape_text(self.m0.shape)}. "
+                "For a 2D scan's single phase axis use (N1, 1)."
+            )
+        require_finite("M0", self.m0)
+        if roi is None:
+            roi = np.abs(self.m0) > np.percentile(np.abs(self.m0), 99) / 10
+        self.roi = self._fitted("ROI", roi)
+        require_finite("The ROI", self.roi)
+        self.maps = {name: self._fitted(name, values).astype(float) for name, values in maps.items()}
+
+    def _fitted(self, name: str, values: Any) -> np.ndarray:
+        array = np.asarray(values)
+        if array.ndim and array.shape != self.m0.shape:
+            raise InputError(
+                f"The {name} map is {shape_text(array.shape)}, but M0 is {shape_text(self.m0.shape)}. "
+                "Give all maps on one grid, with the same axis order."
+            )
+        if np.iscomplexobj(array):
+            if np.any(array.imag[np.isfinite(array)]):
+                raise InputError(f"The {name} map is complex. Only M0 may be; check that no files are swapped.")
+            array = array.real
+        return np.broadcast_to(array, self.m0.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.m0.shape
+
+    def replace(self, **changes: Any) -> "Tissue":
+        """A copy with `m0`, `roi` or any map added or replaced."""
+        return Tissue(**({"m0": self.m0, "roi": self.roi} | self.maps | changes))
+
+    def __repr__(self) -> str:
+        maps = ", ".join(["M0", *self.maps])
+        return f"Tissue({shape_text(self.shape)}; {maps}; {np.count_nonzero(self.roi)} ROI voxels)"
+
+
+class CleanMaps(NamedTuple):
+    theta: Float[np.ndarray, "*FE N1 N2 P"]
+    roi: Bool[np.ndarray, "*FE N1 N2"]
+    invalid: dict[str, int]
+
+
+def clean_maps(model: SignalModel, tissue: Tissue, prior: Prior) -> CleanMaps:
+    """Invalid values take the prior mean and leave the ROI. So does a missing map, but it spares the ROI."""
+    roi = tissue.roi != 0
+    if not roi.any():
+        raise InputError("The ROI is empty. Mark at least one voxel with a value other than 0.")
+    theta = np.array(np.broadcast_to(np.asarray(prior.mean, float), (*tissue.shape, len(model.names))))
+    theta[..., 0], theta[..., 1] = tissue.m0.real, tissue.m0.imag
+    invalid = {}
+    for index, parameter in enumerate(model.parameters, 2):
+        if (values := tissue.maps.get(parameter.name)) is None:
+            continue
+        _refuse_seconds(parameter, values[tissue.roi != 0])
+        valid = np.isfinite(values) & (values >= parameter.valid[0]) & (values <= parameter.valid[1])
+        if parameter.log:
+            valid &= values > 0
+        theta[valid, index] = np.log(values[valid]) if parameter.log else values[valid]
+        invalid[parameter.name] = int(np.count_nonzero(~valid))
+        roi = roi & valid
+        if not roi.any():
+            low, high = parameter.valid
+            raise InputError(
+                f"The ROI is empty once {parameter.name} values outside {low:g}–{high:g} {parameter.unit} "
+                "are left out. Check the map's unit, and that the ROI belongs to it."
+            )
+    return CleanMaps(theta, roi, invalid)
+
+
+def _refuse_seconds(parameter: Parameter, inside: np.ndarray) -> None:
+    # Failed fits leave values such as 1e-14, which say nothing about the unit.
+    plausible = inside[np.isfinite(inside) & (inside > 1e-4)]
+    if parameter.unit != "ms" or not parameter.log or not plausible.size:
+        return
+    median = np.median(plausible)
+    if median < max(parameter.typical / 100, min(3, parameter.typical / 20)):
+        raise InputError(
+            f"The {parameter.name} map looks like seconds: its median in the ROI is {median:.3g}. "
+            "Multiply it by 1000 to give milliseconds."
+        )
