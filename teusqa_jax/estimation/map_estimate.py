@@ -23,8 +23,8 @@ from .objective import Objective, Point
 from .scale import prior_from_data
 from .voxel_search import corrected_step
 
-TOLERANCE = 0.05
-MAX_ITERATIONS = 60
+TOLERANCE = 0.1
+MAX_ITERATIONS = 50
 _GAUSS_NEWTON = gauss_newton()
 _START_STEPS = 3
 # The optimiser's unit of length in posterior SDs: about the distance from the start to the optimum,
@@ -186,7 +186,10 @@ def _minimise(
         now = _Outcome(point.theta, point.cost, distance, iterations)
         best = jax.tree.map(lambda a, b: jnp.where(keep, a, b), now, best._replace(iterations=iterations))
 
-        def newton_step(grad: Array, damping: Array, cg_tolerance: float, cg_steps: int) -> Array:
+        def newton_step(grad: Array, damping: Array, own: Array, cg_tolerance: float, cg_steps: int) -> Array:
+            # The curvature that Gauss–Newton misses is about 1/SNR of a voxel's own.
+            snr = jnp.abs(point.local.m0) * jnp.sqrt(point.blocks[0, 0])
+            damping = damping + own / (1 + (snr / 5) ** 2)
             gradient = block_product(inverse_axes.swapaxes(0, 1), grad.T).T * _UNIT_SD**2
             step = system.solve(gradient, damping, cg_tolerance, cg_steps)
             return block_product(inverse_axes, corrected_step(objective, point, system, step, damping, distance).T).T

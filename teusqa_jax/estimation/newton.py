@@ -29,7 +29,7 @@ class NewtonSystem(eqx.Module):
 
     def solve(self, gradient: Float[Array, "N P"], damping: Array | float, tolerance: float, steps: int) -> Array:
         rest = lowered((1 + damping) * self.blocks - self.information.blocks)
-        inverse = lowered(block_inverse(self.blocks))
+        inverse = lowered(block_inverse(self.blocks) / (1 + damping))
         step, _, _ = conjugate_gradients(
             lambda x: self.information(x) + block_product(rest, x),
             lambda x: block_product(inverse, x),

@@ -1,0 +1,1 @@
+"""Check a prediction: Monte Carlo, test–retest, and the paper's experiments."""
