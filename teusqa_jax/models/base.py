@@ -84,6 +84,14 @@ class SignalModel(eqx.Module):
         """The nearest protocol whose timing fits. Sequence design passes every candidate through it."""
         return self
 
+    def default_bounds(self) -> dict[str, tuple[float, float]]:
+        """The settings that sequence design may change unless told otherwise, with their ranges."""
+        return {}
+
+    def setting_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a setting when sequence design frees each of its values."""
+        return getattr(self, name).shape
+
     def rf_power(self) -> Float[Array, ""]:
         """Mean RF power in 180° pulses per second, for sequence design under a power limit."""
         raise InputError(f"{type(self).__name__} states no RF power. Define rf_power(), or drop the limit.")

@@ -72,6 +72,10 @@ class _Train(SignalModel):
     def rf_power(self) -> Float[Array, ""]:
         return self._train_energy() / (jnp.mean(self.tr_ms) / 1000)
 
+    def setting_shape(self, name: str) -> tuple[int, ...]:
+        shapes = {"flip_deg": (self.etl,), "tr_ms": np.shape(self._busy_ms(np.asarray))}
+        return shapes.get(name, super().setting_shape(name))
+
     def playable(self) -> Self:
         busy = self._busy_ms(jnp.asarray)
         shortest = busy if self.tr_ms.ndim else jnp.max(busy)
@@ -116,6 +120,9 @@ class IPFSE(_Train):
     def _busy_ms(self, array: Any) -> Any:
         return array(self.ti_ms) + super()._busy_ms(array)
 
+    def default_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"ti_ms": (20, 5000), "tr_ms": (100, 10000)}
+
     def _train_energy(self) -> Array:
         return 1 + super()._train_energy()
 
@@ -147,6 +154,9 @@ class _UnpreparedTrain(_Train):
         self._set_train(etl, esp_ms, flip_deg)
         self.tr_ms = _setting("tr_ms", tr_ms)
         self.t1_ms = _setting("t1_ms", t1_ms)
+
+    def default_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"esp_ms": (5, 30)}
 
 
 class FSE(_UnpreparedTrain):
@@ -204,6 +214,10 @@ class GRASE(_UnpreparedTrain):
 
     def _busy_ms(self, array: Any) -> Any:
         return super()._busy_ms(array) + array(self.delta_t_ms)
+
+    def playable(self) -> Self:
+        spacing = jnp.maximum(self.esp_ms, (2 + 1e-5) * self.delta_t_ms)
+        return _Train.playable(eqx.tree_at(lambda model: model.esp_ms, self, spacing))
 
     def signal(self, t2_ms: Array, b0_hz: Array) -> Complex[Array, " Q"]:
         phase = jnp.exp(2j * jnp.pi * b0_hz * self.delta_t_ms / 1000 * jnp.array([-1, 0, 1]))

@@ -8,7 +8,7 @@ from ..errors import InputError, require_choice
 from .lattice import Mask, regular, sreg, treg, tsreg
 from .regions import with_calibration, within_ellipse
 from .scattered import halton, random
-from .sizes import Acceleration, overall
+from .sizes import Acceleration, lines_per_contrast, overall, per_axis
 
 _LATTICES = {"regular": regular, "treg": treg, "sreg": sreg, "tsreg": tsreg}
 LABELS = {
@@ -62,6 +62,10 @@ class Pattern:
     def is_uniform(self) -> bool:
         """Whether every part of k-space is sampled alike, so that a small grid can stand in for it."""
         return not (self.calibration or self.elliptical or self.falloff)
+
+    def check(self, shape: tuple[int, int]) -> None:
+        """Refuse an acceleration that does not fit `shape`, without making the mask."""
+        (per_axis if self.name in _LATTICES else lines_per_contrast)(shape, self.acceleration)
 
     def mask(self, shape: tuple[int, int], contrasts: int) -> Mask:
         """The boolean mask, (Q, N1, N2)."""

@@ -1,0 +1,1 @@
+"""Better patterns and protocols."""

@@ -1,0 +1,87 @@
+"""The settings that a sequence design may change, and how far."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, require_choice, require_positive, shape_text
+from ..models.base import SignalModel
+
+Bounds = Mapping[str, tuple[Any, Any]]
+Position = dict[str, Array]
+
+
+class Limits(eqx.Module):
+    """Maps a position in the unit cube to a protocol, on a logarithmic scale between the bounds."""
+
+    model: SignalModel
+    low: dict[str, Array]
+    high: dict[str, Array]
+    max_rf_power: Array | None
+
+    def __init__(self, model: SignalModel, bounds: Bounds | None, max_rf_power: float | None) -> None:
+        bounds = model.default_bounds() if bounds is None else bounds
+        if not bounds:
+            raise InputError("No setting is free to change. Give bounds, such as {'tr_ms': (500, 5000)}.")
+        settings = [name for name, value in vars(model).items() if eqx.is_inexact_array(value)]
+        self.model, self.low, self.high = model, {}, {}
+        for name, pair in bounds.items():
+            require_choice("setting (it must be an array field of the model)", name, settings)
+            shape = model.setting_shape(name)
+            try:
+                low, high = (np.broadcast_to(np.asarray(bound, float), shape) for bound in pair)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"The bounds of {name} must be (low, high), each a number or {shape_text(shape)} of them."
+                ) from error
+            require_positive(f"Each bound of {name}", [low, high])
+            if np.any(low > high):
+                raise InputError(f"The lower bound of {name} is above the upper. Swap them.")
+            self.low[name], self.high[name] = jnp.asarray(low), jnp.asarray(high)
+            self._require_effect(name)
+        if max_rf_power is not None:
+            require_positive("max_rf_power", max_rf_power)
+        self.max_rf_power = None if max_rf_power is None else jnp.asarray(max_rf_power, float)
+
+    def _require_effect(self, name: str) -> None:
+        tissue = [jnp.asarray(p.typical * 1.1 if p.log else p.typical + p.spread / 3) for p in self.model.parameters]
+        changed = eqx.tree_at(lambda model: getattr(model, name), self.model, replace_fn=lambda value: 0.9 * value)
+        if np.array_equal(self.model.signal(*tissue), changed.signal(*tissue)):
+            raise InputError(
+                f"The signal of {type(self.model).__name__} does not depend on {name}, so a gain from changing "
+                "it would not be real. Leave it out of the bounds."
+            )
+
+    def position_of(self, model: SignalModel) -> Position:
+        def along(name: str) -> Array:
+            span = jnp.log(self.high[name] / self.low[name])
+            return jnp.clip(jnp.log(getattr(model, name) / self.low[name]) / jnp.where(span > 0, span, 1), 0, 1)
+
+        return {name: along(name) for name in self.low}
+
+    def protocol(self, position: Position) -> SignalModel:
+        """The playable protocol nearest to `position`. Making it playable may have broken a bound."""
+        names = list(self.low)
+        values = [self.low[name] * (self.high[name] / self.low[name]) ** position[name] for name in names]
+        return eqx.tree_at(lambda model: [getattr(model, name) for name in names], self.model, values).playable()
+
+    def violation(self, model: SignalModel) -> Float[Array, ""]:
+        """The relative excess over the bounds and the RF limit, plus any change to a setting that is not free."""
+        excess = jnp.zeros(())
+        for name, start in vars(self.model).items():
+            if eqx.is_inexact_array(start):
+                low, high, value = self.low.get(name, start), self.high.get(name, start), getattr(model, name)
+                outside = jax.nn.relu(value - high) + jax.nn.relu(low - value)
+                excess += jnp.sum(outside / jnp.where(high != 0, jnp.abs(high), 1))
+        if self.max_rf_power is not None:
+            excess += jax.nn.relu(model.rf_power() / self.max_rf_power - 1)
+        return excess
+
+    def allows(self, model: SignalModel) -> Array:
+        violation = self.violation(model)
+        return violation <= 20 * jnp.finfo(violation.dtype).eps

@@ -1,0 +1,151 @@
+"""Design a mask: anneal a small tile, repeat it over the matrix, and measure the gain at full size."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from ..errors import InputError, require_positive
+from ..patterns.recipe import Pattern
+from ..patterns.regions import with_calibration, within_ellipse
+from ..patterns.scattered import host_generator
+from ..prediction.evaluation import emit
+from ..scan import Scan
+from .goal import Design, Scored, Weights, as_scans, exponents, score
+from .pair_energy import anneal, pair_energy, tile_loss
+
+Progress = Callable[[int, int], None] | None
+_MOVES = 2_000_000
+_MAX_TILE_CELLS = 400
+_TILES = 4
+_MEASURED = 2
+
+
+def design_pattern(
+    scans: Scan | Sequence[Scan],
+    *,
+    weights: Weights = None,
+    effort: float = 1.0,
+    key: PRNGKeyArray | int = 0,
+    on_progress: Progress = None,
+) -> Design:
+    """A binary, full-size mask with the scan's number of lines and a higher η, or else the scan's own.
+
+    Every echo of a train gets the same number of lines. The calibration region and the ellipse of the
+    scan's `Pattern` are kept.
+
+    Args:
+        scans: One scan, or several subjects with the same model, matrix and pattern.
+        weights: The exponent of each parameter's η, such as {"T1": 1, "T2": 2}. By default all are equal.
+        effort: Scales the length of the search.
+        key: A JAX key or an integer seed.
+    """
+    listed = as_scans(scans)
+    powers = exponents(listed[0].model, weights)
+    require_positive("effort", effort)
+    require_binary(listed[0])
+    start = score(listed, powers)
+    result = Design.between(start, improve_pattern(listed, start, powers, effort, host_generator(key), on_progress))
+    emit(result)
+    return result
+
+
+def require_binary(scan: Scan) -> None:
+    if not np.isin(scan.mask, (0, 1)).all():
+        raise InputError("Pattern design starts from a mask of 0 and 1, but this one has weights. Give a binary one.")
+
+
+def improve_pattern(
+    scans: list[Scan], start: Scored, powers: np.ndarray, effort: float, generator: np.random.Generator, on_progress: Progress
+) -> Scored:
+    first = scans[0]
+    recipe = first.pattern or Pattern()
+    # The tile stands for the uniform part of the recipe; its regions are applied afterwards.
+    density = _lines(first, first.mask) / first.mask[0].size
+    if not recipe.is_uniform:
+        density = Pattern("halton", recipe.acceleration).mask(first.plane, 1).mean() * np.ones_like(density)
+    if np.all(density == 1):
+        return start
+    tiles = _tile_sizes(first.plane, density[density > 0])
+    found = []
+    for done, tile in enumerate(tiles, 1):
+        cells = tile[0] * tile[1]
+        counts = np.maximum(np.rint(density * cells).astype(int), density > 0)
+        energy = sum(pair_energy(scan, tile, counts / cells, powers, generator) for scan in scans)
+        owners = np.repeat(np.arange(len(counts)), counts)
+        places = np.concatenate([generator.permutation(cells)[:count] for count in counts])
+        sweeps = np.asarray(max(10, round(effort * _MOVES / len(owners))))
+        places = np.asarray(anneal(energy, owners, places, jax.random.key(generator.integers(2**31)), sweeps))  # type: ignore[arg-type]
+        pattern = np.zeros((len(counts), cells), bool)
+        pattern[owners, places] = True
+        found.append((tile_loss(energy, owners, places), pattern.reshape(-1, *tile)))  # type: ignore[arg-type]
+        if on_progress:
+            on_progress(done, len(tiles) + 1)
+
+    best = start
+    for _, pattern in sorted(found, key=lambda candidate: candidate[0])[:_MEASURED]:
+        mask = _full_size(pattern, first, recipe, generator)
+        candidate = score([scan.replace(pattern=mask) for scan in scans], powers)
+        if candidate.beats(start) and candidate.value > best.value:
+            best = candidate
+    if on_progress:
+        on_progress(len(tiles) + 1, len(tiles) + 1)
+    return best
+
+
+def _lines(scan: Scan, mask: np.ndarray) -> np.ndarray:
+    """For each contrast, the lines of the fullest one in its shot. Taking that many costs no time."""
+    lines = np.sum(mask, (1, 2), dtype=int)
+    for shot in scan.model.shots():
+        lines[list(shot.contrasts)] = lines[list(shot.contrasts)].max()
+    return lines
+
+
+def _tile_sizes(plane: tuple[int, int], density: np.ndarray) -> list[tuple[int, int]]:
+    """Tiles that hold a nearly whole number of lines, fit the matrix, and are small and square, in that order."""
+
+    def awkwardness(tile: tuple[int, int]) -> float:
+        cells = tile[0] * tile[1]
+        lines = density * cells
+        mismatch = np.max(np.abs(np.maximum(np.rint(lines), 1) / lines - 1))
+        seams = sum(0.5 * t / n for t, n in zip(tile, plane, strict=True) if n % t)
+        return 2 * mismatch + seams + 0.004 * (abs(np.log2(cells / 100)) + abs(np.log2(tile[0] / tile[1])))
+
+    sizes = itertools.product(*(range(1, min(n, _MAX_TILE_CELLS) + 1) for n in plane))
+    return sorted(((a, b) for a, b in sizes if a * b <= _MAX_TILE_CELLS), key=awkwardness)[:_TILES]
+
+
+def _full_size(
+    tile: Bool[np.ndarray, "Q t1 t2"], scan: Scan, recipe: Pattern, generator: np.random.Generator
+) -> Bool[np.ndarray, "Q N1 N2"]:
+    """Repeat the tile, then add or drop lines until each contrast has as many as the scan's shots allow."""
+    n1, n2 = scan.plane
+    mask = tile[:, np.arange(n1)[:, None] % tile.shape[1], np.arange(n2) % tile.shape[2]]
+    allowed, fixed, wanted = np.ones_like(mask), np.zeros_like(mask), _lines(scan, scan.mask)
+    if recipe.elliptical:
+        allowed = within_ellipse(allowed)
+    if recipe.calibration:
+        fixed = with_calibration(fixed, recipe.calibration, recipe.calibration_contrast)
+        if (q := recipe.calibration_contrast) is not None:
+            allowed[q], wanted[q] = False, fixed[q].sum()
+    mask = mask & allowed | fixed
+    for plane, free, target in zip(mask, allowed & ~fixed, wanted, strict=True):
+        surplus = plane.sum() - target
+        # Lines go where the contrast is most crowded, and come where it is emptiest; the noise breaks ties.
+        crowding = _crowding(plane, np.sqrt(plane.size / max(target, 1)))
+        for _ in range(abs(surplus)):
+            candidates = np.flatnonzero(free & (plane == (surplus > 0)))
+            rank = np.sign(surplus) * crowding.flat[candidates] + 1e-3 * generator.random(len(candidates))
+            changed = np.zeros_like(plane)
+            changed.flat[candidates[np.argmax(rank)]] = True
+            plane ^= changed
+            crowding -= np.sign(surplus) * _crowding(changed, np.sqrt(plane.size / max(target, 1)))
+    return mask
+
+
+def _crowding(plane: np.ndarray, spacing: float) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    return spacing**2 * gaussian_filter(plane.astype(float), spacing / 2, mode="wrap")

@@ -1,0 +1,67 @@
+"""The order in which a scanner plays a mask."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Real
+
+from ..arguments import check_mask
+from ..errors import InputError
+from ..models.base import SignalModel
+
+_ASSIGNMENT_BLOCK = 512
+
+
+def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, np.ndarray]:
+    """One row per readout, in playing order, as columns by name.
+
+    The columns are "shot" and "echo", counted from 0; "ti_ms" (NaN without an inversion); "k1" and "k2",
+    indices whose centre is N // 2; "contrast"; and "tr_ms". Each line occurs once, or as often as its
+    whole-number weight. From one echo to the next, lines are paired so that squared jumps are least.
+    """
+    check_mask(mask, model.contrasts, np.shape(mask)[-2:])
+    counts = np.asarray(mask).astype(int)
+    if np.any(counts != np.asarray(mask)) or not counts.any():
+        raise InputError("Only whole lines can be played. Give a mask of 0 and 1, or whole numbers of averages.")
+    shots, rows = model.shots(), []
+    for kind, shot in enumerate(shots):
+        lines = [np.repeat(np.argwhere(counts[q]), counts[q][counts[q] > 0], axis=0) for q in shot.contrasts]
+        position = max(lines, key=len).copy()
+        for echo, (q, targets) in enumerate(zip(shot.contrasts, lines, strict=True)):
+            trains, chosen = _pair_up(position, targets)
+            position[trains] = targets[chosen]
+            constant = np.ones(len(trains), int)
+            rows.append(np.column_stack([kind * constant, trains, echo * constant, q * constant, targets[chosen]]))
+    kind_of, train, echo_of, contrast, k1, k2 = np.concatenate(rows).T
+    cycled = getattr(model, "interleaved", False)
+    played = train * len(shots) + kind_of if cycled else kind_of * (train.max() + 1) + train
+    order = np.lexsort((echo_of, played))
+
+    def per_shot(values: list[Any]) -> np.ndarray:
+        return np.array([np.nan if value is None else float(value) for value in values])[kind_of]
+
+    columns = {
+        "shot": np.unique(played, return_inverse=True)[1],
+        "echo": echo_of,
+        "ti_ms": per_shot([shot.ti_ms for shot in shots]),
+        "k1": k1,
+        "k2": k2,
+        "contrast": contrast,
+        "tr_ms": per_shot([shot.tr_ms for shot in shots]),
+    }
+    return {name: column[order] for name, column in columns.items()}
+
+
+def _pair_up(origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each target its own origin. Large sets are halved along their longer side first."""
+    from scipy.optimize import linear_sum_assignment
+
+    if len(origins) <= _ASSIGNMENT_BLOCK or not len(targets):
+        return linear_sum_assignment(np.sum((origins[:, None] - targets) ** 2, -1))
+    axis = np.argmax(np.ptp(origins, axis=0))
+    halves = [np.array_split(np.lexsort((p[:, 1 - axis], p[:, axis])), 2) for p in (origins, targets)]
+    pairs = []
+    for some_origins, some_targets in zip(*halves, strict=True):
+        i, j = _pair_up(origins[some_origins], targets[some_targets])
+        pairs.append((some_origins[i], some_targets[j]))
+    return np.concatenate([i for i, _ in pairs]), np.concatenate([j for _, j in pairs])

@@ -1,0 +1,65 @@
+"""The planner's question: the shortest scan that reaches a target CV."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import InputError, require_choice, require_positive
+from ..patterns.recipe import Pattern
+from ..prediction.evaluation import Evaluation, emit, evaluate_problem
+from ..prediction.problem import pose
+from ..scan import Scan
+
+_MAX_AVERAGES = 1000
+_RESOLUTION = 0.02
+
+
+def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
+    """The full-size evaluation of the fewest lines, to 2%, with which every CV meets its target.
+
+    The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration
+    region. If full sampling is not enough, the mask's weight is the number of averages. The result's
+    `.scan` can be passed on to `design_pattern`.
+
+    Args:
+        target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}.
+    """
+    if not target_cv:
+        raise InputError("Give a target CV for at least one parameter, such as {'T1': 0.02}.")
+    for name, target in target_cv.items():
+        require_choice("parameter with a CV", name, [p.name for p in scan.model.parameters if p.log])
+        require_positive(f"The target CV of {name}", target)
+        if target > 0.5:
+            raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
+    recipe, cells = scan.pattern or Pattern(), math.prod(scan.plane)
+    recipe = dataclasses.replace(recipe, name="random" if recipe.name == "random" else "halton")
+
+    def attempt(lines: int) -> tuple[float, Evaluation]:
+        """How many times too large the worst variance is."""
+        pattern = dataclasses.replace(recipe, acceleration=max(1, cells / lines))
+        averaged = pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
+        result = evaluate_problem(pose(scan.replace(pattern=averaged), "full"))
+        excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
+        return (excess if result.converged else max(excess, 2)), result
+
+    # `enough` lines meet the target, and `too_few` do not.
+    excess, best = attempt(cells)
+    enough, too_few = cells, max(math.ceil(cells * excess) - 1, 0)
+    while excess > 1:
+        enough = cells * math.ceil(enough / cells * excess)
+        if enough > _MAX_AVERAGES * cells:
+            raise InputError(f"The target needs more than {_MAX_AVERAGES} full scans. Raise it, or the SNR.")
+        excess, best = attempt(enough)
+        too_few = enough
+    while enough - too_few > max(1, _RESOLUTION * enough):
+        lines = int(np.clip(round(math.sqrt(max(too_few, 1) * enough)), too_few + 1, enough - 1))
+        excess, result = attempt(lines)
+        if excess <= 1:
+            # Fewer lines are never more efficient, which bounds how many can go.
+            enough, too_few, best = lines, max(too_few, math.ceil(lines * excess) - 1), result
+        else:
+            too_few = lines
+    emit(best)
+    return best

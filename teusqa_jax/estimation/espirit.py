@@ -1,0 +1,102 @@
+"""Coil sensitivities by ESPIRiT (Uecker et al., MRM 2014, doi:10.1002/mrm.24751)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex
+
+from ..batching import compiled, map_batched
+from ..errors import InputError, is_traced, require_finite, shape_text
+from ..patterns.regions import centre_slices
+
+MAX_CALIBRATION = 24
+MIN_CALIBRATION = 8
+_SIGNAL_THRESHOLD = 0.02
+
+
+def estimate_coils(
+    kspace: Complex[ArrayLike, "*FE C N1 N2"],
+    calibration: tuple[int, int] | None = None,
+    *,
+    crop: float = 0.8,
+    sigma: ArrayLike = 0.0,
+) -> Complex[Array, "*FE C N1 N2"]:
+    """Coil maps from one contrast's fully sampled centre, with a root sum of squares of 1 in the object.
+
+    Args:
+        calibration: The centre's size. By default the largest that is sampled, up to 24×24; under a
+            transform it must be given.
+        crop: Maps are zero where the eigenvalue is below this, which is outside the object.
+        sigma: The level of white noise, if known. It keeps noise out of the calibration, so that a slice
+            without signal gets no coils.
+    """
+    shape = np.shape(kspace)
+    if len(shape) not in (3, 4):
+        raise InputError(f"Give one contrast's k-space, ([FE,] C, N1, N2), not {shape_text(shape)}.")
+    if not 0 <= crop < 1:
+        raise InputError(f"crop must be at least 0 and below 1, but is {crop}.")
+    require_finite("kspace", kspace)
+    if not is_traced(kspace):
+        sampled = np.any(np.asarray(kspace).reshape(-1, *shape[-2:]) != 0, 0)
+        calibration = calibration or sampled_centre(sampled)
+        if not is_large_enough(calibration, shape[-2:]) or not sampled[centre_slices(shape[-2:], calibration)].all():
+            raise InputError(
+                f"Coil maps need a fully sampled centre of at least {MIN_CALIBRATION}×{MIN_CALIBRATION}, but this one "
+                f"is {shape_text(sampled_centre(sampled))}. Use the contrast that holds the calibration region."
+            )
+    elif calibration is None:
+        raise InputError("Under a transform the centre cannot be found. Give calibration=(12, 12), say.")
+    centre = jnp.asarray(kspace, complex)[..., *centre_slices(shape[-2:], calibration)]
+    return _espirit(centre, shape[-2:], jnp.asarray(crop, float), jnp.asarray(sigma, float))
+
+
+def is_large_enough(centre: tuple[int, ...], plane: tuple[int, ...]) -> bool:
+    return all(size >= min(MIN_CALIBRATION, whole) for size, whole in zip(centre, plane, strict=True))
+
+
+def sampled_centre(sampled: Bool[np.ndarray, "N1 N2"]) -> tuple[int, int]:
+    """The fully sampled central rectangle with the longest short side, and then the largest area."""
+    plane, found = sampled.shape, [(0, 0)]
+    width = min(MAX_CALIBRATION, plane[1])
+    for height in range(1, min(MAX_CALIBRATION, plane[0]) + 1):
+        while width and not sampled[centre_slices(plane, (height, width))].all():
+            width -= 1
+        if width:
+            found.append((height, width))
+    return max(found, key=lambda size: (is_large_enough(size, plane), min(size), size[0] * size[1]))
+
+
+@compiled
+def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -> Array:
+    channels, *size = centre.shape[-3:]
+    # A kernel of a third of the region leaves enough patches to span the signal, even at 12×12.
+    kernel = [min(6, max(length // 3, min(3, (length + 1) // 2))) for length in size]
+    taps = np.indices(kernel).reshape(2, -1)
+    corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(2, -1)
+    where = corners[:, :, None] + taps[:, None]
+    lags = taps[:, :, None] - taps[:, None] + np.array(kernel)[:, None, None] - 1
+    waves = [
+        jnp.asarray(np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - k, k)) / n), centre.dtype)
+        for n, k in zip(plane, kernel, strict=True)
+    ]
+
+    def one_slice(data: Array) -> Array:
+        patches = data[:, where[0], where[1]].transpose(0, 2, 1).reshape(-1, corners.shape[1])
+        vectors, values, _ = jnp.linalg.svd(patches, full_matrices=False)
+        # The largest singular value that noise alone would give (Marchenko–Pastur), with a margin.
+        noise = 1.2 * jnp.sqrt(2.0) * sigma * np.sum(np.sqrt(patches.shape))
+        signal = vectors * (values > jnp.maximum(_SIGNAL_THRESHOLD * values[0], noise))
+        projector = (signal @ signal.conj().T).reshape(channels, taps.shape[1], channels, -1) / taps.shape[1]
+        correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
+        correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
+        strength, maps = jnp.linalg.eigh(jnp.einsum("xa,yb,abcd->xycd", *waves, correlation))
+        maps = maps[..., -1]
+        # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.
+        flat = data.reshape(channels, -1)
+        reference = jnp.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+        reference *= jnp.exp(-1j * jnp.angle(reference[jnp.argmax(jnp.abs(reference))]))
+        maps *= jnp.exp(-1j * jnp.angle(maps @ reference.conj()))[..., None]
+        return jnp.moveaxis(jnp.where(strength[..., -1:] > crop, maps, 0), -1, 0)
+
+    if centre.ndim == 3:
+        return one_slice(centre)
+    return map_batched(one_slice, centre, 64 * plane[0] * plane[1] * channels**2)

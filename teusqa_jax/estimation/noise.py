@@ -1,0 +1,85 @@
+"""The noise level and covariance of measured data, and coil compression."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Real
+
+from ..errors import InputError, require_count, require_finite, require_positive, shape_text
+
+OUTER_SHARE = 0.1
+
+
+def noise_covariance(samples: Complex[ArrayLike, "C ..."], dwell_ratio: float = 1.0) -> Complex[np.ndarray, "C C"]:
+    """E[n·nᴴ] of the imaging samples, from a noise scan. Noise has no mean, so none is subtracted.
+
+    Args:
+        dwell_ratio: The noise scan's dwell time over that of the imaging readouts.
+    """
+    noise = np.asarray(samples, complex).reshape(np.shape(samples)[0], -1)
+    require_finite("The noise scan", noise)
+    require_positive("dwell_ratio", dwell_ratio)
+    if noise.shape[1] <= len(noise):
+        raise InputError(
+            f"{noise.shape[1]} noise samples cannot give the covariance of {len(noise)} channels. "
+            "Give more, with channels along the first axis."
+        )
+    return dwell_ratio * noise @ noise.conj().T / noise.shape[1]
+
+
+def estimate_sigma(
+    kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
+    mask: Real[ArrayLike, "Q N1 N2"],
+    repeat: Complex[ArrayLike, "*FE Q C N1 N2"] | None = None,
+) -> float:
+    """σ from the outermost tenth of the sampled k-space.
+
+    From one scan, what signal is left there makes σ too large. With `repeat`, a second scan of the same
+    object, the signal cancels in the difference.
+    """
+    data, weights = np.asarray(kspace), np.asarray(mask, float)
+    if data.ndim < 4 or (data.shape[-4], *data.shape[-2:]) != weights.shape or not weights.any():
+        raise InputError(
+            f"kspace, ([FE,] Q, C, N1, N2), is {shape_text(data.shape)} and needs a mask (Q, N1, N2) that "
+            f"samples something, but the mask is {shape_text(weights.shape)}."
+        )
+    if repeat is not None and np.shape(repeat) != data.shape:
+        raise InputError(f"The two scans differ in shape: {shape_text(data.shape)}, {shape_text(np.shape(repeat))}.")
+    lines = np.argwhere(weights)
+    q, k1, k2 = lines[outermost(lines[:, 1:], weights.shape[1:])].T
+
+    def outer(scan: Any) -> np.ndarray:
+        return np.moveaxis(np.asarray(scan), -3, 0)[..., q, k1, k2] * np.sqrt(weights[q, k1, k2])
+
+    if repeat is None:
+        return robust_sigma(outer(data))
+    difference = outer(data) - outer(repeat)
+    require_finite("kspace", difference)
+    return float(np.sqrt(np.mean(np.abs(difference) ** 2) / 4))
+
+
+def outermost(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The indices of the positions farthest from the k-space centre."""
+    radius = np.linalg.norm((positions - np.array(shape) // 2) / np.array(shape), axis=1)
+    return np.argsort(-radius, kind="stable")[: max(1, round(OUTER_SHARE * len(radius)))]
+
+
+def robust_sigma(samples: np.ndarray) -> float:
+    """From the median magnitude, which a few samples with signal do not move."""
+    sizes = np.abs(samples[np.isfinite(samples)])
+    sigma = float(np.median(sizes) / np.sqrt(2 * np.log(2))) if sizes.size else 0.0
+    if not sigma > 0:
+        raise InputError("The outer k-space is zero, so it shows no noise. Give σ yourself.")
+    return sigma
+
+
+def compression_matrix(kspace: Complex[ArrayLike, "... C N1 N2"], channels: int) -> Complex[np.ndarray, "V C"]:
+    """The `channels` strongest combinations of the coils, as orthonormal rows that keep white noise white.
+
+    Whiten first. Apply it to k-space and coils alike: `einsum("vc,...cxy->...vxy", matrix, array)`.
+    """
+    data = np.moveaxis(np.asarray(kspace), -3, 0)
+    require_count("The number of virtual coils", channels, maximum=len(data))
+    data = data.reshape(len(data), -1)
+    require_finite("kspace", data)
+    return np.linalg.eigh(data @ data.conj().T)[1][:, ::-1][:, :channels].conj().T

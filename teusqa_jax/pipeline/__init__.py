@@ -1,0 +1,1 @@
+"""From raw data to maps: joins estimation and prediction, a batch of slices at a time."""

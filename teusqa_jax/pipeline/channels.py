@@ -1,0 +1,62 @@
+"""What is settled once for a whole scan: whitening, compression, and where the coil maps come from."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from ..encoding import whitening_matrix
+from ..errors import InputError, require_positive, shape_text
+from ..estimation.espirit import MIN_CALIBRATION, is_large_enough, sampled_centre
+from ..estimation.noise import compression_matrix, robust_sigma
+from .raw import RawData
+
+_COMPRESSION_LINES = 1024
+
+
+def channel_mixing(
+    raw: RawData, sigma: float | None, covariance: Any, virtual_coils: int | None
+) -> tuple[Complex[np.ndarray, "V C"], float, str]:
+    """A matrix after which the noise is white with the returned σ, and where that knowledge came from."""
+    if sigma is not None and covariance is not None:
+        raise InputError("Both sigma and a noise covariance are given. Give one.")
+    source = "given"
+    if sigma is None and covariance is None:
+        covariance, source = raw.noise_covariance, "noise scan"
+    if covariance is None:
+        if sigma is None:
+            sigma, source = robust_sigma(raw.outer_samples()), "outer k-space"
+        require_positive("sigma", sigma)
+        matrix = np.eye(raw.channels)
+    else:
+        if np.shape(covariance) != (raw.channels,) * 2:
+            raise InputError(
+                f"The noise covariance is {shape_text(np.shape(covariance))}, but the data have {raw.channels} channels."
+            )
+        # Keeping the channels' mean σ keeps M0 near the data's own scale.
+        whitening, sigma = whitening_matrix(covariance), float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
+        matrix = sigma * whitening
+    if virtual_coils is not None:
+        sample = np.nan_to_num(raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES))))
+        matrix = compression_matrix(np.moveaxis(sample @ matrix.T, -1, 0), virtual_coils) @ matrix
+    return matrix, float(sigma), source
+
+
+def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
+    """The contrast with the largest centre that is sampled in every slice, and that centre's size.
+
+    Of equals, the strongest wins. Contrast Q stands for the lines that serve only for calibration.
+    """
+    sampled = np.ones((raw.contrasts + 1, *raw.plane), bool)
+    for index in range(raw.slices if raw.is_2d else 1):
+        sampled &= raw.weights(index) > 0
+    centres = [sampled_centre(plane) for plane in sampled]
+    middle = raw.kspace(raw.slices // 2)[:, :, raw.plane[0] // 2, raw.plane[1] // 2]
+    strength = np.nan_to_num(np.linalg.norm(middle, axis=1))
+    best = max(range(len(centres)), key=lambda q: (is_large_enough(centres[q], raw.plane), min(centres[q]), strength[q]))
+    if not is_large_enough(centres[best], raw.plane):
+        raise InputError(
+            f"No contrast has a fully sampled centre of {MIN_CALIBRATION}×{MIN_CALIBRATION} or more to estimate coils "
+            "from. Give coil maps (--coils), or scan with a calibration region."
+        )
+    return best, centres[best]

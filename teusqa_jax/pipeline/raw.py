@@ -1,0 +1,139 @@
+"""Measured lines, kept on disk, from which one slice at a time is filled in."""
+
+import dataclasses
+import hashlib
+import math
+import tempfile
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from ..errors import InputError, shape_text
+from ..estimation.noise import outermost
+
+MAX_SLICE_VALUES = 2**29
+MAX_READOUT = 2**14
+
+
+def require_slice_size(contrasts: int, channels: int, shape: tuple[int, ...], plane: tuple[int, ...]) -> None:
+    if contrasts * channels * math.prod(plane) > MAX_SLICE_VALUES or max(shape) > MAX_READOUT or min(shape) < 1:
+        raise InputError(
+            f"A {shape_text(shape)} matrix with {contrasts} contrasts and {channels} channels is outside the limits "
+            f"(1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check the header."
+        )
+
+
+def along_readout(transform: Any, lines: np.ndarray) -> np.ndarray:
+    """A centred, orthonormal `np.fft.fft` or `np.fft.ifft` of the first axis."""
+    return np.fft.fftshift(transform(np.fft.ifftshift(lines, 0), axis=0, norm="ortho"), 0)
+
+
+class LineStore:
+    """Lines after the inverse FFT along the readout, (FE, lines, C), in a temporary file."""
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        self.shape, self._file, self._digest = shape, tempfile.TemporaryFile(), hashlib.sha256()  # noqa: SIM115
+        self._file.truncate(8 * math.prod(shape))
+        self._filled = 0
+
+    def append(self, lines: Complex[np.ndarray, "FE n C"]) -> None:
+        lines = np.ascontiguousarray(lines, np.complex64)
+        self._digest.update(lines.data)
+        for row, values in enumerate(lines):
+            self._file.seek(8 * self.shape[2] * (row * self.shape[1] + self._filled))
+            self._file.write(values.data)
+        self._filled += lines.shape[1]
+
+    def row(self, index: int) -> Complex[np.ndarray, "lines C"]:
+        self._file.seek(8 * index * math.prod(self.shape[1:]))
+        return np.frombuffer(self._file.read(8 * math.prod(self.shape[1:])), np.complex64).reshape(self.shape[1:])
+
+    def columns(self, lines: np.ndarray) -> Complex[np.ndarray, "FE n C"]:
+        return np.stack([self.row(index)[lines] for index in range(self.shape[0])])
+
+    def digest(self) -> str:
+        return self._digest.hexdigest()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RawData:
+    """A Cartesian scan, as `io.read_raw` returns it.
+
+    A 3D scan is solved slice by slice along the readout. A 2D scan is solved one acquired slice at a
+    time, with the readout in the plane.
+
+    Attributes:
+        shape: (readout, N1, N2), where N2 counts the slices of a 2D scan.
+        contrasts: Q. Lines that serve only for calibration carry the contrast index Q.
+        lines: (contrast, k1, k2 or slice) of each stored line. A line may occur more than once.
+        noise_covariance: From the noise scan, at the imaging dwell time.
+        affine: From voxel indices to RAS coordinates in mm.
+        protocol: The sequence's name and settings, as far as the header gives them.
+    """
+
+    shape: tuple[int, int, int]
+    contrasts: int
+    is_2d: bool
+    lines: Int[np.ndarray, "lines 3"]
+    store: LineStore
+    noise_covariance: Complex[np.ndarray, "C C"] | None = None
+    affine: Float[np.ndarray, "4 4"] = dataclasses.field(default_factory=lambda: np.eye(4))
+    protocol: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def channels(self) -> int:
+        return self.store.shape[2]
+
+    @property
+    def slice_axis(self) -> int:
+        return 2 if self.is_2d else 0
+
+    @property
+    def slices(self) -> int:
+        return self.shape[self.slice_axis]
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        return self.shape[:2] if self.is_2d else self.shape[1:]
+
+    def line_counts(self, index: int = 0) -> Float[np.ndarray, "Q+1 N1 N2"]:
+        """How often each line of a slice was read, with the calibration-only lines last. N2 = 1 in 2D."""
+        q, k1, k2 = self.lines[self._lines_of(index)].T
+        counts = np.zeros((self.contrasts + 1, self.shape[1], 1 if self.is_2d else self.shape[2]))
+        np.add.at(counts, (q, k1, 0 if self.is_2d else k2), 1)
+        return counts
+
+    def weights(self, index: int) -> Float[np.ndarray, "Q+1 plane1 plane2"]:
+        counts = self.line_counts(index)
+        return np.repeat(counts.swapaxes(1, 2), self.shape[0], axis=1) if self.is_2d else counts
+
+    def kspace(self, index: int) -> Complex[np.ndarray, "Q+1 C plane1 plane2"]:
+        """One slice, zero-filled, with repeated lines averaged and the calibration-only lines last."""
+        chosen = self._lines_of(index)
+        q, k1, k2 = self.lines[chosen].T
+        kspace = np.zeros((self.contrasts + 1, self.channels, *self.plane), np.complex64)
+        if self.is_2d:
+            readouts = along_readout(np.fft.fft, self.store.columns(chosen))
+            np.add.at(kspace.transpose(0, 3, 2, 1), (q, k1), readouts.swapaxes(0, 1))
+        else:
+            np.add.at(kspace.transpose(0, 2, 3, 1), (q, k1, k2), self.store.row(index))
+        kspace /= np.maximum(self.weights(index), 1)[:, None].astype(np.float32)
+        return kspace
+
+    def outer_samples(self) -> Complex[np.ndarray, "n C"]:
+        """Samples far from the centre along every axis, which hold little but noise."""
+        axes = slice(1, 2 if self.is_2d else 3)
+        far = outermost(self.lines[:, axes], self.shape[axes])[:2048]
+        ends = np.abs(np.arange(self.shape[0]) - self.shape[0] // 2) >= (self.shape[0] - 1) * 0.35
+        return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(-1, self.channels)
+
+    def _lines_of(self, index: int) -> np.ndarray:
+        return np.flatnonzero(self.lines[:, 2] == index) if self.is_2d else np.arange(len(self.lines))
+
+    def __repr__(self) -> str:
+        return (
+            f"RawData({'2D' if self.is_2d else '3D'}, {shape_text(self.shape)}, {self.contrasts} contrasts, "
+            f"{self.channels} channels, {len(self.lines)} lines)"
+        )

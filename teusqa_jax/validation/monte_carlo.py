@@ -1,0 +1,166 @@
+"""η measured by repeated noisy reconstructions, beside its prediction."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..errors import require_count
+from ..estimation.map_estimate import MAX_ITERATIONS
+from ..prediction.evaluation import Evaluation, emit, evaluate_problem
+from ..prediction.problem import Grid, pose
+from ..prediction.solve import MAX_DRAWS
+from ..report import Report, Table, percent
+from ..scan import Scan
+from ..tissue import downsample
+from .intervals import eta_interval, sd_bias_factor
+from .noisy_runs import Tally, noisy_runs, roi_slices
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MonteCarlo(Report):
+    """Measured precision. Dictionaries are keyed by parameter name.
+
+    Attributes:
+        eta: Measured, in 1/s, over the full-size ROI.
+        eta_interval: One voxel's 95% χ² interval, as in the paper. A mean over voxels is more certain.
+        cv: The ROI mean of the SD of the logarithm; `sd` is that of the other parameters.
+        bias: The ROI mean of the error, of the logarithm where there is a CV.
+        rms_bias: Its RMS over voxels, less what the finite number of runs explains.
+        ratios: η measured over η predicted, in each ROI voxel of the prediction's grid.
+        estimator_ratios: The same against the MAP estimator's own predicted variance.
+        not_converged: Reconstructions that did not converge. They are counted in all figures.
+        variance: The measured variance, shaped like theta; NaN in slices without ROI.
+        error: The mean error, likewise.
+    """
+
+    eta: dict[str, float]
+    eta_interval: dict[str, tuple[float, float]]
+    cv: dict[str, float]
+    sd: dict[str, float]
+    bias: dict[str, float]
+    rms_bias: dict[str, float]
+    ratios: dict[str, np.ndarray]
+    estimator_ratios: dict[str, np.ndarray]
+    runs: int
+    not_converged: int
+    variance: Float[np.ndarray, "*FE N1 N2 P"]
+    error: Float[np.ndarray, "*FE N1 N2 P"]
+    predicted: Evaluation
+    warnings: tuple[str, ...]
+
+    @property
+    def ratio(self) -> dict[str, dict[str, float]]:
+        """The "q25", "median" and "q75" of `ratios`."""
+        return _quartiles(self.ratios)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias")
+        return self.predicted.to_dict() | {
+            "ratio": self.ratio,
+            "estimator_ratio": _quartiles(self.estimator_ratios),
+            "measured": {name: getattr(self, name) for name in names},
+            "runs": self.runs,
+            "not_converged": self.not_converged,
+            "warnings": self.warnings,
+        }
+
+    def _heading(self) -> list[str]:
+        return [*self.predicted._heading(), f"{self.runs} runs; {self.not_converged} did not converge"]
+
+    def _tables(self) -> list[Table]:
+        rows: list[list[Any]] = [["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75", "bias"]]
+        for parameter in self.predicted.scan.model.parameters:
+            name = parameter.name
+            interval = "{:.3g}–{:.3g}".format(*self.eta_interval[name]) if parameter.log else None
+            bias = percent(self.bias[name]) if parameter.log else f"{self.bias[name]:.2g} {parameter.unit}"
+            quartiles = (f"{value:.2f}" for value in self.ratio[name].values())
+            rows.append([name, self.predicted.eta.get(name), self.eta.get(name), interval, *quartiles, bias])
+        return [rows]
+
+
+def _quartiles(ratios: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
+    return {
+        name: dict(zip(("q25", "median", "q75"), np.percentile(values, [25, 50, 75]).tolist(), strict=True))
+        for name, values in ratios.items()
+    }
+
+
+def monte_carlo(
+    scan: Scan,
+    runs: int = 100,
+    *,
+    key: PRNGKeyArray | int = 0,
+    grid: Grid = "full",
+    max_iterations: int = MAX_ITERATIONS,
+    single_precision: bool = False,
+    resume: Tally | None = None,
+    on_progress: Callable[[Tally], None] | None = None,
+) -> MonteCarlo:
+    """Simulate the full-size scan `runs` times, reconstruct each from its data alone, and measure η.
+
+    Args:
+        key: A JAX key or an integer seed.
+        grid: Where the prediction is made, as in `evaluate`. The paper uses (24, 24).
+        single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
+        resume: A state that `on_progress` received, to go on from.
+        on_progress: Called with the state after each batch; `io.save_tally` stores it.
+    """
+    require_count("runs", runs, 2)
+    problem = pose(scan, grid)
+    # As many draws as runs keep the prediction's own scatter well below that of the measurement.
+    predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
+    tally = noisy_runs(
+        scan, runs, key, max_iterations=max_iterations, single_precision=single_precision, resume=resume, on_progress=on_progress
+    )
+    result = measure(predicted, tally, runs)
+    emit(result)
+    return result
+
+
+def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
+    scan = predicted.scan
+    parameters = scan.model.parameters
+    variance, error = np.full((2, scan.roi.size // np.prod(scan.plane), *tally.mean.shape[1:]), np.nan)
+    variance[roi_slices(scan)], error[roi_slices(scan)] = tally.squares / (runs - 1), tally.mean
+    variance, error = variance.reshape(scan.theta.shape), error.reshape(scan.theta.shape)
+
+    def named(values: np.ndarray, log: bool | None = None) -> dict[str, Any]:
+        return {p.name: values[i] for i, p in enumerate(parameters, 2) if log in (None, p.log)}
+
+    mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
+    eta = named((1 / (mean_sd**2 * predicted.scan_time_s)).tolist(), log=True)
+    on_grid = downsample(variance, predicted.grid, (-3, -2))[predicted.roi]
+    ratios = named((predicted.variance[predicted.roi] / on_grid).T)
+
+    notes = list(predicted.warnings)
+    if tally.not_converged:
+        notes.append(
+            f"{tally.not_converged} of {tally.done} reconstructions did not converge. Allow more iterations, "
+            "or use a better pattern."
+        )
+    seen = np.any(scan.coils != 0, -3)
+    empty = np.mean(scan.tissue.m0[seen] == 0)
+    if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
+        notes.append(
+            f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, which η "
+            "does not foresee. Coil maps that are zero outside the object remove the effect."
+        )
+    return MonteCarlo(
+        eta=eta,
+        eta_interval={name: eta_interval(value, runs - 1) for name, value in eta.items()},
+        cv=named(mean_sd.tolist(), log=True),
+        sd=named(mean_sd.tolist(), log=False),
+        bias=named(error[scan.roi].mean(0).tolist()),
+        rms_bias=named(np.sqrt(np.maximum(np.mean((error**2 - variance / runs)[scan.roi], 0), 0)).tolist()),
+        ratios=ratios,
+        estimator_ratios=named((np.asarray(predicted.statistics.variance)[predicted.roi] / on_grid).T),
+        runs=runs,
+        not_converged=tally.not_converged,
+        variance=variance,
+        error=error,
+        predicted=predicted,
+        warnings=tuple(notes),
+    )
