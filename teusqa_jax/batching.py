@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # A CPU gains nothing from a batch that outgrows its cache; an accelerator wants all it can hold.
@@ -18,11 +17,11 @@ _CPU_BATCH_BYTES = 8 * 2**20
 _DEVICE_MEMORY_SHARE = 0.25
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`eqx.filter_jit`, with full-precision matrix products where a GPU would use TF32."""
 
     @functools.wraps(function)
-    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def precise(*args: Any, **kwargs: Any) -> Result:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 

@@ -16,6 +16,10 @@ class PrecisionError(InputError):
     """The problem is too ill-conditioned for the floating-point precision in use."""
 
 
+class StaleStateError(InputError):
+    """Saved progress belongs to other inputs."""
+
+
 class ResultWarning(UserWarning):
     """A result was computed, but should not be taken at face value."""
 

@@ -12,7 +12,7 @@ from jaxtyping import Complex
 from .errors import InputError, require_count, shape_text
 from .tissue import Tissue
 
-__all__ = ["checkerboard", "coils", "head", "nist", "tubes"]
+__all__ = ["checkerboard", "coils", "head", "nist", "noise_correlation", "tubes"]
 
 _MAX_VALUES = 2**28
 # (T1, T2) in ms of spheres 1–10 at 3 T and 20 °C: Stupic et al., MRM 2021, doi:10.1002/mrm.28779.
@@ -106,6 +106,15 @@ def coils(shape: tuple[int, ...] = (64, 64), channels: int = 8) -> Complex[np.nd
             fields[channel] += (-sin * dz - cos * dv - 1j * cos * u) / (u**2 + dv**2 + dz**2) ** 1.5
         fields[channel] *= np.exp(-1j * angle)
     return np.moveaxis(fields / np.linalg.norm(fields, axis=0), 0, -3)
+
+
+def noise_correlation(channels: int, neighbours: float) -> Complex[np.ndarray, "C C"]:
+    """A correlation matrix for `coils`: `neighbours` between adjacent channels, and its powers beyond."""
+    require_count("channels", channels, maximum=256)
+    if not 0 <= neighbours < 1:
+        raise InputError(f"The correlation must be at least 0 and below 1, but is {neighbours}.")
+    steps = np.subtract.outer(np.arange(channels), np.arange(channels))
+    return neighbours ** np.abs(steps) * np.exp(0.4j * steps)
 
 
 BY_NAME: dict[str, Callable[[tuple[int, ...]], Tissue]] = {

@@ -62,4 +62,8 @@ def percent(fraction: float | None) -> str | None:
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
-    return f"{seconds:.0f} s ({seconds / 60:.1f} min)" if seconds < 7200 else f"{seconds:.0f} s ({seconds / 3600:.1f} h)"
+    return (
+        f"{seconds:.0f} s ({seconds / 60:.1f} min)"
+        if seconds < 7200
+        else f"{seconds:.0f} s ({seconds / 3600:.1f} h)"
+    )

@@ -66,7 +66,9 @@ class Scan:
         if sigma is None:
             sigma = float(sigma_from_snr(model, self.theta, coils, DEFAULT_SNR if snr is None else snr))
             if not sigma > 0:
-                raise InputError("There is no finite signal to set an SNR by. Check M0, the coils and the model.")
+                raise InputError(
+                    "There is no finite signal to set an SNR by. Check M0, the coils and the model."
+                )
         as_sigma(sigma)
         self.sigma = float(sigma)
 
@@ -87,10 +89,16 @@ class Scan:
         self.pattern = pattern if isinstance(pattern, Pattern) else None
         if isinstance(pattern, str):
             raise InputError(f"A pattern needs its acceleration too: pass Pattern({pattern!r}, (8, 4)).")
-        self.mask = self.pattern.mask(self.plane, self.model.contrasts) if self.pattern else np.asarray(pattern)
+        self.mask = (
+            self.pattern.mask(self.plane, self.model.contrasts) if self.pattern else np.asarray(pattern)
+        )
         check_mask(self.mask, self.model.contrasts, self.plane)
         if not self.mask.any():
             raise InputError("The mask samples nothing. Mark at least one line.")
+
+    def physical_coils(self) -> np.ndarray:
+        """The coils as they were given, before any whitening."""
+        return np.einsum("dc,...cxy->...dxy", np.linalg.inv(self.whitening), self.coils)
 
     @property
     def plane(self) -> tuple[int, int]:
@@ -111,6 +119,6 @@ class Scan:
 
     def __repr__(self) -> str:
         return (
-            f"Scan({type(self.model).__name__}, {shape_text(self.tissue.shape)}, {self.coils.shape[-3]} coils, "
-            f"{self.pattern or 'own mask'}, σ = {self.sigma:.6g})"
+            f"Scan({type(self.model).__name__}, {shape_text(self.tissue.shape)}, {self.coils.shape[-3]} "
+            f"coils, {self.pattern or 'own mask'}, σ = {self.sigma:.6g})"
         )

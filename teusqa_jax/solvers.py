@@ -76,8 +76,14 @@ def conjugate_gradients(
         smoothed = precondition(residual)
         new_size = dot(residual, smoothed)
         steps = jnp.where(curvature > 0, steps + 1, max_steps)
-        return solution + length * direction, residual, smoothed + new_size / size * direction, new_size, steps
+        return (
+            solution + length * direction,
+            residual,
+            smoothed + new_size / size * direction,
+            new_size,
+            steps,
+        )
 
-    first = (jnp.zeros_like(right), right, direction, start, jnp.zeros((), int))
+    first: tuple[Array, ...] = (jnp.zeros_like(right), right, direction, start, jnp.zeros((), int))
     solution, *_, size, steps = jax.lax.while_loop(unfinished, step, first)
     return solution, steps, size <= tolerance**2 * start

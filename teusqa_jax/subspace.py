@@ -34,7 +34,9 @@ def normalised(curves: Inexact[Array, "... Q"]) -> Inexact[Array, "... Q"]:
     return curves * jax.lax.rsqrt(jnp.where(power > 0, power, 1))
 
 
-def derivative_directions(curves: Inexact[Array, "N B Q"], density: Float[Array, " Q"]) -> tuple[Array, Array]:
+def derivative_directions(
+    curves: Inexact[Array, "N B Q"], density: Float[Array, " Q"]
+) -> tuple[Array, Array]:
     """`principal_directions` of the derivatives of a sample of voxels."""
     # Steps of the golden ratio meet no period of the image.
     count = min(len(curves), _BASIS_VOXELS)

@@ -23,6 +23,12 @@ def downsample(array: Any, grid: tuple[int, ...], axes: tuple[int, ...] = (-2, -
     return array
 
 
+def bright(m0: np.ndarray) -> Bool[np.ndarray, "..."]:
+    """Where there is tissue, by a simple rule: |M0| is above a tenth of its 99th percentile."""
+    size = np.nan_to_num(np.abs(m0))
+    return size > (np.percentile(size[size > 0], 99) / 10 if size.any() else 0)
+
+
 class Tissue:
     """What is scanned: maps of shape ([FE,] N1, N2).
 
@@ -43,7 +49,7 @@ class Tissue:
             )
         require_finite("M0", self.m0)
         if roi is None:
-            roi = np.abs(self.m0) > np.percentile(np.abs(self.m0), 99) / 10
+            roi = bright(self.m0)
         self.roi = self._fitted("ROI", roi)
         require_finite("The ROI", self.roi)
         self.maps = {name: self._fitted(name, values).astype(float) for name, values in maps.items()}
@@ -57,7 +63,9 @@ class Tissue:
             )
         if np.iscomplexobj(array):
             if np.any(array.imag[np.isfinite(array)]):
-                raise InputError(f"The {name} map is complex. Only M0 may be; check that no files are swapped.")
+                raise InputError(
+                    f"The {name} map is complex. Only M0 may be; check that no files are swapped."
+                )
             array = array.real
         return np.broadcast_to(array, self.m0.shape)
 

@@ -23,7 +23,9 @@ def as_scans(scans: Scan | Sequence[Scan]) -> list[Scan]:
     if not listed:
         raise InputError("A design needs at least one scan.")
     if len({fingerprint(scan.model, np.asarray(scan.mask, float)) for scan in listed}) > 1:
-        raise InputError("The scans of one design must share their model, matrix and pattern. Only the subject may differ.")
+        raise InputError(
+            "The scans of one design must share their model, matrix and pattern. Only the subject may differ."
+        )
     return listed
 
 
@@ -59,7 +61,9 @@ def score(scans: Sequence[Scan], powers: np.ndarray) -> Scored:
         weighted = list(zip(result.scan.model.names, powers, strict=True))[2:]
         spread = result.cv | result.sd
         values.append(-sum(w * math.log(spread[name] ** 2 * result.scan_time_s) for name, w in weighted))
-        errors.append(max((result.eta_standard_error[name] / eta for name, eta in result.eta.items()), default=0))
+        errors.append(
+            max((result.eta_standard_error[name] / eta for name, eta in result.eta.items()), default=0)
+        )
     return Scored(evaluations, float(np.mean(values)), float(np.mean(errors)))
 
 
@@ -99,7 +103,11 @@ class Design(Report):
         return self.scan.model
 
     def to_dict(self) -> dict[str, Any]:
-        return self.after.to_dict() | {"gain": self.gain, "start": self.before.to_dict(), "warnings": self.warnings}
+        return self.after.to_dict() | {
+            "gain": self.gain,
+            "start": self.before.to_dict(),
+            "warnings": self.warnings,
+        }
 
     def _heading(self) -> list[str]:
         lines = [f"Design: {self.gain:.3f}× the starting η, measured at full size"]
@@ -113,7 +121,14 @@ class Design(Report):
         header = ["", "R", "scan time", *(f"η {name} (1/s)" for name in self.after.eta)]
         header += [*(f"CV {name}" for name in self.after.cv), *(f"SD {name}" for name in self.after.sd)]
         rows = [
-            [label, r.acceleration, duration(r.scan_time_s), *r.eta.values(), *map(percent, r.cv.values()), *r.sd.values()]
+            [
+                label,
+                r.acceleration,
+                duration(r.scan_time_s),
+                *r.eta.values(),
+                *map(percent, r.cv.values()),
+                *r.sd.values(),
+            ]
             for label, r in (("start", self.before), ("design", self.after))
         ]
         return [[header, *rows]]

@@ -49,18 +49,24 @@ class Limits(eqx.Module):
         self.max_rf_power = None if max_rf_power is None else jnp.asarray(max_rf_power, float)
 
     def _require_effect(self, name: str) -> None:
-        tissue = [jnp.asarray(p.typical * 1.1 if p.log else p.typical + p.spread / 3) for p in self.model.parameters]
-        changed = eqx.tree_at(lambda model: getattr(model, name), self.model, replace_fn=lambda value: 0.9 * value)
+        tissue = [
+            jnp.asarray(p.typical * 1.1 if p.log else p.typical + p.spread / 3) for p in self.model.parameters
+        ]
+        changed = eqx.tree_at(
+            lambda model: getattr(model, name), self.model, replace_fn=lambda value: 0.9 * value
+        )
         if np.array_equal(self.model.signal(*tissue), changed.signal(*tissue)):
             raise InputError(
-                f"The signal of {type(self.model).__name__} does not depend on {name}, so a gain from changing "
-                "it would not be real. Leave it out of the bounds."
+                f"The signal of {type(self.model).__name__} does not depend on {name}, so a gain from "
+                "changing it would not be real. Leave it out of the bounds."
             )
 
     def position_of(self, model: SignalModel) -> Position:
         def along(name: str) -> Array:
             span = jnp.log(self.high[name] / self.low[name])
-            return jnp.clip(jnp.log(getattr(model, name) / self.low[name]) / jnp.where(span > 0, span, 1), 0, 1)
+            return jnp.clip(
+                jnp.log(getattr(model, name) / self.low[name]) / jnp.where(span > 0, span, 1), 0, 1
+            )
 
         return {name: along(name) for name in self.low}
 
@@ -68,10 +74,13 @@ class Limits(eqx.Module):
         """The playable protocol nearest to `position`. Making it playable may have broken a bound."""
         names = list(self.low)
         values = [self.low[name] * (self.high[name] / self.low[name]) ** position[name] for name in names]
-        return eqx.tree_at(lambda model: [getattr(model, name) for name in names], self.model, values).playable()
+        return eqx.tree_at(
+            lambda model: [getattr(model, name) for name in names], self.model, values
+        ).playable()
 
     def violation(self, model: SignalModel) -> Float[Array, ""]:
-        """The relative excess over the bounds and the RF limit, plus any change to a setting that is not free."""
+        """The relative excess over the bounds and the RF limit, plus any change to a setting that is not
+        free."""
         excess = jnp.zeros(())
         for name, start in vars(self.model).items():
             if eqx.is_inexact_array(start):

@@ -28,7 +28,8 @@ _VOXELS = 1024
 def pair_energy(
     scan: Scan, tile: tuple[int, int], density: np.ndarray, powers: np.ndarray, generator: np.random.Generator
 ) -> Energy:
-    """V[q', Δk1, Δk2, q], from voxels all over the full-size ROI and from all that the tile folds onto them."""
+    """V[q', Δk1, Δk2, q], from voxels all over the full-size ROI and from all that the tile folds onto
+    them."""
     offsets = np.rint(np.indices(tile).reshape(2, -1).T * np.array(scan.plane) / tile).astype(int)
     where = np.tile(sample_roi(scan, _VOXELS, generator), (len(offsets), 1, 1))
     where[..., 1:] = (where[..., 1:] - offsets[:, None]) % scan.plane
@@ -61,7 +62,9 @@ def _pair_energy(
         derivatives, covariance = local(*partner)
         source = jnp.linalg.cholesky(covariance).swapaxes(1, 2) @ derivatives
         coupling = jnp.abs(jnp.sum(coils[0].conj() * partner[1], 1))
-        paths = lowered(coupling[:, None, None, None] * victim[:, :, None] * source[:, None]).reshape(-1, len(density))
+        paths = lowered(coupling[:, None, None, None] * victim[:, :, None] * source[:, None]).reshape(
+            -1, len(density)
+        )
         cross = paths.imag.T @ paths.real
         return jax.lax.complex(paths.real.T @ paths.real + paths.imag.T @ paths.imag, cross - cross.T) / 2
 
@@ -70,8 +73,11 @@ def _pair_energy(
 
 
 @compiled
-def anneal(energy: Energy, owners: Int[Array, " S"], cells: Int[Array, " S"], key: PRNGKeyArray, sweeps: Array) -> Array:
-    """Move each sample, of contrast `owners`, among the tile's cells by heat-bath annealing. Returns the cells."""
+def anneal(
+    energy: Energy, owners: Int[Array, " S"], cells: Int[Array, " S"], key: PRNGKeyArray, sweeps: Array
+) -> Array:
+    """Move each sample, of contrast `owners`, among the tile's cells by heat-bath annealing. Returns the
+    cells."""
     contrasts, t1, t2, _ = energy.shape
     doubled = jnp.tile(energy, (1, 2, 2, 1))
 
@@ -88,19 +94,23 @@ def anneal(energy: Energy, owners: Int[Array, " S"], cells: Int[Array, " S"], ke
     hot, cold = 0.08 * jnp.max(stakes), 0.01 * jnp.median(stakes)
 
     def sweep(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        temperature = jnp.where(index < sweeps - 5, hot * (cold / hot) ** (index / sweeps), 0).astype(energy.dtype)
+        temperature = jnp.where(index < sweeps - 5, hot * (cold / hot) ** (index / sweeps), 0).astype(
+            energy.dtype
+        )
         draws = jax.random.uniform(jax.random.fold_in(key, index), owners.shape, energy.dtype)
 
         def move(s: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             cells, taken, field = state
             q, old = owners[s], cells[s]
-            own = jnp.roll(energy[q, :, :, q], (old // t2, old % t2), (0, 1)).ravel()
+            own = jnp.roll(energy[q, :, :, q], jnp.stack([old // t2, old % t2]), (0, 1)).ravel()
             free = ~taken[q].at[old].set(False)
             cost = jnp.where(free, field[:, q] - own, jnp.inf)
             chances = jnp.cumsum(jnp.exp((jnp.min(cost) - cost) / (temperature + 1e-30)))
             new = jnp.argmax(chances > draws[s] * chances[-1]).astype(old.dtype)
             new = jnp.where(free[new], new, old)
-            field = jax.lax.cond(new == old, lambda: field, lambda: field + potential(q, new) - potential(q, old))
+            field = jax.lax.cond(
+                new == old, lambda: field, lambda: field + potential(q, new) - potential(q, old)
+            )
             return cells.at[s].set(new), taken.at[q, old].set(False).at[q, new].set(True), field
 
         return jax.lax.fori_loop(0, len(owners), move, state)

@@ -47,18 +47,27 @@ def design_pattern(
     require_positive("effort", effort)
     require_binary(listed[0])
     start = score(listed, powers)
-    result = Design.between(start, improve_pattern(listed, start, powers, effort, host_generator(key), on_progress))
+    result = Design.between(
+        start, improve_pattern(listed, start, powers, effort, host_generator(key), on_progress)
+    )
     emit(result)
     return result
 
 
 def require_binary(scan: Scan) -> None:
     if not np.isin(scan.mask, (0, 1)).all():
-        raise InputError("Pattern design starts from a mask of 0 and 1, but this one has weights. Give a binary one.")
+        raise InputError(
+            "Pattern design starts from a mask of 0 and 1, but this one has weights. Give a binary one."
+        )
 
 
 def improve_pattern(
-    scans: list[Scan], start: Scored, powers: np.ndarray, effort: float, generator: np.random.Generator, on_progress: Progress
+    scans: list[Scan],
+    start: Scored,
+    powers: np.ndarray,
+    effort: float,
+    generator: np.random.Generator,
+    on_progress: Progress,
 ) -> Scored:
     first = scans[0]
     recipe = first.pattern or Pattern()
@@ -77,10 +86,10 @@ def improve_pattern(
         owners = np.repeat(np.arange(len(counts)), counts)
         places = np.concatenate([generator.permutation(cells)[:count] for count in counts])
         sweeps = np.asarray(max(10, round(effort * _MOVES / len(owners))))
-        places = np.asarray(anneal(energy, owners, places, jax.random.key(generator.integers(2**31)), sweeps))  # type: ignore[arg-type]
-        pattern = np.zeros((len(counts), cells), bool)
-        pattern[owners, places] = True
-        found.append((tile_loss(energy, owners, places), pattern.reshape(-1, *tile)))  # type: ignore[arg-type]
+        places = np.asarray(anneal(energy, owners, places, jax.random.key(generator.integers(2**31)), sweeps))
+        chosen = np.zeros((len(counts), cells), bool)
+        chosen[owners, places] = True
+        found.append((tile_loss(energy, owners, places), chosen.reshape(-1, *tile)))
         if on_progress:
             on_progress(done, len(tiles) + 1)
 
@@ -104,7 +113,8 @@ def _lines(scan: Scan, mask: np.ndarray) -> np.ndarray:
 
 
 def _tile_sizes(plane: tuple[int, int], density: np.ndarray) -> list[tuple[int, int]]:
-    """Tiles that hold a nearly whole number of lines, fit the matrix, and are small and square, in that order."""
+    """Tiles that hold a nearly whole number of lines, fit the matrix, and are small and square, in that
+    order."""
 
     def awkwardness(tile: tuple[int, int]) -> float:
         cells = tile[0] * tile[1]

@@ -76,7 +76,11 @@ def design_sequence(
         if on_progress:
             on_progress(done, len(finalists))
     assert best is not None
-    notes = [] if is_allowed else ["The starting protocol lies outside the limits, so the design may be less efficient."]
+    notes = (
+        []
+        if is_allowed
+        else ["The starting protocol lies outside the limits, so the design may be less efficient."]
+    )
     result = Design.between(start, best, notes)
     emit(result)
     return result
@@ -97,12 +101,14 @@ def _optima(
     for index in range(max(2, round(effort * _STARTS))):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
         first = {
-            name: generator.random(value.shape) if index else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
+            name: generator.random(value.shape)
+            if index
+            else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
             for name, value in own.items()
         }
-        loss, position = _descend(limits, first, stacked, density, powers)
-        if np.isfinite(loss):
-            found.append((float(loss), limits.protocol(position)))
+        lowest, position = _descend(limits, first, stacked, density, powers)
+        if np.isfinite(lowest):
+            found.append((float(lowest), limits.protocol(position)))
     distinct: list[tuple[float, SignalModel]] = []
     for loss, model in sorted(found, key=lambda optimum: optimum[0]):
         if not distinct or 0.002 < loss - distinct[-1][0] < 0.1:
@@ -111,7 +117,9 @@ def _optima(
 
 
 @compiled
-def _descend(limits: Limits, start: Position, subjects: Any, density: Array, powers: Array) -> tuple[Array, Position]:
+def _descend(
+    limits: Limits, start: Position, subjects: Any, density: Array, powers: Array
+) -> tuple[Array, Position]:
     """Projected Adam. Returns the best feasible point that it met."""
 
     def log_eta(model: SignalModel) -> Array:
@@ -137,7 +145,11 @@ def _descend(limits: Limits, start: Position, subjects: Any, density: Array, pow
         gradient, loss = jax.grad(objective, has_aux=True)(position)
         best = jax.tree.map(lambda new, old: jnp.where(loss < best[0], new, old), (loss, position), best)
         updates, state = optimizer.update(gradient, state)
-        return (optax.projections.projection_box(optax.apply_updates(position, updates), 0, 1), state, best), None
+        return (
+            optax.projections.projection_box(optax.apply_updates(position, updates), 0, 1),
+            state,
+            best,
+        ), None
 
     nothing = (jnp.full((), jnp.inf, reference.dtype), start)
     return jax.lax.scan(step, (start, optimizer.init(start), nothing), length=_STEPS)[0][2]

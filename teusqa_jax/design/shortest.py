@@ -39,7 +39,9 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
     def attempt(lines: int) -> tuple[float, Evaluation]:
         """How many times too large the worst variance is."""
         pattern = dataclasses.replace(recipe, acceleration=max(1, cells / lines))
-        averaged = pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
+        averaged = (
+            pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
+        )
         result = evaluate_problem(pose(scan.replace(pattern=averaged), "full"))
         excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
         return (excess if result.converged else max(excess, 2)), result

@@ -38,10 +38,14 @@ def estimate_coils(
     if not is_traced(kspace):
         sampled = np.any(np.asarray(kspace).reshape(-1, *shape[-2:]) != 0, 0)
         calibration = calibration or sampled_centre(sampled)
-        if not is_large_enough(calibration, shape[-2:]) or not sampled[centre_slices(shape[-2:], calibration)].all():
+        if (
+            not is_large_enough(calibration, shape[-2:])
+            or not sampled[centre_slices(shape[-2:], calibration)].all()
+        ):
             raise InputError(
-                f"Coil maps need a fully sampled centre of at least {MIN_CALIBRATION}×{MIN_CALIBRATION}, but this one "
-                f"is {shape_text(sampled_centre(sampled))}. Use the contrast that holds the calibration region."
+                f"Coil maps need a fully sampled centre of at least {MIN_CALIBRATION}×{MIN_CALIBRATION}, "
+                f"but this one is {shape_text(sampled_centre(sampled))}. Use the contrast that holds the "
+                "calibration region."
             )
     elif calibration is None:
         raise InputError("Under a transform the centre cannot be found. Give calibration=(12, 12), say.")
@@ -71,11 +75,15 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
     # A kernel of a third of the region leaves enough patches to span the signal, even at 12×12.
     kernel = [min(6, max(length // 3, min(3, (length + 1) // 2))) for length in size]
     taps = np.indices(kernel).reshape(2, -1)
-    corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(2, -1)
+    corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(
+        2, -1
+    )
     where = corners[:, :, None] + taps[:, None]
     lags = taps[:, :, None] - taps[:, None] + np.array(kernel)[:, None, None] - 1
     waves = [
-        jnp.asarray(np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - k, k)) / n), centre.dtype)
+        jnp.asarray(
+            np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - k, k)) / n), centre.dtype
+        )
         for n, k in zip(plane, kernel, strict=True)
     ]
 

@@ -17,7 +17,7 @@ from ..models.base import SignalModel, wrap
 from ..models.linearisation import linearise
 from ..prior import Prior
 from ..solvers import block_inverse, block_product
-from .gauss_newton import gauss_newton
+from .marquardt import gauss_newton
 from .newton import NewtonSystem
 from .objective import Objective, Point
 from .scale import prior_from_data
@@ -53,7 +53,13 @@ class Reconstruction(eqx.Module):
         if is_traced(self):
             return "Reconstruction(traced)"
         done = np.asarray(self.converged)
-        status = f"{done.sum()} of {done.size} converged" if done.ndim else "converged" if done else "NOT converged"
+        status = (
+            f"{done.sum()} of {done.size} converged"
+            if done.ndim
+            else "converged"
+            if done
+            else "NOT converged"
+        )
         return (
             f"Reconstruction({shape_text(self.theta.shape)}; {status}; {np.max(self.iterations)} iterations; "
             f"cost {np.sum(self.cost):.6g}; {np.max(self.distance):.2g} SD from the optimum)"
@@ -87,8 +93,8 @@ def reconstruct(
     kspace, coils = as_kspace(kspace, coils)
     if kspace.shape[-4] != model.contrasts:
         raise InputError(
-            f"kspace, ([FE,] Q, C, N1, N2), has {kspace.shape[-4]} contrasts and the model {model.contrasts}. "
-            "Check the protocol and the axis order."
+            f"kspace, ([FE,] Q, C, N1, N2), has {kspace.shape[-4]} contrasts and the model "
+            f"{model.contrasts}. Check the protocol and the axis order."
         )
     mask = as_mask(mask, model.contrasts, kspace.shape[-2:])
     if prior is not None:
@@ -138,7 +144,7 @@ def _reconstruct(
 
     if kspace.ndim == 4:
         return one_slice((kspace, coils, start))
-    return map_batched(one_slice, (kspace, coils, start), slice_bytes(*kspace.shape[1:3], plane))
+    return map_batched(one_slice, (kspace, coils, start), slice_bytes(len(mask), coils.shape[1], plane))
 
 
 class _Outcome(NamedTuple):
@@ -192,7 +198,9 @@ def _minimise(
             damping = damping + own / (1 + (snr / 5) ** 2)
             gradient = block_product(inverse_axes.swapaxes(0, 1), grad.T).T * _UNIT_SD**2
             step = system.solve(gradient, damping, cg_tolerance, cg_steps)
-            return block_product(inverse_axes, corrected_step(objective, point, system, step, damping, distance).T).T
+            return block_product(
+                inverse_axes, corrected_step(objective, point, system, step, damping, distance).T
+            ).T
 
         def update() -> tuple[Array, Any]:
             value, grad = scaled(point)
@@ -219,4 +227,6 @@ def _distance(point: Point, system: NewtonSystem, tolerance: Array) -> Array:
 
     # The voxel blocks alone understate it along directions that aliasing hides, so a pass is confirmed.
     rough = length(block_product(block_inverse(point.blocks), point.gradient.T).T)
-    return jax.lax.cond(rough <= tolerance, lambda: length(system.solve(point.gradient, 0.0, 0.2, 50)), lambda: rough)
+    return jax.lax.cond(
+        rough <= tolerance, lambda: length(system.solve(point.gradient, 0.0, 0.2, 50)), lambda: rough
+    )

@@ -1,8 +1,6 @@
 """The Gauss–Newton system at one point, solved on a temporal subspace."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ..solvers import block_inverse, block_product, conjugate_gradients
@@ -27,7 +25,9 @@ class NewtonSystem(eqx.Module):
         self.information = SubspaceInformation(point.local, self.basis, objective.coils, objective.weights)
         self.blocks = point.blocks
 
-    def solve(self, gradient: Float[Array, "N P"], damping: Array | float, tolerance: float, steps: int) -> Array:
+    def solve(
+        self, gradient: Float[Array, "N P"], damping: Array | float, tolerance: float, steps: int
+    ) -> Array:
         rest = lowered((1 + damping) * self.blocks - self.information.blocks)
         inverse = lowered(block_inverse(self.blocks) / (1 + damping))
         step, _, _ = conjugate_gradients(

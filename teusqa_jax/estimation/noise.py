@@ -10,7 +10,9 @@ from ..errors import InputError, require_count, require_finite, require_positive
 OUTER_SHARE = 0.1
 
 
-def noise_covariance(samples: Complex[ArrayLike, "C ..."], dwell_ratio: float = 1.0) -> Complex[np.ndarray, "C C"]:
+def noise_covariance(
+    samples: Complex[ArrayLike, "C ..."], dwell_ratio: float = 1.0
+) -> Complex[np.ndarray, "C C"]:
     """E[n·nᴴ] of the imaging samples, from a noise scan. Noise has no mean, so none is subtracted.
 
     Args:
@@ -44,7 +46,9 @@ def estimate_sigma(
             f"samples something, but the mask is {shape_text(weights.shape)}."
         )
     if repeat is not None and np.shape(repeat) != data.shape:
-        raise InputError(f"The two scans differ in shape: {shape_text(data.shape)}, {shape_text(np.shape(repeat))}.")
+        raise InputError(
+            f"The two scans differ in shape: {shape_text(data.shape)}, {shape_text(np.shape(repeat))}."
+        )
     lines = np.argwhere(weights)
     q, k1, k2 = lines[outermost(lines[:, 1:], weights.shape[1:])].T
 
@@ -73,7 +77,9 @@ def robust_sigma(samples: np.ndarray) -> float:
     return sigma
 
 
-def compression_matrix(kspace: Complex[ArrayLike, "... C N1 N2"], channels: int) -> Complex[np.ndarray, "V C"]:
+def compression_matrix(
+    kspace: Complex[ArrayLike, "... C N1 N2"], channels: int
+) -> Complex[np.ndarray, "V C"]:
     """The `channels` strongest combinations of the coils, as orthonormal rows that keep white noise white.
 
     Whiten first. Apply it to k-space and coils alike: `einsum("vc,...cxy->...vxy", matrix, array)`.

@@ -13,6 +13,7 @@ from ..encoding import PLANE
 from ..models.base import SignalModel, wrap
 from ..models.linearisation import Linearisation, linearise
 from ..prior import Prior
+from ..solvers import total
 from ..subspace import sensitivity
 
 
@@ -61,7 +62,9 @@ class Objective(eqx.Module):
             error = jnp.fft.fft2(images[:, None] * self.coils) - data
             weighted = weights[:, None] * error
             back = jnp.fft.ifft2(weighted)
-            return jnp.vdot(error, weighted).real, sum(c.conj() * back[:, i] for i, c in enumerate(self.coils))
+            return jnp.vdot(error, weighted).real, total(
+                c.conj() * back[:, i] for i, c in enumerate(self.coils)
+            )
 
         arrays = images.T.reshape(contrasts, *plane), self.data, self.weights
         squares, back = jax.lax.map(some_contrasts, tuple(a.reshape(-1, size, *a.shape[1:]) for a in arrays))

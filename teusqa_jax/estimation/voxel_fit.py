@@ -16,6 +16,7 @@ from ..models.base import SignalModel, wrap
 from ..models.linearisation import unit_images
 from ..prior import Prior
 from ..report import Report, Table
+from ..tissue import bright
 from .dictionary import prior_grid
 
 _ATOMS = 2048
@@ -33,6 +34,8 @@ class Fit(Report):
         sd: The SD of each parameter, in its unit.
         theta: (…, P).
         sigma: The noise level used: the given one, or that of the residuals.
+        support: The fitted voxels of the ROI or, without one, those with tissue. Medians are taken there.
+        regions: For each label of the ROI, each parameter's median.
         residual: The norm of each voxel's residual over that of its data.
     """
 
@@ -40,16 +43,19 @@ class Fit(Report):
     sd: dict[str, np.ndarray]
     theta: Float[np.ndarray, "... P"]
     sigma: float
+    support: Bool[np.ndarray, "..."]
+    regions: dict[int, dict[str, float]]
     residual: Float[np.ndarray, "..."]
     converged: Bool[np.ndarray, "..."]
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        fitted = np.isfinite(self.residual)
+        fitted = self.support
         return {
             "median": {name: float(np.median(self.maps[name][fitted])) for name in self.sd},
             "median_sd": {name: float(np.median(sd[fitted])) for name, sd in self.sd.items()},
             "median_residual": float(np.median(self.residual[fitted])),
+            "regions": self.regions,
             "sigma": self.sigma,
             "voxels": int(fitted.sum()),
             "not_converged": int(np.sum(fitted & ~self.converged)),
@@ -58,13 +64,21 @@ class Fit(Report):
 
     def _heading(self) -> list[str]:
         return [
-            "{voxels} voxels fitted, {not_converged} not converged; σ = {sigma:.4g}; "
+            "{voxels} voxels with tissue, {not_converged} not converged; σ = {sigma:.4g}; "
             "median relative residual {median_residual:.3g}".format(**self.to_dict())
         ]
 
     def _tables(self) -> list[Table]:
         summary = self.to_dict()
-        return [[["", "median", "median SD"], *([n, summary["median"][n], summary["median_sd"][n]] for n in self.sd)]]
+        overall = [
+            ["", "median", "median SD"],
+            *([n, summary["median"][n], summary["median_sd"][n]] for n in self.sd),
+        ]
+        regions: Table = [
+            ["label", *self.sd],
+            *([label, *medians.values()] for label, medians in self.regions.items()),
+        ]
+        return [overall, regions] if len(self.regions) > 1 else [overall]
 
 
 def fit(
@@ -92,8 +106,9 @@ def fit(
     series = np.asarray(images)
     if series.ndim < 1 or len(series) != model.contrasts:
         raise InputError(
-            f"The images are {shape_text(series.shape)}, but the first axis must be the model's {model.contrasts} "
-            "contrasts. For one image per TI, keep one echo: Subset(model, echoes=[0]), or --echoes 0."
+            f"The images are {shape_text(series.shape)}, but the first axis must be the model's "
+            f"{model.contrasts} contrasts. For one image per TI, keep one echo: Subset(model, echoes=[0]), "
+            "or --echoes 0."
         )
     shape = series.shape[1:]
     if roi is not None and np.shape(roi) != shape:
@@ -112,7 +127,10 @@ def fit(
     wanted = data.any(1) if roi is None else np.asarray(roi).ravel() != 0
     chosen = wanted & (freedom >= 0) & data.any(1)
     if not chosen.any():
-        raise InputError(f"No voxel has signal in the {unknowns} samples that a fit needs. Check the ROI, clip and exclude.")
+        raise InputError(
+            f"No voxel has signal in the {unknowns} samples that a fit needs. Check the ROI, clip and "
+            "exclude."
+        )
     data, use, freedom = data[chosen], use[chosen], freedom[chosen]
     peak = np.abs(data).max(1)
     prior = Prior.default(model, 2 * peak.max()) if prior is None else prior
@@ -123,12 +141,14 @@ def fit(
 
     if sigma is None:
         # Background voxels say little: their magnitudes are not normal, and many files zero them.
-        bright = np.flatnonzero((peak > np.percentile(peak, 99) / 10) & (freedom > 0))
-        if not bright.size:
-            raise InputError("There are no more samples than unknowns, so residuals show no noise. Give sigma.")
-        bright = bright[:: -(-bright.size // _CHUNK)]
-        squares = run(bright, float(np.median(peak[bright])) / 1000).squares
-        chi_square_median = freedom[bright] * (1 - 2 / (9 * freedom[bright])) ** 3
+        strong = np.flatnonzero(bright(peak) & (freedom > 0))
+        if not strong.size:
+            raise InputError(
+                "There are no more samples than unknowns, so residuals show no noise. Give sigma."
+            )
+        strong = strong[:: -(-strong.size // _CHUNK)]
+        squares = run(strong, float(np.median(peak[strong])) / 1000).squares
+        chi_square_median = freedom[strong] * (1 - 2 / (9 * freedom[strong])) ** 3
         sigma = max(float(np.sqrt(np.median(squares / chi_square_median))), 1e-5 * float(peak.max()))
     found = run(slice(None), sigma)
 
@@ -139,7 +159,7 @@ def fit(
 
     count = len(model.names)
     theta, sd = as_map(np.asarray(wrap(model, found.x[:, :count], prior.mean))), as_map(found.sd)
-    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}  # type: ignore[arg-type]
+    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}
     if magnitude:
         maps["M0"] = np.abs(maps["M0"])
     if offset:
@@ -148,7 +168,15 @@ def fit(
     skipped = np.count_nonzero(wanted & ~chosen)
     notes = (f"{skipped} voxel(s) have too few usable samples, and are NaN.",) if skipped else ()
     residual = as_map(np.sqrt(found.squares) / np.linalg.norm(data, axis=1))
-    return Fit(maps, sds, theta, float(sigma), residual, as_map(found.converged, False), notes)
+    support = as_map(bright(peak) | (roi is not None), False)
+    labels = np.zeros(shape, int) if roi is None else np.where(support, np.nan_to_num(roi), 0).astype(int)
+    regions = {
+        label: {name: float(np.median(maps[name][labels == label])) for name in sds}
+        for label in np.unique(labels[labels != 0]).tolist()
+    }
+    return Fit(
+        maps, sds, theta, float(sigma), support, regions, residual, as_map(found.converged, False), notes
+    )
 
 
 class _Voxel(NamedTuple):
@@ -190,7 +218,9 @@ def _fit_chunk(
                 signal = jnp.sqrt(signal.real**2 + signal.imag**2 + (1e-6 * sigma) ** 2) + jnp.sum(x[count:])
             error = jnp.where(used, signal - measured, 0) / sigma
             parts = [error] if magnitude else [error.real, error.imag]
-            return jnp.concatenate([*parts, root @ (wrap(model, x[:count], prior.mean) - prior.mean), z[count:]])
+            return jnp.concatenate(
+                [*parts, root @ (wrap(model, x[:count], prior.mean) - prior.mean), z[count:]]
+            )
 
         overlap, power = atoms.conj() @ measured, (atoms * atoms.conj()).real @ used + 1e-9
         score = jnp.abs(overlap / sigma) ** 2 / (2 * power) - penalty
@@ -226,6 +256,6 @@ def _levenberg_marquardt(residuals: Any, start: Array) -> tuple[Array, Array, Ar
         return jnp.where(better, z + change, z), jnp.where(better, new_cost, cost), damping, done, steps + 1
 
     cost = jnp.sum(residuals(start) ** 2)
-    first = (start, cost, jnp.asarray(1e-4, cost.dtype), jnp.array(False), jnp.array(0))
+    first: tuple[Array, ...] = (start, cost, jnp.asarray(1e-4, cost.dtype), jnp.array(False), jnp.array(0))
     z, cost, _, done, _ = jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_STEPS), step, first)
     return z, cost, done & jnp.isfinite(cost)

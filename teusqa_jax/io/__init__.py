@@ -1,0 +1,28 @@
+"""Files. Every writer is atomic, and replaces a file only with `overwrite=True`."""
+
+from .arrays import read_array
+from .checkpoints import SliceFolder, load_tally, save_tally
+from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
+from .raw_files import read_raw, write_raw
+from .results import export, load_result, save_result, write_schedule
+from .settings import read_protocol, write_protocol
+
+__all__ = [
+    "SliceFolder",
+    "export",
+    "load_result",
+    "load_tally",
+    "read_array",
+    "read_coils",
+    "read_mask",
+    "read_protocol",
+    "read_raw",
+    "read_tissue",
+    "save_result",
+    "save_tally",
+    "write_map",
+    "write_mask",
+    "write_protocol",
+    "write_raw",
+    "write_schedule",
+]

@@ -70,7 +70,10 @@ class SignalModel(eqx.Module):
     supplied here, so theta is (Re M0, Im M0, *parameters).
     """
 
-    parameters: eqx.AbstractVar[tuple[Parameter, ...]]
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The tissue parameters other than M0. A plain class attribute will do."""
 
     @abc.abstractmethod
     def signal(self, *args: Any, **kwargs: Any) -> Inexact[Array, " Q"]:

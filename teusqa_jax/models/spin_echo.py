@@ -148,9 +148,7 @@ class _UnpreparedTrain(_Train):
 
     t1_ms: Float[Array, ""]
 
-    def __init__(
-        self, etl: int = 32, esp_ms: Any = 10, tr_ms: Any = 1800, flip_deg: Any = 180, t1_ms: Any = 1000
-    ) -> None:
+    def __init__(self, etl: int, esp_ms: Any, tr_ms: Any, flip_deg: Any, t1_ms: Any) -> None:
         self._set_train(etl, esp_ms, flip_deg)
         self.tr_ms = _setting("tr_ms", tr_ms)
         self.t1_ms = _setting("t1_ms", t1_ms)
@@ -171,6 +169,11 @@ class FSE(_UnpreparedTrain):
     """
 
     parameters = (T2,)
+
+    def __init__(
+        self, etl: int = 32, esp_ms: Any = 10, tr_ms: Any = 1800, flip_deg: Any = 180, t1_ms: Any = 1000
+    ) -> None:
+        super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
 
     def signal(self, t2_ms: Array) -> Float[Array, " Q"]:
         return self._train(self.t1_ms, t2_ms)[0]
@@ -208,7 +211,7 @@ class GRASE(_UnpreparedTrain):
             )
 
     @property
-    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+    def parameters(self) -> tuple[Parameter, ...]:
         period = 1000 / (self.delta_t_ms if is_traced(self) else float(self.delta_t_ms))
         return T2, Parameter("B0", "Hz", typical=0.0, spread=period / 2, log=False, period=period)
 

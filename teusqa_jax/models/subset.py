@@ -41,7 +41,7 @@ class Subset(SignalModel):
         self.model, self.kept = model, tuple(int(index) for index in kept)
 
     @property
-    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+    def parameters(self) -> tuple[Parameter, ...]:
         return self.model.parameters
 
     def signal(self, *tissue: Any) -> Inexact[Array, " Q"]:

@@ -1,6 +1,7 @@
 """Undersampling masks, (Q, N1, N2). They are built on the host, as boolean NumPy arrays."""
 
 from .lattice import regular, sreg, treg, tsreg
+from .ordering import schedule
 from .recipe import NAMES, PAPER_ACCELERATIONS, Pattern
 from .regions import with_calibration, within_ellipse
 from .scattered import halton, random
@@ -14,6 +15,7 @@ __all__ = [
     "halton",
     "random",
     "regular",
+    "schedule",
     "sreg",
     "treg",
     "tsreg",

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Complex, PRNGKeyArray
 
-from ..design.schedule import schedule
 from ..encoding import simulate
+from ..patterns.ordering import schedule
 from ..patterns.scattered import host_generator
 from ..scan import Scan
 from .raw import along_readout
@@ -26,7 +26,10 @@ class Acquisition:
 def acquire(scan: Scan, key: PRNGKeyArray | int) -> Acquisition:
     """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
     table, generator = schedule(scan.model, scan.mask), host_generator(key)
-    theta, coils = scan.theta.reshape(-1, *scan.theta.shape[-3:]), scan.coils.reshape(-1, *scan.coils.shape[-3:])
+    theta, coils = (
+        scan.theta.reshape(-1, *scan.theta.shape[-3:]),
+        scan.coils.reshape(-1, *scan.coils.shape[-3:]),
+    )
     colouring = np.linalg.inv(scan.whitening)
     lines = np.zeros((len(theta), len(table["k1"]), len(colouring)), np.complex64)
     for row, voxels, sensitivities in zip(lines, theta, coils, strict=True):

@@ -31,13 +31,16 @@ def channel_mixing(
     else:
         if np.shape(covariance) != (raw.channels,) * 2:
             raise InputError(
-                f"The noise covariance is {shape_text(np.shape(covariance))}, but the data have {raw.channels} channels."
+                f"The noise covariance is {shape_text(np.shape(covariance))}, but the data have "
+                f"{raw.channels} channels."
             )
         # Keeping the channels' mean σ keeps M0 near the data's own scale.
         whitening, sigma = whitening_matrix(covariance), float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
         matrix = sigma * whitening
     if virtual_coils is not None:
-        sample = np.nan_to_num(raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES))))
+        sample = np.nan_to_num(
+            raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES)))
+        )
         matrix = compression_matrix(np.moveaxis(sample @ matrix.T, -1, 0), virtual_coils) @ matrix
     return matrix, float(sigma), source
 
@@ -53,10 +56,13 @@ def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
     centres = [sampled_centre(plane) for plane in sampled]
     middle = raw.kspace(raw.slices // 2)[:, :, raw.plane[0] // 2, raw.plane[1] // 2]
     strength = np.nan_to_num(np.linalg.norm(middle, axis=1))
-    best = max(range(len(centres)), key=lambda q: (is_large_enough(centres[q], raw.plane), min(centres[q]), strength[q]))
+    best = max(
+        range(len(centres)),
+        key=lambda q: (is_large_enough(centres[q], raw.plane), min(centres[q]), strength[q]),
+    )
     if not is_large_enough(centres[best], raw.plane):
         raise InputError(
-            f"No contrast has a fully sampled centre of {MIN_CALIBRATION}×{MIN_CALIBRATION} or more to estimate coils "
-            "from. Give coil maps (--coils), or scan with a calibration region."
+            f"No contrast has a fully sampled centre of {MIN_CALIBRATION}×{MIN_CALIBRATION} or more to "
+            "estimate coils from. Give coil maps (--coils), or scan with a calibration region."
         )
     return best, centres[best]

@@ -17,10 +17,15 @@ MAX_READOUT = 2**14
 
 
 def require_slice_size(contrasts: int, channels: int, shape: tuple[int, ...], plane: tuple[int, ...]) -> None:
-    if contrasts * channels * math.prod(plane) > MAX_SLICE_VALUES or max(shape) > MAX_READOUT or min(shape) < 1:
+    if (
+        contrasts * channels * math.prod(plane) > MAX_SLICE_VALUES
+        or max(shape) > MAX_READOUT
+        or min(shape) < 1
+    ):
         raise InputError(
-            f"A {shape_text(shape)} matrix with {contrasts} contrasts and {channels} channels is outside the limits "
-            f"(1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check the header."
+            f"A {shape_text(shape)} matrix with {contrasts} contrasts and {channels} channels is outside "
+            f"the limits (1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check "
+            "the header."
         )
 
 
@@ -47,7 +52,9 @@ class LineStore:
 
     def row(self, index: int) -> Complex[np.ndarray, "lines C"]:
         self._file.seek(8 * index * math.prod(self.shape[1:]))
-        return np.frombuffer(self._file.read(8 * math.prod(self.shape[1:])), np.complex64).reshape(self.shape[1:])
+        return np.frombuffer(self._file.read(8 * math.prod(self.shape[1:])), np.complex64).reshape(
+            self.shape[1:]
+        )
 
     def columns(self, lines: np.ndarray) -> Complex[np.ndarray, "FE n C"]:
         return np.stack([self.row(index)[lines] for index in range(self.shape[0])])
@@ -125,9 +132,11 @@ class RawData:
     def outer_samples(self) -> Complex[np.ndarray, "n C"]:
         """Samples far from the centre along every axis, which hold little but noise."""
         axes = slice(1, 2 if self.is_2d else 3)
-        far = outermost(self.lines[:, axes], self.shape[axes])[:2048]
+        far = outermost(self.lines[:, axes], self.shape[1:2] if self.is_2d else self.shape[1:])[:2048]
         ends = np.abs(np.arange(self.shape[0]) - self.shape[0] // 2) >= (self.shape[0] - 1) * 0.35
-        return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(-1, self.channels)
+        return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(
+            -1, self.channels
+        )
 
     def _lines_of(self, index: int) -> np.ndarray:
         return np.flatnonzero(self.lines[:, 2] == index) if self.is_2d else np.arange(len(self.lines))

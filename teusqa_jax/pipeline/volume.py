@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..arguments import check_coils, check_prior
 from ..batching import round_size, spread
-from ..errors import InputError, require_count, shape_text
+from ..errors import InputError, StaleStateError, require_count, shape_text
 from ..estimation.espirit import estimate_coils
 from ..estimation.map_estimate import MAX_ITERATIONS, reconstruct, slice_bytes
 from ..estimation.scale import prior_from_data
@@ -25,6 +25,7 @@ from ..prediction.exact import exact_variance
 from ..prediction.sampled import draw_posterior
 from ..prior import Prior
 from ..report import Report, Table, duration, percent
+from ..tissue import bright
 from .channels import calibration_source, channel_mixing
 from .raw import RawData
 
@@ -61,23 +62,43 @@ class Volume(Report):
 
     def to_dict(self) -> dict[str, Any]:
         def medians(maps: dict[str, np.ndarray]) -> dict[str, float | None]:
-            return {name: float(np.median(maps[name][self.support])) if self.support.any() else None for name in self.sd}
+            return {
+                name: float(np.median(maps[name][self.support])) if self.support.any() else None
+                for name in self.sd
+            }
 
         statuses = [record["status"] for record in self.slices]
-        counts = {status.replace(" ", "_"): statuses.count(status) for status in ("converged", "not converged", "failed")}
-        plain = {name: getattr(self, name) for name in ("sigma", "noise_source", "scan_time_s", "warnings", "slices")}
-        return {"shape": self.support.shape, "median": medians(self.maps), "median_sd": medians(self.sd)} | counts | plain
+        counts = {
+            status.replace(" ", "_"): statuses.count(status)
+            for status in ("converged", "not converged", "failed")
+        }
+        plain = {
+            name: getattr(self, name)
+            for name in ("sigma", "noise_source", "scan_time_s", "warnings", "slices")
+        }
+        return (
+            {"shape": self.support.shape, "median": medians(self.maps), "median_sd": medians(self.sd)}
+            | counts
+            | plain
+        )
 
     def _heading(self) -> list[str]:
         return [
             f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
             f"σ = {self.sigma:.4g} ({self.noise_source})",
-            "Slices: {converged} converged, {not_converged} not converged, {failed} failed".format(**self.to_dict()),
+            "Slices: {converged} converged, {not_converged} not converged, {failed} failed".format(
+                **self.to_dict()
+            ),
         ]
 
     def _tables(self) -> list[Table]:
         summary = self.to_dict()
-        return [[["in tissue", "median", "median SD"], *([n, summary["median"][n], summary["median_sd"][n]] for n in self.sd)]]
+        return [
+            [
+                ["in tissue", "median", "median SD"],
+                *([n, summary["median"][n], summary["median_sd"][n]] for n in self.sd),
+            ]
+        ]
 
 
 def reconstruct_volume(
@@ -112,35 +133,54 @@ def reconstruct_volume(
         check_prior(model, prior)
     mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
     if coils is None and len(mixing) == 1:
-        coils = np.broadcast_to(np.linalg.pinv(mixing)[None, :, :, None], (raw.shape[0], raw.channels, *raw.shape[1:]))
+        coils = np.broadcast_to(
+            np.linalg.pinv(mixing)[None, :, :, None], (raw.shape[0], raw.channels, *raw.shape[1:])
+        )
     if coils is not None:
         check_coils(coils, raw.shape)
         if np.shape(coils)[1] != raw.channels:
-            raise InputError(f"The coil maps have {np.shape(coils)[1]} channels, but the data have {raw.channels}.")
+            raise InputError(
+                f"The coil maps have {np.shape(coils)[1]} channels, but the data have {raw.channels}."
+            )
     calibration = calibration_source(raw) if coils is None else None
     periods = [find_tile(raw.weights(index)[:-1]) for index in range(raw.slices if raw.is_2d else 1)]
     tile = tuple(math.lcm(*sizes) for sizes in zip(*periods, strict=True))
     is_exact = math.prod(tile) * len(model.names) <= _EXACT_UNKNOWNS
     settings = model, np.asarray(sigma), prior, calibration, tile if is_exact else None, max_iterations
 
-    identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, type(model), np.abs(mixing), coils, settings)
+    identity = fingerprint(
+        raw.store.digest(), raw.lines, raw.shape, type(model), np.abs(mixing), coils, settings
+    )
     finished = {} if finished is None else finished
     if any(record["fingerprint"] != identity for record in finished.values()):
-        raise InputError("The finished slices belong to other data or settings. Restore those, or start afresh (--overwrite).")
+        raise StaleStateError(
+            "The finished slices belong to other data or settings. Restore those, or start afresh "
+            "(--overwrite)."
+        )
 
     def load(index: int) -> tuple[Any, ...]:
         kspace = raw.kspace(index)
-        mixed = (mixing.astype(kspace.dtype) @ kspace.reshape(*kspace.shape[:2], -1)).reshape(len(kspace), -1, *raw.plane)
-        own = None if coils is None else np.tensordot(mixing, np.moveaxis(coils, 1, 0).take(index, raw.slice_axis + 1), 1)
+        mixed = (mixing.astype(kspace.dtype) @ kspace.reshape(*kspace.shape[:2], -1)).reshape(
+            len(kspace), -1, *raw.plane
+        )
+        own = (
+            None
+            if coils is None
+            else np.tensordot(mixing, np.moveaxis(coils, 1, 0).take(index, raw.slice_axis + 1), 1)
+        )
         return mixed, raw.weights(index)[:-1], own
 
     pending = [index for index in range(raw.slices) if index not in finished]
     size = round_size(slice_bytes(raw.contrasts, len(mixing), raw.plane), raw.slices)
     for start in range(0, len(pending), size):
         batch = pending[start : start + size]
-        found = spread(_one_slice, jax.tree.map(lambda *parts: np.stack(parts), *map(load, batch)), *settings, size=size)
+        found = spread(
+            _one_slice, jax.tree.map(lambda *parts: np.stack(parts), *map(load, batch)), *settings, size=size
+        )
         for place, index in enumerate(batch):
-            finished[index] = {"fingerprint": identity} | {name: values[place] for name, values in found.items()}
+            finished[index] = {"fingerprint": identity} | {
+                name: values[place] for name, values in found.items()
+            }
         if on_progress:
             on_progress(raw.slices - len(pending) + start + len(batch), raw.slices)
     result = _assemble(raw, model, [finished[index] for index in range(raw.slices)], sigma, noise_source)
@@ -188,16 +228,26 @@ def _one_slice(
     }
 
 
-def _assemble(raw: RawData, model: SignalModel, records: list[SliceRecord], sigma: float, noise_source: str) -> Volume:
-    theta, variance = (np.stack([record[name] for record in records], raw.slice_axis) for name in ("theta", "variance"))
-    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}  # type: ignore[arg-type]
-    sd = {p.name: np.sqrt(variance[..., i]) * (maps[p.name] if p.log else 1) for i, p in enumerate(model.parameters, 2)}
-    size = np.nan_to_num(np.abs(maps["M0"]))
-    support = (size > np.percentile(size, 99) / 10) & (size**2 > 25 * np.nan_to_num(variance[..., :2].mean(-1)))
+def _assemble(
+    raw: RawData, model: SignalModel, records: list[SliceRecord], sigma: float, noise_source: str
+) -> Volume:
+    theta, variance = (
+        np.stack([record[name] for record in records], raw.slice_axis) for name in ("theta", "variance")
+    )
+    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}
+    sd = {
+        p.name: np.sqrt(variance[..., i]) * (maps[p.name] if p.log else 1)
+        for i, p in enumerate(model.parameters, 2)
+    }
+    support = bright(maps["M0"]) & (np.abs(maps["M0"]) ** 2 > 25 * np.nan_to_num(variance[..., :2].mean(-1)))
 
-    slices = tuple(
+    slices: tuple[dict[str, Any], ...] = tuple(
         {
-            "status": "failed" if np.isnan(r["theta"]).any() else "converged" if r["converged"] else "not converged",
+            "status": "failed"
+            if np.isnan(r["theta"]).any()
+            else "converged"
+            if r["converged"]
+            else "not converged",
             "iterations": int(r["iterations"]),
             "chi_square": float(r["chi_square"]),
         }
@@ -205,7 +255,10 @@ def _assemble(raw: RawData, model: SignalModel, records: list[SliceRecord], sigm
     )
     notes = list(raw.warnings)
     for text, bad in (
-        ("failed, because their data are missing or not finite; their maps are NaN", [s["status"] == "failed" for s in slices]),
+        (
+            "failed, because their data are missing or not finite; their maps are NaN",
+            [s["status"] == "failed" for s in slices],
+        ),
         ("did not converge; allow more iterations", [s["status"] == "not converged" for s in slices]),
         (
             "have no SD maps, because the sampling leaves them nearly undetermined",
@@ -216,8 +269,8 @@ def _assemble(raw: RawData, model: SignalModel, records: list[SliceRecord], sigm
             notes.append(f"Slices {', '.join(map(str, np.flatnonzero(bad)))} {text}.")
     if poor := [s["chi_square"] for s in slices if s["chi_square"] > _POOR_FIT]:
         notes.append(
-            f"In {percent(len(poor) / len(slices))} of the slices the residual is well above the noise (χ² up to "
-            f"{max(poor):.3g}), so the SD maps are too low. Check the protocol, the coils and σ."
+            f"In {percent(len(poor) / len(slices))} of the slices the residual is well above the noise (χ² "
+            f"up to {max(poor):.3g}), so the SD maps are too low. Check the protocol, the coils and σ."
         )
-    seconds = float(scan_time(model, raw.line_counts(raw.slices // 2)[:-1]))  # type: ignore[arg-type]
+    seconds = float(scan_time(model, raw.line_counts(raw.slices // 2)[:-1]))
     return Volume(maps, sd, support, slices, sigma, noise_source, seconds, raw.affine, tuple(notes))

@@ -99,7 +99,9 @@ class Evaluation(Report):
         return float(discrepancy(self._problem.mask))
 
     def to_dict(self) -> dict[str, Any]:
-        plain = "eta cv sd scan_time_s acceleration eta_standard_error eta_interval estimator_sd bias prior_share"
+        plain = (
+            "eta cv sd scan_time_s acceleration eta_standard_error eta_interval estimator_sd bias prior_share"
+        )
         plain += " discrepancy grid method tile draws converged warnings"
         extra = {"sigma": self.scan.sigma, "roi_voxels": int(self.roi.sum()), "invalid": self.scan.invalid}
         return {name: getattr(self, name) for name in plain.split()} | extra
@@ -113,7 +115,8 @@ class Evaluation(Report):
         lines = [
             f"{type(scan.model).__name__}, {scan.pattern or 'own mask'} (R = {self.acceleration:.4g}), "
             f"{shape_text(scan.tissue.shape)} matrix, {scan.coils.shape[-3]} coils, σ = {scan.sigma:.6g}",
-            f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on {shape_text(self.grid)} ({method})",
+            f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on "
+            f"{shape_text(self.grid)} ({method})",
         ]
         if any(scan.invalid.values()):
             counts = ", ".join(f"{count} {name}" for name, count in scan.invalid.items())
@@ -125,7 +128,9 @@ class Evaluation(Report):
         for parameter in self.scan.model.parameters:
             name, eta = parameter.name, self.eta.get(parameter.name)
             spreads = (self.cv | self.sd)[name], self.estimator_sd[name], self.bias[name]
-            shown = [percent(value) if parameter.log else f"{value:.3g} {parameter.unit}" for value in spreads]
+            shown = [
+                percent(value) if parameter.log else f"{value:.3g} {parameter.unit}" for value in spreads
+            ]
             margin = f"{eta:.4g} ± {self.eta_interval[name][1] - eta:.2g}" if eta and self.draws else eta
             rows.append([name, margin, *shown, percent(self.prior_share[name])])
         return [rows]
@@ -164,7 +169,10 @@ def emit(result: Report) -> None:
 
 
 def evaluate_problem(
-    problem: Problem, tolerance: float = DEFAULT_TOLERANCE, draws: int = ROUND_DRAWS, key: PRNGKeyArray | int = 0
+    problem: Problem,
+    tolerance: float = DEFAULT_TOLERANCE,
+    draws: int = ROUND_DRAWS,
+    key: PRNGKeyArray | int = 0,
 ) -> Evaluation:
     if not 1e-3 <= tolerance <= 0.5:
         raise InputError(f"The tolerance must be from 0.001 to 0.5, a fraction of η, but is {tolerance}.")
@@ -177,7 +185,9 @@ def evaluate_problem(
 def summarise(problem: Problem, solution: Solution) -> Evaluation:
     scan, maps = problem.scan, solution.statistics
     parameters = scan.model.parameters
-    posterior, scatter, bias = (np.asarray(a)[problem.roi] for a in (maps.posterior_variance, maps.variance, maps.bias))
+    posterior, scatter, bias = (
+        np.asarray(a)[problem.roi] for a in (maps.posterior_variance, maps.variance, maps.bias)
+    )
 
     def named(values: np.ndarray, log: bool | None = None) -> dict[str, float]:
         return {p.name: float(values[i]) for i, p in enumerate(parameters, 2) if log in (None, p.log)}
@@ -190,10 +200,12 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
     notes = [*problem.warnings, *([solution.failure] if solution.failure else [])]
     if missing := [p.name for p in parameters if p.name not in scan.tissue.maps]:
         notes.append(f"The tissue has no map of {', '.join(missing)}, so the prior mean is used everywhere.")
-    if leaning := [f"{percent(value)} of {name}'s" for name, value in share.items() if value > _PRIOR_SHARE_WARNING]:
+    if leaning := [
+        f"{percent(value)} of {name}'s" for name, value in share.items() if value > _PRIOR_SHARE_WARNING
+    ]:
         notes.append(
-            f"The result rests on the prior, which gives {' and '.join(leaning)} variance. Estimates will be biased "
-            "and η will not match their scatter. Lower R, or use a pattern such as Halton."
+            f"The result rests on the prior, which gives {' and '.join(leaning)} variance. Estimates will "
+            "be biased and η will not match their scatter. Lower R, or use a pattern such as Halton."
         )
     shape = (*scan.tissue.shape[:-2], *problem.grid)
     return Evaluation(
@@ -201,7 +213,9 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
         cv=named(solution.mean_sd, log=True),
         sd=named(solution.mean_sd, log=False),
         eta_standard_error=named(error, log=True),
-        eta_interval={name: (value - reach[name], value + reach[name]) for name, value in named(eta, log=True).items()},
+        eta_interval={
+            name: (value - reach[name], value + reach[name]) for name, value in named(eta, log=True).items()
+        },
         estimator_sd=named(np.sqrt(scatter).mean(0)),
         bias=named(np.sqrt(np.mean(bias**2, 0))),
         prior_share=share,
@@ -210,7 +224,9 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
         tile=problem.tile,
         draws=solution.draws,
         converged=solution.failure is None,
-        statistics=EstimatorStatistics(*(a.reshape(*shape, -1) for a in (maps.posterior_variance, maps.variance, maps.bias))),
+        statistics=EstimatorStatistics(
+            *(a.reshape(*shape, -1) for a in (maps.posterior_variance, maps.variance, maps.bias))
+        ),
         roi=problem.roi.reshape(shape),
         warnings=tuple(notes),
         _problem=problem,

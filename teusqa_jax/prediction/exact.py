@@ -54,7 +54,9 @@ class Block(eqx.Module):
         return jnp.where(self.informed, self.inflation() * self.scale**2, jnp.inf)
 
 
-def factor_block(model: SignalModel, theta: Array, coils: Array, psf: Array, precision: Array | None) -> Block:
+def factor_block(
+    model: SignalModel, theta: Array, coils: Array, psf: Array, precision: Array | None
+) -> Block:
     """`theta` is (N, P) and `coils`, divided by σ, (N, C). Without `precision` there is no prior."""
     local = linearise(model, theta)
     own = local.information(jnp.sum((coils * coils.conj()).real, 1, keepdims=True) * psf[0, 0].real)
@@ -89,7 +91,7 @@ def _over_blocks(
     psf = point_spread(mask, tile)
     voxels = tile[0] * tile[1]
     results = map_batched(
-        lambda block: summarise(factor_block(model, *block, psf, precision)),
+        lambda block: summarise(factor_block(model, block[0], block[1], psf, precision)),
         (split_blocks(theta, tile), split_blocks(jnp.moveaxis(coils, -3, -1), tile)),
         theta.dtype.itemsize * voxels * count * (3 * voxels * count + 6 * len(mask)),
     )
@@ -117,7 +119,13 @@ def exact_variance(
 
 @compiled
 def exact_statistics(
-    model: SignalModel, theta: Array, coils: Array, mask: Array, sigma: Array, prior: Prior, tile: tuple[int, int]
+    model: SignalModel,
+    theta: Array,
+    coils: Array,
+    mask: Array,
+    sigma: Array,
+    prior: Prior,
+    tile: tuple[int, int],
 ) -> EstimatorStatistics:
     precision = prior.precision()
     root = jnp.linalg.cholesky(precision)
@@ -146,7 +154,9 @@ def exact_statistics(
                 bias = bias.at[:start].add(pull[start:stop] @ rows[:, :start])
         posterior = block.variance()
         variance = jnp.maximum(posterior - (from_prior * scale**2).reshape(posterior.shape), 0)
-        return EstimatorStatistics(posterior, variance, (bias * scale).reshape(posterior.shape) + 0 * posterior)
+        return EstimatorStatistics(
+            posterior, variance, (bias * scale).reshape(posterior.shape) + 0 * posterior
+        )
 
     return _over_blocks(summarise, model, theta, coils / sigma, mask, precision, tile)
 

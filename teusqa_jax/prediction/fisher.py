@@ -26,8 +26,8 @@ def upper_fisher(
 ) -> Float[Array, "N*P N*P"]:
     """S·(Fisher + `added` in every voxel's block)·S for S = diag(scale). Only the upper triangle is valid.
 
-    `coils` are divided by σ. Entry ((x, p), (y, r)) is Re{K(x, y) · Σ_q conj(D_qp(x)) · psf_q(x - y) · D_qr(y)}
-    with K(x, y) = Σ_c conj(C_c(x)) · C_c(y).
+    `coils` are divided by σ. Entry ((x, p), (y, r)) is Re{K(x, y) · Σ_q conj(D_qp(x)) · psf_q(x - y) ·
+    D_qr(y)} with K(x, y) = Σ_c conj(C_c(x)) · C_c(y).
     """
     rows, columns, contrasts = psf.shape
     voxels, count = scale.shape
@@ -38,6 +38,7 @@ def upper_fisher(
     is_real = not jnp.iscomplexobj(curves)
     spread = jnp.stack([psf.real, psf.imag], axis=2).reshape(voxels, 2, 1, contrasts)
     parts = curves[:, None] if is_real else jnp.stack([curves.real, curves.imag], axis=1)
+    turned = jnp.stack([-curves.imag, curves.real], axis=1)
     coupling = coils.conj() @ coils.T
 
     @jax.checkpoint
@@ -62,9 +63,7 @@ def upper_fisher(
         own = (scale[x][:, None] * added * scale[x])[:, None] * (y == x)[:, None]
         return (block + own).reshape(count, width * count)
 
-    turned = None if is_real else jnp.stack([-curves.imag, curves.real], axis=1)
-
-    def write(matrix: Array, job: Array) -> tuple[Array, None]:
+    def write(matrix: Array, job: Any) -> tuple[Array, None]:
         return jax.lax.dynamic_update_slice(matrix, entries(job[0], job[1]), job * count), None
 
     return jax.lax.scan(write, jnp.zeros((voxels * count,) * 2, scale.dtype), jobs)[0]

@@ -34,7 +34,14 @@ Tile = tuple[int, int] | None
 
 
 def posterior_variance(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior, *, tile: Tile = None
+    model: SignalModel,
+    theta: Theta,
+    coils: Coils,
+    mask: Mask,
+    sigma: Sigma,
+    prior: Prior,
+    *,
+    tile: Tile = None,
 ) -> Float[Array, "*FE N1 N2 P"]:
     """The diagonal of Σ = (Fisher + Γ⁻¹)⁻¹, exactly, shaped like theta.
 
@@ -62,7 +69,14 @@ def crlb(
 
 
 def estimator_statistics(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior, *, tile: Tile = None
+    model: SignalModel,
+    theta: Theta,
+    coils: Coils,
+    mask: Mask,
+    sigma: Sigma,
+    prior: Prior,
+    *,
+    tile: Tile = None,
 ) -> EstimatorStatistics:
     """The MAP estimator's own variance and bias, beside the posterior variance."""
     *arrays, tile = _checked(model, theta, coils, mask, sigma, prior, tile)
@@ -72,7 +86,14 @@ def estimator_statistics(
 
 
 def g_factor(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior, *, tile: Tile = None
+    model: SignalModel,
+    theta: Theta,
+    coils: Coils,
+    mask: Mask,
+    sigma: Sigma,
+    prior: Prior,
+    *,
+    tile: Tile = None,
 ) -> Float[Array, "*FE N1 N2 P"]:
     """The posterior SD over that of full sampling, and over √R for the achieved R; shaped like theta."""
     variance = posterior_variance(model, theta, coils, mask, sigma, prior, tile=tile)

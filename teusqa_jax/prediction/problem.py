@@ -71,9 +71,13 @@ def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
     if size != scan.plane:
         mask, faithful = _stand_in_mask(scan, size)
         if not faithful:
-            warnings.append(f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it.")
+            warnings.append(
+                f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it."
+            )
         if roi.sum() < _FEW_VOXELS:
-            warnings.append(f"Only {roi.sum()} ROI voxels remain on this grid. Use a finer one, or grid 'full'.")
+            warnings.append(
+                f"Only {roi.sum()} ROI voxels remain on this grid. Use a finer one, or grid 'full'."
+            )
     return Problem(
         scan,
         downsample(scan.theta, size, (-3, -2)).reshape(-1, *size, count),
@@ -81,7 +85,7 @@ def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
         roi,
         mask,
         tile if exact else None,
-        float(scan_time(scan.model, scan.mask)),  # type: ignore[arg-type]
+        float(scan_time(scan.model, scan.mask)),
         tuple(warnings),
     )
 

@@ -77,7 +77,9 @@ def draw_posterior(
         images = information.encoding.gather(coloured, jax.random.split(key, len(coils)))
         return information.pull(images) * len(voxels) ** 0.5
 
-    def solve(carry: tuple[Array, Array], job: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def solve(
+        carry: tuple[Array, Array], job: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (slowest, sound), (kind, key) = carry, job
         white = _signs(jax.random.fold_in(key, 1), pull.shape)
         prior_noise = block_product(prior_root, white)
@@ -98,7 +100,9 @@ def draw_posterior(
 
     kinds = jnp.array([_PROBE, *([_BIAS, _PRIOR] if estimator else []), *[_DRAW] * draws])
     first = (jnp.zeros((), int), jnp.array(True))
-    (steps, converged), (solutions, alone) = jax.lax.scan(solve, first, (kinds, jax.random.split(key, len(kinds))))
+    (steps, converged), (solutions, alone) = jax.lax.scan(
+        solve, first, (kinds, jax.random.split(key, len(kinds)))
+    )
 
     def as_maps(array: Array) -> Array:
         return array.swapaxes(-1, -2).reshape(*array.shape[:-2], *theta.shape).astype(theta.dtype)

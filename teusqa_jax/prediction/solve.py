@@ -38,12 +38,16 @@ def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
     scan, slices = first.scan, len(first.theta)
     assert first.tile is not None
     jobs = [(theta, coils, p.mask) for p in problems for theta, coils in zip(p.theta, p.coils, strict=True)]
-    size = round_size(24 * first.theta[0].size * (np.prod(first.tile) * first.theta.shape[-1] + len(first.mask)), len(jobs))
+    size = round_size(
+        24 * first.theta[0].size * (np.prod(first.tile) * first.theta.shape[-1] + len(first.mask)), len(jobs)
+    )
 
     def solved() -> Iterator[EstimatorStatistics]:
         for start in range(0, len(jobs), size):
             batch = _stacked(jobs[start : start + size])
-            result = spread(_exact_slice, batch, scan.model, np.asarray(scan.sigma), scan.prior, first.tile, size=size)
+            result = spread(
+                _exact_slice, batch, scan.model, np.asarray(scan.sigma), scan.prior, first.tile, size=size
+            )
             yield from (jax.tree.map(lambda maps, i=i: maps[i], result) for i in range(len(batch[0])))
 
     results = solved()
@@ -67,7 +71,9 @@ def solve_by_draws(problem: Problem, key: PRNGKeyArray | int, tolerance: float, 
 
     done = []
     for start in range(0, slices, size):
-        tallies = {index: _SliceDraws(problem.roi[index]) for index in range(start, min(start + size, slices))}
+        tallies = {
+            index: _SliceDraws(problem.roi[index]) for index in range(start, min(start + size, slices))
+        }
         for round_seeds in seeds:
             pending = [index for index, tally in tallies.items() if tally.needs_more(allowed, min_draws)]
             if not pending:
@@ -89,11 +95,12 @@ def solve_by_draws(problem: Problem, key: PRNGKeyArray | int, tolerance: float, 
 
 
 def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
-    """Temporal directions enough for the truncation to stay far below `tolerance`. Rounded up, to recompile less."""
+    """Temporal directions enough for the truncation to stay far below `tolerance`. Rounded up, to
+    recompile less."""
     voxels = theta.reshape(-1, theta.shape[-1])
     sample = voxels[np.random.default_rng(0).integers(len(voxels), size=1024)]
     missed = np.asarray(missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
-    needed = np.count_nonzero(missed > max((tolerance / 20) ** 2, 3 * np.finfo(missed.dtype).eps))
+    needed = np.sum(missed > max((tolerance / 20) ** 2, 3 * np.finfo(missed.dtype).eps))
     return int(min(len(mask), max(4, -(-needed // 4) * 4)))
 
 
@@ -121,7 +128,8 @@ class _SliceDraws:
         self.converged &= bool(draws.converged)
 
     def jackknife(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ROI's sum of SDs, less the bias of taking the root of a noisy variance, and its standard error."""
+        """The ROI's sum of SDs, less the bias of taking the root of a noisy variance, and its standard
+        error."""
         count, floor, total = len(self.inside), self.floor[self.roi], self.aliasing[self.roi]
         without = np.array([np.sqrt(floor + np.abs(total - one) / (count - 1)).sum(0) for one in self.inside])
         whole = np.sqrt(floor + total / count).sum(0)
@@ -132,7 +140,9 @@ class _SliceDraws:
         return bool(np.any((2 * interval_factor(len(self.inside)) * error > allowed * total)[2:]))
 
     def needs_more(self, allowed: float, min_draws: int) -> bool:
-        return not self.inside or (self.converged and (len(self.inside) < min_draws or self.is_uncertain(allowed)))
+        return not self.inside or (
+            self.converged and (len(self.inside) < min_draws or self.is_uncertain(allowed))
+        )
 
     def summary(self, allowed: float) -> tuple[Any, ...]:
         count = len(self.inside)
@@ -141,19 +151,22 @@ class _SliceDraws:
         failure = None
         if not self.converged:
             failure = (
-                f"The solves did not converge in {MAX_CG_STEPS} steps, so the true η is lower than this. The mask "
-                "leaves the maps nearly undetermined; use another, or the exact method on a small grid."
+                f"The solves did not converge in {MAX_CG_STEPS} steps, so the true η is lower than this. "
+                "The mask leaves the maps nearly undetermined; use another, or the exact method on a small "
+                "grid."
             )
         elif self.is_uncertain(allowed):
             failure = f"η did not reach its tolerance in {MAX_DRAWS} draws. Go by its interval."
-        return EstimatorStatistics(posterior, variance, self.bias), *self.jackknife(), count, failure  # type: ignore[arg-type]
+        return EstimatorStatistics(posterior, variance, self.bias), *self.jackknife(), count, failure
 
 
 def _stacked(items: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
 
 
-def _exact_slice(item: Any, model: SignalModel, sigma: Array, prior: Prior, tile: tuple[int, int]) -> EstimatorStatistics:
+def _exact_slice(
+    item: Any, model: SignalModel, sigma: Array, prior: Prior, tile: tuple[int, int]
+) -> EstimatorStatistics:
     return exact_statistics(model, *item, sigma, prior, tile)
 
 
@@ -162,4 +175,6 @@ def _draw_slice(
 ) -> Draws:
     theta, coils, seed = item
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return draw_posterior(model, theta, coils, mask, sigma, prior, key, draws=ROUND_DRAWS, rank=rank, tolerance=tolerance)
+    return draw_posterior(
+        model, theta, coils, mask, sigma, prior, key, draws=ROUND_DRAWS, rank=rank, tolerance=tolerance
+    )

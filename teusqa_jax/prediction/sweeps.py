@@ -40,7 +40,12 @@ class Comparison(Report):
     def _tables(self) -> list[Table]:
         first = self.rows[0]
         header = ["pattern", "R", "time (min)", *(f"η {name} (1/s)" for name in first["eta"])]
-        header += [*(f"CV {name}" for name in first["cv"]), *(f"SD {name}" for name in first["sd"]), "discrepancy", ""]
+        header += [
+            *(f"CV {name}" for name in first["cv"]),
+            *(f"SD {name}" for name in first["sd"]),
+            "discrepancy",
+            "",
+        ]
         rows = [
             [
                 *(row["pattern"], row["nominal"], f"{row['scan_time_s'] / 60:.1f}"),
@@ -73,12 +78,16 @@ def compare(
     if accelerations is None:
         accelerations = _ACCELERATIONS_2D if scan.plane[1] == 1 else PAPER_ACCELERATIONS
     template, accelerations = scan.pattern or Pattern(), list(accelerations)
-    recipes = [dataclasses.replace(template, name=name, acceleration=r) for name in patterns for r in accelerations]
+    recipes = [
+        dataclasses.replace(template, name=name, acceleration=r) for name in patterns for r in accelerations
+    ]
     if not recipes:
         raise InputError("There is nothing to compare. Give at least one pattern and one acceleration.")
     for recipe in recipes:
         recipe.check(scan.plane)
-    results = _sweep(lambda index: pose(scan.replace(pattern=recipes[index]), grid), len(recipes), tolerance, on_progress)
+    results = _sweep(
+        lambda index: pose(scan.replace(pattern=recipes[index]), grid), len(recipes), tolerance, on_progress
+    )
     rows = tuple(
         {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
         for recipe, result in zip(recipes, results, strict=True)
@@ -131,7 +140,9 @@ def leave_one_out(scan: Scan, grid: Grid = None, *, on_progress: Progress = None
     return ContrastCosts(kept, int(np.argmax(np.prod(list(kept.values()), 0))), whole.warnings)
 
 
-def _sweep(problem_at: Callable[[int], Problem], count: int, tolerance: float, on_progress: Progress) -> Iterable[Evaluation]:
+def _sweep(
+    problem_at: Callable[[int], Problem], count: int, tolerance: float, on_progress: Progress
+) -> Iterable[Evaluation]:
     """A few problems at a time, enough for every device, so that full-size masks do not pile up."""
     step = jax.device_count() * (1 if jax.default_backend() == "cpu" else 6)
     for start in range(0, count, step):

@@ -71,7 +71,9 @@ class MonteCarlo(Report):
         return [*self.predicted._heading(), f"{self.runs} runs; {self.not_converged} did not converge"]
 
     def _tables(self) -> list[Table]:
-        rows: list[list[Any]] = [["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75", "bias"]]
+        rows: list[list[Any]] = [
+            ["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75", "bias"]
+        ]
         for parameter in self.predicted.scan.model.parameters:
             name = parameter.name
             interval = "{:.3g}–{:.3g}".format(*self.eta_interval[name]) if parameter.log else None
@@ -113,7 +115,13 @@ def monte_carlo(
     # As many draws as runs keep the prediction's own scatter well below that of the measurement.
     predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
     tally = noisy_runs(
-        scan, runs, key, max_iterations=max_iterations, single_precision=single_precision, resume=resume, on_progress=on_progress
+        scan,
+        runs,
+        key,
+        max_iterations=max_iterations,
+        single_precision=single_precision,
+        resume=resume,
+        on_progress=on_progress,
     )
     result = measure(predicted, tally, runs)
     emit(result)
@@ -145,8 +153,8 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
     empty = np.mean(scan.tissue.m0[seen] == 0)
     if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
         notes.append(
-            f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, which η "
-            "does not foresee. Coil maps that are zero outside the object remove the effect."
+            f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, "
+            "which η does not foresee. Coil maps that are zero outside the object remove the effect."
         )
     return MonteCarlo(
         eta=eta,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..batching import round_size, spread
 from ..encoding import simulate
-from ..errors import InputError
+from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, Reconstruction, reconstruct, slice_bytes
 from ..fingerprint import fingerprint
 from ..models.base import SignalModel, wrap
@@ -66,14 +66,20 @@ def noisy_runs(
     tally = resume or Tally(identity, 0, 0, np.zeros_like(truth), np.zeros_like(truth))
     total = runs * len(chosen)
     if tally.fingerprint != identity:
-        raise InputError("The saved runs belong to other inputs or settings. Restore those, or start afresh.")
+        raise StaleStateError(
+            "The saved runs belong to other inputs or settings. Restore those, or start afresh (--overwrite)."
+        )
     if tally.done > total:
-        raise InputError(f"The saved experiment is past {runs} runs already. Ask for more, or start afresh.")
+        raise StaleStateError(
+            f"The saved experiment is past {runs} runs already. Ask for more, or start afresh (--overwrite)."
+        )
 
     q, k1, k2 = np.nonzero(weights)
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
     shape = (len(weights), coils.shape[1], *scan.plane)
-    clean = [np.asarray(simulate(model, *pair, weights))[q, :, k1, k2] for pair in zip(truth, coils, strict=True)]
+    clean = [
+        np.asarray(simulate(model, *pair, weights))[q, :, k1, k2] for pair in zip(truth, coils, strict=True)
+    ]
     size = round_size(slice_bytes(*shape[:2], scan.plane), total)
     real, complex_ = (np.float32, np.complex64) if single_precision else (float, complex)
     shared = jax.tree.map(
@@ -102,5 +108,7 @@ def noisy_runs(
     return tally
 
 
-def _one_run(item: Any, model: SignalModel, mask: Array, sigma: Array, prior: Prior, limit: int) -> Reconstruction:
-    return reconstruct(model, *item, mask, sigma, prior, max_iterations=limit)
+def _one_run(
+    item: Any, model: SignalModel, mask: Array, sigma: Array, prior: Prior, limit: int
+) -> Reconstruction:
+    return reconstruct(model, item[0], item[1], mask, sigma, prior, max_iterations=limit)

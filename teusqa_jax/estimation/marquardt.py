@@ -39,7 +39,13 @@ def gauss_newton(
         return GaussNewtonState(params, jnp.full((), jnp.inf, params.dtype), zeros, zeros[0] + damping, zeros)
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, value: Array, newton_step: Callable[..., Any], **_: Any
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Array,
+        newton_step: Callable[..., Any],
+        **_: Any,
     ) -> tuple[Any, GaussNewtonState]:
         slope = jnp.sum(updates * (params - state.anchor), -1)
         overshot = (state.anchor_slope < 0) & (slope > -0.4 * state.anchor_slope)
@@ -47,7 +53,9 @@ def gauss_newton(
 
         def advance() -> tuple[Any, GaussNewtonState]:
             step = newton_step(updates, state.damping, voxel_damping, cg_tolerance, cg_steps)
-            return step, GaussNewtonState(params, value, jnp.sum(updates * step, -1), state.damping / 3, voxel_damping)
+            return step, GaussNewtonState(
+                params, value, jnp.sum(updates * step, -1), state.damping / 3, voxel_damping
+            )
 
         def retreat() -> tuple[Any, GaussNewtonState]:
             # An infinite value makes sure that the anchor is accepted again, whatever rounding does.
@@ -62,4 +70,4 @@ def gauss_newton(
         slack = 20 * jnp.finfo(value.dtype).eps * jnp.abs(state.anchor_value)
         return jax.lax.cond(value <= state.anchor_value + slack, advance, retreat)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -41,12 +41,23 @@ class Retest(Report):
 
     def _tables(self) -> list[Table]:
         overall = [
-            [name, eta, "{:.3g}–{:.3g}".format(*self.eta_interval[name]), self.predicted_eta.get(name), percent(self.cv[name])]
+            [
+                name,
+                eta,
+                "{:.3g}–{:.3g}".format(*self.eta_interval[name]),
+                self.predicted_eta.get(name),
+                percent(self.cv[name]),
+            ]
             for name, eta in self.eta.items()
         ]
         columns = ["parameter", "label", "voxels", "test", "retest", "nominal"]
-        regions = [[*(region[column] for column in columns), percent(region["bias"])] for region in self.regions]
-        return [[["", "η measured", "95% interval", "η predicted", "CV"], *overall], [[*columns, "bias"], *regions]]
+        regions = [
+            [*(region[column] for column in columns), percent(region["bias"])] for region in self.regions
+        ]
+        return [
+            [["", "η measured", "95% interval", "η predicted", "CV"], *overall],
+            [[*columns, "bias"], *regions],
+        ]
 
 
 def retest(
@@ -71,7 +82,9 @@ def retest(
     require_positive("scan_time_s", scan_time_s)
     labels, nominal, predicted_cv = np.asarray(roi), nominal or {}, predicted_cv or {}
     if not first or set(first) != set(second):
-        raise InputError(f"The scans have different maps: {list(first)} and {list(second)}. Give the same of each.")
+        raise InputError(
+            f"The scans have different maps: {list(first)} and {list(second)}. Give the same of each."
+        )
     if np.any(labels != np.round(labels * 1.0)):
         raise InputError("The ROI has fractional or NaN values. Give booleans, or whole-number labels.")
     for name in nominal:
@@ -97,7 +110,10 @@ def retest(
             bias = None if value is None else sum(medians.values()) / (2 * value) - 1
             region = {"parameter": name, "label": label, "voxels": int(inside.sum())}
             regions.append(region | medians | {"nominal": value, "bias": bias})
-        cv[name], freedom[name] = float(np.std((a - b)[usable] / scale[usable], ddof=1) / np.sqrt(2)), usable.sum() - 1
+        cv[name], freedom[name] = (
+            float(np.std((a - b)[usable] / scale[usable], ddof=1) / np.sqrt(2)),
+            usable.sum() - 1,
+        )
         if not cv[name]:
             raise InputError(f"The two {name} maps are identical in the ROI. Give two separate scans.")
         if name in predicted_cv:

@@ -22,7 +22,9 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     check_mask(mask, model.contrasts, np.shape(mask)[-2:])
     counts = np.asarray(mask).astype(int)
     if np.any(counts != np.asarray(mask)) or not counts.any():
-        raise InputError("Only whole lines can be played. Give a mask of 0 and 1, or whole numbers of averages.")
+        raise InputError(
+            "Only whole lines can be played. Give a mask of 0 and 1, or whole numbers of averages."
+        )
     shots, rows = model.shots(), []
     for kind, shot in enumerate(shots):
         lines = [np.repeat(np.argwhere(counts[q]), counts[q][counts[q] > 0], axis=0) for q in shot.contrasts]
@@ -31,7 +33,9 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
             trains, chosen = _pair_up(position, targets)
             position[trains] = targets[chosen]
             constant = np.ones(len(trains), int)
-            rows.append(np.column_stack([kind * constant, trains, echo * constant, q * constant, targets[chosen]]))
+            rows.append(
+                np.column_stack([kind * constant, trains, echo * constant, q * constant, targets[chosen]])
+            )
     kind_of, train, echo_of, contrast, k1, k2 = np.concatenate(rows).T
     cycled = getattr(model, "interleaved", False)
     played = train * len(shots) + kind_of if cycled else kind_of * (train.max() + 1) + train

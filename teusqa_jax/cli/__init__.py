@@ -1,0 +1,88 @@
+"""The `teusqa` command: options in, tables out."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+from ..errors import InputError, ResultWarning
+from . import designing, measuring, predicting, verifying
+from .groups import with_groups
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+for _command in (
+    predicting.evaluate,
+    predicting.compare,
+    predicting.pattern,
+    verifying.montecarlo,
+    designing.design,
+    measuring.simulate,
+    measuring.reconstruct,
+    measuring.fit,
+    verifying.retest,
+    verifying.paper,
+    predicting.demo,
+):
+    app.command()(with_groups(_command))
+
+
+@app.callback()
+def _start(
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Run on several hosts: where process 0 listens.")
+    ] = None,
+    processes: Annotated[int, typer.Option(min=1, help="How many processes take part.")] = 1,
+    process_id: Annotated[
+        int, typer.Option(min=0, help="Which one this is. Process 0 prints and writes.")
+    ] = 0,
+) -> None:
+    """Predict, verify and design the time efficiency of undersampled quantitative MRI."""
+    if process_id >= processes or (coordinator is None) != (processes == 1):
+        raise InputError(
+            "Several processes each need --coordinator, --processes and their own --process-id, from 0."
+        )
+    if coordinator is not None:
+        if not coordinator.rpartition(":")[2].isdigit():
+            raise InputError(f"--coordinator takes HOST:PORT, but got {coordinator!r}.")
+        # The collectives library reports on standard output, which belongs to the result.
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
+        os.dup2(2, 1)
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            coordinator_bind_address=coordinator,
+            cluster_detection_method="deactivate",
+        )
+    jax.config.update("jax_enable_x64", True)
+    _keep_compiled_code()
+
+
+def _keep_compiled_code() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "teusqa_jax"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            # Results print their own warnings, and a cache that cannot be written only costs time.
+            warnings.simplefilter("ignore", ResultWarning)
+            warnings.filterwarnings("ignore", ".*persistent compilation cache.*")
+            app(arguments, prog_name="teusqa")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        sys.exit(2)

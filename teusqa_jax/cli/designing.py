@@ -1,0 +1,90 @@
+"""design."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import teusqa_jax as tq
+
+from ..design.goal import Design
+from ..errors import InputError, require_choice
+from ..io.results import EXPORTED
+from . import figures, parsing
+from .inputs import PatternOptions, SequenceOptions, SubjectOptions
+from .outputs import OutputOptions, progress, settings_of
+
+
+def design(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    vary: Annotated[str, Option(metavar="pattern|sequence|both", help="What to design.")] = "pattern",
+    weights: Annotated[
+        str | None, Option(metavar="T1=1,T2=2", help="How much each η counts. By default equally.")
+    ] = None,
+    bounds: Annotated[
+        str | None, Option(metavar="ti_ms=50:3000,…", help="The settings that may change, with their ranges.")
+    ] = None,
+    max_rf_power: Annotated[float | None, Option(help="The RF limit, in 180° pulses per second.")] = None,
+    target_cv: Annotated[
+        str | None, Option(metavar="T1=0.02,…", help="Instead, find the shortest Halton scan with these CVs.")
+    ] = None,
+    effort: Annotated[float, Option(help="Scales the length of the search.")] = 1.0,
+    grid: Annotated[
+        str | None, Option(metavar="full", help="A design is always measured at full size.")
+    ] = None,
+) -> None:
+    """Design a better pattern or protocol, or the shortest scan that is precise enough.
+
+    The scan that the other options describe is the start. With --out, the result is exported for the scanner.
+    """
+    require_choice("--vary", vary, ["pattern", "sequence", "both"])
+    if grid not in (None, "full"):
+        raise InputError(
+            "A design is always measured at full size. Leave out --grid, and lower --effort to save time."
+        )
+    if vary == "pattern" and (bounds or max_rf_power is not None):
+        raise InputError(
+            "--bounds and --max-rf-power limit the sequence. Add --vary sequence, or --vary both."
+        )
+    if target_cv and (vary != "pattern" or weights):
+        raise InputError(
+            "--target-cv keeps the protocol. Design that first, and pass it back with --protocol."
+        )
+    output.claim("pattern.png", *EXPORTED)
+    scan, _ = subject.scan(sequence.model(), pattern)
+    search: dict[str, Any] = {"effort": effort, "key": pattern.seed or 0}
+    search["weights"] = parsing.named_numbers(weights, "--weights", "T1=1,T2=2") if weights else None
+    result: Design | Any
+    with progress("Designing") as update:
+        if target_cv:
+            result = tq.shortest_scan(scan, parsing.named_numbers(target_cv, "--target-cv", "T1=0.02"))
+        elif vary == "pattern":
+            result = tq.design_pattern(scan, **search, on_progress=update)
+        else:
+            limits = _bounds(bounds) if bounds else None
+            result = tq.design_sequence(
+                scan,
+                limits,
+                max_rf_power=max_rf_power,
+                with_pattern=vary == "both",
+                **search,
+                on_progress=update,
+            )
+    if output.folder:
+        tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
+        figures.pattern(output, result.scan.mask)
+    asked = {"vary": vary, "bounds": bounds, "max_rf_power": max_rf_power, "target_cv": target_cv} | search
+    output.finish(result, settings_of("design", scan.model, subject, pattern, **asked))
+
+
+def _bounds(text: str) -> dict[str, Any]:
+    ranges = {}
+    for name, value in parsing.assignments(text, "--bounds", "ti_ms=50:3000,tr_ms=500:6000").items():
+        if value.count(":") != 1:
+            raise InputError(f"--bounds takes low:high for each setting, but {name} has {value!r}.")
+        ranges[name.replace("-", "_")] = tuple(
+            parsing.numbers(end, "--bounds", 1)[0] for end in value.split(":")
+        )
+    return ranges

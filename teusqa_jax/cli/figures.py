@@ -1,0 +1,61 @@
+"""The figure files that commands write. Matplotlib is loaded only if one is."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import teusqa_jax as tq
+
+from ..prediction.evaluation import Evaluation
+from ..prediction.sweeps import Comparison
+from ..tissue import bright
+from ..validation.monte_carlo import MonteCarlo
+from .outputs import OutputOptions
+
+
+def pattern(output: OutputOptions, mask: np.ndarray) -> None:
+    with output.figure("pattern.png", 2) as ((pies, density),):
+        tq.plots.pattern_pies(mask, ax=pies).set_title("Centre of k-space")
+        tq.plots.pattern_density(mask, density).set_title("Whole scan")
+
+
+def prediction(output: OutputOptions, result: Evaluation) -> None:
+    scan = result.scan
+    with output.figure("cv.png", len(result.cv), 2) as axes:
+        for name, (above, below) in zip(result.cv, axes.T, strict=True):
+            tq.plots.parameter_map(
+                scan.tissue.maps[name], name, above, where=bright(scan.tissue.m0) | scan.roi
+            )
+            tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s")
+
+
+def comparison(output: OutputOptions, result: Comparison, name: str = "comparison.png") -> None:
+    parameters = list(result.rows[0]["eta"])
+    with output.figure(name, len(parameters) + 1) as (axes,):
+        for parameter, ax in zip(parameters, axes, strict=False):
+            tq.plots.eta_curves(result, parameter, ax)
+        tq.plots.discrepancy_curves(result, axes[-1])
+
+
+def ratios(output: OutputOptions, results: Sequence[MonteCarlo], name: str = "ratios.png") -> None:
+    parameters = list(results[0].ratios)
+    shape = (1, len(parameters)) if len(results) > 8 else (len(parameters), 1)
+    with output.figure(name, *shape, width=max(4.6, 0.2 * len(results))) as axes:
+        for parameter, ax in zip(parameters, axes.ravel(), strict=True):
+            tq.plots.ratio_boxes(results, parameter, ax)
+
+
+def maps(
+    output: OutputOptions, values: Mapping[str, np.ndarray], where: np.ndarray, voxel_mm: Any = (1, 1, 1)
+) -> None:
+    """Three planes of a volume, or the one plane of a slice."""
+    if sum(size > 1 for size in where.shape) == 3:
+        with output.figure("maps.png", 3, len(values)) as rows:
+            for (name, volume), axes in zip(values.items(), rows, strict=True):
+                tq.plots.three_planes(volume, name, axes, where=where, voxel_mm=voxel_mm)
+        return
+    shape = (*(size for size in where.shape if size > 1), 1, 1)[:2]
+    with output.figure("maps.png", len(values)) as (axes,):
+        for (name, plane), ax in zip(values.items(), axes, strict=True):
+            tq.plots.parameter_map(plane.reshape(shape), name, ax, where=where.reshape(shape))

@@ -1,0 +1,182 @@
+"""The options that describe a scan."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from .. import phantoms
+from ..errors import InputError, require_choice
+from ..io.arrays import read_array
+from ..io.geometry import Geometry
+from ..io.maps import read_coils, read_mask, read_tissue
+from ..io.settings import model_from, read_prior, read_toml
+from ..models.base import SignalModel
+from ..models.presets import PRESETS, setting_names
+from ..patterns.recipe import NAMES, Pattern
+from ..scan import Scan
+from ..tissue import Tissue
+from . import parsing
+
+GridOption = Annotated[
+    str | None,
+    Option(
+        metavar="24x24|full", help="Where to predict. By default 24x24, or full for a mask that needs it."
+    ),
+]
+ToleranceOption = Annotated[
+    float, Option(help="Matrix-free method: half the 95% interval of η, as a fraction.")
+]
+ContrastAxisOption = Annotated[
+    str | None, Option(metavar="first|last", help="Where the contrasts are, if the shape is ambiguous.")
+]
+CoilAxisOption = Annotated[
+    str | None, Option(metavar="first|second|last", help="Where the channels are, if the shape is ambiguous.")
+]
+CovarianceOption = Annotated[
+    str | None, Option(metavar="FILE", help="The channels' noise covariance E[n·nᴴ], C×C.")
+]
+SigmaOption = Annotated[
+    float | None, Option(help="The noise SD of the real part, and of the imaginary part.")
+]
+PriorOption = Annotated[
+    Path | None, Option(metavar="FILE", help="TOML with the prior's mean and covariance.")
+]
+_FIELD_OF_VIEW_MM = 220
+
+
+def _file(description: str) -> Any:
+    return Option(metavar="FILE", help=description)
+
+
+@dataclasses.dataclass
+class SequenceOptions:
+    sequence: Annotated[str | None, Option(help=f"{', '.join(PRESETS)}. By default ipfse.")] = None
+    protocol: Annotated[Path | None, _file("Sequence settings as TOML. Options override it.")] = None
+    ti_ms: Annotated[str | None, Option(help="Inversion times, such as 2400,1100,50,400.")] = None
+    tr_ms: Annotated[str | None, Option(help="Repetition time: one, or one per TI.")] = None
+    etl: Annotated[int | None, Option(help="Echoes per train.")] = None
+    esp_ms: Annotated[float | None, Option(help="Echo spacing.")] = None
+    flip_deg: Annotated[str | None, Option(help="Refocusing angle: one, or one per echo.")] = None
+    delta_t_ms: Annotated[float | None, Option(help="GRASE: from the spin echo to a gradient echo.")] = None
+    t1_ms: Annotated[float | None, Option(help="FSE and GRASE: the T1 assumed for stimulated echoes.")] = None
+    interleaved: Annotated[bool | None, Option(help="IP-FSE: cycle through the TIs.")] = None
+
+    def settings(self, header: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Options override the protocol file, and that overrides a raw file's header."""
+        given = {
+            name: value for name, value in vars(self).items() if value is not None and name != "protocol"
+        }
+        for name in {"ti_ms", "tr_ms", "flip_deg"} & set(given):
+            given[name] = parsing.numbers(given[name], "--" + name.replace("_", "-"))
+        given = (read_toml(self.protocol) if self.protocol else {}) | given
+        header = header or {}
+        name = str(given.get("sequence", header.get("sequence", "ipfse"))).lower()
+        require_choice("sequence", name, PRESETS)
+        known = ["sequence", *setting_names(PRESETS[name][0])]
+        return {key: value for key, value in header.items() if key in known} | given
+
+    def model(self) -> SignalModel:
+        return model_from(self.settings())
+
+
+@dataclasses.dataclass
+class PatternOptions:
+    pattern: Annotated[str | None, Option(help=f"{', '.join(NAMES)}. By default halton.")] = None
+    acceleration: Annotated[str | None, Option(help="R1xR2, or R. By default 8x4.")] = None
+    seed: Annotated[int | None, Option(min=0, help="For Random, Halton's start, noise and searches.")] = None
+    calibration: Annotated[str | None, Option(metavar="12x12", help="Also sample this centre fully.")] = None
+    calibration_contrast: Annotated[
+        int | None, Option(help="Let the centre take over this contrast alone.")
+    ] = None
+    elliptical: Annotated[bool, Option("--elliptical", help="Leave out the corners of k-space.")] = False
+    falloff: Annotated[float, Option(help="Variable density: the edge is 1 + this times sparser.")] = 0.0
+    mask: Annotated[str | None, _file("Your own full-size mask, instead of a pattern.")] = None
+    contrast_axis: ContrastAxisOption = None
+
+    def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray:
+        if self.mask is not None:
+            if self != PatternOptions(seed=self.seed, mask=self.mask, contrast_axis=self.contrast_axis):
+                raise InputError(
+                    "--mask replaces the pattern. Leave out --pattern, --acceleration and the like."
+                )
+            return read_mask(self.mask, plane, contrasts, self.contrast_axis)
+        return Pattern(
+            (self.pattern or "halton").lower(),
+            parsing.acceleration(self.acceleration or ("4x1" if plane[1] == 1 else "8x4")),
+            seed=self.seed,
+            calibration=parsing.sizes(self.calibration, "--calibration") if self.calibration else None,
+            calibration_contrast=self.calibration_contrast,
+            elliptical=self.elliptical,
+            falloff=self.falloff,
+        )
+
+
+@dataclasses.dataclass
+class SubjectOptions:
+    t1: Annotated[str | None, _file("T1 map in ms: NIfTI, npy, npz, mat (file.mat:variable) or cfl.")] = None
+    t2: Annotated[str | None, _file("T2 map in ms.")] = None
+    b0: Annotated[str | None, _file("ΔB0 map in Hz, for GRASE. By default 0.")] = None
+    m0: Annotated[str | None, _file("Proton density, real or complex.")] = None
+    roi: Annotated[str | None, _file("Where CVs are averaged. By default where M0 is high.")] = None
+    fe_axis: Annotated[int | None, Option(help="The maps' readout axis. By default 0 in a volume.")] = None
+    phantom: Annotated[
+        str | None, Option(help=f"Without maps: {', '.join(phantoms.BY_NAME)}. By default head.")
+    ] = None
+    matrix: Annotated[str | None, Option(help="The phantom's N1xN2 or FExN1xN2. By default 48x48.")] = None
+    coils: Annotated[str | None, _file("Coil sensitivities. By default simulated ones.")] = None
+    coil_axis: CoilAxisOption = None
+    channels: Annotated[int | None, Option(help="How many coils to simulate. By default 8.")] = None
+    crop_coils: Annotated[
+        bool, Option("--crop-coils", help="Make the coils zero where M0 is, as ESPIRiT does.")
+    ] = False
+    snr: Annotated[float | None, Option(help="RMS of the full k-space over σ. By default 50.")] = None
+    sigma: SigmaOption = None
+    noise_covariance: CovarianceOption = None
+    prior: PriorOption = None
+
+    def _tissue(self, model: SignalModel) -> tuple[Tissue, Geometry]:
+        maps = {name: file for name, file in (("T1", self.t1), ("T2", self.t2), ("B0", self.b0)) if file}
+        if not (maps or self.m0 or self.roi):
+            name = self.phantom or "head"
+            require_choice("phantom", name, phantoms.BY_NAME)
+            shape = parsing.sizes(self.matrix or "48x48", "--matrix", (2, 3))
+            voxel = _FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
+            geometry = Geometry.of(name, shape, np.diag([*voxel, 1]), 0 if len(shape) == 3 else None)
+            return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
+        if self.phantom or self.matrix:
+            raise InputError(
+                "--phantom and --matrix describe a built-in phantom. Leave them out when you give maps."
+            )
+        missing = [f"--{p.name.lower()}" for p in model.parameters if p.log and p.name not in maps]
+        if self.m0 is None or missing:
+            raise InputError(
+                f"This sequence also needs {' and '.join(missing + ['--m0'] * (self.m0 is None))}."
+            )
+        return read_tissue(self.m0, self.roi, fe_axis=self.fe_axis, **maps)
+
+    def scan(self, model: SignalModel, pattern: PatternOptions) -> tuple[Scan, Geometry]:
+        tissue, geometry = self._tissue(model)
+        if self.coils is None:
+            coils = phantoms.coils(tissue.shape, 8 if self.channels is None else self.channels)
+        elif self.channels is None:
+            coils = read_coils(self.coils, geometry, self.coil_axis)
+        else:
+            raise InputError("--channels is for simulated coils. Leave it out with --coils.")
+        scan = Scan(
+            model,
+            tissue,
+            coils * np.expand_dims(tissue.m0 != 0, -3) if self.crop_coils else coils,
+            pattern.build(geometry.plane, model.contrasts),
+            snr=self.snr,
+            sigma=self.sigma,
+            noise_covariance=read_covariance(self.noise_covariance),
+            prior=read_prior(self.prior) if self.prior else None,
+        )
+        return scan, geometry
+
+
+def read_covariance(source: str | None) -> np.ndarray | None:
+    return None if source is None else np.atleast_2d(np.squeeze(read_array(source)))

@@ -1,0 +1,62 @@
+"""The small notations that options use."""
+
+import re
+from typing import Any
+
+from ..errors import InputError
+from ..patterns.sizes import Acceleration
+
+
+def sizes(text: str, option: str, counts: tuple[int, ...] = (2,)) -> Any:
+    """Such as 24x24."""
+    parts = re.split("[xX×]", text.strip())
+    if len(parts) not in counts or not all(re.fullmatch("[0-9]{1,9}", part) and int(part) for part in parts):
+        raise InputError(
+            f"{option} takes positive sizes such as {'x'.join(['24'] * counts[0])}, but got {text!r}."
+        )
+    return tuple(map(int, parts))
+
+
+def acceleration(text: str) -> Acceleration:
+    """Such as 8x4, or 32."""
+    return (
+        sizes(text, "--acceleration") if re.search("[xX×]", text) else numbers(text, "--acceleration", 1)[0]
+    )
+
+
+def grid(text: str | None) -> Any:
+    return text if text in (None, "full") else sizes(str(text), "--grid, unless it is 'full',")
+
+
+def numbers(text: str, option: str, count: int | None = None) -> list[float]:
+    """Such as 50,400,1100."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = []
+    if not values or count not in (None, len(values)):
+        wanted = "one number" if count == 1 else "numbers with commas between them"
+        raise InputError(f"{option} takes {wanted}, but got {text!r}.")
+    return values
+
+
+def indices(text: str, option: str) -> list[int]:
+    values = numbers(text, option)
+    if not all(value.is_integer() for value in values):
+        raise InputError(f"{option} takes whole numbers, counted from 0, but got {text!r}.")
+    return [int(value) for value in values]
+
+
+def assignments(text: str, option: str, example: str) -> dict[str, str]:
+    """Such as T1=1,T2=2."""
+    pairs = [part.split("=") for part in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"{option} takes a list such as {example}, but got {text!r}.")
+    return {name.strip(): value.strip() for name, value in pairs}
+
+
+def named_numbers(text: str, option: str, example: str) -> dict[str, float]:
+    return {
+        name.upper(): numbers(value, option, 1)[0]
+        for name, value in assignments(text, option, example).items()
+    }

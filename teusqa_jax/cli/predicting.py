@@ -1,0 +1,158 @@
+"""evaluate, compare, pattern and demo."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+import teusqa_jax as tq
+
+from ..errors import InputError
+from ..io.results import EXPORTED, write_csv
+from ..patterns.recipe import NAMES
+from ..prediction.evaluation import DEFAULT_TOLERANCE, Evaluation
+from ..prediction.sweeps import Comparison
+from ..report import duration
+from . import figures, parsing
+from .inputs import GridOption, PatternOptions, SequenceOptions, SubjectOptions, ToleranceOption
+from .outputs import OutputOptions, progress, settings_of
+
+_MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
+
+
+def evaluate(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    grid: GridOption = None,
+    method: Annotated[
+        str | None, Option(metavar="exact|matrix-free", help="By default chosen from the mask.")
+    ] = None,
+    tolerance: ToleranceOption = DEFAULT_TOLERANCE,
+    leave_one_out: Annotated[
+        bool, Option("--leave-one-out", help="Also find the contrast that is cheapest to give up.")
+    ] = False,
+) -> None:
+    """Predict η, CVs and variance maps for one scan."""
+    output.claim("cv.png", "pattern.png", "roi.nii.gz", *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)))
+    scan, geometry = subject.scan(sequence.model(), pattern)
+    result = tq.evaluate(scan, parsing.grid(grid), method=method, tolerance=tolerance, key=pattern.seed or 0)
+    numbers, text = result.to_dict(), str(result)
+    if leave_one_out:
+        with progress("Contrasts") as update:
+            costs = tq.leave_one_out(scan, parsing.grid(grid), on_progress=update)
+        numbers, text = numbers | {"leave_one_out": costs.to_dict()}, f"{text}\n\n{costs}"
+    if output.folder:
+        figures.prediction(output, result)
+        figures.pattern(output, scan.mask)
+    settings = settings_of(
+        "evaluate", scan.model, subject, pattern, grid=grid, method=method, tolerance=tolerance
+    )
+    output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
+
+
+def _maps(result: Evaluation) -> dict[str, Any]:
+    arrays = (
+        np.sqrt(result.variance),
+        result.g_factor,
+        np.sqrt(result.statistics.variance),
+        result.statistics.bias,
+    )
+    maps = {"roi": result.roi}
+    for index, parameter in enumerate(result.scan.model.parameters, 2):
+        for kind, array in zip(_MAP_KINDS, arrays, strict=True):
+            maps[f"{'cv' if kind == 'sd' and parameter.log else kind}_{parameter.name}"] = np.asarray(array)[
+                ..., index
+            ]
+    return maps
+
+
+def compare(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    grid: GridOption = None,
+    tolerance: ToleranceOption = DEFAULT_TOLERANCE,
+) -> None:
+    """Compare patterns over accelerations.
+
+    --pattern and --acceleration take lists, such as halton,treg and 2x2,8x4. By default all six patterns
+    are compared at the paper's eleven accelerations.
+    """
+    if pattern.mask is not None:
+        raise InputError("compare generates its own masks. Score yours with: teusqa evaluate --mask")
+    output.claim("comparison.csv", "comparison.png")
+    names = [name.strip().lower() for name in pattern.pattern.split(",")] if pattern.pattern else NAMES
+    accelerations = (
+        list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None
+    )
+    scan, _ = subject.scan(sequence.model(), dataclasses.replace(pattern, pattern=None, acceleration="1"))
+    with progress("Patterns") as update:
+        result = tq.compare(
+            scan, names, accelerations, parsing.grid(grid), tolerance=tolerance, on_progress=update
+        )
+    if output.folder:
+        write_comparison(output.folder / "comparison.csv", result, output.overwrite)
+        figures.comparison(output, result)
+    output.finish(
+        result, settings_of("compare", scan.model, subject, pattern, grid=grid, tolerance=tolerance)
+    )
+
+
+def write_comparison(path: Path, result: Comparison, overwrite: bool) -> None:
+    rows = [
+        {
+            name: row[name]
+            for name in ("pattern", "nominal", "acceleration", "scan_time_s", "discrepancy", "converged")
+        }
+        | {
+            f"{kind}_{name}": value
+            for kind in ("eta", "cv", "sd", "prior_share")
+            for name, value in row[kind].items()
+        }
+        for row in result.rows
+    ]
+    write_csv(path, rows[0], (row.values() for row in rows), overwrite)
+
+
+def pattern(
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    matrix: Annotated[str, Option(help="N1xN2.")] = "48x48",
+) -> None:
+    """Make a mask, and export it with its protocol and playing order."""
+    output.claim("pattern.png", *EXPORTED)
+    model, plane = sequence.model(), parsing.sizes(matrix, "--matrix")
+    recipe = pattern.build(plane, model.contrasts)
+    mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
+    numbers = {
+        "discrepancy": float(tq.discrepancy(mask)),
+        "shape": mask.shape,
+        "acceleration": float(1 / mask.mean()),
+        "scan_time_s": float(np.asarray(tq.scan_time(model, mask))),
+        "lines": mask.sum((1, 2)),
+    }
+    if output.folder:
+        tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
+        figures.pattern(output, mask)
+    text = "{}×{}×{} mask; R = {acceleration:.4g}; discrepancy {discrepancy:.4g}".format(
+        *mask.shape, **numbers
+    )
+    text += f"; scan time {duration(numbers['scan_time_s'])}"
+    output.finish(numbers, settings_of("pattern", model, pattern, matrix=matrix), text=text)
+
+
+def demo(output: OutputOptions) -> None:
+    """Compare the six patterns on a built-in phantom. Writes a table and figures, by default in ./demo."""
+    output.out = output.out or Path("demo")
+    output.claim("cv.png", "pattern.png")
+    compare(SubjectOptions(), SequenceOptions(), PatternOptions(acceleration="1x1,2x2,4x4,8x4"), output)
+    if output.folder:
+        scan, _ = SubjectOptions().scan(tq.IPFSE(), PatternOptions())
+        figures.prediction(output, tq.evaluate(scan))
+        figures.pattern(output, scan.mask)

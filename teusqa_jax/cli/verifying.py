@@ -1,0 +1,174 @@
+"""montecarlo, retest and paper."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import numpy as np
+from typer import Argument, Option
+
+import teusqa_jax as tq
+
+from ..errors import InputError, StaleStateError
+from ..estimation.map_estimate import MAX_ITERATIONS
+from ..io.maps import read_maps
+from ..io.settings import read_nominal
+from ..scan import Scan
+from ..validation.noisy_runs import Tally, noisy_runs, roi_slices
+from ..validation.paper import RUN_SETTINGS, rerun_paper
+from ..validation.paper_cases import FULL, QUICK
+from . import figures, parsing
+from .inputs import PatternOptions, SequenceOptions, SubjectOptions
+from .outputs import OutputOptions, progress, settings_of
+from .predicting import write_comparison
+
+Result = TypeVar("Result")
+_SAVE_EVERY_S = 1.0
+
+
+def _resumably(
+    output: OutputOptions,
+    name: str,
+    total: int,
+    run: Callable[..., Result],
+    update: Callable[[int, int], None] | None,
+) -> Result:
+    """`run(resume=…, on_progress=…)`, with its state kept in the output folder."""
+    path, saved = output.out and output.out / "checkpoints" / f"{name}.npz", -np.inf
+
+    def on_progress(tally: Tally) -> None:
+        nonlocal saved
+        if path and (tally.done == total or time.monotonic() - saved > _SAVE_EVERY_S):
+            tq.io.save_tally(path, tally)
+            saved = time.monotonic()
+        if update:
+            update(tally.done, total)
+
+    try:
+        return run(resume=tq.io.load_tally(path) if path else None, on_progress=on_progress)
+    except StaleStateError:
+        if not output.overwrite:
+            raise
+        return run(resume=None, on_progress=on_progress)
+
+
+def montecarlo(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    runs: Annotated[int, Option(help="How many noisy scans to reconstruct.")] = 100,
+    grid: Annotated[
+        str, Option(metavar="24x24|full", help="Where to predict. The runs are always at full size.")
+    ] = "full",
+    max_iterations: Annotated[int, Option(min=0, help="For each reconstruction.")] = MAX_ITERATIONS,
+    single_precision: Annotated[
+        bool, Option("--single-precision", help="Reconstruct in float32, which is faster.")
+    ] = False,
+) -> None:
+    """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
+    output.claim("ratios.png", "measured_*.nii.gz")
+    scan, geometry = subject.scan(sequence.model(), pattern)
+    asked = {
+        "max_iterations": max_iterations,
+        "single_precision": single_precision,
+        "grid": parsing.grid(grid),
+    }
+    with progress("Reconstructions") as update:
+        result = _resumably(
+            output,
+            "runs",
+            runs * len(roi_slices(scan)),
+            lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, **asked, **state),
+            update,
+        )
+    if output.folder:
+        figures.ratios(output, [result])
+    maps = {
+        f"measured_{kind}_{parameter.name}": values[..., index]
+        for kind, values in (("sd", np.sqrt(result.variance)), ("bias", result.error))
+        for index, parameter in enumerate(scan.model.parameters, 2)
+    }
+    output.finish(
+        result, settings_of("montecarlo", scan.model, subject, pattern, runs=runs, **asked), maps, geometry
+    )
+
+
+def retest(
+    first: Annotated[Path, Argument(help="A folder from `teusqa reconstruct` or `teusqa fit`.")],
+    second: Annotated[Path, Argument(help="The same for the repeated scan.")],
+    output: OutputOptions,
+    roi: Annotated[
+        str | None, Option(metavar="FILE", help="Labelled regions. By default all tissue.")
+    ] = None,
+    nominal: Annotated[
+        Path | None, Option(metavar="FILE", help="TOML with reference values by parameter and label.")
+    ] = None,
+    scan_time_s: Annotated[float | None, Option(help="By default that of the raw data.")] = None,
+) -> None:
+    """Measure η from two scans of one object, beside the η that their SD maps predict."""
+    output.claim()
+    records = [tq.io.load_result(folder) for folder in (first, second)]
+    names = [name for name in ("T1", "T2") if all(f"{name}_sd" in record["maps"] for record in records)]
+    if not names:
+        raise InputError(
+            "The folders share no T1 or T2 map. Give two results of teusqa reconstruct or teusqa fit."
+        )
+    if records[0]["settings"].get("protocol") != records[1]["settings"].get("protocol"):
+        raise InputError(
+            "The two scans have different protocols, so they are no repeats. Give two of the same."
+        )
+    seconds = records[0].get("scan_time_s") if scan_time_s is None else scan_time_s
+    if seconds is None:
+        raise InputError(f"{first} does not record a scan time. Give --scan-time-s.")
+    kinds = ["support", *names, *(f"{name}_sd" for name in names)]
+    files = {
+        f"{kind} {index}": folder / f"{kind}.nii.gz"
+        for index, folder in enumerate((first, second))
+        for kind in kinds
+    }
+    maps, _ = read_maps(files | ({"roi": roi} if roi else {}))
+    result = tq.retest(
+        {name: maps[f"{name} 0"] for name in names},
+        {name: maps[f"{name} 1"] for name in names},
+        maps["roi"].real if roi else maps["support 0"] & maps["support 1"],
+        seconds,
+        nominal=read_nominal(nominal) if nominal else None,
+        predicted_cv={name: maps[f"{name}_sd 0"] / maps[f"{name} 0"] for name in names},
+    )
+    output.finish(result, settings_of("retest", None, first=first, second=second, roi=roi, nominal=nominal))
+
+
+def paper(
+    output: OutputOptions,
+    full: Annotated[
+        bool, Option("--full/--quick", help="All of it (hours; resumes with --out), or a taste (minutes).")
+    ] = False,
+) -> None:
+    """Rerun the paper's simulations on built-in phantoms."""
+    output.claim("comparison-*", "ratios-*")
+    effort = FULL if full else QUICK
+
+    def runs_of(name: str, scan: Scan) -> Tally:
+        return _resumably(
+            output,
+            name,
+            effort.runs,
+            lambda **state: noisy_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state),
+            None,
+        )
+
+    with progress("Experiments") as update:
+        result = rerun_paper(effort, runs_of, update)
+    if output.folder:
+        for name, comparison in result.comparisons.items():
+            write_comparison(output.folder / f"comparison-{name.lower()}.csv", comparison, output.overwrite)
+            figures.comparison(output, comparison, f"comparison-{name.lower()}.png")
+        for name in dict.fromkeys(case.experiment for case in result.verified):
+            figures.ratios(
+                output,
+                [case.full for case in result.verified if case.experiment == name],
+                f"ratios-{name}.png",
+            )
+    output.finish(result, settings_of("paper", None, full=full))

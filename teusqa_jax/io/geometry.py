@@ -1,0 +1,63 @@
+"""How a file's three spatial axes relate to the library's ([FE,] N1, N2)."""
+
+import dataclasses
+
+import numpy as np
+
+from ..errors import InputError, require_count, shape_text
+
+
+def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Geometry:
+    """The grid of a set of map files.
+
+    Attributes:
+        shape: The files' three spatial sizes.
+        affine: From their voxel indices to RAS coordinates in mm.
+        fe_axis: Which of the three is the readout.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    fe_axis: int = 0
+
+    @classmethod
+    def of(
+        cls, name: object, shape: tuple[int, ...], affine: np.ndarray | None, fe_axis: int | None = None
+    ) -> "Geometry":
+        if without_ones(shape[3:]):
+            raise InputError(
+                f"{name} is {shape_text(shape)}, but a map has at most three axes. Save one volume of it."
+            )
+        shape = (*shape, 1, 1, 1)[:3]
+        if fe_axis is None:
+            # A single slice is the plane of the two phase axes.
+            fe_axis = max((axis for axis in range(3) if shape[axis] == 1), default=0)
+        require_count("The FE axis", fe_axis, 0, 2)
+        return cls(shape, np.eye(4) if affine is None else affine, fe_axis)
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        first, second = (size for axis, size in enumerate(self.shape) if axis != self.fe_axis)
+        return first, second
+
+    def readout_first(self) -> "Geometry":
+        """The same grid with its axes in the order (FE, N1, N2)."""
+        order = [self.fe_axis, *(axis for axis in range(3) if axis != self.fe_axis)]
+        return Geometry(tuple(self.shape[axis] for axis in order), self.affine[:, [*order, 3]])
+
+    def from_file(self, array: np.ndarray) -> np.ndarray:
+        volume = np.moveaxis(array.reshape(self.shape), self.fe_axis, 0)
+        return volume[0] if len(volume) == 1 else volume
+
+    def to_file(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A map, perhaps on a smaller grid, with the affine under which it covers the same field of view."""
+        volume = np.moveaxis(array.reshape(-1, *array.shape[-2:]), 0, self.fe_axis)
+        step = np.divide(self.shape, volume.shape)
+        scaling = np.diag([*step, 1])
+        scaling[:3, 3] = (step - 1) / 2
+        return volume[..., 0] if volume.shape[2] == 1 else volume, self.affine @ scaling

@@ -1,0 +1,114 @@
+"""A simulated scan as an ISMRMRD file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import ismrmrd
+import numpy as np
+from ismrmrd import xsd
+from jaxtyping import PRNGKeyArray
+
+from ..errors import require_positive
+from ..models.presets import PRESETS
+from ..pipeline.acquire import Acquisition, acquire
+from ..scan import Scan
+from .atomic import refuse_existing, writing
+from .ismrmrd_header import PROTOCOL_PARAMETER
+from .ismrmrd_reader import flag_bits
+from .settings import protocol_settings
+
+_CHUNK = 1024
+
+
+def write_simulated(
+    path: Path, scan: Scan, key: PRNGKeyArray | int, affine: np.ndarray, overwrite: bool
+) -> None:
+    refuse_existing(path, overwrite)
+    shape = (1, *scan.tissue.shape)[-3:]
+    lps = np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine
+    voxel_mm = np.linalg.norm(lps[:3, :3], axis=0)
+    require_positive("The voxel size", voxel_mm)
+    acquisition = acquire(scan, key)
+    heads = _heads(scan, acquisition)
+    heads["position"] = (lps @ [*(np.array(shape) // 2), 1])[:3]
+    heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = (lps[:3, :3] / voxel_mm).T
+    readouts = [*acquisition.noise, *acquisition.readouts]
+    with writing(path, overwrite) as partial, h5py.File(partial, "w") as file:
+        group = file.create_group("dataset")
+        xml = xsd.ToXML(_header(scan, shape, voxel_mm)).encode("ascii")
+        group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
+        data = group.create_dataset("data", (len(heads),), ismrmrd.hdf5.acquisition_dtype, maxshape=(None,))
+        for start in range(0, len(heads), _CHUNK):
+            records = np.zeros(len(heads[start : start + _CHUNK]), ismrmrd.hdf5.acquisition_dtype)
+            records["head"] = heads[start : start + _CHUNK]
+            for record, values in zip(records, readouts[start : start + _CHUNK], strict=True):
+                record["traj"] = np.zeros(0, np.float32)
+                record["data"] = np.ascontiguousarray(values, np.complex64).view(np.float32).ravel()
+            data[start : start + len(records)] = records
+
+
+def _counters(scan: Scan) -> tuple[int, int]:
+    """The sizes of "set" and "contrast": kinds of shot and their echoes, if the contrasts are ordered so."""
+    shots = [list(shot.contrasts) for shot in scan.model.shots()]
+    size = len(shots[0])
+    regular = all(shot == list(range(index * size, (index + 1) * size)) for index, shot in enumerate(shots))
+    return (len(shots), size) if regular else (1, len(scan.mask))
+
+
+def _heads(scan: Scan, acquisition: Acquisition) -> Any:
+    table, (noises, channels, samples) = acquisition.table, acquisition.noise.shape
+    heads = np.zeros(noises + len(table["k1"]), ismrmrd.hdf5.acquisition_header_dtype)
+    heads["version"], heads["scan_counter"], heads["sample_time_us"] = 1, np.arange(len(heads)), 10
+    heads["number_of_samples"], heads["center_sample"] = samples, samples // 2
+    heads["available_channels"] = heads["active_channels"] = channels
+    heads["flags"][:noises] = flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+    heads["flags"][-1] = flag_bits(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
+    index = heads["idx"][noises:]
+    index["kspace_encode_step_1"], index["kspace_encode_step_2"] = table["k1"], table["k2"]
+    index["set"], index["contrast"] = np.divmod(table["contrast"], _counters(scan)[1])
+    line = np.ravel_multi_index((table["contrast"], table["k1"], table["k2"]), scan.mask.shape)
+    order = np.argsort(line, kind="stable")
+    index["average"][order] = np.arange(len(line)) - np.searchsorted(line[order], line[order])
+    return heads
+
+
+def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> Any:
+    def limit(size: int, centre: int = 0) -> Any:
+        return xsd.limitType(minimum=0, maximum=size - 1, center=centre)
+
+    space = xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(**dict(zip("xyz", shape, strict=True))),
+        fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", (voxel_mm * shape).tolist(), strict=True))),
+    )
+    sets, echoes = _counters(scan)
+    limits = xsd.encodingLimitsType(
+        kspace_encoding_step_1=limit(shape[1], shape[1] // 2),
+        kspace_encoding_step_2=limit(shape[2], shape[2] // 2),
+        contrast=limit(echoes),
+        set=limit(sets),
+    )
+    header = xsd.ismrmrdHeader(
+        experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_740_000),
+        acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
+            receiverChannels=len(scan.whitening)
+        ),
+        encoding=[
+            xsd.encodingType(
+                encodedSpace=space,
+                reconSpace=space,
+                encodingLimits=limits,
+                trajectory=xsd.trajectoryType.CARTESIAN,
+            )
+        ],
+    )
+    if any(type(scan.model) is kind for kind, _ in PRESETS.values()):
+        settings = protocol_settings(scan.model)
+        names = {"TR": "tr_ms", "TI": "ti_ms", "echo_spacing": "esp_ms", "flipAngle_deg": "flip_deg"}
+        lists = {field: np.ravel(settings.get(name, [])).tolist() for field, name in names.items()}
+        header.sequenceParameters = xsd.sequenceParametersType(sequence_type=settings["sequence"], **lists)
+        # The standard fields cannot say everything, such as whether TIs are interleaved.
+        whole = xsd.userParameterStringType(name=PROTOCOL_PARAMETER, value=json.dumps(settings))
+        header.userParameters = xsd.userParametersType(userParameterString=[whole])
+    return header

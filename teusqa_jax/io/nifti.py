@@ -1,0 +1,44 @@
+"""NIfTI, through NiBabel."""
+
+import gzip
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .atomic import writing
+from .stored import MAX_DEFLATE_RATIO, Stored, require_bytes, require_numbers, require_size
+
+_TO_MM = {"meter": 1000.0, "micron": 0.001}
+
+
+def open_nifti(path: Path) -> Stored:
+    import nibabel
+
+    held = path.stat().st_size
+    image: Any = nibabel.load(path, mmap=False)
+    require_numbers(path, image.get_data_dtype())
+    claimed = int(image.dataobj.offset) + math.prod(image.shape) * image.get_data_dtype().itemsize
+    if path.suffix.lower() == ".gz":
+        require_bytes(path, claimed, MAX_DEFLATE_RATIO * held)
+        require_size(path, image.shape)
+        # NiBabel stops short of the checksum, and so would not notice damage.
+        with gzip.open(path) as stream:
+            held = sum(map(len, iter(lambda: stream.read(2**22), b"")))
+    require_bytes(path, claimed, held)
+    affine = np.diag([*[_TO_MM.get(image.header.get_xyzt_units()[0], 1.0)] * 3, 1]) @ image.affine
+    return Stored(path, "nifti", image.shape, lambda index: image.dataobj[index], affine)
+
+
+def write_nifti(path: Path, array: np.ndarray, affine: np.ndarray, overwrite: bool) -> None:
+    import nibabel
+
+    dtype = np.complex64 if np.iscomplexobj(array) else np.uint8 if array.dtype == bool else np.float32
+    with np.errstate(over="ignore"):
+        image = nibabel.Nifti1Image(array.astype(dtype), affine)
+    image.header.set_xyzt_units("mm")
+    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    with writing(path, overwrite) as partial:
+        nibabel.save(image, partial)

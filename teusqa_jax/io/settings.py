@@ -1,0 +1,85 @@
+"""Protocols, priors and nominal values, as TOML."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ..errors import InputError, require_choice
+from ..models.base import SignalModel
+from ..models.presets import PRESETS, preset, setting_names
+from ..prior import Prior
+from .atomic import FORMAT_VERSION, require_known_version, writing
+from .stored import read_text
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    path = Path(path)
+    try:
+        table = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write one setting per line, as in tr_ms = 2552.5"
+        ) from error
+    require_known_version(path, table.pop("format_version", FORMAT_VERSION))
+    if not table:
+        raise InputError(f"{path} holds no settings. Check that it is the right file.")
+    return table
+
+
+def protocol_settings(model: SignalModel) -> dict[str, Any]:
+    """The name and settings of a built-in model, as plain values."""
+    name = next((name for name, (kind, _) in PRESETS.items() if kind is type(model)), None)
+    if name is None:
+        raise InputError(
+            f"Only a built-in sequence can be written as a protocol, not {type(model).__name__}."
+        )
+    return {"sequence": name} | {
+        key: np.asarray(getattr(model, key)).tolist() for key in setting_names(type(model))
+    }
+
+
+def model_from(settings: dict[str, Any]) -> SignalModel:
+    rest = dict(settings)
+    return preset(str(rest.pop("sequence", "ipfse")).lower(), **rest)
+
+
+def read_protocol(path: str | Path) -> SignalModel:
+    """A built-in model from TOML: `sequence = "ipfse"`, and any of its constructor's arguments."""
+    return model_from(read_toml(path))
+
+
+def write_protocol(path: str | Path, model: SignalModel, *, overwrite: bool = False) -> None:
+    """Save a built-in model's settings, to the last digit, for `read_protocol` and --protocol."""
+    with writing(path, overwrite) as partial:
+        partial.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION} | protocol_settings(model)))
+
+
+def read_prior(path: str | Path) -> Prior:
+    """From `mean = [...]` and `covariance = [[...], ...]`, in theta's units."""
+    table = read_toml(path)
+    for key in table:
+        require_choice(f"setting in {path}", key, ["mean", "covariance"])
+    try:
+        arrays = [np.array(table[key], float) for key in ("mean", "covariance")]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} needs mean, a list of numbers, and covariance, a list of such lists."
+        ) from error
+    return Prior(*arrays)
+
+
+def read_nominal(path: str | Path) -> dict[str, dict[int, float]]:
+    """From a table for each parameter, with a line `label = value` for each ROI."""
+    tables = read_toml(path)
+    try:
+        return {
+            name: {int(label): float(value) for label, value in table.items()}
+            for name, table in tables.items()
+        }
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path} needs a table such as [T1], with lines such as 1 = 830.0 for each ROI label."
+        ) from error

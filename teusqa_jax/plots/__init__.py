@@ -1,0 +1,16 @@
+"""Figures. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
+
+from .curves import discrepancy_curves, eta_curves, ratio_boxes
+from .images import cv_map, parameter_map, three_planes
+from .masks import pattern_density, pattern_pies
+
+__all__ = [
+    "cv_map",
+    "discrepancy_curves",
+    "eta_curves",
+    "parameter_map",
+    "pattern_density",
+    "pattern_pies",
+    "ratio_boxes",
+    "three_planes",
+]

@@ -1,0 +1,77 @@
+"""Comparisons of patterns, and of Monte Carlo with its prediction."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator, ScalarFormatter
+
+from ..errors import require_choice
+from ..patterns.recipe import LABELS, NAMES
+from ..prediction.sweeps import Comparison
+from ..validation.monte_carlo import MonteCarlo
+from .canvas import axes_or_new, literal
+
+# Okabe and Ito's colours, and a marker each, so that the curves differ without colour too.
+_COLOURS = dict(zip(NAMES, ("#999999", "#0072B2", "#CC79A7", "#56B4E9", "#009E73", "#D55E00"), strict=True))
+_MARKERS = dict(zip(NAMES, "s^vDxo", strict=True))
+
+
+def eta_curves(comparison: Comparison, parameter: str, ax: Axes | None = None) -> Axes:
+    """η of one parameter against the achieved R, a curve for each pattern."""
+    require_choice("parameter", parameter, comparison.rows[0]["eta"])
+    ax = _curves(comparison, lambda row: row["eta"][parameter], axes_or_new(ax))
+    ax.set_ylabel(literal(f"η {parameter} (1/s)"))
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def discrepancy_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """Discrepancy against the achieved R, a curve for each pattern."""
+    ax = _curves(comparison, lambda row: row["discrepancy"], axes_or_new(ax))
+    ax.set(ylabel="L2-star discrepancy", yscale="log")
+    return ax
+
+
+def _curves(comparison: Comparison, value: Callable[[dict[str, Any]], float], ax: Axes) -> Axes:
+    for name in dict.fromkeys(row["pattern"] for row in comparison.rows):
+        points = sorted(
+            (row["acceleration"], value(row)) for row in comparison.rows if row["pattern"] == name
+        )
+        ax.plot(
+            *np.transpose(points),
+            color=_COLOURS[name],
+            marker=_MARKERS[name],
+            markersize=4,
+            label=LABELS[name],
+        )
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_locator=NullLocator())
+    ax.set_xlabel("acceleration R")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small", ncols=2)
+    return ax
+
+
+def ratio_boxes(results: MonteCarlo | Sequence[MonteCarlo], parameter: str, ax: Axes | None = None) -> Axes:
+    """Box plots over ROI voxels of η measured over η predicted, with the band from 0.85 to 1.15."""
+    ax, listed = axes_or_new(ax), [results] if isinstance(results, MonteCarlo) else list(results)
+    require_choice("parameter", parameter, listed[0].ratios)
+    patterns = [result.predicted.scan.pattern for result in listed]
+    ax.axhspan(0.85, 1.15, color="0.92")
+    ax.axhline(1, color="0.5", linewidth=0.8)
+    drawn = ax.boxplot(
+        [result.ratios[parameter] for result in listed],
+        tick_labels=[str(pattern or "own mask") for pattern in patterns],
+        widths=0.6 if len(listed) > 2 else 0.3,
+        showfliers=False,
+        patch_artist=True,
+        medianprops={"color": "black"},
+    )
+    for box, pattern in zip(drawn["boxes"], patterns, strict=True):
+        box.set_facecolor(_COLOURS[pattern.name] if pattern else "white")
+    if len(listed) > 4:
+        ax.tick_params("x", labelrotation=90, labelsize="small")
+    ax.set(ylim=(0, 2), ylabel=literal(f"{parameter}: η measured / η predicted"))
+    return ax

@@ -1,0 +1,139 @@
+"""Maps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, ListedColormap
+
+from ..errors import InputError, require_choice, shape_text
+from ..prediction.evaluation import Evaluation
+from .canvas import axes_or_new, colour_bar, new_axes
+
+_RELAXATION_COLOURS = {"T1": "crameri:lipari", "T2": "crameri:navia"}
+_UNITS = {"T1": "ms", "T2": "ms", "B0": "Hz"}
+
+
+def parameter_map(
+    values: Any,
+    name: str,
+    ax: Axes | None = None,
+    *,
+    unit: str | None = None,
+    where: Any = None,
+    vmax: float | None = None,
+) -> Axes:
+    """A map, or a volume's middle slice. T1 is in lipari and T2 in navia, as the ISMRM recommends.
+
+    Args:
+        where: Show only these voxels; the others are black.
+        vmax: The top of the colour scale. By default it follows the values.
+    """
+    shown = _visible(values, where)
+    return _draw(
+        axes_or_new(ax),
+        shown[len(shown) // 2] if shown.ndim == 3 else shown,
+        name,
+        unit,
+        _range(shown, name, vmax),
+    )
+
+
+def three_planes(
+    values: Any,
+    name: str,
+    axes: Sequence[Axes] | None = None,
+    *,
+    unit: str | None = None,
+    where: Any = None,
+    voxel_mm: Sequence[float] = (1, 1, 1),
+) -> Sequence[Axes]:
+    """The three central planes of a volume (FE, N1, N2) on one colour scale; see `parameter_map`."""
+    shown = _visible(values, where)
+    if shown.ndim != 3:
+        raise InputError(
+            f"Three planes need a volume, but the map is {shape_text(shown.shape)}. Use parameter_map."
+        )
+    axes, limits, labels = (
+        new_axes(3) if axes is None else axes,
+        _range(shown, name, None),
+        ("FE", "N1", "N2"),
+    )
+    for normal, ax in enumerate(axes):
+        down, across = (axis for axis in range(3) if axis != normal)
+        _draw(
+            ax,
+            shown.take(shown.shape[normal] // 2, normal),
+            name,
+            unit,
+            limits,
+            voxel_mm[down] / voxel_mm[across],
+        )
+        ax.set(ylabel=labels[down], xlabel=labels[across])
+    return axes
+
+
+def cv_map(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Axes:
+    """The predicted CV in percent, scaled to the ROI, which is outlined. Of a volume, the slice with most
+    ROI."""
+    require_choice("parameter", parameter, evaluation.cv)
+    ax, roi = axes_or_new(ax), evaluation.roi.reshape(-1, *evaluation.grid)
+    fullest = np.argmax(roi.sum((1, 2)))
+    cv, roi = 100 * evaluation.cv_maps[parameter].reshape(roi.shape)[fullest], roi[fullest]
+    top = 1.5 * np.percentile(cv[roi], 95)
+    image = ax.imshow(
+        cv, vmin=0, vmax=top, cmap=_colours("viridis").with_extremes(over="0.85"), interpolation="nearest"
+    )
+    outline = np.pad(np.kron(roi, np.ones((4, 4))), 1)
+    edges = [(np.arange(size) - 0.5) / 4 - 0.5 for size in outline.shape[::-1]]
+    ax.contour(*edges, outline, [0.5], colors="crimson", linewidths=0.7)
+    ax.set(xticks=[], yticks=[], xlim=(-0.5, cv.shape[1] - 0.5), ylim=(len(cv) - 0.5, -0.5))
+    ax.set_aspect("auto" if 1 in cv.shape else "equal")
+    colour_bar(ax, image, f"CV of {parameter} (%); grey is above")
+    return ax
+
+
+def _visible(values: Any, where: Any) -> np.ndarray:
+    shown = np.abs(values) if np.iscomplexobj(values) else np.asarray(values, float)
+    return np.asarray(shown) if where is None else np.where(np.asarray(where) != 0, shown, np.nan)
+
+
+def _range(values: np.ndarray, name: str, vmax: float | None) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    if vmax is None and finite.size:
+        # Fluid would otherwise take the whole scale of a relaxation map.
+        vmax = np.percentile(np.abs(finite), 99)
+        vmax = 1.1 * (min(vmax, 2.5 * np.median(finite)) if name in _RELAXATION_COLOURS else vmax)
+    top = float(vmax) if vmax and vmax > 0 else 1.0
+    return -top if name not in _RELAXATION_COLOURS and np.any(finite < 0) else 0.0, top
+
+
+def _colours(name: str) -> Colormap:
+    import cmap
+
+    return cmap.Colormap(name).to_mpl().with_extremes(bad="black")
+
+
+def _draw(
+    ax: Axes, image: np.ndarray, name: str, unit: str | None, limits: tuple[float, float], aspect: float = 1
+) -> Axes:
+    if name in _RELAXATION_COLOURS:
+        # The recommended stretch: linear up to 1/e of the range, and logarithmic above.
+        x = np.linspace(0, np.e, 256)
+        stretched = np.where(x < 1, x, 1 + np.log(np.maximum(x, 1))) / 2
+        colours = ListedColormap(_colours(_RELAXATION_COLOURS[name])(stretched)).with_extremes(bad="black")
+    else:
+        colours = _colours("crameri:vik" if limits[0] < 0 else "gray" if name == "M0" else "viridis")  # type: ignore[assignment]
+    drawn = ax.imshow(
+        image,
+        colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        interpolation="nearest",
+        aspect="auto" if 1 in image.shape else aspect,
+    )
+    ax.set(xticks=[], yticks=[])
+    unit = _UNITS.get(name) if unit is None else unit
+    colour_bar(ax, drawn, f"{name} ({unit})" if unit else name)
+    return ax
