@@ -77,11 +77,11 @@ def simulate(
             output.folder / "raw.h5", scan, key=seed, affine=geometry.affine, overwrite=output.overwrite
         )
         write_npy(output.folder / "coils.npy", scan.physical_coils().astype(np.complex64), output.overwrite)
-    seconds = float(np.asarray(tq.scan_time(scan.model, scan.mask)))
+    seconds = float(tq.scan_time(scan.model, scan.mask))
     text = f"{scan}; scan time {duration(seconds)}"
     if not any(is_large_enough(sampled_centre(plane > 0), scan.plane) for plane in scan.mask):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.npy'}"
-    truth = {f"true_{name}": np.asarray(values) for name, values in scan.model.to_maps(scan.theta).items()}
+    truth = {f"true_{name}": values for name, values in scan.model.to_maps(scan.theta).items()}
     settings = settings_of(
         "simulate", scan.model, subject, pattern, noise_seed=noise_seed, correlation=correlation
     )
@@ -132,7 +132,7 @@ def reconstruct(
         for name in ("ti_ms", "tr_ms", "esp_ms")
         if name in protocol and name not in stated
     ]:
-        note = f"Neither the file nor an option gives all timings, so the preset's are assumed: {'; '.join(assumed)}."
+        note = f"No header or option gives these timings, so the preset's are assumed: {'; '.join(assumed)}."
         data = dataclasses.replace(data, warnings=(*data.warnings, note))
     given: dict[str, Any] = {"sigma": sigma, "virtual_coils": virtual_coils, "max_iterations": max_iterations}
     loaded: dict[str, Any] = {

@@ -134,7 +134,7 @@ def pattern(
         "discrepancy": float(tq.discrepancy(mask)),
         "shape": mask.shape,
         "acceleration": float(1 / mask.mean()),
-        "scan_time_s": float(np.asarray(tq.scan_time(model, mask))),
+        "scan_time_s": float(tq.scan_time(model, mask)),
         "lines": mask.sum((1, 2)),
     }
     if output.folder:

@@ -13,6 +13,7 @@ from ..patterns.regions import with_calibration, within_ellipse
 from ..patterns.scattered import host_generator
 from ..prediction.evaluation import emit
 from ..scan import Scan
+from ..solvers import total
 from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .pair_energy import anneal, pair_energy, tile_loss
 
@@ -82,7 +83,7 @@ def improve_pattern(
     for done, tile in enumerate(tiles, 1):
         cells = tile[0] * tile[1]
         counts = np.maximum(np.rint(density * cells).astype(int), density > 0)
-        energy = sum(pair_energy(scan, tile, counts / cells, powers, generator) for scan in scans)
+        energy = total(pair_energy(scan, tile, counts / cells, powers, generator) for scan in scans)
         owners = np.repeat(np.arange(len(counts)), counts)
         places = np.concatenate([generator.permutation(cells)[:count] for count in counts])
         sweeps = np.asarray(max(10, round(effort * _MOVES / len(owners))))

@@ -206,7 +206,7 @@ def _minimise(
             value, grad = scaled(point)
             extra = {"value": value, "grad": grad, "value_fn": value_fn, "newton_step": newton_step}
             updates, new_state = optimizer.update(grad, state, z, **extra)
-            return optax.apply_updates(z, updates), new_state  # type: ignore[return-value]
+            return optax.apply_updates(z, updates), new_state
 
         return *jax.lax.cond(unfinished((z, state, best)), update, lambda: (z, state)), best
 

@@ -159,7 +159,7 @@ def fit(
 
     count = len(model.names)
     theta, sd = as_map(np.asarray(wrap(model, found.x[:, :count], prior.mean))), as_map(found.sd)
-    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}
+    maps = model.to_maps(theta)
     if magnitude:
         maps["M0"] = np.abs(maps["M0"])
     if offset:

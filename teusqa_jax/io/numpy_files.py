@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+import weakref
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -52,6 +53,7 @@ def open_npz(path: Path, variable: str | None) -> Stored:
     def fetch(index: Any) -> np.ndarray:
         if not unpacked:
             copy = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(fetch, copy.close)
             with zipfile.ZipFile(path) as archive, archive.open(info) as member:
                 shutil.copyfileobj(member, copy)
             copy.flush()

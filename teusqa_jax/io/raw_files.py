@@ -1,5 +1,10 @@
-"""Raw data in and out. The ISMRMRD library is slow to import, so it is loaded on first use."""
+"""Raw data in and out.
 
+The ISMRMRD library is loaded on first use, as it is slow to import. The warning filters that its import
+sets are undone.
+"""
+
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,7 +44,8 @@ def read_raw(
         return read_raw_array(open_array(source), contrasts, axes)
     if axes is not None:
         raise InputError("An ISMRMRD file has no axes to name. Choose its counters (--counters).")
-    from .ismrmrd_reader import DEFAULT_COUNTERS, read_ismrmrd
+    with warnings.catch_warnings():
+        from .ismrmrd_reader import DEFAULT_COUNTERS, read_ismrmrd
 
     with reading(Path(source)):
         return read_ismrmrd(Path(source), DEFAULT_COUNTERS if counters is None else counters)
@@ -60,6 +66,7 @@ def write_raw(
     """
     if not is_ismrmrd(path):
         raise InputError(f"An ISMRMRD file's name must end in .h5 or .mrd, but is {path}.")
-    from .ismrmrd_writer import write_simulated
+    with warnings.catch_warnings():
+        from .ismrmrd_writer import write_simulated
 
     write_simulated(Path(path), scan, key, np.eye(4) if affine is None else affine, overwrite)

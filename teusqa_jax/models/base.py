@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError, require_positive, shape_text
@@ -125,11 +126,13 @@ class SignalModel(eqx.Module):
             )
         return jax.lax.complex(theta[0], theta[1]) * unit_signal(self, theta[2:])
 
-    def to_maps(self, theta: Float[Array, "... P"]) -> dict[str, Array]:
+    def to_maps(self, theta: Float[ArrayLike, "... P"]) -> dict[str, Any]:
         """The complex "M0" and each parameter in its own unit."""
-        maps = {"M0": theta[..., 0] + 1j * theta[..., 1]}
+        array: Any = np if isinstance(theta, np.ndarray) else jnp
+        columns = array.moveaxis(array.asarray(theta), -1, 0)
+        maps = {"M0": columns[0] + 1j * columns[1]}
         for index, parameter in enumerate(self.parameters, 2):
-            maps[parameter.name] = jnp.exp(theta[..., index]) if parameter.log else theta[..., index]
+            maps[parameter.name] = array.exp(columns[index]) if parameter.log else columns[index]
         return maps
 
     def to_theta(self, m0: ArrayLike, *values: ArrayLike) -> Float[Array, "... P"]:

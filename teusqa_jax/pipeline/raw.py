@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import math
 import tempfile
+import weakref
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class LineStore:
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
         self.shape, self._file, self._digest = shape, tempfile.TemporaryFile(), hashlib.sha256()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
         self._file.truncate(8 * math.prod(shape))
         self._filled = 0
 

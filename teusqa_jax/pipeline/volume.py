@@ -234,7 +234,7 @@ def _assemble(
     theta, variance = (
         np.stack([record[name] for record in records], raw.slice_axis) for name in ("theta", "variance")
     )
-    maps = {name: np.asarray(values) for name, values in model.to_maps(theta).items()}
+    maps = model.to_maps(theta)
     sd = {
         p.name: np.sqrt(variance[..., i]) * (maps[p.name] if p.log else 1)
         for i, p in enumerate(model.parameters, 2)

@@ -124,7 +124,7 @@ def _draw(
         stretched = np.where(x < 1, x, 1 + np.log(np.maximum(x, 1))) / 2
         colours = ListedColormap(_colours(_RELAXATION_COLOURS[name])(stretched)).with_extremes(bad="black")
     else:
-        colours = _colours("crameri:vik" if limits[0] < 0 else "gray" if name == "M0" else "viridis")  # type: ignore[assignment]
+        colours = _colours("crameri:vik" if limits[0] < 0 else "gray" if name == "M0" else "viridis")
     drawn = ax.imshow(
         image,
         colours,

@@ -16,7 +16,7 @@ def _namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def scan_time(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> Float[ArrayLike, ""]:
+def scan_time(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Array, ""]:
     """Seconds: for each kind of shot, TR × the most lines that any of its contrasts takes.
 
     Give the full-size mask. A weight counts as that many lines.
@@ -35,7 +35,7 @@ def cv_maps(model: SignalModel, variance: Float[ArrayLike, "... P"]) -> dict[str
     return {p.name: array.sqrt(variance[..., i]) for i, p in enumerate(model.parameters, 2) if p.log}
 
 
-def roi_mean(values: Float[ArrayLike, "..."], roi: Bool[ArrayLike, "..."]) -> Float[ArrayLike, ""]:
+def roi_mean(values: Float[ArrayLike, "..."], roi: Bool[ArrayLike, "..."]) -> Float[Array, ""]:
     """The mean of a map over the voxels where `roi` is not zero."""
     if np.shape(values) != np.shape(roi):
         raise InputError(
@@ -54,6 +54,6 @@ def time_efficiency(
     variance: Float[ArrayLike, "... P"],
     roi: Bool[ArrayLike, "..."],
     scan_time_s: Float[ArrayLike, ""],
-) -> dict[str, Float[ArrayLike, ""]]:
+) -> dict[str, Float[Array, ""]]:
     """η = 1 / (CV² · scan time) in 1/s, with the CV averaged over the ROI, for each parameter with a CV."""
     return {name: 1 / (roi_mean(cv, roi) ** 2 * scan_time_s) for name, cv in cv_maps(model, variance).items()}

@@ -1,5 +1,7 @@
 """The Fisher matrix of one set of coupled voxels, built without the Jacobian of k-space."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np

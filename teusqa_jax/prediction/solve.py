@@ -100,7 +100,7 @@ def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tol
     voxels = theta.reshape(-1, theta.shape[-1])
     sample = voxels[np.random.default_rng(0).integers(len(voxels), size=1024)]
     missed = np.asarray(missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
-    needed = np.sum(missed > max((tolerance / 20) ** 2, 3 * np.finfo(missed.dtype).eps))
+    needed = int(np.sum(missed > max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))))
     return int(min(len(mask), max(4, -(-needed // 4) * 4)))
 
 

@@ -1,0 +1,90 @@
+"""Print each figure beside its baseline. Every case runs in its own process, so that its peak memory is
+its own."""
+
+import argparse
+import importlib
+import json
+import os
+import platform
+import subprocess
+import sys
+
+SPEED = {
+    "exact": "speed_exact:against_lapack",
+    "jacobian": "speed_exact:against_jacobian",
+    "sweep": "speed_exact:sweep",
+    "scaling": "speed_exact:scaling",
+    "full-size": "speed_iterative:full_size",
+    "reconstruction": "speed_iterative:reconstruction",
+    "bart": "speed_iterative:against_bart",
+    "start-up": "speed_commands:start_up",
+}
+STUDIES = {
+    "shortcut": "study_prediction:shortcut",
+    "coverage": "study_prediction:coverage",
+    "vials": "study_measured:vials_monte_carlo",
+    "measured": "study_measured:images_and_kspace",
+    "patterns": "study_design:patterns",
+    "joint": "study_design:joint",
+    "in-vivo": "speed_commands:in_vivo",
+}
+CASES = SPEED | STUDIES
+
+
+def run_here(name: str) -> None:
+    import jax
+
+    from .measuring import Skipped
+
+    jax.config.update("jax_enable_x64", True)
+    module, function = CASES[name].split(":")
+    try:
+        rows = list(getattr(importlib.import_module(f"benchmarks.{module}"), function)())
+    except Skipped as reason:
+        rows = [{"figure": f"skipped: {reason}"}]
+    print(
+        json.dumps(
+            {"case": name, "device": jax.devices()[0].device_kind, "jax": jax.__version__, "rows": rows}
+        )
+    )
+
+
+def describe(row: dict) -> str:
+    def number(key: str) -> str:
+        return f"{row[key]:.4g} {row['unit']}".strip()
+
+    text = f"  {row['figure']:<62}" + (f"{number('value'):>12}" if "value" in row else "")
+    if "baseline" in row:
+        text += f"   {row['value'] / row['baseline']:.3g}× {row['against']} ({number('baseline')})"
+    return text
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default the speed cases")
+    parser.add_argument("--all", action="store_true", help="the studies too (about an hour on two cores)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead")
+    parser.add_argument("--here", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.here:
+        return run_here(options.here)
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown case {', '.join(sorted(unknown))}; choose from {', '.join(CASES)}")
+    results = []
+    for name in options.cases or (CASES if options.all else SPEED):
+        done = subprocess.run(
+            [sys.executable, "-m", "benchmarks", "--here", name], stdout=subprocess.PIPE, check=True
+        )
+        results.append(json.loads(done.stdout.splitlines()[-1]))
+        if not options.json:
+            print(
+                f"{name} (on {results[-1]['device']})",
+                *map(describe, results[-1]["rows"]),
+                sep="\n",
+                flush=True,
+            )
+    if options.json:
+        print(json.dumps({"machine": platform.machine(), "cores": os.cpu_count(), "cases": results}))
+
+
+main()

@@ -1,0 +1,89 @@
+"""Timers, memory, inputs and baselines that the cases share."""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import teusqa_jax as tq
+
+Row = dict[str, Any]
+
+
+class Skipped(Exception):
+    """The case needs something that is not here."""
+
+
+def row(figure: str, value: float, unit: str = "", baseline: float | None = None, against: str = "") -> Row:
+    compared = {} if baseline is None else {"baseline": float(baseline), "against": against}
+    return {"figure": figure, "value": float(value), "unit": unit} | compared
+
+
+def once(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def warm(*functions: Callable[[], Any], repeats: int = 7) -> list[float]:
+    """Median seconds of each. They take turns, so that a drift of the machine's speed hits all alike."""
+    times = []
+    for _ in range(repeats + 1):
+        times.append([])
+        for function in functions:
+            # OpenBLAS threads spin for a while after a call, and would slow the next contestant.
+            time.sleep(0.15)
+            times[-1].append(once(function))
+    return np.median(times[1:], axis=0).tolist()
+
+
+def peak_gb(who: int = resource.RUSAGE_SELF) -> float:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+@jax.jit
+def _forward_and_adjoint(images: jax.Array, coils: jax.Array, mask: jax.Array) -> jax.Array:
+    return jnp.sum(coils.conj() * jnp.fft.ifft2(mask[:, None] * jnp.fft.fft2(images[:, None] * coils)), 1)
+
+
+def plain_pass(scan: tq.Scan) -> Callable[[], jax.Array]:
+    """2·Q·C FFTs in complex128, jitted, and spared even the shifts."""
+    arrays = jnp.ones(scan.mask.shape, complex), jnp.asarray(scan.coils), jnp.asarray(scan.mask, float)
+    return lambda: _forward_and_adjoint(*arrays)
+
+
+def phantom_scan(
+    name: str, shape: tuple[int, ...], model: Any = None, channels: int = 8, **options: Any
+) -> tq.Scan:
+    tissue = getattr(tq.phantoms, name)(shape)
+    return tq.Scan(model or tq.IPFSE(), tissue, tq.phantoms.coils(shape, channels), **options)
+
+
+def noisy_kspace(scan: tq.Scan) -> jax.Array:
+    clean = tq.simulate(scan.model, scan.theta, scan.coils, scan.mask)
+    return tq.add_noise(clean, scan.mask, scan.sigma, jax.random.key(0))
+
+
+def data_folder() -> Path:
+    if "TEUSQA_DATA" not in os.environ:
+        raise Skipped("set TEUSQA_DATA to the folder of public data (see docs/development.md)")
+    return Path(os.environ["TEUSQA_DATA"])
+
+
+def vials_scan() -> tq.Scan:
+    data = data_folder()
+    files = {name: data / "vials" / f"{name.lower()}.nii.gz" for name in ("m0", "roi", "T1", "T2")}
+    tissue, geometry = tq.io.read_tissue(**files)
+    return tq.Scan(tq.IPFSE(), tissue, tq.io.read_coils(data / "coils8" / "sens.cfl", geometry))
+
+
+def mean_eta(result: Any) -> float:
+    """The geometric mean over the parameters."""
+    return float(np.exp(np.mean(np.log(list(result.eta.values())))))

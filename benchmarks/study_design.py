@@ -1,0 +1,78 @@
+"""What design gains at R = 32, as the geometric mean of η T1 and η T2 at full size."""
+
+import os
+import time
+from collections.abc import Iterator
+
+import teusqa_jax as tq
+
+from .measuring import Row, mean_eta, row, vials_scan
+
+_MATRIX = (64, 64)
+
+
+def _head(variant: int, coils: object, **options: object) -> tq.Scan:
+    return tq.Scan(tq.IPFSE(), tq.phantoms.head(_MATRIX, variant), coils, **options)
+
+
+def _eta(scan: tq.Scan, **changes: object) -> float:
+    return mean_eta(tq.evaluate(scan.replace(**changes), "full", tolerance=0.003))
+
+
+def _coil_arrays() -> dict[str, object]:
+    arrays = {"simulated loops": tq.phantoms.coils(_MATRIX)}
+    if "TEUSQA_DATA" in os.environ:
+        arrays["BART's coils"] = tq.downsample(vials_scan().coils, _MATRIX)
+    return arrays
+
+
+def patterns() -> Iterator[Row]:
+    full = tq.Pattern("regular", 1)
+    for label, coils in _coil_arrays().items():
+        start = time.perf_counter()
+        mask = tq.design_pattern(_head(0, coils)).mask
+        yield row(f"{label}: time to design on a head", time.perf_counter() - start, "s")
+        board = tq.Scan(tq.IPFSE(), tq.phantoms.checkerboard(_MATRIX), coils)
+        for name, unseen in (("another head", _head(1, coils)), ("the checkerboard", board)):
+            eta = _eta(unseen, pattern=mask)
+            yield row(f"{label}: η on {name}", eta, "/s", _eta(unseen), "Halton")
+            yield row(f"{label}: η on {name}", eta, "/s", _eta(unseen, pattern=full), "fully sampled")
+    if "TEUSQA_DATA" in os.environ:
+        vials, start = vials_scan(), time.perf_counter()
+        design = tq.design_pattern(vials)
+        yield row("vials: time to design", time.perf_counter() - start, "s")
+        yield row(
+            "vials: η of Halton", mean_eta(design.before), "/s", _eta(vials, pattern=full), "fully sampled"
+        )
+        yield row(
+            "vials: η of the design", mean_eta(design.after), "/s", _eta(vials, pattern=full), "fully sampled"
+        )
+
+
+def joint() -> Iterator[Row]:
+    label, coils = list(_coil_arrays().items())[-1]
+    seen, unseen, start = _head(0, coils), _head(1, coils), time.perf_counter()
+    both = tq.design_sequence(seen, with_pattern=True)
+    yield row(f"{label}: time to design timing and pattern", time.perf_counter() - start, "s")
+    scans = {
+        "pattern": unseen.replace(pattern=tq.design_pattern(seen).mask),
+        "timing and pattern": unseen.replace(model=both.model, pattern=both.mask),
+    }
+    halton = tq.monte_carlo(unseen, single_precision=True)
+    for name, scan in scans.items():
+        result = tq.monte_carlo(scan, single_precision=True)
+        for kind, new, old in (
+            ("predicted", result.predicted, halton.predicted),
+            ("Monte Carlo", result, halton),
+        ):
+            yield row(
+                f"{name}, on another head: η, {kind}",
+                mean_eta(new),
+                "/s",
+                mean_eta(old),
+                "the paper's with Halton",
+            )
+            yield from (
+                row(f"  η {p}", eta, "/s", old.eta[p], "the paper's with Halton")
+                for p, eta in new.eta.items()
+            )

@@ -1,0 +1,76 @@
+"""Analyses of the public data, which both the tests and the benchmarks report."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import teusqa_jax as tq
+
+NIST_T1 = dict(enumerate([1884.0, 1330.2, 987.3, 690.1, 485.0, 341.6, 240.9, 175.0, 121.1, 85.8], 1))
+MRBIAS_T2 = dict(enumerate([432.0, 295.2, 196.0, 142.7, 99.3, 70.9, 51.0, 36.2, 21.8], 2))
+
+
+class SaturationRecovery(tq.SignalModel):
+    """A model as a user writes one."""
+
+    tr_ms: jnp.ndarray
+    parameters = (tq.Parameter("T1", "ms", typical=1000, spread=10),)
+
+    def signal(self, t1_ms):
+        return 1 - jnp.exp(-self.tr_ms / t1_ms)
+
+    def shots(self):
+        return [tq.Shot(tr, [q]) for q, tr in enumerate(self.tr_ms)]
+
+
+def _sphere_medians(data, series, model, name, **options):
+    images = np.moveaxis(tq.io.read_array(data / "nist" / f"{series}.nii.gz"), -1, 0)
+    roi = tq.io.read_array(data / "nist" / f"{series}_roi.nii.gz")
+    return {
+        label: medians[name]
+        for label, medians in tq.fit(model, images, roi=roi, clip=4095, **options).regions.items()
+    }
+
+
+def nist_t1(data):
+    played = tq.IPFSE(
+        ti_ms=(35, 75, 100, 125, 150, 250, 1000, 1500, 2000, 3000), tr_ms=4500, etl=6, esp_ms=6.9
+    )
+    return _sphere_medians(data, "irtse", tq.Subset(played, echoes=[0]), "T1")
+
+
+def nist_t2(data):
+    # Imperfect refocusing lowers the first echo, so it is left out, as MR-BIAS does.
+    return _sphere_medians(data, "mese", tq.FSE(etl=32, esp_ms=10, tr_ms=5000), "T2", exclude=[0])
+
+
+class Rat(NamedTuple):
+    full: np.ndarray
+    undersampled: np.ndarray
+    spread: float
+    predicted_spread: float
+    converged: bool
+
+
+def rat(data):
+    """T1 from every other phase line, alternating between contrasts, and from all lines."""
+    file = np.load(data / "rat" / "saturation_recovery.npz")
+    kspace, model = file["kspace"], SaturationRecovery(jnp.asarray(file["tr_ms"]))
+    coils, everything = np.ones((1, 256, 256)), np.ones((10, 256, 256), bool)
+    full = tq.fit(model, np.asarray(tq.adjoint(kspace, coils, everything)))
+    mask = tq.patterns.treg((256, 256), 10, (1, 2))
+    found = tq.reconstruct(model, kspace * mask[:, None], coils, mask, full.sigma)
+
+    # Both fits share half the data, so their difference has the difference of their variances.
+    prior, inside = tq.Prior.default(model, full.maps["M0"]), full.support
+    half, whole = (
+        tq.posterior_variance(model, full.theta, coils, m, full.sigma, prior)[..., 2]
+        for m in (mask, everything)
+    )
+    difference = np.asarray(found.theta - full.theta)[inside, 2]
+    spread = 1.4826 * np.median(np.abs(difference - np.median(difference)))
+    predicted = np.median(np.sqrt(np.asarray(half - whole)[inside]))
+    return Rat(
+        full.maps["T1"][inside], np.exp(found.theta[inside, 2]), spread, predicted, bool(found.converged)
+    )
