@@ -40,7 +40,8 @@ def in_vivo() -> Iterator[Row]:
     """The paper's in-vivo geometry. Set BENCHMARK_KEEP to a folder to keep the maps and figures."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(os.environ.get("BENCHMARK_KEEP", scratch))
-        scan = "--sequence ipfse-invivo --matrix 128x96x76 --calibration 12x12 --calibration-contrast 77 --correlation 0.3"
+        scan = "--sequence ipfse-invivo --matrix 128x96x76 --correlation 0.3"
+        scan += " --calibration 12x12 --calibration-contrast 77"
         _teusqa("simulate", *scan.split(), "--out", folder / "scan")
         outputs = []
         seconds = once(

@@ -25,7 +25,7 @@ def scan_time(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Arr
     array = _namespace(model, mask)
     lines = array.sum(array.asarray(mask), (1, 2), dtype=float)
     times = [array.asarray(shot.tr_ms) * array.max(lines[np.array(shot.contrasts)]) for shot in model.shots()]
-    return sum(times) / 1000
+    return array.sum(array.stack(times)) / 1000
 
 
 def cv_maps(model: SignalModel, variance: Float[ArrayLike, "... P"]) -> dict[str, Float[Array, "..."]]:

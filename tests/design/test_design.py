@@ -1,0 +1,109 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import teusqa_jax as tq
+from tests.references import SMALL_IPFSE, small_scan
+from teusqa_jax.design.goal import exponents
+from teusqa_jax.design.pair_energy import pair_energy, tile_loss
+
+
+def test_pair_energy_predicts_the_loss_of_eta():
+    tissue = tq.phantoms.checkerboard((16, 16))
+    tissue = tissue.replace(m0=np.exp(2j * np.pi * np.random.default_rng(0).random((16, 16))))
+    tile = tq.patterns.random((4, 4), 72, 4)
+    scan = tq.Scan(tq.IPFSE(), tissue, tq.phantoms.coils((16, 16)), np.tile(tile, (1, 4, 4)))
+    energy = pair_energy(
+        scan, (4, 4), np.full(72, 0.25), exponents(scan.model, {"T2": 1}), np.random.default_rng(0)
+    )
+    ideal = tq.evaluate(scan.replace(pattern=np.full((72, 16, 16), 0.25))).eta["T2"]
+    loss = np.log(ideal / tq.evaluate(scan).eta["T2"])
+    assert tile_loss(energy, *np.nonzero(tile.reshape(72, -1))) == pytest.approx(loss, rel=0.1)
+
+
+def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
+    coils, pattern = tq.phantoms.coils((24, 24), 4), tq.Pattern("halton", 6)
+    first, second, unseen = (
+        tq.Scan(SMALL_IPFSE, tq.phantoms.head((24, 24), v), coils, pattern) for v in range(3)
+    )
+    design = tq.design_pattern([first, second], effort=0.02)
+    assert design.mask.dtype == bool
+    assert set(design.mask.sum((1, 2))) == {96}
+    assert design.after.eta == tq.evaluate(first.replace(pattern=design.mask), "full").eta
+    before, after = tq.evaluate(unseen).eta, tq.evaluate(unseen.replace(pattern=design.mask)).eta
+    assert all(after[name] > 1.05 * before[name] for name in before)
+
+
+def test_an_awkward_matrix_keeps_its_line_counts_and_calibration():
+    scan = small_scan((23, 19), tq.Pattern("random", 5, calibration=(6, 6), calibration_contrast=2))
+    design = tq.design_pattern(scan, effort=0.02)
+    assert design.gain > 1.05
+    np.testing.assert_array_equal(design.mask.sum((1, 2)), scan.mask.sum((1, 2)))
+    np.testing.assert_array_equal(design.mask[2], scan.mask[2])
+
+
+def test_a_design_is_never_worse_than_its_start():
+    scan = small_scan(pattern=tq.Pattern("halton", 4))
+    good = tq.design_pattern(scan, effort=0.05)
+    again = tq.design_pattern(good.scan, effort=1e-6, key=1)
+    assert again.gain >= 1
+    assert again.gain > 1 or np.array_equal(again.mask, good.mask)
+
+
+class TwoEchoes(tq.SignalModel):
+    te_ms: jnp.ndarray
+    parameters = (tq.Parameter("T2", "ms", 70.0, 7.0),)
+
+    def signal(self, t2_ms):
+        return jnp.stack([1.0, jnp.exp(-self.te_ms / t2_ms)])
+
+    def shots(self):
+        return [tq.Shot(1000.0, [0, 1])]
+
+
+def test_sequence_design_finds_the_closed_form_optimum():
+    tissue = tq.Tissue(np.ones((4, 4)), T2=80)
+    scan = tq.Scan(TwoEchoes(jnp.array(20.0)), tissue, np.ones((1, 4, 4)), tq.Pattern("regular", 1), snr=1000)
+    best = minimize_scalar(lambda x: (1 + np.exp(2 * x)) / x**2, bounds=(0.1, 5)).x
+    assert tq.design_sequence(scan, {"te_ms": (5, 500)}, effort=0.2).model.te_ms == pytest.approx(
+        80 * best, rel=0.01
+    )
+    assert tq.design_sequence(scan, {"te_ms": (5, 50)}, effort=0.2).model.te_ms == pytest.approx(50)
+
+
+def test_a_designed_protocol_is_playable_and_within_its_limits():
+    scan = small_scan()
+    bounds = {"ti_ms": (30, 1500), "tr_ms": (300, 2000), "esp_ms": (8, 30), "flip_deg": (100, 180)}
+    model = tq.design_sequence(scan, bounds, max_rf_power=2.5, effort=0.3).model
+    for name, (low, high) in bounds.items():
+        assert np.all(
+            (getattr(model, name) >= low * (1 - 1e-12)) & (getattr(model, name) <= high * (1 + 1e-12))
+        )
+    assert np.all(model.ti_ms + 4 * model.esp_ms <= model.tr_ms)
+    assert (1.25 + np.sum((model.flip_deg / 180) ** 2)) / np.mean(model.tr_ms / 1000) <= 2.5 + 1e-9
+    with pytest.raises(tq.InputError, match="No playable protocol"):
+        tq.design_sequence(scan, bounds, max_rf_power=0.1, effort=0.1)
+    with pytest.raises(tq.InputError, match="does not depend on tr_ms"):
+        tq.design_sequence(small_scan(model=tq.FSE(etl=8)), {"tr_ms": (500, 2000)})
+
+
+def test_joint_design_beats_timing_alone_and_lowers_no_eta():
+    scan = small_scan()
+    alone, joint = (tq.design_sequence(scan, with_pattern=both, effort=0.2) for both in (False, True))
+    assert joint.gain > alone.gain > 1.1
+    assert all(joint.after.eta[name] >= eta for name, eta in joint.before.eta.items())
+    assert joint.scan.sigma == scan.sigma
+
+
+def test_shortest_scan():
+    scan = small_scan()
+    found = tq.shortest_scan(scan, {"T1": 0.02, "T2": 0.03})
+    assert found.cv["T1"] <= 0.02
+    assert found.cv["T2"] <= 0.03
+    shorter = tq.evaluate(scan.replace(pattern=tq.Pattern("halton", found.acceleration * 1.06)))
+    assert shorter.cv["T1"] > 0.02 or shorter.cv["T2"] > 0.03
+    full = tq.evaluate(scan.replace(pattern=tq.Pattern("halton", 1)))
+    assert tq.shortest_scan(scan, {"T1": full.cv["T1"] / 1.6}).scan_time_s == pytest.approx(
+        3 * full.scan_time_s
+    )

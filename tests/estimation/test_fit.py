@@ -1,0 +1,45 @@
+import jax
+import numpy as np
+import pytest
+
+import teusqa_jax as tq
+from tests import measured
+from tests.references import complex_normal
+
+IR = tq.Subset(tq.IPFSE(ti_ms=(40, 100, 200, 400, 700, 1100, 1800, 3000), tr_ms=4500, etl=4), echoes=[0])
+
+
+def series(model, theta, sigma):
+    clean = np.asarray(jax.vmap(lambda voxel: model(voxel))(theta)).T
+    return clean + sigma * complex_normal(np.random.default_rng(0), *clean.shape)
+
+
+@pytest.mark.parametrize("magnitude", [False, True])
+def test_errors_match_the_reported_sd(magnitude):
+    t1 = np.geomspace(100, 3000, 1000)
+    images = series(IR, IR.to_theta(500 * np.exp(1j), t1, 70), 2)
+    found = tq.fit(IR, np.abs(images) if magnitude else images)
+    scores = (found.maps["T1"] - t1) / found.sd["T1"]
+    assert found.converged.all()
+    assert found.sigma == pytest.approx(2, rel=0.15)
+    assert scores.std() == pytest.approx(1, abs=0.15)
+    assert np.abs(scores).max() < 6
+
+
+def test_clipped_excluded_and_missing_samples_are_left_out():
+    model, t2 = tq.FSE(etl=12), np.linspace(30, 200, 50)
+    images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)
+    images[7], images[9, 3], images[:, 0] = 1, np.nan, 4095
+    found = tq.fit(model, images, roi=np.ones(50), clip=4095, exclude=[7], offset=True, sigma=0.1)
+    assert np.isnan(found.maps["T2"][0])
+    assert "1 voxel(s)" in found.warnings[0]
+    np.testing.assert_allclose(found.maps["T2"][1:], t2[1:], rtol=0.02)
+    assert np.nanmedian(found.maps["offset"]) == pytest.approx(100, abs=2)
+
+
+def test_nist_spheres(data):
+    t1, t2 = measured.nist_t1(data), measured.nist_t2(data)
+    assert {sphere: t1[sphere] for sphere in measured.NIST_T1} == pytest.approx(measured.NIST_T1, rel=0.10)
+    assert {sphere: t2[sphere] for sphere in measured.MRBIAS_T2} == pytest.approx(
+        measured.MRBIAS_T2, rel=0.08
+    )

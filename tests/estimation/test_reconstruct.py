@@ -1,0 +1,132 @@
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import least_squares
+
+import teusqa_jax as tq
+from tests import measured, references
+from tests.references import SMALL_IPFSE, arguments, noisy, random_problem, small_scan
+
+
+def run(problem, kspace=None, **options):
+    return tq.reconstruct(
+        problem.model, noisy(problem) if kspace is None else kspace, *problem[2:], **options
+    )
+
+
+def errors_in_sd(scan, theta):
+    return ((np.asarray(theta) - scan.theta) / np.sqrt(tq.posterior_variance(*arguments(scan))))[scan.roi]
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    """A small problem, and SciPy's solution of it."""
+    problem = random_problem(SMALL_IPFSE, (5, 4))
+    kspace, root = noisy(problem), np.linalg.cholesky(references.prior_precision(problem)).T
+    signals = jax.jit(jax.vmap(lambda voxel: SMALL_IPFSE(voxel)))
+
+    def residuals(x):
+        misfit = references.encode(problem, np.asarray(signals(x.reshape(-1, 4)))) - references.samples(
+            problem, kspace
+        )
+        return np.concatenate([misfit, root @ (x - np.tile(problem.prior.mean, 20))])
+
+    return problem, least_squares(
+        residuals, problem.theta.ravel(), xtol=1e-14, ftol=1e-14, gtol=1e-14, jac="3-point"
+    )
+
+
+def test_the_estimate_is_scipys_optimum(optimum):
+    problem, scipy = optimum
+    found = run(problem, tolerance=1e-5)
+    assert found.converged
+    assert found.cost == pytest.approx(scipy.cost, rel=1e-10)
+    np.testing.assert_allclose(found.theta.ravel(), scipy.x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lbfgs(),
+        optax.adam(1e-2),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15)),
+    ],
+    ids=["lbfgs", "adam", "backtracking"],
+)
+def test_any_optax_optimiser(optimum, optimizer):
+    problem, scipy = optimum
+    found = run(problem, optimizer=optimizer, tolerance=0.01, max_iterations=2000)
+    assert found.converged
+    assert found.iterations > 3
+    assert found.cost == pytest.approx(scipy.cost, abs=0.02)
+
+
+def test_failing_to_converge_is_reported(optimum):
+    found = run(optimum[0], max_iterations=1)
+    assert (bool(found.converged), int(found.iterations)) == (False, 1)
+    assert "NOT converged" in repr(found)
+
+
+def test_a_users_model_with_three_parameters():
+    problem = random_problem(references.diffusion(), (5, 4), sigma=0.005)
+    found = run(problem)
+    assert found.converged
+    assert np.std((found.theta - problem.theta) / np.sqrt(tq.posterior_variance(*problem))) == pytest.approx(
+        1, abs=0.25
+    )
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_datas_scale_does_not_matter(x64):
+    scan = small_scan()
+    kspace, results = np.asarray(noisy(arguments(scan))), []
+    with jax.enable_x64(x64):
+        for data, coils in ((1, 1), (1e-9, 1), (1e9, 1e5)):
+            found = tq.reconstruct(
+                scan.model, kspace * data, scan.coils * coils, scan.mask, scan.sigma * data
+            )
+            assert found.converged
+            results.append(np.asarray(found.theta, float) / [data / coils, data / coils, 1, 1])
+    assert errors_in_sd(scan, results[0]).std() == pytest.approx(1, abs=0.15)
+    for other in results[1:]:
+        assert np.std(errors_in_sd(scan, other) - errors_in_sd(scan, results[0])) < 0.1
+
+
+def test_no_signal_gives_the_prior_mean():
+    scan = small_scan()
+    found = tq.reconstruct(scan.model, np.zeros((12, 4, 16, 16)), scan.coils, scan.mask, scan.sigma)
+    assert found.converged
+    np.testing.assert_allclose(found.theta, np.broadcast_to(scan.prior.mean, found.theta.shape))
+
+
+def test_b0_up_to_the_wrap_limit():
+    tissue = tq.phantoms.head((16, 16))
+    tissue = tissue.replace(B0=np.linspace(-320, 320, 16).clip(-245, 245)[:, None] * np.ones(16))
+    scan = tq.Scan(tq.GRASE(etl=8), tissue, tq.phantoms.coils((16, 16), 4), tq.Pattern("halton", 4))
+    found = run(arguments(scan))
+    assert found.converged
+    assert np.abs(errors_in_sd(scan, found.theta)).max() < 4.5
+
+
+def test_a_rank_deficient_pattern_reaches_the_noise_floor():
+    scan = small_scan(pattern=tq.Pattern("regular", (4, 2)))
+    found = run(arguments(scan), max_iterations=300)
+    assert found.converged
+    assert found.cost < 4 * scan.mask.sum()
+
+
+def test_batches_over_slices_and_noise_draws():
+    problem = random_problem(tq.FSE(etl=6), (2, 4, 3))
+    draws = np.stack([noisy(problem, seed) for seed in range(3)])
+    batched = jax.jit(jax.vmap(lambda kspace: run(problem, kspace, tolerance=1e-4)))(draws)
+    assert batched.converged.shape == (3, 2)
+    single = run(problem._replace(coils=problem.coils[1]), draws[2, 1], tolerance=1e-4)
+    np.testing.assert_allclose(batched.theta[2, 1], single.theta, atol=1e-4)
+
+
+def test_undersampled_rat(data):
+    rat = measured.rat(data)
+    assert rat.converged
+    assert np.median(rat.undersampled) == pytest.approx(np.median(rat.full), rel=0.03)
+    assert rat.spread == pytest.approx(rat.predicted_spread, rel=0.25)

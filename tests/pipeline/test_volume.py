@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+
+import teusqa_jax as tq
+from tests.io.formats import save
+from tests.io.scanner import along_readout
+from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
+
+SHAPE = (5, 24, 20)
+PATTERN = tq.Pattern("halton", 3, calibration=(12, 12), calibration_contrast=0)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return small_scan(SHAPE, PATTERN, snr=100)
+
+
+@pytest.fixture(scope="module")
+def slices(scan):
+    return np.asarray(noisy(arguments(scan))).astype(np.complex64)
+
+
+def from_slices(folder, slices, **options):
+    return tq.reconstruct_volume(
+        tq.io.read_raw(save(folder / "k", "npy", slices), contrasts=12), SMALL_IPFSE, **options
+    )
+
+
+def test_raw_file_to_maps_with_correlated_noise_and_estimated_coils(tmp_path):
+    covariance = tq.phantoms.noise_correlation(4, 0.6) * np.outer([1, 3, 1, 2], [1, 3, 1, 2])
+    scan = small_scan(SHAPE, PATTERN, snr=100, noise_covariance=covariance)
+    tq.io.write_raw(tmp_path / "a.h5", scan)
+    volume = tq.reconstruct_volume(tq.io.read_raw(tmp_path / "a.h5"), scan.model)
+    assert [record["status"] for record in volume.slices] == ["converged"] * 5
+    assert volume.sigma == pytest.approx(scan.sigma, rel=0.02)
+    assert volume.scan_time_s == tq.scan_time(scan.model, scan.mask)
+    for name in ("T1", "T2"):
+        assert np.median((volume.maps[name] / scan.tissue.maps[name])[scan.roi]) == pytest.approx(
+            1, abs=0.005
+        )
+        assert np.std(
+            ((volume.maps[name] - scan.tissue.maps[name]) / volume.sd[name])[scan.roi]
+        ) == pytest.approx(1, abs=0.3)
+
+
+def test_every_format_and_axis_order_gives_the_same_maps(tmp_path, scan, slices):
+    expected = from_slices(tmp_path, slices, sigma=scan.sigma)
+    kspace = np.moveaxis(along_readout(np.moveaxis(slices, 0, -1)), -1, 2)
+    last = kspace.transpose(2, 3, 4, 1, 0)
+    for kind, array, axes in (
+        ("npz", kspace, None),
+        ("mat", last, None),
+        ("v73.mat", last, None),
+        ("cfl", last[:, :, :, :, None], None),
+        ("npy", kspace.transpose(3, 1, 0, 4, 2), "ycqzx"),
+    ):
+        raw = tq.io.read_raw(save(tmp_path / "other", kind, array), contrasts=12, axes=axes)
+        found = tq.reconstruct_volume(raw, SMALL_IPFSE, sigma=scan.sigma)
+        for name in ("T1", "T2"):
+            np.testing.assert_allclose(found.maps[name][scan.roi], expected.maps[name][scan.roi], rtol=1e-3)
+
+
+def test_a_bad_slice_loses_no_other(tmp_path, scan, slices):
+    spoilt = slices.copy()
+    spoilt[1, 0, 0, 12, 10] = np.nan
+    with pytest.warns(tq.ResultWarning, match="Slices 1 failed"):
+        found = from_slices(tmp_path, spoilt, sigma=scan.sigma)
+    assert np.isnan(found.maps["T1"][1]).all()
+    good = from_slices(tmp_path, slices, sigma=scan.sigma)
+    np.testing.assert_allclose(found.maps["T1"][[0, 2, 3, 4]], good.maps["T1"][[0, 2, 3, 4]])
+
+
+def test_finished_slices_are_kept_and_changes_are_noticed(tmp_path, scan, slices):
+    finished = tq.io.SliceFolder(tmp_path / "kept")
+    from_slices(tmp_path, slices, sigma=scan.sigma, finished=finished)
+    finished[0] = finished[0] | {"iterations": 777}
+    del finished[3]
+    again = from_slices(tmp_path, slices, sigma=scan.sigma, finished=tq.io.SliceFolder(tmp_path / "kept"))
+    assert (again.slices[0]["iterations"], again.slices[3]["status"]) == (777, "converged")
+    for data, sigma in ((slices * 1.001, scan.sigma), (slices, 2 * scan.sigma)):
+        with pytest.raises(tq.InputError, match="other data or settings"):
+            from_slices(tmp_path, data, sigma=sigma, finished=finished)
+
+
+def test_a_wrong_noise_level_shows(tmp_path, scan, slices):
+    with pytest.warns(tq.ResultWarning, match="well above the noise"):
+        from_slices(tmp_path, slices, sigma=scan.sigma / 2)
+
+
+def test_2d_multi_slice_with_given_and_compressed_coils(tmp_path):
+    mask = np.repeat(tq.patterns.treg((1, 16), 12, (1, 2)), 12, axis=1)
+    scan = small_scan((3, 12, 16), mask, snr=200)
+    raw = tq.io.read_raw(save(tmp_path / "k", "npy", np.asarray(noisy(arguments(scan)))), axes="sqcxy")
+    coils = scan.coils.transpose(2, 1, 3, 0)
+    found = tq.reconstruct_volume(raw, scan.model, coils=coils, sigma=scan.sigma, virtual_coils=3)
+    assert found.scan_time_s == pytest.approx(3 * 2.5 * 8)
+    scores = (np.moveaxis(found.maps["T2"], -1, 0) - scan.tissue.maps["T2"]) / np.moveaxis(
+        found.sd["T2"], -1, 0
+    )
+    assert np.std(scores[scan.roi]) == pytest.approx(1, abs=0.15)
+    with pytest.raises(tq.InputError, match="--coils"):
+        tq.reconstruct_volume(raw, scan.model, sigma=scan.sigma)
+
+
+def test_two_undersampled_axes_are_one_plane_and_doubt_is_refused(tmp_path, slices):
+    raw = tq.io.read_raw(save(tmp_path / "k", "npy", slices[2]), contrasts=12)
+    np.testing.assert_array_equal(raw.kspace(0)[:-1], slices[2])
+    with pytest.raises(tq.InputError, match="ambiguous"):
+        tq.io.read_raw(save(tmp_path / "k", "npy", np.ones((4, 4, 3, 5, 6))), contrasts=4)

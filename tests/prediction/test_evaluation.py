@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+
+import teusqa_jax as tq
+from tests import references
+from tests.references import SMALL_IPFSE, arguments, small_scan
+
+
+def test_scan_time_counts_the_fullest_contrast_of_each_shot():
+    mask = np.zeros((4, 10, 1))
+    mask[0, :3], mask[1, :5], mask[2, :2], mask[3, :2] = 1, 1, 3, 1
+    assert tq.scan_time(tq.IPFSE((100, 500), (1000, 2000), etl=2), mask) == pytest.approx(5 * 1 + 6 * 2)
+
+
+def test_eta_is_its_definition_on_the_small_grid():
+    scan = small_scan((32, 32))
+    result, grid = tq.evaluate(scan, (8, 8)), (8, 8)
+    small = arguments(scan)._replace(
+        theta=scan.theta[2::4, 2::4], coils=scan.coils[:, 2::4, 2::4], mask=tq.patterns.halton(grid, 12, 4)
+    )
+    cv = np.sqrt(np.diag(references.covariance(small))).reshape(8, 8, 4)[scan.roi[2::4, 2::4]].mean(0)
+    assert result.scan_time_s == pytest.approx(3 * 2.5 * 256)
+    assert list(result.eta.values()) == pytest.approx(1 / (cv[2:] ** 2 * 1920), rel=1e-8)
+    np.testing.assert_allclose(result.g_factor, tq.g_factor(*small), rtol=1e-8)
+
+
+def test_a_small_grid_has_the_full_masks_density():
+    # 3×3 puts 9 lines on 8×8, a quarter too many.
+    scan = small_scan((36, 36), tq.Pattern("treg", (3, 3)), snr=500)
+    small = tq.evaluate(scan, (8, 8))
+    assert small._problem.mask.mean() == pytest.approx(1 / 9)
+
+
+def test_invalid_values_take_the_prior_mean_and_leave_the_roi():
+    tissue = tq.phantoms.checkerboard((16, 16))
+    t1 = tissue.maps["T1"].copy()
+    t1[0, :4] = np.nan, -5, 1e-14, 1e17
+    scan = tq.Scan(
+        SMALL_IPFSE, tissue.replace(T1=t1), tq.phantoms.coils((16, 16), 4), tq.Pattern("halton", 4)
+    )
+    assert (scan.invalid, scan.roi.sum()) == ({"T1": 4, "T2": 0}, 252)
+    np.testing.assert_allclose(scan.theta[0, :4, 2], np.log(1000))
+    assert "4 T1" in str(tq.evaluate(scan))
+
+
+def test_a_noise_covariance_equals_generalised_least_squares():
+    covariance = 2e-4 * tq.phantoms.noise_correlation(4, 0.6) * np.outer([1, 2, 1, 3], [1, 2, 1, 3])
+    scan = small_scan((8, 8), noise_covariance=covariance)
+    values, vectors = np.linalg.eigh(covariance / 2)
+    coils = np.einsum("dc,cxy->dxy", (vectors / np.sqrt(values)).conj().T, tq.phantoms.coils((8, 8), 4))
+    expected = np.diag(references.covariance(arguments(scan)._replace(coils=coils, sigma=1.0)))
+    np.testing.assert_allclose(tq.evaluate(scan).variance.ravel(), expected, rtol=1e-8)
+
+
+def test_a_result_that_rests_on_the_prior_says_so():
+    assert not tq.evaluate(small_scan()).warnings
+    with pytest.warns(tq.ResultWarning, match="rests on the prior"):
+        result = tq.evaluate(small_scan(pattern=tq.Pattern("regular", (4, 4))))
+    assert result.estimator_sd["T1"] < 0.7 * result.cv["T1"]
+
+
+def test_a_volume_pools_its_slices():
+    scan = small_scan((3, 16, 16))
+    result = tq.evaluate(scan)
+    np.testing.assert_allclose(result.variance, tq.posterior_variance(*arguments(scan)), rtol=1e-9)
+    expected = tq.time_efficiency(scan.model, result.variance, scan.roi, result.scan_time_s)
+    assert result.eta == pytest.approx(expected)
+    assert tq.evaluate(scan, method="matrix-free").eta == pytest.approx(expected, rel=0.015)
+
+
+def test_full_size_chooses_its_method():
+    assert tq.evaluate(small_scan((48, 48), tq.Pattern("treg", (2, 2))), "full").tile == (2, 2)
+    assert (
+        tq.evaluate(small_scan((48, 48), tq.Pattern("halton", 4, calibration=(8, 8)))).method == "matrix-free"
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "pattern"),
+    [
+        (SMALL_IPFSE, tq.Pattern("halton", 4, calibration=(6, 6), calibration_contrast=5)),
+        (SMALL_IPFSE, tq.Pattern("random", 3, falloff=3, elliptical=True)),
+        (tq.GRASE(etl=8), tq.Pattern("halton", 6)),
+    ],
+    ids=["calibration", "variable density", "grase"],
+)
+def test_matrix_free_agrees_with_exact(model, pattern):
+    scan = small_scan(pattern=pattern, model=model)
+    exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.005, draws=128)
+    assert drawn.eta == pytest.approx(exact.eta, rel=0.01)
+    assert drawn.estimator_sd == pytest.approx(exact.estimator_sd, rel=0.02)
+    assert drawn.bias == pytest.approx(exact.bias, rel=0.02)
+    assert np.std(np.sqrt(drawn.variance / exact.variance)[scan.roi]) < 0.05
+
+
+def test_the_error_bar_has_its_coverage():
+    scan = small_scan()
+    exact = tq.evaluate(scan).eta
+    results = [tq.evaluate(scan, method="matrix-free", tolerance=0.03, key=key) for key in range(100)]
+    inside = [
+        r.eta_interval[name][0] <= exact[name] <= r.eta_interval[name][1] for r in results for name in exact
+    ]
+    assert 0.89 <= np.mean(inside) <= 0.99
+
+
+def test_solves_that_do_not_converge_are_reported():
+    with pytest.warns(tq.ResultWarning, match="did not converge"):
+        result = tq.evaluate(small_scan(pattern=tq.Pattern("regular", (4, 4)), snr=500), method="matrix-free")
+    assert not result.converged
+
+
+def test_leave_one_out_equals_brute_force():
+    scan = small_scan()
+    costs, base = tq.leave_one_out(scan), tq.evaluate(scan).eta
+    kept = []
+    for q in range(12):
+        eta = tq.evaluate(scan.replace(pattern=scan.mask * (np.arange(12) != q)[:, None, None]), (16, 16)).eta
+        kept.append([eta[name] / base[name] for name in base])
+    np.testing.assert_allclose(np.transpose(list(costs.eta_kept.values())), kept, rtol=1e-9)
+    assert costs.cheapest == np.argmax(np.prod(kept, 1))
+
+
+def test_a_users_text_stays_text_in_a_notebook():
+    class Odd(references.Image):
+        parameters = (tq.Parameter("<b>$x", "ms", 50.0, 2.0),)
+
+        def signal(self, x):
+            return (1 / x)[None]
+
+    html = tq.evaluate(small_scan((4, 4), model=Odd()))._repr_html_()
+    assert "&lt;b&gt;$x" in html
+    assert "<b>$x" not in html
