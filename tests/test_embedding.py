@@ -58,7 +58,7 @@ def test_gradients_match_finite_differences_with_an_empty_voxel():
             function(structure.unflatten([*leaves[:index], leaves[index] + s, *leaves[index + 1 :]]))
             for s in (step, -step)
         ]
-        assert np.sum(gradient * step) == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+        assert np.sum(gradient * step).item() == pytest.approx(float(ends[0] - ends[1]) / 2, rel=1e-4)
 
 
 def test_vmap_over_protocols():

@@ -57,7 +57,7 @@ def require_count(name: str, value: Any, minimum: int = 1, maximum: int | None =
 def require_choice(kind: str, name: Any, choices: Iterable[str]) -> None:
     known = list(choices)
     if name not in known:
-        close = difflib.get_close_matches(str(name), known, n=1)
+        close = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
 

@@ -125,7 +125,8 @@ def test_limits_are_refused(teusqa):
 def test_a_design_reads_back_to_its_own_eta(teusqa):
     designed = teusqa.json("design", SMALL, "--vary both --effort 0.1 --out d")
     again = teusqa.json(
-        "evaluate --matrix 16x16 --channels 4 --protocol d/protocol.toml --mask d/mask.mat --sigma",
+        "evaluate --matrix 16x16 --channels 4 --protocol d/protocol.toml --mask d/mask.mat",
+        "--sigma",
         designed["sigma"],
     )
     assert designed["gain"] > 1.1
@@ -146,7 +147,8 @@ def test_montecarlo(teusqa):
 
 
 def test_simulate_reconstruct_retest(teusqa):
-    scan = f"{SEQUENCE} --matrix 5x24x20 --channels 4 --acceleration 3 --calibration 12x12 --calibration-contrast 0"
+    scan = f"{SEQUENCE} --matrix 5x24x20 --channels 4 --acceleration 3"
+    scan += " --calibration 12x12 --calibration-contrast 0"
     for seed in (1, 2):
         teusqa.json(f"simulate {scan} --snr 100 --correlation 0.3 --noise-seed {seed} --out s{seed}")
         teusqa.json(f"reconstruct s{seed}/raw.h5 --out r{seed}")

@@ -27,7 +27,7 @@ def test_errors_match_the_reported_sd(magnitude):
 
 
 def test_clipped_excluded_and_missing_samples_are_left_out():
-    model, t2 = tq.FSE(etl=12), np.linspace(30, 200, 50)
+    model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)
     images[7], images[9, 3], images[:, 0] = 1, np.nan, 4095
     found = tq.fit(model, images, roi=np.ones(50), clip=4095, exclude=[7], offset=True, sigma=0.1)

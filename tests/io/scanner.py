@@ -4,14 +4,17 @@ import ismrmrd
 import numpy as np
 
 HEADER = """<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
-<subjectInformation><patientName>SECRET^NAME</patientName><patientID>SECRET-ID</patientID></subjectInformat
-ion> <experimentalConditions><H1resonanceFrequency_Hz>128000000</H1resonanceFrequency_Hz></experimentalCond
-itions> <encoding> <encodedSpace><matrixSize><x>{encoded}</x><y>{y}</y><z>{z}</z></matrixSize>
+<subjectInformation><patientName>SECRET^NAME</patientName>
+<patientID>SECRET-ID</patientID></subjectInformation>
+<experimentalConditions><H1resonanceFrequency_Hz>128000000</H1resonanceFrequency_Hz></experimentalConditions>
+<encoding>
+<encodedSpace><matrixSize><x>{encoded}</x><y>{y}</y><z>{z}</z></matrixSize>
 <fieldOfView_mm><x>{encoded}</x><y>{fov_y}</y><z>{fov_z}</z></fieldOfView_mm></encodedSpace>
 <reconSpace><matrixSize><x>{x}</x><y>{y}</y><z>{z}</z></matrixSize>
 <fieldOfView_mm><x>{x}</x><y>{fov_y}</y><z>{fov_z}</z></fieldOfView_mm></reconSpace>
 <encodingLimits><kspace_encoding_step_1><minimum>0</minimum><maximum>{y}</maximum><center>{centre}</center>
-</kspace_encoding_step_1></encodingLimits> <trajectory>{trajectory}</trajectory>
+</kspace_encoding_step_1></encodingLimits>
+<trajectory>{trajectory}</trajectory>
 </encoding>{sequence}</ismrmrdHeader>"""
 
 

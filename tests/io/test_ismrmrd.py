@@ -85,7 +85,8 @@ def test_noise_scan_and_calibration_flags(tmp_path):
 
 def test_counters_and_protocol(tmp_path):
     lines = [readout(np.full((1, 4), 1 + q), idx={"repetition": q // 2, "contrast": q % 2}) for q in range(4)]
-    timing = "<TR>3000</TR><TE>8</TE><TE>16</TE><TI>100</TI><TI>900</TI><TI>0</TI><flipAngle_deg>90</flipAngle_deg>"
+    timing = "<TR>3000</TR><TE>8</TE><TE>16</TE><TI>100</TI><TI>900</TI><TI>0</TI>"
+    timing += "<flipAngle_deg>90</flipAngle_deg>"
     path = write(tmp_path / "a.h5", header(4, 2, 1, sequence=timing), lines)
     np.testing.assert_allclose(tq.io.read_raw(path).kspace(0)[:-1, 0, 0, 0], [2, 3])
     raw = tq.io.read_raw(path, counters=["repetition", "contrast"])

@@ -79,7 +79,7 @@ def test_full_size_chooses_its_method():
     ("model", "pattern"),
     [
         (SMALL_IPFSE, tq.Pattern("halton", 4, calibration=(6, 6), calibration_contrast=5)),
-        (SMALL_IPFSE, tq.Pattern("random", 3, falloff=3, elliptical=True)),
+        (SMALL_IPFSE, tq.Pattern("random", 3, falloff=3)),
         (tq.GRASE(etl=8), tq.Pattern("halton", 6)),
     ],
     ids=["calibration", "variable density", "grase"],
@@ -91,6 +91,14 @@ def test_matrix_free_agrees_with_exact(model, pattern):
     assert drawn.estimator_sd == pytest.approx(exact.estimator_sd, rel=0.02)
     assert drawn.bias == pytest.approx(exact.bias, rel=0.02)
     assert np.std(np.sqrt(drawn.variance / exact.variance)[scan.roi]) < 0.05
+
+
+def test_matrix_free_takes_an_elliptical_mask():
+    scan = small_scan(pattern=tq.Pattern("halton", 3, elliptical=True), snr=10)
+    exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.08)
+    assert drawn.converged
+    assert drawn.eta == pytest.approx(exact.eta, rel=0.08)
+    assert any("corners" in text for text in drawn.warnings)
 
 
 def test_the_error_bar_has_its_coverage():

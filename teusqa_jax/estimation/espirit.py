@@ -10,7 +10,7 @@ from ..patterns.regions import centre_slices
 
 MAX_CALIBRATION = 24
 MIN_CALIBRATION = 8
-_SIGNAL_THRESHOLD = 0.02
+_SIGNAL_THRESHOLD = 0.008
 
 
 def estimate_coils(
@@ -26,8 +26,8 @@ def estimate_coils(
         calibration: The centre's size. By default the largest that is sampled, up to 24×24; under a
             transform it must be given.
         crop: Maps are zero where the eigenvalue is below this, which is outside the object.
-        sigma: The level of white noise, if known. It keeps noise out of the calibration, so that a slice
-            without signal gets no coils.
+        sigma: The level of white noise, if known; by default it is estimated. With it, a slice without
+            signal gets no coils.
     """
     shape = np.shape(kspace)
     if len(shape) not in (3, 4):
@@ -87,11 +87,17 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
         for n, k in zip(plane, kernel, strict=True)
     ]
 
+    # The singular values that noise with σ = 1 gives.
+    white = np.random.default_rng(0).standard_normal((channels * taps.shape[1], 2 * corners.shape[1]))
+    of_noise = np.linalg.svd(white.view(complex), compute_uv=False)
+    weak = int(0.85 * len(of_noise))
+
     def one_slice(data: Array) -> Array:
         patches = data[:, where[0], where[1]].transpose(0, 2, 1).reshape(-1, corners.shape[1])
         vectors, values, _ = jnp.linalg.svd(patches, full_matrices=False)
-        # The largest singular value that noise alone would give (Marchenko–Pastur), with a margin.
-        noise = 1.2 * jnp.sqrt(2.0) * sigma * np.sum(np.sqrt(patches.shape))
+        # The weak singular values also tell the noise, unless there are too few channels for any to be noise.
+        level = jnp.minimum(values[weak] / of_noise[weak], 0.15 * values[0] / of_noise[0])
+        noise = 1.2 * of_noise[0] * jnp.maximum(sigma, level * (channels > 2))
         signal = vectors * (values > jnp.maximum(_SIGNAL_THRESHOLD * values[0], noise))
         projector = (signal @ signal.conj().T).reshape(channels, taps.shape[1], channels, -1) / taps.shape[1]
         correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)

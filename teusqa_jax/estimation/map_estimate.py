@@ -173,13 +173,17 @@ def _minimise(
         return point.cost / _UNIT_SD**2, block_product(axes.swapaxes(0, 1), point.gradient.T).T / _UNIT_SD**2
 
     @jax.custom_jvp
-    def value_fn(z: Array) -> Array:
+    def value_at(z: Array) -> Array:
         return scaled(objective.at(theta_of(z)))[0]
 
-    @value_fn.defjvp
+    @value_at.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, grad = scaled(objective.at(theta_of(*primals)))
         return value, jnp.vdot(grad, tangents[0])
+
+    def value_fn(z: Array, newton_step: Any = None) -> Array:
+        # Optax's line searches hand on every extra argument that they do not know.
+        return value_at(z)
 
     def iterate(carry: tuple[Array, Any, _Outcome]) -> tuple[Array, Any, _Outcome]:
         z, state, best = carry

@@ -103,5 +103,8 @@ def read_text(path: Path) -> str:
         else:
             encoding = "utf-8-sig"
         # All that has meaning in these files is ASCII, so a code page can only affect comments.
-        text = content.decode(encoding, errors="replace")
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a\0")

@@ -21,10 +21,10 @@ def setting_names(kind: type[SignalModel]) -> list[str]:
     return list(inspect.signature(kind.__init__).parameters)[1:]
 
 
-def preset(name: str, **settings: Any) -> SignalModel:
+def preset(sequence: str, **settings: Any) -> SignalModel:
     """One of the paper's protocols: "ipfse", "ipfse-invivo", "fse" or "grase", with any setting changed."""
-    require_choice("sequence", name, PRESETS)
-    kind, defaults = PRESETS[name]
+    require_choice("sequence", sequence, PRESETS)
+    kind, defaults = PRESETS[sequence]
     for key in settings:
-        require_choice(f"{name} setting", key, setting_names(kind))
+        require_choice(f"{sequence} setting", key, setting_names(kind))
     return kind(**(defaults | settings))

@@ -34,6 +34,7 @@ _EXACT_UNKNOWNS = 512
 _SD_DRAWS = 8
 _SD_RANK = 16
 _SD_TOLERANCE = 1e-2
+_SD_STEPS = 400
 _POOR_FIT = 1.5
 
 
@@ -212,6 +213,7 @@ def _one_slice(
             draws=_SD_DRAWS,
             rank=_SD_RANK,
             tolerance=_SD_TOLERANCE,
+            max_steps=_SD_STEPS,
             estimator=False,
         )
         variance = jnp.where(draws.converged, draws.floor + jnp.mean(draws.aliasing, 0), jnp.nan)

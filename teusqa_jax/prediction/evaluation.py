@@ -200,6 +200,11 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
     notes = [*problem.warnings, *([solution.failure] if solution.failure else [])]
     if missing := [p.name for p in parameters if p.name not in scan.tissue.maps]:
         notes.append(f"The tissue has no map of {', '.join(missing)}, so the prior mean is used everywhere.")
+    if scan.pattern and scan.pattern.elliptical:
+        notes.append(
+            "The corners of k-space are never sampled, and η counts the detail that is lost there as "
+            "variance. Compare it only with masks of the same extent."
+        )
     if leaning := [
         f"{percent(value)} of {name}'s" for name, value in share.items() if value > _PRIOR_SHARE_WARNING
     ]:

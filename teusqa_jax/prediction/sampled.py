@@ -19,7 +19,6 @@ from ..prior import Prior
 from ..solvers import block_inverse, block_product, conjugate_gradients
 from ..subspace import SubspaceInformation, derivative_directions, lowered
 
-MAX_CG_STEPS = 400
 # The right-hand sides, in the order in which they are solved. Every one after these is a draw.
 _PROBE, _BIAS, _PRIOR, _DRAW = range(4)
 
@@ -54,6 +53,7 @@ def draw_posterior(
     draws: int,
     rank: int,
     tolerance: Array | float,
+    max_steps: int,
     estimator: bool = True,
 ) -> Draws:
     """One slice, to be called under `compiled`. `tolerance` is that of each solve. Without `estimator`,
@@ -92,7 +92,8 @@ def draw_posterior(
             lambda x: block_product(inverse, x),
             right,
             tolerance,
-            MAX_CG_STEPS,
+            # Once a solve has failed, the rest can give no more than a rough figure.
+            jnp.where(sound, max_steps, max_steps // 30),
             slowest,
         )
         carry = jnp.where(kind == _PROBE, steps, slowest), sound & converged

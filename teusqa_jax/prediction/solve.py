@@ -15,10 +15,13 @@ from ..patterns.scattered import host_generator
 from ..prior import Prior
 from .exact import EstimatorStatistics, exact_statistics, require_precision
 from .problem import Problem
-from .sampled import MAX_CG_STEPS, Draws, draw_posterior, missed_energy
+from .sampled import Draws, draw_posterior, missed_energy
 
 ROUND_DRAWS = 8
 MAX_DRAWS = 256
+MAX_CG_STEPS = 3000
+# Drawing also ends once this many steps have gone into one slice's draws.
+_STEP_BUDGET = 30_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +65,14 @@ def solve_by_draws(problem: Problem, key: PRNGKeyArray | int, tolerance: float, 
     """Draw until the 95% interval of every η is within ±`tolerance` of it."""
     scan, slices = problem.scan, len(problem.theta)
     rank = sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
-    shared = scan.model, problem.mask, np.asarray(scan.sigma), scan.prior, np.asarray(tolerance / 10), rank
+    shared = (
+        scan.model,
+        problem.mask,
+        np.asarray(scan.sigma),
+        scan.prior,
+        np.asarray(min(tolerance, 0.01) / 10),
+        rank,
+    )
     size = round_size(8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2), slices)
     seeds = host_generator(key).integers(2**32, size=(MAX_DRAWS // ROUND_DRAWS, slices, 2), dtype=np.uint32)
     # Slices are independent, so each may be less certain than their mean has to be.
@@ -118,13 +128,14 @@ class _SliceDraws:
         self.roi = roi
         self.inside: list[np.ndarray] = []
         self.aliasing = self.from_prior = np.zeros(())
-        self.converged = True
+        self.converged, self.steps = True, 0
 
     def add(self, draws: Draws) -> None:
         self.floor, self.bias = np.asarray(draws.floor), draws.bias
         self.inside += list(draws.aliasing[:, self.roi].astype(np.float32))
         self.aliasing = self.aliasing + draws.aliasing.sum(0)
         self.from_prior = self.from_prior + ROUND_DRAWS * draws.from_prior
+        self.steps += ROUND_DRAWS * int(draws.steps)
         self.converged &= bool(draws.converged)
 
     def jackknife(self) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +152,9 @@ class _SliceDraws:
 
     def needs_more(self, allowed: float, min_draws: int) -> bool:
         return not self.inside or (
-            self.converged and (len(self.inside) < min_draws or self.is_uncertain(allowed))
+            self.converged
+            and self.steps < _STEP_BUDGET
+            and (len(self.inside) < min_draws or self.is_uncertain(allowed))
         )
 
     def summary(self, allowed: float) -> tuple[Any, ...]:
@@ -156,7 +169,7 @@ class _SliceDraws:
                 "grid."
             )
         elif self.is_uncertain(allowed):
-            failure = f"η did not reach its tolerance in {MAX_DRAWS} draws. Go by its interval."
+            failure = f"η did not reach its tolerance in {count} draws. Go by its interval."
         return EstimatorStatistics(posterior, variance, self.bias), *self.jackknife(), count, failure
 
 
@@ -176,5 +189,15 @@ def _draw_slice(
     theta, coils, seed = item
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     return draw_posterior(
-        model, theta, coils, mask, sigma, prior, key, draws=ROUND_DRAWS, rank=rank, tolerance=tolerance
+        model,
+        theta,
+        coils,
+        mask,
+        sigma,
+        prior,
+        key,
+        draws=ROUND_DRAWS,
+        rank=rank,
+        tolerance=tolerance,
+        max_steps=MAX_CG_STEPS,
     )

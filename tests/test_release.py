@@ -1,0 +1,93 @@
+"""The product as a newcomer meets it: the docs' code, the notebooks, and installing."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from .conftest import ROOT
+
+pytestmark = pytest.mark.release
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def run(*command, cwd):
+    return subprocess.run(
+        command, cwd=cwd, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def clone(tmp_path):
+    """What git tracks, as it stands in the working tree, in a repository of its own."""
+    folder = tmp_path / "clone"
+    for name in run("git", "ls-files", cwd=ROOT).splitlines():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, folder / name)
+    run("git", "init", "-q", cwd=folder)
+    run("git", "add", "-A", cwd=folder)
+    run(
+        "git",
+        "-c",
+        "user.name=test",
+        "-c",
+        "user.email=test@example.org",
+        "commit",
+        "-qm",
+        "Copy",
+        cwd=folder,
+    )
+    return folder
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_every_code_block_runs(page, clone):
+    """A page's blocks run in order in one clone, and its Python blocks share their variables."""
+    program = ""
+    for language, code in blocks(page):
+        assert language in ("python", "sh", "toml")
+        if language == "python":
+            program += code
+        elif language == "sh":
+            program += f"__import__('subprocess').run(['bash', '-euc', {code!r}], check=True)\n"
+        else:
+            program += (
+                f"__import__('pathlib').Path({code.split()[1]!r}).write_text({code!r}, encoding='utf-8')\n"
+            )
+    (clone / "page.py").write_text(program, encoding="utf-8")
+    run(sys.executable, "page.py", cwd=clone)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_ends_in_a_figure(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=1200)
+    last = [cell for cell in notebook.cells if cell.cell_type == "code"][-1]
+    assert any("image/png" in output.get("data", {}) for output in last.outputs)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_install_runs_the_demo_elsewhere(source, clone, tmp_path):
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    pip, package = (tmp_path / "env/bin/python", "-m", "pip", "--quiet"), f"git+{clone.as_uri()}"
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", clone, cwd=tmp_path)
+        (package,) = tmp_path.glob("*.whl")
+    run(*pip, "install", package, cwd=tmp_path)
+    shutil.rmtree(clone)
+    assert "halton" in run(tmp_path / "env/bin/teusqa", "demo", cwd=tmp_path)
+    assert (tmp_path / "demo/comparison.png").read_bytes().startswith(b"\x89PNG")
+    assert list(tmp_path.glob("env/lib/*/site-packages/teusqa_jax/py.typed"))
