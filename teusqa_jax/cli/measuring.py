@@ -12,8 +12,7 @@ from ..errors import InputError, StaleStateError
 from ..estimation.espirit import is_large_enough, sampled_centre
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.geometry import Geometry
-from ..io.maps import read_images, read_maps
-from ..io.numpy_files import write_npy
+from ..io.maps import read_images, read_maps, write_coils
 from ..io.raw_files import is_ismrmrd
 from ..io.settings import model_from, protocol_settings, read_prior
 from ..report import duration
@@ -58,7 +57,7 @@ def simulate(
         raise InputError("simulate writes files. Give their folder with --out.")
     if correlation and subject.noise_covariance:
         raise InputError("--correlation and --noise-covariance both describe the noise. Give one.")
-    output.claim("raw.h5", "coils.npy", "roi.nii.gz", "true_*.nii.gz")
+    output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
     scan, geometry = subject.scan(sequence.model(), pattern)
     if correlation:
         covariance = tq.phantoms.noise_correlation(scan.coils.shape[-3], correlation)
@@ -76,11 +75,11 @@ def simulate(
         tq.io.write_raw(
             output.folder / "raw.h5", scan, key=seed, affine=geometry.affine, overwrite=output.overwrite
         )
-        write_npy(output.folder / "coils.npy", scan.physical_coils().astype(np.complex64), output.overwrite)
+        write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
     seconds = float(tq.scan_time(scan.model, scan.mask))
     text = f"{scan}; scan time {duration(seconds)}"
     if not any(is_large_enough(sampled_centre(plane > 0), scan.plane) for plane in scan.mask):
-        text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.npy'}"
+        text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
     truth = {f"true_{name}": values for name, values in scan.model.to_maps(scan.theta).items()}
     settings = settings_of(
         "simulate", scan.model, subject, pattern, noise_seed=noise_seed, correlation=correlation

@@ -146,7 +146,7 @@ def _descend(
         best = jax.tree.map(lambda new, old: jnp.where(loss < best[0], new, old), (loss, position), best)
         updates, state = optimizer.update(gradient, state)
         return (
-            optax.projections.projection_hypercube(optax.apply_updates(position, updates)),
+            jax.tree.map(lambda x: jnp.clip(x, 0, 1), optax.apply_updates(position, updates)),
             state,
             best,
         ), None

@@ -12,7 +12,6 @@ from .atomic import writing
 from .cfl import CONTRAST_DIMENSION, write_cfl
 from .geometry import Geometry, without_ones
 from .nifti import write_nifti
-from .numpy_files import write_npy
 from .stored import Stored
 
 _FREE_ORDER = ("numpy", "matlab")
@@ -168,6 +167,11 @@ def write_map(path: str | Path, array: np.ndarray, geometry: Geometry, *, overwr
     write_nifti(Path(path), *geometry.to_file(np.asarray(array)), overwrite)
 
 
+def write_coils(path: Path, coils: np.ndarray, geometry: Geometry, overwrite: bool) -> None:
+    channels = [geometry.to_file(channel)[0].reshape(geometry.shape) for channel in np.moveaxis(coils, -3, 0)]
+    write_nifti(path, np.stack(channels, -1), geometry.affine, overwrite)
+
+
 def write_mask(path: str | Path, mask: np.ndarray, *, overwrite: bool = False) -> None:
     """Save a mask as .npy (Q, N1, N2), as .mat ("mask", N1×N2×Q), or as .cfl (1, N1, N2, 1, 1, Q)."""
     path, mask = Path(path), np.asarray(mask)
@@ -175,10 +179,11 @@ def write_mask(path: str | Path, mask: np.ndarray, *, overwrite: bool = False) -
     last = np.moveaxis(mask, 0, -1)
     if path.suffix == ".cfl":
         write_cfl(path, np.expand_dims(last, (0, *range(3, CONTRAST_DIMENSION))), overwrite)
-    elif path.suffix == ".npy":
-        write_npy(path, mask, overwrite)
-    else:
-        import scipy.io
+        return
+    with writing(path, overwrite) as partial:
+        if path.suffix == ".npy":
+            np.save(partial, mask)
+        else:
+            import scipy.io
 
-        with writing(path, overwrite) as partial:
             scipy.io.savemat(partial, {"mask": last}, do_compression=True)

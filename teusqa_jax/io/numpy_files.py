@@ -10,7 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from .atomic import writing
 from .stored import MAX_DEFLATE_RATIO, Stored, choose_variable, require_bytes, require_numbers
 
 
@@ -27,11 +26,6 @@ def _header(path: Path, file: IO[bytes], size: int) -> dict[str, Any]:
         "offset": file.tell(),
         "mode": "r",
     }
-
-
-def write_npy(path: Path, array: np.ndarray, overwrite: bool) -> None:
-    with writing(path, overwrite) as partial:
-        np.save(partial, array)
 
 
 def open_npy(path: Path) -> Stored:
