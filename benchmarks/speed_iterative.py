@@ -75,13 +75,25 @@ def against_bart() -> Iterator[Row]:
     scan = phantom_scan("tubes", (64, 64), tq.FSE(etl=18), pattern=tq.Pattern("halton", 4))
     kspace, coils, truth = noisy_kspace(scan), jnp.asarray(scan.coils), scan.tissue.maps["T2"]
 
-    def ours() -> jnp.ndarray:
-        return tq.reconstruct(scan.model, kspace, coils, scan.mask, scan.sigma).theta
+    # BART pulls towards its start, which tames the empty voxels. A T2 prior of 70 ms ×/÷ 2 does likewise.
+    narrow = tq.Prior(scan.prior.mean, scan.prior.covariance.at[2, 2].set(np.log(2) ** 2))
+
+    def ours(prior: tq.Prior | None) -> jnp.ndarray:
+        return tq.reconstruct(scan.model, kspace, coils, scan.mask, scan.sigma, prior).theta
 
     def error(t2: np.ndarray) -> float:
         return 100 * float(np.sqrt(np.mean((np.asarray(t2) / truth - 1)[scan.roi] ** 2)))
 
-    (seconds,), own_error = warm(ours), error(np.exp(ours()[..., 2]))
+    seconds, narrow_seconds = warm(lambda: ours(None), lambda: ours(narrow))
+    own_error = error(np.exp(ours(None)[..., 2]))
+    yield row("ours with a narrower prior: time", narrow_seconds, "s", seconds, "the default")
+    yield row(
+        "ours with a narrower prior: RMS error of T2",
+        error(np.exp(ours(narrow)[..., 2])),
+        "%",
+        own_error,
+        "the default",
+    )
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "in.npz"), kspace=kspace, coils=coils, te=10.0 * np.arange(1, 19))
         subprocess.run(

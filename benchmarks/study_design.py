@@ -58,9 +58,9 @@ def joint() -> Iterator[Row]:
         "pattern": unseen.replace(pattern=tq.design_pattern(seen).mask),
         "timing and pattern": unseen.replace(model=both.model, pattern=both.mask),
     }
-    halton = tq.monte_carlo(unseen, single_precision=True)
+    halton = tq.monte_carlo(unseen, runs=50, single_precision=True)
     for name, scan in scans.items():
-        result = tq.monte_carlo(scan, single_precision=True)
+        result = tq.monte_carlo(scan, runs=50, single_precision=True)
         for kind, new, old in (
             ("predicted", result.predicted, halton.predicted),
             ("Monte Carlo", result, halton),

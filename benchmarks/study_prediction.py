@@ -27,7 +27,7 @@ def shortcut() -> Iterator[Row]:
 
 
 def coverage() -> Iterator[Row]:
-    scan = phantom_scan("head", (32, 32))
+    scan = phantom_scan("head", (24, 24))
     for name in ("halton", "treg"):
         scan = scan.replace(pattern=tq.Pattern(name, (8, 4)))
         exact = tq.evaluate(scan, "full", method="exact").eta

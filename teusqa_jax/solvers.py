@@ -48,11 +48,13 @@ def conjugate_gradients(
     tolerance: Any,
     max_steps: Any,
     min_steps: Any = 0,
+    enough: Any = None,
 ) -> tuple[Array, Int[Array, ""], Bool[Array, ""]]:
     """The solution, the steps taken, and whether the residual fell by `tolerance`.
 
     The residual is measured in the preconditioner's norm, which does not depend on the parameters' units.
-    `jax.scipy.sparse.linalg.cg` offers neither that nor a status.
+    `jax.scipy.sparse.linalg.cg` offers neither that nor a status. The product of `right` with the
+    solution only grows; if that is all the caller needs, the iteration stops once it exceeds `enough`.
     """
 
     def dot(a: Array, b: Array) -> Array:
@@ -62,9 +64,10 @@ def conjugate_gradients(
     start = dot(right, direction)
 
     def unfinished(state: tuple[Array, ...]) -> Array:
-        *_, size, steps = state
+        solution, *_, size, steps = state
         floor = jnp.where(steps < min_steps, jnp.finfo(size.dtype).eps, tolerance)
-        return (steps < max_steps) & (size > floor**2 * start)
+        undecided = enough is None or dot(right, solution) <= enough
+        return (steps < max_steps) & (size > floor**2 * start) & undecided
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, size, steps = state

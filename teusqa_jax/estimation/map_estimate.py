@@ -40,7 +40,8 @@ class Reconstruction(eqx.Module):
         converged: Whether `distance` fell below the tolerance.
         iterations: Optimiser updates made.
         cost: The negative log posterior: ½·Σ weight·|residual|²/σ² plus the prior's term.
-        distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns.
+        distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns. Above
+            the tolerance it is a lower bound.
     """
 
     theta: Float[Array, "*FE N1 N2 P"]
@@ -231,6 +232,7 @@ def _distance(point: Point, system: NewtonSystem, tolerance: Array) -> Array:
 
     # The voxel blocks alone understate it along directions that aliasing hides, so a pass is confirmed.
     rough = length(block_product(block_inverse(point.blocks), point.gradient.T).T)
+    failing = 1.1 * tolerance**2 * point.gradient.size
     return jax.lax.cond(
-        rough <= tolerance, lambda: length(system.solve(point.gradient, 0.0, 0.2, 50)), lambda: rough
+        rough <= tolerance, lambda: length(system.solve(point.gradient, 0.0, 0.2, 50, failing)), lambda: rough
     )

@@ -26,7 +26,12 @@ class NewtonSystem(eqx.Module):
         self.blocks = point.blocks
 
     def solve(
-        self, gradient: Float[Array, "N P"], damping: Array | float, tolerance: float, steps: int
+        self,
+        gradient: Float[Array, "N P"],
+        damping: Array | float,
+        tolerance: float,
+        steps: int,
+        enough: Array | None = None,
     ) -> Array:
         rest = lowered((1 + damping) * self.blocks - self.information.blocks)
         inverse = lowered(block_inverse(self.blocks) / (1 + damping))
@@ -36,5 +41,6 @@ class NewtonSystem(eqx.Module):
             lowered(-gradient.T),
             tolerance,
             steps,
+            enough=enough,
         )
         return step.T.astype(gradient.dtype)

@@ -33,12 +33,15 @@ def upper_fisher(
     """
     rows, columns, contrasts = psf.shape
     voxels, count = scale.shape
-    width = -(-voxels // -(-voxels // _RUN))
+    # A run is some whole lines of the grid, so that its PSF values are one window of a table.
+    lines = -(-rows // -(-rows // max(1, _RUN // columns)))
+    width = lines * columns
     starts = np.minimum(np.arange(0, voxels, width), voxels - width)
     jobs = np.array([(x, start) for start in starts for x in range(start + width)], np.int32)
     curve, curves, factors = local.curve_of, local.curves, local.factors() * scale
     is_real = not jnp.iscomplexobj(curves)
-    spread = jnp.stack([psf.real, psf.imag], axis=2).reshape(voxels, 2, 1, contrasts)
+    # psf(x - y) is the conjugate of psf(y - x), as the mask is real.
+    table = jnp.tile(jnp.stack([psf.real, -psf.imag], axis=2), (2, 2, 1, 1))
     parts = curves[:, None] if is_real else jnp.stack([curves.real, curves.imag], axis=1)
     turned = jnp.stack([-curves.imag, curves.real], axis=1)
     coupling = coils.conj() @ coils.T
@@ -48,15 +51,20 @@ def upper_fisher(
         def run(array: Array) -> Array:
             return jax.lax.dynamic_slice_in_dim(array, start, width)
 
+        def on_grid(array: Array) -> Array:
+            return run(array).reshape(lines, columns, *array.shape[1:])
+
         y = start + jnp.arange(width, dtype=start.dtype)
-        offset = (x // columns - y // columns) % rows * columns + (x - y) % columns
-        near = spread.at[offset].get(mode="promise_in_bounds")
+        corner = jnp.stack([(start // columns - x // columns) % rows, columns - x % columns, 0 * x, 0 * x])
+        near = jax.lax.dynamic_slice(table, corner, (lines, columns, 2, contrasts))[:, :, :, None]
         # Real arithmetic throughout: XLA's complex matrix products are several times slower.
         if is_real:
-            sums = (curves[x] @ (near * run(parts)).reshape(-1, contrasts).T).reshape(count - 1, width, 2, -1)
+            sums = (curves[x] @ (near * on_grid(parts)).reshape(-1, contrasts).T).reshape(
+                count - 1, width, 2, -1
+            )
             pairs = jax.lax.complex(sums[:, :, 0], sums[:, :, 1])
         else:
-            products = near[:, :1] * run(parts) + near[:, 1:] * run(turned)
+            products = near[:, :, :1] * on_grid(parts) + near[:, :, 1:] * on_grid(turned)
             sums = parts[x].reshape(-1, contrasts) @ products.reshape(-1, contrasts).T
             sums = sums.reshape(2, count - 1, width, 2, -1)
             pairs = jax.lax.complex(sums[0, :, :, 0] + sums[1, :, :, 1], sums[0, :, :, 1] - sums[1, :, :, 0])

@@ -20,7 +20,7 @@ _MAX_PANELS = 6
 
 @jax.custom_jvp
 def _cholesky(upper: Float[Array, "L L"]) -> Float[Array, "L L"]:
-    # The transpose is LAPACK's own layout, so the matrix is factored where it lies.
+    # The transpose is LAPACK's own layout, so the matrix is not reordered on its way in.
     return jax.lax.linalg.cholesky(upper.T, symmetrize_input=False)
 
 
@@ -35,13 +35,16 @@ def inverse_panels(upper: Float[Array, "L L"], group: int) -> list[Array]:
     count = int(np.clip(size // _PANEL_ROWS, 1, _MAX_PANELS))
     spans = list(itertools.pairwise(group * np.linspace(0, size // group, count + 1).round().astype(int)))
     factor = _cholesky(upper)
+    # One LAPACK call for all corners: its threads and XLA's hinder each other when they take turns.
+    unit = jnp.eye(max(stop - start for start, stop in spans), dtype=upper.dtype)
+    corners = jnp.stack([unit.at[: b - a, : b - a].set(factor[a:b, a:b]) for a, b in spans])
+    corners = solve_triangular(corners, jnp.broadcast_to(unit, corners.shape), lower=True)
     panels: list[Array] = []
-    for start, stop in spans:
-        rows = factor[start:stop]
-        corner = solve_triangular(rows[:, start:stop], jnp.eye(stop - start, dtype=upper.dtype), lower=True)
+    for (start, stop), padded in zip(spans, corners, strict=True):
+        corner = padded[: stop - start, : stop - start]
         left = jnp.zeros((stop - start, start), upper.dtype)
         for (first, last), panel in zip(spans, panels, strict=False):
-            left = left.at[:, :last].add(rows[:, first:last] @ panel)
+            left = left.at[:, :last].add(factor[start:stop, first:last] @ panel)
         panels.append(jnp.concatenate([-corner @ left, corner], axis=1))
     return panels
 

@@ -24,7 +24,7 @@ from .repeatability import Retest, retest
 
 # Runs that fail to converge do so slowly, and are counted either way.
 RUN_SETTINGS: dict[str, Any] = {"max_iterations": 40, "single_precision": True}
-_PREDICTION_DRAWS = 64
+_PREDICTION_DRAWS = 32
 
 
 @dataclasses.dataclass(frozen=True)
