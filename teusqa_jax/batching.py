@@ -10,6 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .devices import working_devices
+
 Result = TypeVar("Result")
 
 # A CPU gains nothing from a batch that outgrows its cache; an accelerator wants all it can hold.
@@ -46,7 +48,7 @@ def map_batched(function: Callable[[Any], Result], items: Any, item_bytes: float
 
 def round_size(item_bytes: float, count: int) -> int:
     """How many items one call of `spread` should take to keep every device busy."""
-    devices = jax.device_count()
+    devices = len(working_devices())
     return devices * batch_size(item_bytes, -(-count // devices))
 
 
@@ -57,9 +59,9 @@ def spread(function: Callable[..., Result], items: Any, *shared: Any, size: int 
     (by default the next multiple of the device count), so that a last, short round reuses the
     compiled code. `function` must be defined at module level for the same reason.
     """
-    count, devices = len(jax.tree.leaves(items)[0]), jax.device_count()
+    mesh = Mesh(np.array(working_devices()), ("items",))
+    count, devices = len(jax.tree.leaves(items)[0]), mesh.size
     order = np.minimum(np.arange(size or -(-count // devices) * devices), count - 1)
-    mesh = Mesh(np.array(jax.devices()), ("items",))
 
     def place(leaf: Any, spec: PartitionSpec) -> jax.Array:
         host = np.asarray(leaf)

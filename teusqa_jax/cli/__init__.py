@@ -9,6 +9,7 @@ from typing import Annotated
 import jax
 import typer
 
+from ..devices import widen_thread_pool
 from ..errors import InputError, ResultWarning
 from . import designing, measuring, predicting, verifying
 from .groups import with_groups
@@ -72,6 +73,8 @@ def _keep_compiled_code() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # The process is ours, so JAX has not started yet.
+        widen_thread_pool()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -30,6 +30,7 @@ def design(
     target_cv: Annotated[
         str | None, Option(metavar="T1=0.02,…", help="Instead, find the shortest Halton scan with these CVs.")
     ] = None,
+    rebalance: Annotated[bool, Option(help="Whether a new pattern may move lines between TIs.")] = True,
     effort: Annotated[float, Option(help="Scales the length of the search.")] = 1.0,
     grid: Annotated[
         str | None, Option(metavar="full", help="A design is always measured at full size.")
@@ -54,7 +55,7 @@ def design(
         )
     output.claim("pattern.png", *EXPORTED)
     scan, _ = subject.scan(sequence.model(), pattern)
-    search: dict[str, Any] = {"effort": effort, "key": pattern.seed or 0}
+    search: dict[str, Any] = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
     search["weights"] = parsing.named_numbers(weights, "--weights", "T1=1,T2=2") if weights else None
     result: Design | Any
     with progress("Designing") as update:

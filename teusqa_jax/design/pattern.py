@@ -5,17 +5,21 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Bool, Int, PRNGKeyArray
 
 from ..errors import InputError, require_positive
+from ..models.base import is_interleaved
+from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
 from ..patterns.regions import with_calibration, within_ellipse
 from ..patterns.scattered import host_generator
 from ..prediction.evaluation import emit
 from ..scan import Scan
 from ..solvers import total
+from .balance import best_shift
 from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .pair_energy import anneal, pair_energy, tile_loss
+from .unaliased import sample_subjects
 
 Progress = Callable[[int, int], None] | None
 _MOVES = 2_000_000
@@ -28,6 +32,7 @@ def design_pattern(
     scans: Scan | Sequence[Scan],
     *,
     weights: Weights = None,
+    rebalance: bool = True,
     effort: float = 1.0,
     key: PRNGKeyArray | int = 0,
     on_progress: Progress = None,
@@ -40,6 +45,8 @@ def design_pattern(
     Args:
         scans: One scan, or several subjects with the same model, matrix and pattern.
         weights: The exponent of each parameter's η, such as {"T1": 1, "T2": 2}. By default all are equal.
+        rebalance: Lines may move between kinds of shot, such as TIs, unless those are interleaved. Each
+            keeps at least a quarter of its lines, and the scan gets no longer.
         effort: Scales the length of the search.
         key: A JAX key or an integer seed.
     """
@@ -49,7 +56,7 @@ def design_pattern(
     require_binary(listed[0])
     start = score(listed, powers)
     result = Design.between(
-        start, improve_pattern(listed, start, powers, effort, host_generator(key), on_progress)
+        start, improve_pattern(listed, start, powers, rebalance, effort, host_generator(key), on_progress)
     )
     emit(result)
     return result
@@ -66,6 +73,7 @@ def improve_pattern(
     scans: list[Scan],
     start: Scored,
     powers: np.ndarray,
+    rebalance: bool,
     effort: float,
     generator: np.random.Generator,
     on_progress: Progress,
@@ -79,10 +87,20 @@ def improve_pattern(
     if np.all(density == 1):
         return start
     tiles = _tile_sizes(first.plane, density[density > 0])
+    allowed, fixed = _regions(first, recipe)
+    lines, subjects = _lines(first, first.mask), sample_subjects(scans, generator)
     found = []
     for done, tile in enumerate(tiles, 1):
         cells = tile[0] * tile[1]
         counts = np.maximum(np.rint(density * cells).astype(int), density > 0)
+        # A line of the tile stands for this many of the matrix.
+        repeats = max(1, round(np.sum(allowed & ~fixed, (1, 2)).max() / cells))
+        shift, gain = np.zeros_like(counts), 0.0
+        if rebalance and not is_interleaved(first.model):
+            fewer = np.minimum(np.maximum(counts - 1, 0), (lines - _lines(first, fixed)) // repeats)
+            more = np.minimum(cells - counts, (_lines(first, allowed | fixed) - lines) // repeats)
+            shift, gain = best_shift(first.model, subjects, powers, density, cells, (-fewer, more))
+        counts += shift
         energy = total(pair_energy(scan, tile, counts / cells, powers, generator) for scan in scans)
         owners = np.repeat(np.arange(len(counts)), counts)
         places = np.concatenate([generator.permutation(cells)[:count] for count in counts])
@@ -90,13 +108,14 @@ def improve_pattern(
         places = np.asarray(anneal(energy, owners, places, jax.random.key(generator.integers(2**31)), sweeps))
         chosen = np.zeros((len(counts), cells), bool)
         chosen[owners, places] = True
-        found.append((tile_loss(energy, owners, places), chosen.reshape(-1, *tile)))
+        loss = tile_loss(energy, owners, places) - gain
+        found.append((loss, chosen.reshape(-1, *tile), lines + shift * repeats))
         if on_progress:
             on_progress(done, len(tiles) + 1)
 
     best = start
-    for _, pattern in sorted(found, key=lambda candidate: candidate[0])[:_MEASURED]:
-        mask = _full_size(pattern, first, recipe, generator)
+    for _, pattern, wanted in sorted(found, key=lambda candidate: candidate[0])[:_MEASURED]:
+        mask = _full_size(pattern, allowed, fixed, wanted, generator)
         candidate = score([scan.replace(pattern=mask) for scan in scans], powers)
         if candidate.beats(start) and candidate.value > best.value:
             best = candidate
@@ -128,20 +147,29 @@ def _tile_sizes(plane: tuple[int, int], density: np.ndarray) -> list[tuple[int, 
     return sorted(((a, b) for a, b in sizes if a * b <= _MAX_TILE_CELLS), key=awkwardness)[:_TILES]
 
 
-def _full_size(
-    tile: Bool[np.ndarray, "Q t1 t2"], scan: Scan, recipe: Pattern, generator: np.random.Generator
-) -> Bool[np.ndarray, "Q N1 N2"]:
-    """Repeat the tile, then add or drop lines until each contrast has as many as the scan's shots allow."""
-    n1, n2 = scan.plane
-    mask = tile[:, np.arange(n1)[:, None] % tile.shape[1], np.arange(n2) % tile.shape[2]]
-    allowed, fixed, wanted = np.ones_like(mask), np.zeros_like(mask), _lines(scan, scan.mask)
+def _regions(scan: Scan, recipe: Pattern) -> tuple[Mask, Mask]:
+    """Where the recipe allows the tile's lines, and the lines that it fixes."""
+    allowed, fixed = np.ones(scan.mask.shape, bool), np.zeros(scan.mask.shape, bool)
     if recipe.elliptical:
         allowed = within_ellipse(allowed)
     if recipe.calibration:
         fixed = with_calibration(fixed, recipe.calibration, recipe.calibration_contrast)
-        if (q := recipe.calibration_contrast) is not None:
-            allowed[q], wanted[q] = False, fixed[q].sum()
-    mask = mask & allowed | fixed
+        if recipe.calibration_contrast is not None:
+            allowed[recipe.calibration_contrast] = False
+    return allowed, fixed
+
+
+def _full_size(
+    tile: Bool[np.ndarray, "Q t1 t2"],
+    allowed: Mask,
+    fixed: Mask,
+    wanted: Int[np.ndarray, " Q"],
+    generator: np.random.Generator,
+) -> Mask:
+    """Repeat the tile, then add or drop lines until each contrast has as many as are wanted and can fit."""
+    _, n1, n2 = allowed.shape
+    mask = tile[:, np.arange(n1)[:, None] % tile.shape[1], np.arange(n2) % tile.shape[2]] & allowed | fixed
+    wanted = np.minimum(wanted, np.sum(allowed | fixed, (1, 2)))
     for plane, free, target in zip(mask, allowed & ~fixed, wanted, strict=True):
         surplus = plane.sum() - target
         # Lines go where the contrast is most crowded, and come where it is emptiest; the noise breaks ties.

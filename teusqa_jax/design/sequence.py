@@ -13,17 +13,15 @@ from ..batching import compiled
 from ..errors import InputError, require_positive
 from ..models.base import SignalModel
 from ..patterns.scattered import host_generator
-from ..prediction.efficiency import scan_time
 from ..prediction.evaluation import emit
-from ..prediction.voxelwise import voxel_variance
 from ..scan import Scan
-from .goal import Design, Scored, Weights, as_scans, exponents, sample_roi, score, voxels_at
+from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .limits import Bounds, Limits, Position
 from .pattern import Progress, improve_pattern, require_binary
+from .unaliased import Subjects, log_eta, sample_subjects
 
 _STARTS = 12
 _STEPS = 400
-_VOXELS = 128
 _FINALISTS = 3
 _PENALTY = 10.0
 
@@ -35,6 +33,7 @@ def design_sequence(
     weights: Weights = None,
     max_rf_power: float | None = None,
     with_pattern: bool = False,
+    rebalance: bool = True,
     effort: float = 1.0,
     key: PRNGKeyArray | int = 0,
     on_progress: Progress = None,
@@ -70,7 +69,8 @@ def design_sequence(
         changed = [scan.replace(model=finalist) for scan in listed]
         candidate = score(changed, powers)
         if with_pattern:
-            candidate = improve_pattern(changed, candidate, powers, effort / len(finalists), generator, None)
+            share = effort / len(finalists)
+            candidate = improve_pattern(changed, candidate, powers, rebalance, share, generator, None)
         if best is None or candidate.beats(best):
             best = candidate
         if on_progress:
@@ -90,13 +90,7 @@ def _optima(
     scans: list[Scan], limits: Limits, powers: np.ndarray, effort: float, generator: np.random.Generator
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
-    subjects = []
-    for scan in scans:
-        theta, coils = voxels_at(scan, sample_roi(scan, _VOXELS, generator))
-        subjects.append((theta, np.sum(np.abs(coils) ** 2, 1, keepdims=True), scan.prior))
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *subjects)
-    density = np.mean(scans[0].mask, (1, 2), keepdims=True, dtype=float)
-
+    subjects, density = sample_subjects(scans, generator), np.mean(scans[0].mask, (1, 2), dtype=float)
     own, found = limits.position_of(limits.model), []
     for index in range(max(2, round(effort * _STARTS))):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
@@ -106,7 +100,7 @@ def _optima(
             else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
             for name, value in own.items()
         }
-        lowest, position = _descend(limits, first, stacked, density, powers)
+        lowest, position = _descend(limits, first, subjects, density, powers)
         if np.isfinite(lowest):
             found.append((float(lowest), limits.protocol(position)))
     distinct: list[tuple[float, SignalModel]] = []
@@ -118,23 +112,15 @@ def _optima(
 
 @compiled
 def _descend(
-    limits: Limits, start: Position, subjects: Any, density: Array, powers: Array
+    limits: Limits, start: Position, subjects: Subjects, density: Array, powers: Array
 ) -> tuple[Array, Position]:
     """Projected Adam. Returns the best feasible point that it met."""
-
-    def log_eta(model: SignalModel) -> Array:
-        def of_subject(theta: Array, gain: Array, prior: Any) -> Array:
-            sd = jnp.sqrt(voxel_variance(model, theta, gain * density[:, 0, 0], prior))
-            return -jnp.log(jnp.mean(sd, 0) ** 2 * scan_time(model, density))
-
-        return jnp.mean(jax.vmap(of_subject)(*subjects), 0)
-
-    reference = log_eta(limits.model)
+    reference = log_eta(limits.model, subjects, density)
     guard = jnp.where(limits.allows(limits.model), _PENALTY, 0) * (powers > 0)
 
     def objective(position: Position) -> tuple[Array, Array]:
         model = limits.protocol(position)
-        gain = log_eta(model) - reference
+        gain = log_eta(model, subjects, density) - reference
         loss = guard @ jax.nn.relu(-gain) - powers @ gain
         return loss + _PENALTY * limits.violation(model), jnp.where(limits.allows(model), loss, jnp.inf)
 

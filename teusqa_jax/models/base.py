@@ -144,6 +144,11 @@ class SignalModel(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(float)
 
 
+def is_interleaved(model: SignalModel) -> bool:
+    """Whether its kinds of shot take turns, and so must be played equally often."""
+    return getattr(model, "interleaved", False)
+
+
 def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
     """The signal for M0 = 1 from theta's tail. It stays real if the model's is, which halves later work."""
     values = (jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..errors import InputError, require_count
-from .base import Parameter, Shot, SignalModel
+from .base import Parameter, Shot, SignalModel, is_interleaved
 
 
 class Subset(SignalModel):
@@ -43,6 +43,10 @@ class Subset(SignalModel):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.model.parameters
+
+    @property
+    def interleaved(self) -> bool:
+        return is_interleaved(self.model)
 
     def signal(self, *tissue: Any) -> Inexact[Array, " Q"]:
         return self.model.signal(*tissue)[np.array(self.kept)]

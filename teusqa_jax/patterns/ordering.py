@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Real
 
 from ..arguments import check_mask
 from ..errors import InputError
-from ..models.base import SignalModel
+from ..models.base import SignalModel, is_interleaved
 
 _ASSIGNMENT_BLOCK = 512
 
@@ -37,7 +37,7 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
                 np.column_stack([kind * constant, trains, echo * constant, q * constant, targets[chosen]])
             )
     kind_of, train, echo_of, contrast, k1, k2 = np.concatenate(rows).T
-    cycled = getattr(model, "interleaved", False)
+    cycled = is_interleaved(model)
     played = train * len(shots) + kind_of if cycled else kind_of * (train.max() + 1) + train
     order = np.lexsort((echo_of, played))
 

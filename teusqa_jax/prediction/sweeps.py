@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..devices import working_devices
 from ..errors import InputError
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
 from ..patterns.sizes import Acceleration
@@ -144,7 +145,7 @@ def _sweep(
     problem_at: Callable[[int], Problem], count: int, tolerance: float, on_progress: Progress
 ) -> Iterable[Evaluation]:
     """A few problems at a time, enough for every device, so that full-size masks do not pile up."""
-    step = jax.device_count() * (1 if jax.default_backend() == "cpu" else 6)
+    step = len(working_devices()) * (1 if jax.default_backend() == "cpu" else 6)
     for start in range(0, count, step):
         problems: Sequence[Problem] = [problem_at(index) for index in range(start, min(start + step, count))]
         if problems[0].tile is not None and all(problem.tile == problems[0].tile for problem in problems):
