@@ -29,7 +29,9 @@ def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
     )
     design = tq.design_pattern([first, second], effort=0.02)
     assert design.mask.dtype == bool
-    assert set(design.mask.sum((1, 2))) == {96}
+    lines = design.mask.sum((1, 2)).reshape(3, 4)
+    assert np.all(lines == lines[:, :1])
+    assert lines.mean() == 96
     assert design.after.eta == tq.evaluate(first.replace(pattern=design.mask), "full").eta
     before, after = tq.evaluate(unseen).eta, tq.evaluate(unseen.replace(pattern=design.mask)).eta
     assert all(after[name] > 1.05 * before[name] for name in before)
@@ -37,10 +39,31 @@ def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
 
 def test_an_awkward_matrix_keeps_its_line_counts_and_calibration():
     scan = small_scan((23, 19), tq.Pattern("random", 5, calibration=(6, 6), calibration_contrast=2))
-    design = tq.design_pattern(scan, effort=0.02)
+    design = tq.design_pattern(scan, rebalance=False, effort=0.02)
     assert design.gain > 1.05
     np.testing.assert_array_equal(design.mask.sum((1, 2)), scan.mask.sum((1, 2)))
     np.testing.assert_array_equal(design.mask[2], scan.mask[2])
+
+
+@pytest.mark.parametrize(
+    "calibration", [{}, {"calibration": (8, 8)}, {"calibration": (8, 8), "calibration_contrast": 9}]
+)
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibration):
+    # The last TI nulls the tissue and says little about T2.
+    model = tq.IPFSE((3000, 50, 650), 3200, etl=4, esp_ms=25, interleaved=interleaved)
+    tissue = tq.Tissue(np.ones((24, 24)), T1=1000, T2=80)
+    scan = tq.Scan(model, tissue, tq.phantoms.coils((24, 24)), tq.Pattern("random", 4, **calibration))
+    design = tq.design_pattern(scan, weights={"T2": 1}, effort=0.02)
+    before, after = (mask.sum((1, 2)).reshape(3, 4).max(1) for mask in (scan.mask, design.mask))
+    assert design.gain > 1
+    assert after.sum() == before.sum()
+    if interleaved:
+        np.testing.assert_array_equal(after, before)
+    else:
+        assert before[2] / 4 <= after[2] < 0.7 * before[2]
+    if calibration:
+        assert design.mask[9, 8:16, 8:16].all()
 
 
 def test_a_design_is_never_worse_than_its_start():
