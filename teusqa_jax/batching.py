@@ -86,9 +86,10 @@ def _run_sharded(function: Callable[..., Any], mesh: Mesh, items: Any, arrays: A
         def one(item: Any) -> Any:
             return function(item, *eqx.combine(arrays, static))
 
-        # Vectorising a single item would turn its branches into selects that compute both sides.
-        single = len(jax.tree.leaves(local)[0]) == 1
-        return jax.lax.map(one, local) if single else jax.vmap(one)(local)
+        # Vectorising turns branches into selects that compute both sides, and makes an item's rounding
+        # depend on its batch. Only an accelerator gains enough from it.
+        in_turn = mesh.devices.flat[0].platform == "cpu" or len(jax.tree.leaves(local)[0]) == 1
+        return jax.lax.map(one, local) if in_turn else jax.vmap(one)(local)
 
     split = PartitionSpec("items")
     return jax.shard_map(

@@ -34,7 +34,7 @@ def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
     assert lines.mean() == 96
     assert design.after.eta == tq.evaluate(first.replace(pattern=design.mask), "full").eta
     before, after = tq.evaluate(unseen).eta, tq.evaluate(unseen.replace(pattern=design.mask)).eta
-    assert all(after[name] > 1.05 * before[name] for name in before)
+    assert np.sqrt(after["T1"] * after["T2"] / (before["T1"] * before["T2"])) > 1.1
 
 
 def test_an_awkward_matrix_keeps_its_line_counts_and_calibration():

@@ -45,9 +45,10 @@ class OutputOptions:
     def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[Any]:
         """Axes, (rows, columns), saved as a file when the block ends."""
         from matplotlib.figure import Figure
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
 
         assert self.out is not None
-        figure = Figure((width * columns, 3.8 * rows), layout="constrained")
+        figure = Figure((width * columns, 3.8 * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         yield figure.subplots(rows, columns, squeeze=False)
         with writing(self.out / name, self.overwrite) as partial:
             figure.savefig(partial, dpi=130, bbox_inches="tight")

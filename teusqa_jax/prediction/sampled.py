@@ -62,9 +62,6 @@ def draw_posterior(
     voxels, weights = theta.reshape(-1, count), jnp.fft.ifftshift(mask, PLANE)
     local, precision = linearise(model, voxels), prior.precision()
     basis = derivative_directions(local.curves, jnp.mean(weights, PLANE))[1][:, :rank]
-    # An eigenvector's sign turns on rounding, and would make the same key give other draws on other devices.
-    phase = jnp.sign(jnp.sin(jnp.arange(1.0, len(basis) + 1) ** 2) @ basis)
-    basis = basis * jnp.where(phase == 0, 1, phase.conj())
     information = SubspaceInformation(local, basis, coils / sigma, weights)
     exact_inverse = block_inverse(information.blocks + precision[:, :, None])
     inverse, stiffness = lowered(exact_inverse), lowered(precision)[:, :, None]
