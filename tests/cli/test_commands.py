@@ -190,3 +190,16 @@ def test_the_papers_experiments(teusqa):
     assert set(result["comparisons"]) == {"IP-FSE", "GRASE", "FSE"}
     for case in result["monte_carlo"]:
         assert case["measured"]["eta"]["T2"] == pytest.approx(case["eta"]["T2"], rel=0.5)
+
+
+def test_a_calibration_region_is_added_to_an_own_mask(teusqa):
+    mask = tq.patterns.halton((20, 12), 72, 8)
+    np.save("own.npy", mask)
+    teusqa.json("pattern --matrix 20x12 --mask own.npy --calibration 8x8 --calibration-contrast 5 --out p")
+    mask[5] = False
+    mask[5, 6:14, 2:10] = True
+    np.testing.assert_array_equal(np.load("p/mask.npy"), mask)
+
+
+def test_the_version_is_the_one_that_results_record(teusqa):
+    assert teusqa.run("--version")[:2] == (0, teusqa.json("pattern")["teusqa_version"] + "\n")

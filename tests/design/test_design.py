@@ -66,6 +66,12 @@ def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibra
         assert design.mask[9, 8:16, 8:16].all()
 
 
+def test_losing_a_drawn_calibration_region_is_reported():
+    mask = tq.Pattern("random", 5, calibration=(8, 8), calibration_contrast=2).mask((23, 19), 12)
+    design = tq.design_pattern(small_scan((23, 19), mask), effort=0.02)
+    assert any("calibration region is gone" in note for note in design.warnings)
+
+
 def test_a_design_is_never_worse_than_its_start():
     scan = small_scan(pattern=tq.Pattern("halton", 4))
     good = tq.design_pattern(scan, effort=0.05)

@@ -1,5 +1,6 @@
 """The `teusqa` command: options in, tables out."""
 
+import importlib.metadata
 import os
 import sys
 import warnings
@@ -33,6 +34,12 @@ for _command in (
     app.command()(with_groups(_command))
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(importlib.metadata.version("teusqa-jax"))
+        raise typer.Exit
+
+
 @app.callback()
 def _start(
     coordinator: Annotated[
@@ -42,6 +49,9 @@ def _start(
     process_id: Annotated[
         int, typer.Option(min=0, help="Which one this is. Process 0 prints and writes.")
     ] = 0,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     """Predict, verify and design the time efficiency of undersampled quantitative MRI."""
     if process_id >= processes or (coordinator is None) != (processes == 1):

@@ -16,6 +16,7 @@ from ..io.settings import model_from, read_prior, read_toml
 from ..models.base import SignalModel
 from ..models.presets import PRESETS, setting_names
 from ..patterns.recipe import NAMES, Pattern
+from ..patterns.regions import with_calibration
 from ..scan import Scan
 from ..tissue import Tissue
 from . import parsing
@@ -97,13 +98,12 @@ class PatternOptions:
     contrast_axis: ContrastAxisOption = None
 
     def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray:
-        if self.mask is not None:
-            if self != PatternOptions(seed=self.seed, mask=self.mask, contrast_axis=self.contrast_axis):
-                raise InputError(
-                    "--mask replaces the pattern. Leave out --pattern, --acceleration and the like."
-                )
-            return read_mask(self.mask, plane, contrasts, self.contrast_axis)
-        return Pattern(
+        if self.mask is not None and (self.pattern or self.acceleration or self.elliptical or self.falloff):
+            raise InputError(
+                "--mask replaces the pattern. Leave out --pattern, --acceleration, --elliptical and "
+                "--falloff."
+            )
+        recipe = Pattern(
             (self.pattern or "halton").lower(),
             parsing.acceleration(self.acceleration or ("4x1" if plane[1] == 1 else "8x4")),
             seed=self.seed,
@@ -111,6 +111,14 @@ class PatternOptions:
             calibration_contrast=self.calibration_contrast,
             elliptical=self.elliptical,
             falloff=self.falloff,
+        )
+        if self.mask is None:
+            return recipe
+        mask = read_mask(self.mask, plane, contrasts, self.contrast_axis)
+        return (
+            with_calibration(mask, recipe.calibration, self.calibration_contrast)
+            if recipe.calibration
+            else mask
         )
 
 
@@ -151,9 +159,12 @@ class SubjectOptions:
                 "--phantom and --matrix describe a built-in phantom. Leave them out when you give maps."
             )
         missing = [f"--{p.name.lower()}" for p in model.parameters if p.log and p.name not in maps]
-        if self.m0 is None or missing:
+        if missing:
+            raise InputError(f"This sequence also needs {' and '.join(missing)}.")
+        if self.m0 is None:
             raise InputError(
-                f"This sequence also needs {' and '.join(missing + ['--m0'] * (self.m0 is None))}."
+                "The maps also need --m0. Without a proton-density map, give an image of the object, such as "
+                "the first echo, or a mask of it."
             )
         return read_tissue(self.m0, self.roi, fe_axis=self.fe_axis, **maps)
 

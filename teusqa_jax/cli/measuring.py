@@ -9,7 +9,7 @@ from typer import Argument, Option
 import teusqa_jax as tq
 
 from ..errors import InputError, StaleStateError
-from ..estimation.espirit import is_large_enough, sampled_centre
+from ..estimation.espirit import has_calibration
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.geometry import Geometry
 from ..io.maps import read_images, read_maps, write_coils
@@ -78,7 +78,7 @@ def simulate(
         write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
     seconds = float(tq.scan_time(scan.model, scan.mask))
     text = f"{scan}; scan time {duration(seconds)}"
-    if not any(is_large_enough(sampled_centre(plane > 0), scan.plane) for plane in scan.mask):
+    if not has_calibration(scan.mask):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
     truth = {f"true_{name}": values for name, values in scan.model.to_maps(scan.theta).items()}
     settings = settings_of(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_choice
+from ..estimation.espirit import has_calibration
 from ..fingerprint import fingerprint
 from ..models.base import SignalModel
 from ..prediction.evaluation import Evaluation, evaluate_problem
@@ -87,6 +88,12 @@ class Design(Report):
         if best is start:
             notes = [*notes, "Nothing better than the start was found, so it is returned unchanged."]
         after = best.evaluations[0]
+        if has_calibration(start.evaluations[0].scan.mask) and not has_calibration(after.scan.mask):
+            notes = [
+                *notes,
+                "The start's calibration region is gone. To keep one, start from a pattern with a "
+                "calibration size, not from a mask.",
+            ]
         return cls(math.exp(best.value - start.value), start.evaluations[0], after, (*notes, *after.warnings))
 
     @property

@@ -57,6 +57,11 @@ def is_large_enough(centre: tuple[int, ...], plane: tuple[int, ...]) -> bool:
     return all(size >= min(MIN_CALIBRATION, whole) for size, whole in zip(centre, plane, strict=True))
 
 
+def has_calibration(mask: np.ndarray) -> bool:
+    """Whether some contrast's fully sampled centre is enough for coil maps."""
+    return any(is_large_enough(sampled_centre(plane > 0), plane.shape) for plane in mask)
+
+
 def sampled_centre(sampled: Bool[np.ndarray, "N1 N2"]) -> tuple[int, int]:
     """The fully sampled central rectangle with the longest short side, and then the largest area."""
     plane, found = sampled.shape, [(0, 0)]
