@@ -98,6 +98,7 @@ def clean_maps(model: SignalModel, tissue: Tissue, prior: Prior) -> CleanMaps:
     invalid = {}
     for index, parameter in enumerate(model.parameters, 2):
         if (values := tissue.maps.get(parameter.name)) is None:
+            _refuse_misspelt(parameter.name, set(tissue.maps) - set(model.names))
             continue
         _refuse_seconds(parameter, values[tissue.roi != 0])
         valid = np.isfinite(values) & (values >= parameter.valid[0]) & (values <= parameter.valid[1])
@@ -113,6 +114,12 @@ def clean_maps(model: SignalModel, tissue: Tissue, prior: Prior) -> CleanMaps:
                 "are left out. Check the map's unit, and that the ROI belongs to it."
             )
     return CleanMaps(theta, roi, invalid)
+
+
+def _refuse_misspelt(wanted: str, unused: set[str]) -> None:
+    for name in unused:
+        if name.lower().split("_")[0] == wanted.lower():
+            raise InputError(f"The tissue has a map {name!r}, but the model needs {wanted!r}. Rename it.")
 
 
 def _refuse_seconds(parameter: Parameter, inside: np.ndarray) -> None:

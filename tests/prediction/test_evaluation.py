@@ -138,3 +138,9 @@ def test_a_users_text_stays_text_in_a_notebook():
     html = tq.evaluate(small_scan((4, 4), model=Odd()))._repr_html_()
     assert "&lt;b&gt;$x" in html
     assert "<b>$x" not in html
+
+
+@pytest.mark.parametrize("name", ["t2", "t2_ms", "T2_map"])
+def test_a_misspelt_map_is_not_replaced_by_the_prior(name):
+    with pytest.raises(tq.InputError, match=f"{name}.*needs 'T2'"):
+        tq.Scan(tq.FSE(), tq.Tissue(np.ones((8, 8)), **{name: 80}), np.ones((1, 8, 8)))
