@@ -17,12 +17,13 @@ def shortcut() -> Iterator[Row]:
         scan = vials.replace(pattern=tq.Pattern(name, (8, 4)))
         small, full = tq.evaluate(scan), tq.evaluate(scan, "full")
         for parameter, eta in small.eta.items():
+            margin = f" ± {full.eta_interval[parameter][1] / full.eta[parameter] - 1:.1%}" * bool(full.draws)
             yield row(
                 f"{scan.pattern}, η {parameter} on 24×24",
                 eta,
                 "/s",
                 full.eta[parameter],
-                f"128×128, {full.method}",
+                f"128×128, {full.method}{margin}" + ", not converged" * (not full.converged),
             )
 
 

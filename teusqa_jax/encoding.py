@@ -80,12 +80,13 @@ def add_noise(
     kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
     mask: Real[ArrayLike, "Q N1 N2"],
     sigma: Float[ArrayLike, ""],
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | int,
 ) -> Complex[Array, "*FE Q C N1 N2"]:
     """Add noise with an SD of σ/√weight to the real and to the imaginary part of each sample."""
     kspace = jnp.asarray(kspace, complex)
     weights = as_mask(mask, kspace.shape[-4], kspace.shape[-2:])[:, None]
     scale = jnp.where(weights > 0, sigma * jnp.sqrt(2 / jnp.where(weights > 0, weights, 1)), 0)
+    key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     return kspace + scale * jax.random.normal(key, kspace.shape, kspace.dtype)
 
 
@@ -123,6 +124,17 @@ def whitening_matrix(covariance: Complex[ArrayLike, "C C"]) -> Any:
     if array is np:
         require_positive_definite("The noise covariance", matrix)
     return array.linalg.inv(array.linalg.cholesky(matrix / 2))
+
+
+def level_whitening(covariance: Complex[ArrayLike, "C C"], channels: int) -> tuple[np.ndarray, float]:
+    """A whitening that keeps the channels' mean σ, and so the data's scale; and that σ."""
+    if np.shape(covariance) != (channels, channels):
+        raise InputError(
+            f"The noise covariance is {shape_text(np.shape(covariance))}, but there are {channels} channels. "
+            "Use the covariance of the same array."
+        )
+    matrix, sigma = whitening_matrix(covariance), float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
+    return sigma * matrix, sigma
 
 
 def whiten(

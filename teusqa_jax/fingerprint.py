@@ -6,11 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from .batching import compiled
+from .models.base import SignalModel
+
 
 def fingerprint(*inputs: Any) -> str:
-    """Of the leaves of `inputs`: arrays, numbers and text."""
+    """Of the leaves of `inputs`: arrays, numbers, text and models."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(inputs):
+    models = [leaf for leaf in jax.tree.leaves(inputs, is_leaf=_is_model) if _is_model(leaf)]
+    # A model's static settings and its code are no leaves, but show in its signal.
+    for leaf in jax.tree.leaves((inputs, [rounded(_typical_signal(model)) for model in models])):
         if callable(leaf):
             leaf = getattr(leaf, "__qualname__", type(leaf).__qualname__)
         array = np.ascontiguousarray(leaf)
@@ -20,3 +25,18 @@ def fingerprint(*inputs: Any) -> str:
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(array.tobytes())
     return digest.hexdigest()
+
+
+def rounded(values: Any) -> np.ndarray:
+    """To five digits of the largest value, for results whose small entries are rounding noise."""
+    values = np.asarray(values)
+    return np.round(values / (np.abs(values).max() or 1), 5) + 0j
+
+
+def _is_model(value: Any) -> bool:
+    return isinstance(value, SignalModel)
+
+
+@compiled
+def _typical_signal(model: SignalModel) -> jax.Array:
+    return model(model.to_theta(1.0, *(p.typical + (0 if p.log else p.spread / 3) for p in model.parameters)))

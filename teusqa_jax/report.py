@@ -1,11 +1,16 @@
-"""How results print, in a terminal and in a notebook."""
+"""How results reach the user: as tables in a terminal or a notebook, and as warnings."""
 
 import abc
 import html
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from .errors import ResultWarning
+
 Table = Sequence[Sequence[Any]]
+# Called with the work done and the total.
+Progress = Callable[[int, int], None] | None
 
 
 class Report(abc.ABC):
@@ -45,6 +50,11 @@ class Report(abc.ABC):
         for header, *rows in self._tables():
             parts.append("<table>" + row(header, "th") + "".join(row(r, "td") for r in rows) + "</table>")
         return "".join([*parts, *(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)])
+
+
+def emit(result: Report) -> None:
+    for text in result.warnings:
+        warnings.warn(text, ResultWarning, stacklevel=3)
 
 
 def _cell(value: Any) -> str:

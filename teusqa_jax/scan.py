@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arguments import as_sigma, check_coils, check_mask, check_prior
-from .encoding import sigma_from_snr, whitening_matrix
+from .encoding import level_whitening, sigma_from_snr
 from .errors import InputError, shape_text
 from .models.base import SignalModel
 from .patterns.recipe import Pattern
@@ -61,7 +61,8 @@ class Scan:
 
         self.whitening = np.eye(self.coils.shape[-3])
         if noise_covariance is not None:
-            level = self._whiten(np.asarray(noise_covariance))
+            self.whitening, level = level_whitening(noise_covariance, len(self.whitening))
+            self.coils = np.einsum("dc,...cxy->...dxy", self.whitening, self.coils)
             sigma = level if snr is None and sigma is None else sigma
         if sigma is None:
             sigma = float(sigma_from_snr(model, self.theta, coils, DEFAULT_SNR if snr is None else snr))
@@ -71,19 +72,6 @@ class Scan:
                 )
         as_sigma(sigma)
         self.sigma = float(sigma)
-
-    def _whiten(self, covariance: np.ndarray) -> float:
-        """Whiten the coils, keeping the channels' mean σ, and return that σ."""
-        matrix = whitening_matrix(covariance)
-        if matrix.shape != self.whitening.shape:
-            raise InputError(
-                f"The noise covariance is {shape_text(covariance.shape)}, but there are "
-                f"{len(self.whitening)} coils. Use the covariance of the same array."
-            )
-        level = float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
-        self.whitening = level * matrix
-        self.coils = np.einsum("dc,...cxy->...dxy", self.whitening, self.coils)
-        return level
 
     def _set_pattern(self, pattern: Pattern | Any) -> None:
         self.pattern = pattern if isinstance(pattern, Pattern) else None

@@ -1,4 +1,5 @@
 import csv
+import json
 from pathlib import Path
 
 import nibabel
@@ -130,6 +131,9 @@ def test_a_design_reads_back_to_its_own_eta(teusqa):
         designed["sigma"],
     )
     assert designed["gain"] > 1.1
+    assert designed["protocol"]["ti_ms"] == pytest.approx(
+        tq.io.read_protocol("d/protocol.toml").ti_ms.tolist()
+    )
     assert again["eta"] == pytest.approx(designed["eta"])
 
 
@@ -156,6 +160,10 @@ def test_simulate_reconstruct_retest(teusqa):
     result = teusqa.json("retest r1 r2 --roi s1/roi.nii.gz --nominal nominal.toml")
     assert result["eta"] == pytest.approx(result["predicted_eta"], rel=0.2)
     assert abs(result["regions"][0]["bias"]) < 0.01
+    assert "is an input" in teusqa.refusal("retest r1 r2 --out r1 --overwrite")
+    record = Path("r2/result.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"scan_time_s": 1.0}))
+    assert "no repeats" in teusqa.refusal("retest r1 r2")
 
 
 def test_patient_fields_never_reach_the_output(teusqa, tmp_path):
@@ -182,6 +190,25 @@ def test_fit(teusqa, tmp_path):
     assert [result["regions"][label]["T2"] for label in "12"] == pytest.approx([40, 90], rel=1e-4)
     np.testing.assert_allclose(tq.io.load_result("f")["maps"]["T2"], t2, rtol=1e-4)
     assert "--echoes 0" in teusqa.refusal("fit echoes.nii")
+    assert ["assumed: esp_ms = 10" in text for text in result["warnings"]] == [True]
+    assert teusqa.json("fit echoes.nii --sequence fse --etl 8 --esp-ms 10")["warnings"] == []
+
+
+def test_an_input_is_never_overwritten(teusqa):
+    teusqa.json("pattern --matrix 8x8 --acceleration 2 --out p")
+    assert "is an input" in teusqa.refusal("pattern --matrix 8x8 --mask p/mask --out p --overwrite")
+    teusqa.json("pattern --matrix 8x8 --acceleration 4 --out p --overwrite")
+
+
+def test_a_mask_of_0_and_255_is_binary(teusqa):
+    np.save("image.npy", 255 * tq.patterns.treg((8, 6), 72, (2, 1)).astype(np.uint8))
+    assert teusqa.json("pattern --matrix 8x6 --mask image.npy")["acceleration"] == 2
+
+
+def test_unequal_turns_are_reported(teusqa):
+    scan = "pattern --matrix 24x24 --calibration 8x8 --calibration-contrast 0"
+    assert "played 64, 18, 18, 18 times" in teusqa.json(scan, "--interleaved")["warnings"][0]
+    assert not teusqa.json(scan)["warnings"]
 
 
 @pytest.mark.release

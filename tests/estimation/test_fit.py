@@ -43,3 +43,16 @@ def test_nist_spheres(data):
     assert {sphere: t2[sphere] for sphere in measured.MRBIAS_T2} == pytest.approx(
         measured.MRBIAS_T2, rel=0.08
     )
+
+
+def test_magnitudes_are_recognised_however_they_were_saved():
+    model = tq.Subset(tq.IPFSE((50, 300, 600, 1000, 2000, 4000), 5000, etl=1), echoes=[0])
+    signed = np.tile(np.asarray(model(model.to_theta(1.0, 900, 70))).real[:, None], 40)
+    ringing = np.abs(signed)
+    ringing[2, 0] = -0.3
+    for images in (signed, np.abs(signed), np.abs(signed) + 0j, ringing):
+        found = tq.fit(model, images, sigma=1e-3)
+        assert found.magnitude == (images is not signed)
+        np.testing.assert_allclose(found.maps["T1"][1:], 900, rtol=1e-3)
+    with pytest.warns(tq.ResultWarning, match="40 voxel.s. have negative samples"):
+        tq.fit(model, signed, sigma=1e-3, magnitude=True)

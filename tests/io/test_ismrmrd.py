@@ -95,6 +95,43 @@ def test_counters_and_protocol(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("te", "flips", "settings", "doubt"),
+    [
+        ([10, 20, 30, 40], [90, 120], {"esp_ms": 10, "flip_deg": [120]}, ""),
+        ([80], [150], {"flip_deg": [150]}, ""),
+        ([10, 20, 40, 80], [90], {}, "not evenly spaced"),
+        ([3, 8, 13, 18], [15], {"esp_ms": 5}, "not those of a spin-echo train"),
+    ],
+)
+def test_header_timings_are_used_only_where_they_fit(tmp_path, te, flips, settings, doubt):
+    timing = "".join(
+        [*(f"<TE>{t}</TE>" for t in te), *(f"<flipAngle_deg>{f}</flipAngle_deg>" for f in flips)]
+    )
+    lines = [readout(np.ones((1, 4)), idx={"contrast": q}) for q in range(4)]
+    raw = tq.io.read_raw(write(tmp_path / "a.h5", header(4, 2, 1, sequence=timing), lines))
+    assert raw.protocol == {"sequence": "fse", "etl": 4} | settings
+    assert [doubt in text for text in raw.warnings] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_a_partial_echo_keeps_its_noise_level(tmp_path, oversampling):
+    size = 64 * oversampling
+    noise = complex_normal(np.random.default_rng(0), 40, 16, size * 3 // 4)
+    lines = [readout(line, k1=k, center_sample=size // 4) for k, line in enumerate(noise)]
+    raw = tq.io.read_raw(write(tmp_path / "a.h5", header(64, 40, 1, oversampling), lines))
+    assert "partial" in raw.warnings[0]
+    assert raw.outer_samples().real.std() == pytest.approx(noise.real.std(), rel=0.08)
+
+
+def test_the_receivers_noise_bandwidth_is_applied(tmp_path):
+    lines = [readout(np.ones((1, 4)), ismrmrd.ACQ_IS_NOISE_MEASUREMENT), readout(np.ones((1, 4)))]
+    system = "<relativeReceiverNoiseBandwidth>0.8</relativeReceiverNoiseBandwidth>"
+    system = f"<acquisitionSystemInformation>{system}</acquisitionSystemInformation>"
+    xml = header(4, 2, 1).replace("<experimentalConditions>", system + "<experimentalConditions>")
+    assert tq.io.read_raw(write(tmp_path / "a.h5", xml, lines)).noise_covariance[0, 0] == pytest.approx(1.25)
+
+
+@pytest.mark.parametrize(
     ("xml", "odd", "message"),
     [
         (header(4, 4, 1, trajectory="radial"), {}, "radial trajectory"),
@@ -105,6 +142,7 @@ def test_counters_and_protocol(tmp_path):
         (header(4, 4, 1), {"center_sample": 3}, "does not fit"),
         (header(4, 4, 1), {"idx": {"phase": 1}}, "'phase' varies"),
         (header(4, 4, 2), {"idx": {"slice": 1}}, "3D slabs"),
+        (header(4, 4, 1), {"slice_dir": (1.0, 0.0, 0.0)}, "several orientations"),
         (header(4, 4, 1), {"encoding_space_ref": 1}, "encoding spaces"),
         (header(4, 4, 1).replace("patientID", "nonsense"), {}, "schema"),
     ],

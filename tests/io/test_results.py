@@ -63,3 +63,19 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "result.json").write_text('{"format_version": 2, "maps": {}}')
     with pytest.raises(tq.InputError, match="Upgrade"):
         tq.io.load_result(tmp_path)
+
+
+def test_a_volume_is_saved_with_its_own_affine(tmp_path):
+    import nibabel
+
+    affine, values = np.array([[0, 2, 0, 5], [3, 0, 0, 6], [0, 0, 4, 7], [0, 0, 0, 1.0]]), np.ones((4, 3, 1))
+    tq.io.save_result(tmp_path, {}, maps={"T1": values}, geometry=affine)
+    image = nibabel.load(tmp_path / "T1.nii.gz")
+    assert image.shape == values.shape
+    np.testing.assert_allclose(image.affine, affine)
+
+
+def test_a_refused_export_leaves_nothing(tmp_path):
+    with pytest.raises(tq.InputError, match="whole lines"):
+        tq.io.export(tmp_path, tq.FSE(etl=2), np.full((2, 4, 4), 0.5))
+    assert not list(tmp_path.iterdir())

@@ -4,7 +4,7 @@ import pytest
 import teusqa_jax as tq
 from tests.io.formats import save
 from tests.io.scanner import along_readout
-from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
+from tests.references import SMALL_IPFSE, arguments, complex_normal, noisy, small_scan
 
 SHAPE = (5, 24, 20)
 PATTERN = tq.Pattern("halton", 3, calibration=(12, 12), calibration_contrast=0)
@@ -82,6 +82,37 @@ def test_finished_slices_are_kept_and_changes_are_noticed(tmp_path, scan, slices
     for data, sigma in ((slices * 1.001, scan.sigma), (slices, 2 * scan.sigma)):
         with pytest.raises(tq.InputError, match="other data or settings"):
             from_slices(tmp_path, data, sigma=sigma, finished=finished)
+
+
+def test_a_changed_model_or_covariance_is_noticed(tmp_path, slices):
+    raw = tq.io.read_raw(save(tmp_path / "k", "npy", slices), contrasts=12)
+    covariance = np.eye(4) + 0.3j * (np.eye(4, k=1) - np.eye(4, k=-1))
+    finished = {}
+    tq.reconstruct_volume(raw, SMALL_IPFSE, noise_covariance=covariance, finished=finished)
+    interleaved = tq.IPFSE(
+        SMALL_IPFSE.ti_ms, SMALL_IPFSE.tr_ms, 4, SMALL_IPFSE.esp_ms, SMALL_IPFSE.flip_deg, True
+    )
+    for model, noise in ((interleaved, covariance), (SMALL_IPFSE, covariance.T)):
+        with pytest.raises(tq.InputError, match="other data or settings"):
+            tq.reconstruct_volume(raw, model, noise_covariance=noise, finished=finished)
+
+
+@pytest.mark.parametrize("name", tq.patterns.NAMES)
+@pytest.mark.parametrize("acceleration", [(2, 2), (2, 1), (3, 4)])
+def test_no_pattern_passes_for_a_partial_echo(tmp_path, name, acceleration):
+    mask = tq.Pattern(name, acceleration).mask((24, 20), 12)
+    kspace = mask[:, None] * np.ones((12, 3, 24, 20), np.complex64)
+    raw = tq.io.read_raw(save(tmp_path / "k", "npy", kspace), contrasts=12)
+    np.testing.assert_array_equal(raw.weights(0)[:-1], mask)
+
+
+def test_a_partial_echo_is_reported_and_keeps_its_noise_level(tmp_path):
+    kspace = complex_normal(np.random.default_rng(0), 12, 4, 40, 30)
+    sigma = kspace.real.std()
+    kspace[:, :, :12] = 0
+    raw = tq.io.read_raw(save(tmp_path / "k", "npy", kspace), contrasts=12)
+    assert "partial" in raw.warnings[0]
+    assert raw.outer_samples().real.std() == pytest.approx(sigma, rel=0.05)
 
 
 def test_a_wrong_noise_level_shows(tmp_path, scan, slices):

@@ -33,7 +33,7 @@ def test_a_tight_prior_shows_the_estimators_own_scatter_and_bias():
 
 def test_resuming_gives_the_same_result_and_notices_other_inputs():
     scan, states = small_scan((2, 16, 16)), []
-    whole = tq.monte_carlo(scan, 6, key=1, on_progress=states.append)
+    whole = tq.monte_carlo(scan, 6, key=1, on_checkpoint=states.append)
     assert states[0].done < 12
     np.testing.assert_allclose(
         tq.monte_carlo(scan, 6, key=1, resume=states[0]).variance, whole.variance, rtol=1e-9

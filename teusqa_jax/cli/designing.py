@@ -1,5 +1,6 @@
 """design."""
 
+import dataclasses
 from typing import Annotated, Any
 
 from typer import Option
@@ -9,6 +10,7 @@ import teusqa_jax as tq
 from ..design.goal import Design
 from ..errors import InputError, require_choice
 from ..io.results import EXPORTED
+from ..io.settings import protocol_settings
 from . import figures, parsing
 from .inputs import PatternOptions, SequenceOptions, SubjectOptions
 from .outputs import OutputOptions, progress, settings_of
@@ -33,7 +35,7 @@ def design(
     rebalance: Annotated[bool, Option(help="Whether a new pattern may move lines between TIs.")] = True,
     effort: Annotated[float, Option(help="Scales the length of the search.")] = 1.0,
     grid: Annotated[
-        str | None, Option(metavar="full", help="A design is always measured at full size.")
+        str | None, Option(help="Accepted as in evaluate, but a design is always measured at full size.")
     ] = None,
 ) -> None:
     """Design a better pattern or protocol, or the shortest scan that is precise enough.
@@ -41,18 +43,17 @@ def design(
     The scan that the other options describe is the start. With --out, the result is exported for the scanner.
     """
     require_choice("--vary", vary, ["pattern", "sequence", "both"])
-    if grid not in (None, "full"):
-        raise InputError(
-            "A design is always measured at full size. Leave out --grid, and lower --effort to save time."
-        )
     if vary == "pattern" and (bounds or max_rf_power is not None):
         raise InputError(
             "--bounds and --max-rf-power limit the sequence. Add --vary sequence, or --vary both."
         )
+    if target_cv and pattern.mask:
+        raise InputError("--target-cv makes its own Halton mask. Leave out --mask.")
     if target_cv and (vary != "pattern" or weights):
         raise InputError(
             "--target-cv keeps the protocol. Design that first, and pass it back with --protocol."
         )
+    is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
     scan, _ = subject.scan(sequence.model(), pattern)
     search: dict[str, Any] = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
@@ -73,11 +74,15 @@ def design(
                 **search,
                 on_progress=update,
             )
+    if is_small_grid:
+        note = f"--grid {grid} is not used: a design is always measured at full size."
+        result = dataclasses.replace(result, warnings=(*result.warnings, note))
     if output.folder:
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
     asked = {"vary": vary, "bounds": bounds, "max_rf_power": max_rf_power, "target_cv": target_cv} | search
-    output.finish(result, settings_of("design", scan.model, subject, pattern, **asked))
+    numbers = result.to_dict() | {"protocol": protocol_settings(result.scan.model)}
+    output.finish(numbers, settings_of("design", scan.model, subject, pattern, **asked), text=str(result))
 
 
 def _bounds(text: str) -> dict[str, Any]:

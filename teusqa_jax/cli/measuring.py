@@ -125,14 +125,7 @@ def reconstruct(
     )
     stated = sequence.settings(data.protocol)
     model, geometry = model_from(stated), Geometry(data.shape, data.affine)
-    protocol = protocol_settings(model)
-    if assumed := [
-        f"{name} = {protocol[name]}"
-        for name in ("ti_ms", "tr_ms", "esp_ms")
-        if name in protocol and name not in stated
-    ]:
-        note = f"No header or option gives these timings, so the preset's are assumed: {'; '.join(assumed)}."
-        data = dataclasses.replace(data, warnings=(*data.warnings, note))
+    data = dataclasses.replace(data, notes=(*data.notes, *_assumed(model, stated)))
     given: dict[str, Any] = {"sigma": sigma, "virtual_coils": virtual_coils, "max_iterations": max_iterations}
     loaded: dict[str, Any] = {
         "noise_covariance": read_covariance(noise_covariance),
@@ -165,7 +158,7 @@ def reconstruct(
         "noise_covariance": noise_covariance,
         "prior": prior,
     }
-    text = "Protocol: " + ", ".join(f"{name} = {value}" for name, value in protocol.items()) + f"\n{result}"
+    text = f"{data}\n{_protocol_text(model)}\n{result}"
     output.finish(result, settings_of("reconstruct", model, **files, **given), _maps(result), geometry, text)
 
 
@@ -181,6 +174,9 @@ def fit(
     ] = None,
     exclude: Annotated[str | None, Option(help="Images to leave out, counted from 0, such as 0,7.")] = None,
     clip: Annotated[float | None, Option(help="Leave out pixels at or above this, such as 4095.")] = None,
+    magnitude: Annotated[
+        bool | None, Option("--magnitude/--signed", help="What the images are. By default judged from them.")
+    ] = None,
     offset: Annotated[bool, Option("--offset", help="Also fit a constant noise floor.")] = False,
     contrast_axis: ContrastAxisOption = None,
     sigma: SigmaOption = None,
@@ -192,13 +188,28 @@ def fit(
     model = tq.Subset(played, echoes=parsing.indices(echoes, "--echoes")) if echoes else played
     series, geometry = read_images(images, model.contrasts, contrast_axis)
     labels = read_maps({"roi": roi}, grid=geometry)[0]["roi"].real if roi else None
-    asked: dict[str, Any] = {"sigma": sigma, "clip": clip, "offset": offset}
+    asked: dict[str, Any] = {"sigma": sigma, "clip": clip, "magnitude": magnitude, "offset": offset}
     asked["exclude"] = parsing.indices(exclude, "--exclude") if exclude else ()
     result = tq.fit(model, series, roi=labels, prior=read_prior(prior) if prior else None, **asked)
+    # Without an inversion, TR changes only M0.
+    stated = sequence.settings() | ({} if isinstance(played, tq.IPFSE) else {"tr_ms": None})
+    result = dataclasses.replace(result, warnings=(*result.warnings, *_assumed(played, stated)))
     if output.folder:
         figures.maps(output, {name: result.maps[name] for name in ("M0", *result.sd)}, result.support)
     settings = settings_of("fit", played, images=images, roi=roi, echoes=echoes, prior=prior, **asked)
-    output.finish(result, settings, _maps(result), geometry)
+    output.finish(result, settings, _maps(result), geometry, f"{_protocol_text(played)}\n{result}")
+
+
+def _protocol_text(model: tq.SignalModel) -> str:
+    return "Protocol: " + ", ".join(f"{name} = {value}" for name, value in protocol_settings(model).items())
+
+
+def _assumed(model: tq.SignalModel, stated: dict[str, Any]) -> list[str]:
+    """A warning for the timings that only the preset gave. Measured data seldom have those."""
+    protocol = protocol_settings(model)
+    names = [name for name in ("ti_ms", "tr_ms", "esp_ms") if name in protocol and name not in stated]
+    listed = "; ".join(f"{name} = {protocol[name]}" for name in names)
+    return [f"No header or option gives these timings, so the preset's are assumed: {listed}."] * bool(names)
 
 
 def _maps(result: Any) -> dict[str, np.ndarray]:

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import json
-from collections.abc import Callable, Iterator, Mapping
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +26,18 @@ class OutputOptions:
     overwrite: Annotated[bool, Option("--overwrite", help="Replace results that are there.")] = False
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")] = False
 
+    def __post_init__(self) -> None:
+        self._inputs: set[Path] = set()
+
+    def protect(self, options: Iterable[Any]) -> None:
+        """Note the files that the command's options name, so that not even --overwrite replaces one."""
+        for value in options:
+            if isinstance(value, list):
+                self.protect(value)
+            elif isinstance(value, str | Path) and value is not self.out:
+                names = (f"{value}", f"{value}.cfl", f"{value}/{RESULT_FILE}", str(value).rpartition(":")[0])
+                self._inputs |= {Path(name).resolve() for name in names if os.path.isfile(name)}
+
     @property
     def folder(self) -> Path | None:
         """Where this process writes, if it does."""
@@ -39,6 +52,10 @@ class OutputOptions:
             raise InputError(f"{nearest} is a file, but --out takes a folder. Choose another name.")
         for pattern in (RESULT_FILE, *patterns):
             for path in self.out.glob(pattern):
+                if path.resolve() in self._inputs:
+                    raise InputError(
+                        f"{path} is an input, and would be replaced. Choose another --out folder."
+                    )
                 refuse_existing(path, self.overwrite)
 
     @contextlib.contextmanager

@@ -11,6 +11,7 @@ import teusqa_jax as tq
 
 from ..errors import InputError
 from ..io.results import EXPORTED, write_csv
+from ..patterns.ordering import turn_warnings
 from ..patterns.recipe import NAMES
 from ..prediction.evaluation import DEFAULT_TOLERANCE, Evaluation
 from ..prediction.sweeps import Comparison
@@ -43,7 +44,9 @@ def evaluate(
     numbers, text = result.to_dict(), str(result)
     if leave_one_out:
         with progress("Contrasts") as update:
-            costs = tq.leave_one_out(scan, parsing.grid(grid), on_progress=update)
+            costs = tq.leave_one_out(
+                scan, parsing.grid(grid), method=method, tolerance=tolerance, on_progress=update
+            )
         numbers, text = numbers | {"leave_one_out": costs.to_dict()}, f"{text}\n\n{costs}"
     if output.folder:
         figures.prediction(output, result)
@@ -130,12 +133,13 @@ def pattern(
     model, plane = sequence.model(), parsing.sizes(matrix, "--matrix")
     recipe = pattern.build(plane, model.contrasts)
     mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
-    numbers = {
+    numbers: dict[str, Any] = {
         "discrepancy": float(tq.discrepancy(mask)),
         "shape": mask.shape,
         "acceleration": float(1 / mask.mean()),
         "scan_time_s": float(tq.scan_time(model, mask)),
         "lines": mask.sum((1, 2)),
+        "warnings": turn_warnings(model, mask),
     }
     if output.folder:
         tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
@@ -144,6 +148,7 @@ def pattern(
         *mask.shape, **numbers
     )
     text += f"; scan time {duration(numbers['scan_time_s'])}"
+    text += "".join(f"\nWarning: {note}" for note in numbers["warnings"])
     output.finish(numbers, settings_of("pattern", model, pattern, matrix=matrix), text=text)
 
 

@@ -34,10 +34,10 @@ def _resumably(
     run: Callable[..., Result],
     update: Callable[[int, int], None] | None,
 ) -> Result:
-    """`run(resume=…, on_progress=…)`, with its state kept in the output folder."""
+    """`run(resume=…, on_checkpoint=…)`, with its state kept in the output folder."""
     path, saved = output.out and output.out / "checkpoints" / f"{name}.npz", -np.inf
 
-    def on_progress(tally: Tally) -> None:
+    def on_checkpoint(tally: Tally) -> None:
         nonlocal saved
         if path and (tally.done == total or time.monotonic() - saved > _SAVE_EVERY_S):
             tq.io.save_tally(path, tally)
@@ -46,11 +46,11 @@ def _resumably(
             update(tally.done, total)
 
     try:
-        return run(resume=tq.io.load_tally(path) if path else None, on_progress=on_progress)
+        return run(resume=tq.io.load_tally(path) if path else None, on_checkpoint=on_checkpoint)
     except StaleStateError:
         if not output.overwrite:
             raise
-        return run(resume=None, on_progress=on_progress)
+        return run(resume=None, on_checkpoint=on_checkpoint)
 
 
 def montecarlo(
@@ -115,9 +115,10 @@ def retest(
         raise InputError(
             "The folders share no T1 or T2 map. Give two results of teusqa reconstruct or teusqa fit."
         )
-    if records[0]["settings"].get("protocol") != records[1]["settings"].get("protocol"):
+    scans = [(record["settings"].get("protocol"), record.get("scan_time_s")) for record in records]
+    if scans[0] != scans[1]:
         raise InputError(
-            "The two scans have different protocols, so they are no repeats. Give two of the same."
+            "The two scans differ in protocol or scan time, so they are no repeats. Give two of the same."
         )
     seconds = records[0].get("scan_time_s") if scan_time_s is None else scan_time_s
     if seconds is None:
@@ -135,7 +136,10 @@ def retest(
         maps["roi"].real if roi else maps["support 0"] & maps["support 1"],
         seconds,
         nominal=read_nominal(nominal) if nominal else None,
-        predicted_cv={name: maps[f"{name}_sd 0"] / maps[f"{name} 0"] for name in names},
+        predicted_cv={
+            name: np.sqrt(np.mean([(maps[f"{name}_sd {i}"] / maps[f"{name} {i}"]) ** 2 for i in (0, 1)], 0))
+            for name in names
+        },
     )
     output.finish(result, settings_of("retest", None, first=first, second=second, roi=roi, nominal=nominal))
 

@@ -1,7 +1,7 @@
 """Design a mask: anneal a small tile, repeat it over the matrix, and measure the gain at full size."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
 from ..patterns.regions import with_calibration, within_ellipse
 from ..patterns.scattered import host_generator
-from ..prediction.evaluation import emit
+from ..report import Progress, emit
 from ..scan import Scan
 from ..solvers import total
 from .balance import best_shift
@@ -21,7 +21,6 @@ from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .pair_energy import anneal, pair_energy, tile_loss
 from .unaliased import sample_subjects
 
-Progress = Callable[[int, int], None] | None
 _MOVES = 2_000_000
 _MAX_TILE_CELLS = 400
 _TILES = 4

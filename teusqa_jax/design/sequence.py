@@ -13,11 +13,11 @@ from ..batching import compiled
 from ..errors import InputError, require_positive
 from ..models.base import SignalModel
 from ..patterns.scattered import host_generator
-from ..prediction.evaluation import emit
+from ..report import Progress, emit
 from ..scan import Scan
 from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .limits import Bounds, Limits, Position
-from .pattern import Progress, improve_pattern, require_binary
+from .pattern import improve_pattern, require_binary
 from .unaliased import Subjects, log_eta, sample_subjects
 
 _STARTS = 12

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..errors import InputError, require_choice, require_positive
 from ..patterns.recipe import Pattern
-from ..prediction.evaluation import Evaluation, emit, evaluate_problem
+from ..prediction.evaluation import Evaluation, evaluate_problem
 from ..prediction.problem import pose
+from ..report import emit
 from ..scan import Scan
 
 _MAX_AVERAGES = 1000

@@ -15,7 +15,7 @@ from ..errors import InputError, require_count, shape_text
 from ..models.base import SignalModel, wrap
 from ..models.linearisation import unit_images
 from ..prior import Prior
-from ..report import Report, Table
+from ..report import Report, Table, emit
 from ..tissue import bright
 from .dictionary import prior_grid
 
@@ -23,6 +23,8 @@ _ATOMS = 2048
 _CHUNK = 1024
 _MAX_STEPS = 60
 _TOLERANCE_SD = 1e-2
+# Interpolation leaves a few negative values in magnitudes; a signed series has them all over its tissue.
+_SIGNED_SHARE = 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +36,7 @@ class Fit(Report):
         sd: The SD of each parameter, in its unit.
         theta: (…, P).
         sigma: The noise level used: the given one, or that of the residuals.
+        magnitude: Whether the images were fitted as magnitudes.
         support: The fitted voxels of the ROI or, without one, those with tissue. Medians are taken there.
         regions: For each label of the ROI, each parameter's median.
         residual: The norm of each voxel's residual over that of its data.
@@ -43,6 +46,7 @@ class Fit(Report):
     sd: dict[str, np.ndarray]
     theta: Float[np.ndarray, "... P"]
     sigma: float
+    magnitude: bool
     support: Bool[np.ndarray, "..."]
     regions: dict[int, dict[str, float]]
     residual: Float[np.ndarray, "..."]
@@ -57,6 +61,7 @@ class Fit(Report):
             "median_residual": float(np.median(self.residual[fitted])),
             "regions": self.regions,
             "sigma": self.sigma,
+            "magnitude": self.magnitude,
             "voxels": int(fitted.sum()),
             "not_converged": int(np.sum(fitted & ~self.converged)),
             "warnings": self.warnings,
@@ -64,8 +69,9 @@ class Fit(Report):
 
     def _heading(self) -> list[str]:
         return [
+            "Fitted as magnitudes" if self.magnitude else "Fitted with sign and phase",
             "{voxels} voxels with tissue, {not_converged} not converged; σ = {sigma:.4g}; "
-            "median relative residual {median_residual:.3g}".format(**self.to_dict())
+            "median relative residual {median_residual:.3g}".format(**self.to_dict()),
         ]
 
     def _tables(self) -> list[Table]:
@@ -90,9 +96,10 @@ def fit(
     prior: Prior | None = None,
     exclude: Iterable[int] = (),
     clip: float | None = None,
+    magnitude: bool | None = None,
     offset: bool = False,
 ) -> Fit:
-    """The MAP fit of each voxel. Real images without a negative value are taken as magnitudes.
+    """The MAP fit of each voxel.
 
     To fit only some echoes of a model, pass a `Subset` of it.
 
@@ -101,6 +108,8 @@ def fit(
         sigma: By default estimated from the residuals.
         exclude: Contrasts to leave out, counted from 0.
         clip: Leave out samples at or above this magnitude. NaN samples are always left out.
+        magnitude: Whether the images are magnitudes. By default real ones are, unless more than 5% of the
+            tissue's voxels have a clearly negative sample.
         offset: Also fit a constant, as a noise floor under magnitudes.
     """
     series = np.asarray(images)
@@ -111,6 +120,8 @@ def fit(
             "or --echoes 0."
         )
     shape = series.shape[1:]
+    if np.iscomplexobj(series) and (magnitude or not np.nan_to_num(series.imag).any()):
+        series = np.abs(series) if magnitude else series.real
     if roi is not None and np.shape(roi) != shape:
         raise InputError(f"The ROI is {shape_text(np.shape(roi))}, but each image is {shape_text(shape)}.")
     data = series.reshape(len(series), -1).T.astype(complex if np.iscomplexobj(series) else float)
@@ -119,9 +130,6 @@ def fit(
         require_count("An excluded contrast", index, 0, len(series) - 1)
         use[:, index] = False
     data = np.where(use, data, 0)
-    magnitude = bool(np.isrealobj(data) and data.min() >= 0)
-    if offset and not magnitude:
-        raise InputError("An offset stands for the noise floor of magnitudes. Leave it out for complex data.")
     unknowns = len(model.names) - np.isrealobj(data) + offset
     freedom = use.sum(1) * (1 + np.iscomplexobj(data)) - unknowns
     wanted = data.any(1) if roi is None else np.asarray(roi).ravel() != 0
@@ -133,6 +141,11 @@ def fit(
         )
     data, use, freedom = data[chosen], use[chosen], freedom[chosen]
     peak = np.abs(data).max(1)
+    negative = (data.real.min(1) < -peak / 10)[bright(peak)]
+    if magnitude is None:
+        magnitude = bool(np.isrealobj(data) and negative.mean() <= _SIGNED_SHARE)
+    if offset and not magnitude:
+        raise InputError("An offset stands for the noise floor of magnitudes. Leave it out for signed data.")
     prior = Prior.default(model, 2 * peak.max()) if prior is None else prior
     check_prior(model, prior)
 
@@ -165,8 +178,6 @@ def fit(
     if offset:
         maps["offset"] = as_map(found.x[:, -1])
     sds = {p.name: sd[..., i] * (maps[p.name] if p.log else 1) for i, p in enumerate(model.parameters, 2)}
-    skipped = np.count_nonzero(wanted & ~chosen)
-    notes = (f"{skipped} voxel(s) have too few usable samples, and are NaN.",) if skipped else ()
     residual = as_map(np.sqrt(found.squares) / np.linalg.norm(data, axis=1))
     support = as_map(bright(peak) | (roi is not None), False)
     labels = np.zeros(shape, int) if roi is None else np.where(support, np.nan_to_num(roi), 0).astype(int)
@@ -174,9 +185,18 @@ def fit(
         label: {name: float(np.median(maps[name][labels == label])) for name in sds}
         for label in np.unique(labels[labels != 0]).tolist()
     }
-    return Fit(
-        maps, sds, theta, float(sigma), support, regions, residual, as_map(found.converged, False), notes
-    )
+    converged = as_map(found.converged, False)
+    doubts = {
+        "have too few usable samples, and are NaN": wanted & ~chosen,
+        "did not converge. Check the protocol": support & ~converged,
+        "have negative samples, but were fitted as magnitudes. If the images are signed, say so (--signed)": (
+            negative & magnitude
+        ),
+    }
+    notes = tuple(f"{where.sum()} voxel(s) {text}." for text, where in doubts.items() if where.any())
+    result = Fit(maps, sds, theta, float(sigma), magnitude, support, regions, residual, converged, notes)
+    emit(result)
+    return result
 
 
 class _Voxel(NamedTuple):

@@ -56,8 +56,14 @@ def affine(
     return _LPS_TO_RAS @ result
 
 
-def protocol(header: Any, contrasts: int) -> dict[str, Any]:
-    """The sequence's name and settings, as far as the header states them."""
+def noise_bandwidth(header: Any) -> float:
+    """The receiver's filter lowers a noise scan's power by this factor, but not that in the field of view."""
+    share = getattr(header.acquisitionSystemInformation, "relativeReceiverNoiseBandwidth", None)
+    return float(share) if share and 0 < share <= 1 else 1.0
+
+
+def protocol(header: Any, contrasts: int) -> tuple[dict[str, Any], list[str]]:
+    """The sequence's name and settings, as far as the header states them, and what does not fit it."""
     for parameter in header.userParameters.userParameterString if header.userParameters else ():
         if parameter.name == PROTOCOL_PARAMETER:
             settings = json.loads(parameter.value)
@@ -65,10 +71,10 @@ def protocol(header: Any, contrasts: int) -> dict[str, Any]:
                 raise InputError(
                     f"The header's {PROTOCOL_PARAMETER} is not a JSON object. Write the file again."
                 )
-            return settings
+            return settings, []
     given = header.sequenceParameters
     if given is None:
-        return {}
+        return {}, []
     # Converters fill unused entries with zeros.
     tr, ti, te, spacing, flips = (
         [float(value) for value in values if value > 0]
@@ -78,15 +84,27 @@ def protocol(header: Any, contrasts: int) -> dict[str, Any]:
     name = name if name in PRESETS else "ipfse" if ti else "fse"
     per_echo = 3 if name == "grase" else 1
     etl = contrasts // (per_echo * max(1, len(ti) * name.startswith("ipfse")))
-    te = te[per_echo // 2 :: per_echo]
+    te = te[per_echo // 2 :: per_echo][:etl]
     settings = {"sequence": name, "etl": max(etl, 1)}
     if ti and name.startswith("ipfse"):
         settings["ti_ms"] = ti
     if tr:
         settings["tr_ms"] = tr if len(tr) == len(ti) > 1 else tr[0]
-    if spacing or te:
-        settings["esp_ms"] = spacing[0] if spacing else te[1] - te[0] if len(te) > 1 else te[0]
-    # A single angle of 90° or less is the excitation, not the refocusing angle.
-    if len(flips) == etl > 1 or (len(flips) == 1 and flips[0] > 90):
-        settings["flip_deg"] = flips
-    return settings
+    doubts, steps = [], np.diff(te)
+    if len(steps) and np.ptp(steps) > 0.02 * steps.max():
+        doubts.append(
+            f"The header's echo times, {te} ms, are not evenly spaced, so no built-in sequence fits them. "
+            "Write a model of your own."
+        )
+    # A train's single TE is its effective one, and says nothing about the spacing.
+    elif spacing or len(steps) or len(te) == etl:
+        settings["esp_ms"] = spacing[0] if spacing else float(steps[0]) if len(steps) else te[0]
+    refocusing = flips[1:] if flips[:1] == [90] and len(flips) != etl else flips
+    if len(refocusing) == etl > 1 or (len(refocusing) == 1 and refocusing[0] > 90):
+        settings["flip_deg"] = refocusing
+    elif refocusing and flips != [90]:
+        doubts.append(
+            f"The header's flip angles, {flips}, are not those of a spin-echo train, and are not used. Check "
+            "that the sequence is the right one, and give the refocusing angle (--flip-deg)."
+        )
+    return settings, doubts

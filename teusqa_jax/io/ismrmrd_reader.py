@@ -121,10 +121,6 @@ def _read(path: Path, header: Any, records: Any, counters: Sequence[str]) -> Raw
     channels = int(head["active_channels"][0])
     require_slice_size(contrasts, channels, shape, shape[:2] if is_2d else shape[1:])
     first, kept = _readout_extent(path, head, encoded)
-    if kept.min() < 0.95 * encoded:
-        notes.append(
-            "The readouts are partial and are filled with zeros, which blurs the maps and lowers their noise."
-        )
     require_bytes(path, channels * len(head) * shape[0], 4 * path.stat().st_size)
 
     lines = np.column_stack([q, k1, k2])
@@ -156,16 +152,20 @@ def _read(path: Path, header: Any, records: Any, counters: Sequence[str]) -> Raw
         hybrid = along_readout(np.fft.ifft, block.transpose(2, 0, 1))[left : left + shape[0]]
         store.append(np.repeat(hybrid, copies[which], axis=1))
 
+    protocol, doubts = ismrmrd_header.protocol(header, contrasts)
     return RawData(
         shape,
         contrasts,
         is_2d,
         lines,
         store,
-        noise_covariance(np.concatenate(noise, axis=1)) if noise else None,
+        noise_covariance(np.concatenate(noise, axis=1)) / ismrmrd_header.noise_bandwidth(header)
+        if noise
+        else None,
         ismrmrd_header.affine(encoding, shape, head[0], positions),
-        ismrmrd_header.protocol(header, contrasts),
-        tuple(notes),
+        protocol,
+        (first.max() / encoded, np.min(first + kept) / encoded),
+        (*notes, *doubts),
     )
 
 
@@ -206,6 +206,10 @@ def _refuse_unsupported(path: Path, head: Any, encoding: Any) -> None:
         ),
         (np.ptp(dwell) > 1e-3 * dwell.max(), "a varying dwell time"),
         (encoding.encodedSpace.matrixSize.z > 1 and np.ptp(head["idx"]["slice"]), "several 3D slabs"),
+        (
+            any(np.ptp(head[name], axis=0).max() > 0.01 for name in ("phase_dir", "slice_dir")),
+            "slices in several orientations",
+        ),
         (multiband is not None and multiband.multiband_factor > 1, "simultaneous multi-slice encoding"),
     ):
         if found:

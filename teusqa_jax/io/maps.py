@@ -87,9 +87,9 @@ def read_mask(
         stored, plane, contrasts, "contrasts", {"first": 0, "last": -1}, contrast_axis, "--contrast-axis"
     )
     planes = planes.real if np.iscomplexobj(planes) and not planes.imag.any() else planes
-    return np.broadcast_to(
-        planes == 1 if np.isin(planes, (0, 1)).all() else planes, (contrasts, *plane)
-    ).copy()
+    # Image editors save a binary mask as 0 and 255.
+    is_binary = any(np.isin(planes, (0, on)).all() for on in (1, 255))
+    return np.broadcast_to(planes != 0 if is_binary else planes, (contrasts, *plane)).copy()
 
 
 def read_images(
@@ -114,7 +114,6 @@ def read_images(
     geometry = Geometry.of(stored.path, space, stored.affine)
     first = space is fitting.get("first")
     series = stored.read().reshape(shape)
-    series = series.real if np.iscomplexobj(series) and not series.imag.any() else series
     return np.stack(
         [geometry.from_file(image) for image in (series if first else np.moveaxis(series, -1, 0))]
     ), geometry
@@ -162,8 +161,20 @@ def _only(stored: Stored, fitting: list[str], chosen: str | None, what: str, opt
     return chosen or fitting[0]
 
 
-def write_map(path: str | Path, array: np.ndarray, geometry: Geometry, *, overwrite: bool = False) -> None:
-    """Save a map ([FE,] n1, n2) as NIfTI, over the field of view of `geometry`."""
+def write_map(
+    path: str | Path, array: np.ndarray, geometry: Geometry | np.ndarray, *, overwrite: bool = False
+) -> None:
+    """Save a map ([FE,] n1, n2) as NIfTI.
+
+    Args:
+        geometry: That of `read_tissue`, whose field of view the map covers; or the map's own 4×4 affine,
+            such as a reconstructed volume's.
+    """
+    if not isinstance(geometry, Geometry):
+        if np.shape(geometry) != (4, 4):
+            raise InputError("Give the geometry that read_tissue returns, or a 4×4 affine.")
+        write_nifti(Path(path), np.asarray(array), np.asarray(geometry, float), overwrite)
+        return
     write_nifti(Path(path), *geometry.to_file(np.asarray(array)), overwrite)
 
 

@@ -44,28 +44,31 @@ def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None) -> R
 
     is_2d = size["x"] > 1 and size["z"] == 1
     order = "xys" if is_2d else "xyz" if size["x"] > 1 else "syz"
-    sampled, ragged = [], False
+    sampled, rows = [], np.zeros(size[order[0]], int)
     for q in range(size["q"]):
         seen = np.any(contrast(q, order) != 0, -1)
         sampled.append(seen.any(0))
-        # Stray zeros occur in integer data, and a partial echo in every line alike.
-        ragged |= seen.any() and np.mean(seen[seen.any((1, 2))][:, sampled[-1]]) < 0.9
-    if ragged and order != "syz":
+        rows += seen.sum((1, 2))
+    lines = np.argwhere(sampled)
+    if not len(lines):
+        raise InputError(f"{stored.path} holds only zeros. Check that it is the k-space.")
+    # A readout is one run of samples, the same in every line. Stray zeros occur in integer data.
+    first, last = np.flatnonzero(rows)[[0, -1]]
+    if order != "syz" and np.mean(rows[first : last + 1]) < 0.9 * len(lines):
         if not is_2d or size["s"] > 1:
             raise InputError(
                 f"The readout (x) of {stored.path} is not fully sampled. Name the axes with --axes."
             )
         return read_raw_array(stored, contrasts, axes.translate(str.maketrans("xyz", "yzx")))
-    lines = np.argwhere(sampled)
-    if not len(lines):
-        raise InputError(f"{stored.path} holds only zeros. Check that it is the k-space.")
     store = LineStore((size[order[0]], len(lines), size["c"]))
     for q, where in enumerate(sampled):
         values = contrast(q, order)[:, where]
         if order == "xyz" and not np.isfinite(values).all():
             raise InputError(f"Contrast {q} of {stored.path} holds NaN or infinity. Set those lines to 0.")
         store.append(values if order == "syz" else along_readout(np.fft.ifft, values))
-    return RawData((size[order[0]], size["y"], size[order[2]]), size["q"], is_2d, lines, store)
+    measured = (0.0, 1.0) if order == "syz" else (first / len(rows), (last + 1) / len(rows))
+    shape = size[order[0]], size["y"], size[order[2]]
+    return RawData(shape, size["q"], is_2d, lines, store, measured=measured)
 
 
 def _bart_axes(stored: Stored) -> str:

@@ -18,7 +18,7 @@ from .arrays import read_array
 from .atomic import FORMAT_VERSION, refuse_existing, require_known_version, writing
 from .geometry import Geometry
 from .maps import write_map, write_mask
-from .settings import write_protocol
+from .settings import protocol_settings, write_protocol
 from .stored import reading
 
 RESULT_FILE = "result.json"
@@ -50,10 +50,13 @@ def save_result(
     *,
     settings: Mapping[str, Any] | None = None,
     maps: Mapping[str, Any] | None = None,
-    geometry: Geometry | None = None,
+    geometry: Geometry | np.ndarray | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write each map as `<name>.nii.gz`, and then result.json, which thus marks a complete folder."""
+    """Write each map as `<name>.nii.gz`, and then result.json, which thus marks a complete folder.
+
+    `geometry` is that of `write_map`.
+    """
     directory, maps = Path(directory), maps or {}
     files = {name: f"{name}.nii.gz" for name in maps}
     for file in (*files.values(), RESULT_FILE):
@@ -63,8 +66,9 @@ def save_result(
             )
         refuse_existing(directory / file, overwrite)
     text = json.dumps(record(result, settings) | {"maps": files}, indent=1)
+    (directory / RESULT_FILE).unlink(missing_ok=True)
     for name, values in maps.items():
-        grid = geometry or Geometry.of(name, np.shape(values), None)
+        grid = np.eye(4) if geometry is None else geometry
         write_map(directory / files[name], values, grid, overwrite=overwrite)
     with writing(directory / RESULT_FILE, overwrite) as partial:
         partial.write_text(text + "\n")
@@ -104,7 +108,8 @@ def export(directory: str | Path, model: SignalModel, mask: Any, *, overwrite: b
     directory = Path(directory)
     for file in EXPORTED:
         refuse_existing(directory / file, overwrite)
-    write_protocol(directory / "protocol.toml", model, overwrite=overwrite)
+    protocol_settings(model)  # Refuses a user's own model before any file is written.
     write_schedule(directory / "schedule.csv", model, mask, overwrite=overwrite)
+    write_protocol(directory / "protocol.toml", model, overwrite=overwrite)
     for suffix in ("npy", "mat", "cfl"):
         write_mask(directory / f"mask.{suffix}", mask, overwrite=overwrite)

@@ -56,6 +56,17 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     return {name: column[order] for name, column in columns.items()}
 
 
+def turn_warnings(model: SignalModel, mask: np.ndarray) -> list[str]:
+    """Interleaved shots are in the modelled steady state only while all of them are still played."""
+    counts = [f"{np.sum(mask, (1, 2))[list(shot.contrasts)].max():g}" for shot in model.shots()]
+    if not is_interleaved(model) or len(set(counts)) == 1:
+        return []
+    return [
+        f"The shots take turns, but are played {', '.join(counts)} times, so the last ones do not have the "
+        "modelled signal. Give each as many lines, or do not interleave."
+    ]
+
+
 def _pair_up(origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each target its own origin. Large sets are halved along their longer side first."""
     from scipy.optimize import linear_sum_assignment

@@ -10,9 +10,9 @@ from ..errors import InputError, require_count, shape_text
 
 def centre_slices(plane: tuple[int, ...], size: tuple[int, ...]) -> tuple[slice, ...]:
     """The region of `size` that has the k-space centre, index N // 2, at its own centre."""
-    if len(size) != 2 or not all(1 <= part <= whole for part, whole in zip(size, plane, strict=True)):
+    if np.shape(size) != (2,) or not all(1 <= part <= whole for part, whole in zip(size, plane, strict=True)):
         raise InputError(
-            f"A central region of {shape_text(size)} does not fit the {shape_text(plane)} matrix. "
+            f"A central region of {shape_text(np.ravel(size))} does not fit the {shape_text(plane)} matrix. "
             "Give two sizes, each from 1 to the matrix size."
         )
     return tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(plane, size, strict=True))

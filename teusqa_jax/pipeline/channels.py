@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ..encoding import whitening_matrix
-from ..errors import InputError, require_positive, shape_text
+from ..encoding import level_whitening
+from ..errors import InputError, require_positive
 from ..estimation.espirit import MIN_CALIBRATION, is_large_enough, sampled_centre
 from ..estimation.noise import compression_matrix, robust_sigma
 from .raw import RawData
@@ -29,14 +29,7 @@ def channel_mixing(
         require_positive("sigma", sigma)
         matrix = np.eye(raw.channels)
     else:
-        if np.shape(covariance) != (raw.channels,) * 2:
-            raise InputError(
-                f"The noise covariance is {shape_text(np.shape(covariance))}, but the data have "
-                f"{raw.channels} channels."
-            )
-        # Keeping the channels' mean σ keeps M0 near the data's own scale.
-        whitening, sigma = whitening_matrix(covariance), float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
-        matrix = sigma * whitening
+        matrix, sigma = level_whitening(covariance, raw.channels)
     if virtual_coils is not None:
         sample = np.nan_to_num(
             raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES)))

@@ -79,6 +79,7 @@ class RawData:
         noise_covariance: From the noise scan, at the imaging dwell time.
         affine: From voxel indices to RAS coordinates in mm.
         protocol: The sequence's name and settings, as far as the header gives them.
+        measured: The part of the readout's k-space that is not zero-filled, as fractions of it.
     """
 
     shape: tuple[int, int, int]
@@ -89,7 +90,13 @@ class RawData:
     noise_covariance: Complex[np.ndarray, "C C"] | None = None
     affine: Float[np.ndarray, "4 4"] = dataclasses.field(default_factory=lambda: np.eye(4))
     protocol: dict[str, Any] = dataclasses.field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    measured: tuple[float, float] = (0.0, 1.0)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        partial = "The readouts are partial. The zeros that fill them blur the maps and lower their noise."
+        return (*self.notes, partial) if np.ptp(self.measured) < 0.95 else self.notes
 
     @property
     def channels(self) -> int:
@@ -135,7 +142,9 @@ class RawData:
         """Samples far from the centre along every axis, which hold little but noise."""
         axes = slice(1, 2 if self.is_2d else 3)
         far = outermost(self.lines[:, axes], self.shape[1:2] if self.is_2d else self.shape[1:])[:2048]
-        ends = np.abs(np.arange(self.shape[0]) - self.shape[0] // 2) >= (self.shape[0] - 1) * 0.35
+        first, stop = np.multiply(self.measured, self.shape[0])
+        inside = np.arange(math.ceil(first - 1e-6), math.floor(stop + 1e-6))
+        ends = inside[np.argsort(-np.abs(inside - self.shape[0] // 2))][: math.ceil(0.3 * len(inside))]
         return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(
             -1, self.channels
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from typing import Any
 
 import jax
@@ -16,15 +16,14 @@ from ..errors import InputError, StaleStateError, require_count, shape_text
 from ..estimation.espirit import estimate_coils
 from ..estimation.map_estimate import MAX_ITERATIONS, reconstruct, slice_bytes
 from ..estimation.scale import prior_from_data
-from ..fingerprint import fingerprint
+from ..fingerprint import fingerprint, rounded
 from ..models.base import SignalModel
 from ..patterns.tiles import find_tile
 from ..prediction.efficiency import scan_time
-from ..prediction.evaluation import emit
 from ..prediction.exact import exact_variance
 from ..prediction.sampled import draw_posterior
 from ..prior import Prior
-from ..report import Report, Table, duration, percent
+from ..report import Progress, Report, Table, duration, emit, percent
 from ..tissue import bright
 from .channels import calibration_source, channel_mixing
 from .raw import RawData
@@ -113,7 +112,7 @@ def reconstruct_volume(
     prior: Prior | None = None,
     max_iterations: int = MAX_ITERATIONS,
     finished: MutableMapping[int, SliceRecord] | None = None,
-    on_progress: Callable[[int, int], None] | None = None,
+    on_progress: Progress = None,
 ) -> Volume:
     """Whiten, estimate coils, reconstruct and predict SDs, slice by slice and over all devices.
 
@@ -149,9 +148,9 @@ def reconstruct_volume(
     is_exact = math.prod(tile) * len(model.names) <= _EXACT_UNKNOWNS
     settings = model, np.asarray(sigma), prior, calibration, tile if is_exact else None, max_iterations
 
-    identity = fingerprint(
-        raw.store.digest(), raw.lines, raw.shape, type(model), np.abs(mixing), coils, settings
-    )
+    # Virtual coils have arbitrary phases, which this product cancels.
+    metric = rounded(mixing.conj().T @ mixing)
+    identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
     finished = {} if finished is None else finished
     if any(record["fingerprint"] != identity for record in finished.values()):
         raise StaleStateError(

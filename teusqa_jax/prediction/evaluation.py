@@ -2,15 +2,14 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
-from ..errors import InputError, ResultWarning, require_count, shape_text
+from ..errors import InputError, require_count, shape_text
 from ..patterns.uniformity import discrepancy
-from ..report import Report, Table, duration, percent
+from ..report import Report, Table, duration, emit, percent
 from ..scan import Scan
 from .efficiency import cv_maps
 from .exact import EstimatorStatistics
@@ -161,11 +160,6 @@ def evaluate(
     result = evaluate_problem(pose(scan, grid, method), tolerance, draws, key)
     emit(result)
     return result
-
-
-def emit(result: Report) -> None:
-    for text in result.warnings:
-        warnings.warn(text, ResultWarning, stacklevel=3)
 
 
 def evaluate_problem(

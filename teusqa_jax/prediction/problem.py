@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import InputError, require_choice, require_count, shape_text
+from ..patterns.ordering import turn_warnings
 from ..patterns.recipe import Pattern
 from ..patterns.regions import centre_slices
 from ..patterns.tiles import find_tile
@@ -46,7 +47,7 @@ def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
         require_choice("method", method, METHODS)
     if grid is None:
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
-    count, warnings = len(scan.model.names), []
+    count, warnings = len(scan.model.names), turn_warnings(scan.model, scan.mask)
     tile: tuple[int, int]
     if isinstance(grid, str):
         require_choice("grid", grid, ["full"])
@@ -73,6 +74,11 @@ def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
         if not faithful:
             warnings.append(
                 f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it."
+            )
+        if scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all():
+            warnings.append(
+                "A sheared lattice aliases differently at each size, so this η can be off by tens of "
+                "percent. Confirm it with grid 'full'."
             )
         if roi.sum() < _FEW_VOXELS:
             warnings.append(

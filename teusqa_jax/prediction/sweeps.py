@@ -11,13 +11,12 @@ from ..devices import working_devices
 from ..errors import InputError
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
 from ..patterns.sizes import Acceleration
-from ..report import Report, Table, percent
+from ..report import Progress, Report, Table, emit, percent
 from ..scan import Scan
 from .evaluation import DEFAULT_TOLERANCE, Evaluation, evaluate_problem, summarise
 from .problem import Grid, Problem, pose
 from .solve import solve_exactly
 
-Progress = Callable[[int, int], None] | None
 _ACCELERATIONS_2D = ((1, 1), (2, 1), (3, 1), (4, 1), (6, 1), (8, 1))
 
 
@@ -96,7 +95,9 @@ def compare(
     notes = [text for text in rows[0]["warnings"] if all(text in row["warnings"] for row in rows)]
     if any(map(_is_doubtful, rows)):
         notes.append("Rows marked * rest on the prior or did not converge. Evaluate them singly for details.")
-    return Comparison(rows, tuple(notes))
+    comparison = Comparison(rows, tuple(notes))
+    emit(comparison)
+    return comparison
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -113,7 +114,8 @@ class ContrastCosts(Report):
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"cheapest": self.cheapest, "eta_kept": {k: v.tolist() for k, v in self.eta_kept.items()}}
+        kept = {name: values.tolist() for name, values in self.eta_kept.items()}
+        return {"cheapest": self.cheapest, "eta_kept": kept, "warnings": self.warnings}
 
     def _heading(self) -> list[str]:
         return [f"Contrast {self.cheapest} (counted from 0) is the cheapest to give up. The five cheapest:"]
@@ -124,21 +126,35 @@ class ContrastCosts(Report):
         return [[header, *([q, *(float(kept[q]) for kept in self.eta_kept.values())] for q in order)]]
 
 
-def leave_one_out(scan: Scan, grid: Grid = None, *, on_progress: Progress = None) -> ContrastCosts:
+def leave_one_out(
+    scan: Scan,
+    grid: Grid = None,
+    *,
+    method: str | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    on_progress: Progress = None,
+) -> ContrastCosts:
     """Evaluate the scan without each contrast in turn, at the same scan time.
 
-    The cheapest contrast is the one to spend on a calibration region.
+    The cheapest contrast is the one to spend on a calibration region. `grid`, `method` and `tolerance` are
+    those of `evaluate`.
     """
-    whole, contrasts = pose(scan, grid), len(scan.mask)
+    whole, contrasts = pose(scan, grid, method), len(scan.mask)
 
     def without(index: int) -> Problem:
         return dataclasses.replace(whole, mask=whole.mask * (np.arange(contrasts) != index)[:, None, None])
 
-    *etas, base = (result.eta for result in _sweep(without, contrasts + 1, DEFAULT_TOLERANCE, on_progress))
+    found = [(r.eta, r.converged) for r in _sweep(without, contrasts + 1, tolerance, on_progress)]
+    *etas, base = (eta for eta, _ in found)
     if not base:
         raise InputError("This model has no parameter with a CV, and so no η to compare contrasts by.")
     kept = {name: np.array([eta[name] for eta in etas]) / base[name] for name in base}
-    return ContrastCosts(kept, int(np.argmax(np.prod(list(kept.values()), 0))), whole.warnings)
+    notes = list(whole.warnings)
+    if failed := sum(not converged for _, converged in found):
+        notes.append(f"{failed} evaluations did not converge, so the ranking is unsure. Use a small grid.")
+    result = ContrastCosts(kept, int(np.argmax(np.prod(list(kept.values()), 0))), tuple(notes))
+    emit(result)
+    return result
 
 
 def _sweep(

@@ -9,10 +9,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..errors import require_count
 from ..estimation.map_estimate import MAX_ITERATIONS
-from ..prediction.evaluation import Evaluation, emit, evaluate_problem
+from ..prediction.evaluation import Evaluation, evaluate_problem
 from ..prediction.problem import Grid, pose
 from ..prediction.solve import MAX_DRAWS
-from ..report import Report, Table, percent
+from ..report import Report, Table, emit, percent
 from ..scan import Scan
 from ..tissue import downsample
 from .intervals import eta_interval, sd_bias_factor
@@ -57,6 +57,7 @@ class MonteCarlo(Report):
         return _quartiles(self.ratios)
 
     def to_dict(self) -> dict[str, Any]:
+        """The prediction's dictionary, with "ratio" and, under "measured", this result's own figures."""
         names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias")
         return self.predicted.to_dict() | {
             "ratio": self.ratio,
@@ -99,7 +100,7 @@ def monte_carlo(
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
     resume: Tally | None = None,
-    on_progress: Callable[[Tally], None] | None = None,
+    on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> MonteCarlo:
     """Simulate the full-size scan `runs` times, reconstruct each from its data alone, and measure η.
 
@@ -107,8 +108,8 @@ def monte_carlo(
         key: A JAX key or an integer seed.
         grid: Where the prediction is made, as in `evaluate`. The paper uses (24, 24).
         single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
-        resume: A state that `on_progress` received, to go on from.
-        on_progress: Called with the state after each batch; `io.save_tally` stores it.
+        resume: A state that `on_checkpoint` received, to go on from.
+        on_checkpoint: Called with the state after each batch; `io.save_tally` stores it.
     """
     require_count("runs", runs, 2)
     problem = pose(scan, grid)
@@ -121,7 +122,7 @@ def monte_carlo(
         max_iterations=max_iterations,
         single_precision=single_precision,
         resume=resume,
-        on_progress=on_progress,
+        on_checkpoint=on_checkpoint,
     )
     result = measure(predicted, tally, runs)
     emit(result)

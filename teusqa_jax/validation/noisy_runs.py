@@ -52,7 +52,7 @@ def noisy_runs(
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
     resume: Tally | None = None,
-    on_progress: Callable[[Tally], None] | None = None,
+    on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> Tally:
     """Each draw depends on the key, the run and the slice alone, and is added in order. The result is thus
     the same however the work is batched, spread or interrupted."""
@@ -60,9 +60,8 @@ def noisy_runs(
     truth = scan.theta.reshape(-1, *scan.theta.shape[-3:])[chosen]
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])[chosen]
     seed, weights = int(host_generator(key).integers(2**63)), np.asarray(scan.mask, float)
-    probe = model(scan.prior.mean.at[0].set(1))
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision
-    identity = fingerprint(model, np.abs(probe).round(5), truth, coils, weights, settings)
+    identity = fingerprint(model, truth, coils, weights, settings)
     tally = resume or Tally(identity, 0, 0, np.zeros_like(truth), np.zeros_like(truth))
     total = runs * len(chosen)
     if tally.fingerprint != identity:
@@ -103,8 +102,8 @@ def noisy_runs(
             squares[index] += change * (error - mean[index])
         failed = tally.not_converged + int(np.sum(~found.converged))
         tally = Tally(identity, first + len(jobs), failed, mean, squares)
-        if on_progress:
-            on_progress(tally)
+        if on_checkpoint:
+            on_checkpoint(tally)
     return tally
 
 

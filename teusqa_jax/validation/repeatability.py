@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_choice, require_positive, shape_text
-from ..report import Report, Table, duration, percent
+from ..report import Report, Table, duration, emit, percent
 from .intervals import eta_interval
 
 Maps = Mapping[str, Any]
@@ -120,4 +120,6 @@ def retest(
             predicted[name] = float(1 / (np.mean(np.asarray(predicted_cv[name])[usable] ** 2) * scan_time_s))
     eta = {name: 1 / (value**2 * scan_time_s) for name, value in cv.items()}
     intervals = {name: eta_interval(value, freedom[name]) for name, value in eta.items()}
-    return Retest(eta, intervals, cv, predicted, tuple(regions), float(scan_time_s), tuple(notes))
+    result = Retest(eta, intervals, cv, predicted, tuple(regions), float(scan_time_s), tuple(notes))
+    emit(result)
+    return result
