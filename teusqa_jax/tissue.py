@@ -29,13 +29,23 @@ def bright(m0: np.ndarray) -> Bool[np.ndarray, "..."]:
     return size > (np.percentile(size[size > 0], 99) / 10 if size.any() else 0)
 
 
+def _labels(roi: np.ndarray) -> np.ndarray:
+    if roi.dtype.kind != "f":
+        return roi
+    values = np.where(np.isnan(roi), 0, roi)
+    require_finite("The ROI", values)
+    if np.abs(values - values.round()).max() > 0.01:
+        raise InputError("The ROI has fractional values. Threshold it, or give whole-number labels.")
+    return values.round()
+
+
 class Tissue:
     """What is scanned: maps of shape ([FE,] N1, N2).
 
     Args:
         m0: Proton density, real or complex.
-        roi: Where CVs are averaged: booleans, or labels with 0 outside. By default, wherever |M0|
-            exceeds a tenth of its 99th percentile.
+        roi: Where CVs are averaged: booleans, or labels with 0 or NaN outside, which are pooled. By
+            default, wherever |M0| exceeds a tenth of its 99th percentile.
         **maps: A map or one value for each parameter, by its name and in its unit: `T1=…, T2=…` in ms,
             `B0=…` in Hz.
     """
@@ -50,8 +60,7 @@ class Tissue:
         require_finite("M0", self.m0)
         if roi is None:
             roi = bright(self.m0)
-        self.roi = self._fitted("ROI", roi)
-        require_finite("The ROI", self.roi)
+        self.roi = _labels(self._fitted("ROI", roi))
         self.maps = {name: self._fitted(name, values).astype(float) for name, values in maps.items()}
 
     def _fitted(self, name: str, values: Any) -> np.ndarray:

@@ -129,3 +129,17 @@ def test_geometry_survives_another_readout_axis_and_a_smaller_grid(tmp_path):
         tq.io.read_tissue(
             tmp_path / "m0.nii", T1=save(tmp_path / "t1", "nii", volume, np.diag([-2, 1, 1, 1]))
         )
+
+
+def test_a_slice_is_in_the_same_place_whichever_axis_has_length_one(tmp_path):
+    import nibabel
+
+    affine, values = np.diag([2.0, 3, 4, 1]), np.arange(1.0, 13).reshape(4, 3)
+    nibabel.save(nibabel.Nifti1Image(values[None], affine[:, [2, 0, 1, 3]]), tmp_path / "m0.nii")
+    nibabel.save(nibabel.Nifti1Image(values[..., None], affine), tmp_path / "same.nii")
+    nibabel.save(nibabel.Nifti1Image(values[..., None], affine[:, [1, 0, 2, 3]]), tmp_path / "turned.nii")
+    np.testing.assert_array_equal(
+        tq.io.read_tissue(tmp_path / "m0.nii", tmp_path / "same.nii")[0].roi, values
+    )
+    with pytest.raises(tq.InputError, match="another orientation"):
+        tq.io.read_tissue(tmp_path / "m0.nii", tmp_path / "turned.nii")

@@ -65,7 +65,7 @@ def test_every_format_and_axis_order_gives_the_same_maps(tmp_path, scan, slices)
 def test_a_bad_slice_loses_no_other(tmp_path, scan, slices):
     spoilt = slices.copy()
     spoilt[1, 0, 0, 12, 10] = np.nan
-    with pytest.warns(tq.ResultWarning, match="Slices 1 failed"):
+    with pytest.warns(tq.ResultWarning, match="numbered 1 failed"):
         found = from_slices(tmp_path, spoilt, sigma=scan.sigma)
     assert np.isnan(found.maps["T1"][1]).all()
     good = from_slices(tmp_path, slices, sigma=scan.sigma)

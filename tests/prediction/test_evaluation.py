@@ -144,3 +144,15 @@ def test_a_users_text_stays_text_in_a_notebook():
 def test_a_misspelt_map_is_not_replaced_by_the_prior(name):
     with pytest.raises(tq.InputError, match=f"{name}.*needs 'T2'"):
         tq.Scan(tq.FSE(), tq.Tissue(np.ones((8, 8)), **{name: 80}), np.ones((1, 8, 8)))
+
+
+def test_swapped_maps_are_reported():
+    tissue = tq.Tissue(np.ones((4, 4)), T1=80, T2=900)
+    with pytest.warns(tq.ResultWarning, match="mixed up"):
+        tq.evaluate(tq.Scan(SMALL_IPFSE, tissue, np.ones((1, 4, 4)), tq.Pattern("regular", 1)))
+
+
+def test_an_roi_is_whole_labels_with_nan_outside():
+    assert tq.Tissue(np.ones((1, 4)), [[np.nan, 0.001, 1, 2.0000001]]).roi.tolist() == [[0, 0, 1, 2]]
+    with pytest.raises(tq.InputError, match="fractional"):
+        tq.Tissue(np.ones((1, 2)), [[0.3, 1]])

@@ -17,17 +17,18 @@ from .outputs import OutputOptions
 def pattern(output: OutputOptions, mask: np.ndarray) -> None:
     with output.figure("pattern.png", 2) as ((pies, density),):
         tq.plots.pattern_pies(mask, ax=pies).set_title("Centre of k-space")
-        tq.plots.pattern_density(mask, density).set_title("Whole scan")
+        tq.plots.pattern_density(mask, density).set_title(f"Whole scan, R = {1 / mask.mean():.3g}")
 
 
 def prediction(output: OutputOptions, result: Evaluation) -> None:
     scan = result.scan
     with output.figure("cv.png", len(result.cv), 2) as axes:
+        axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {scan.pattern or 'own mask'}")
         for name, (above, below) in zip(result.cv, axes.T, strict=True):
             tq.plots.parameter_map(
                 scan.tissue.maps[name], name, above, where=bright(scan.tissue.m0) | scan.roi
             )
-            tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s")
+            tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s in the red ROI")
 
 
 def comparison(output: OutputOptions, result: Comparison, name: str = "comparison.png") -> None:

@@ -19,9 +19,12 @@ def sizes(text: str, option: str, counts: tuple[int, ...] = (2,)) -> Any:
 
 def acceleration(text: str) -> Acceleration:
     """Such as 8x4, or 32."""
-    return (
-        sizes(text, "--acceleration") if re.search("[xX×]", text) else numbers(text, "--acceleration", 1)[0]
-    )
+    if re.search("[xX×]", text):
+        return sizes(text, "--acceleration")
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--acceleration takes R1xR2 or R, such as 8x4 or 32, but got {text!r}.") from None
 
 
 def grid(text: str | None) -> Any:

@@ -42,6 +42,8 @@ def evaluate(
     scan, geometry = subject.scan(sequence.model(), pattern)
     result = tq.evaluate(scan, parsing.grid(grid), method=method, tolerance=tolerance, key=pattern.seed or 0)
     numbers, text = result.to_dict(), str(result)
+    if subject.coils is None and subject.m0:
+        text = f"The coils are simulated. Give yours with --coils.\n{text}"
     if leave_one_out:
         with progress("Contrasts") as update:
             costs = tq.leave_one_out(

@@ -122,6 +122,8 @@ class Design(Report):
             old, new = getattr(self.before.scan.model, field.name), getattr(self.model, field.name)
             if hasattr(new, "shape") and not np.array_equal(old, new):
                 lines.append(f"{field.name} = " + ", ".join(f"{value:.5g}" for value in np.ravel(new)))
+        if (now := _shot_lines(self.scan)) != (first := _shot_lines(self.before.scan)):
+            lines.append(f"Lines per kind of shot: {now}; at the start {first}")
         return lines
 
     def _tables(self) -> list[Table]:
@@ -139,6 +141,10 @@ class Design(Report):
             for label, r in (("start", self.before), ("design", self.after))
         ]
         return [[header, *rows]]
+
+
+def _shot_lines(scan: Scan) -> list[int]:
+    return [int(scan.mask[list(shot.contrasts)].sum((1, 2)).max()) for shot in scan.model.shots()]
 
 
 def sample_roi(scan: Scan, count: int, generator: np.random.Generator) -> np.ndarray:

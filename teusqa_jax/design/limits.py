@@ -31,7 +31,7 @@ class Limits(eqx.Module):
         settings = [name for name, value in vars(model).items() if eqx.is_inexact_array(value)]
         self.model, self.low, self.high = model, {}, {}
         for name, pair in bounds.items():
-            require_choice("setting (it must be an array field of the model)", name, settings)
+            require_choice("setting to design", name, settings)
             shape = model.setting_shape(name)
             try:
                 low, high = (np.broadcast_to(np.asarray(bound, float), shape) for bound in pair)

@@ -35,9 +35,11 @@ def open_array(source: Source) -> Stored:
             stored = open_cfl(Path(f"{path}.cfl"))
         else:
             path.stat()
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Name the file in it.")
             raise InputError(
-                f"The format of {path} is not known. Use .nii, .nii.gz, .npy, .npz, .mat or .cfl; pickles "
-                "are never loaded."
+                f"The format of {path} is not known. Use .nii, .nii.gz, .npy, .npz, .mat or .cfl, or for "
+                "raw data .h5 or .mrd; pickles are never loaded."
             )
     if min(stored.shape, default=1) < 1:
         raise InputError(f"{path} holds an empty array. Export it again.")

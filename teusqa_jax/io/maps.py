@@ -42,7 +42,15 @@ def read_maps(
 def _require_same_place(stored: Stored, geometry: Geometry) -> None:
     # An identity affine is what tools write when they know no geometry.
     known = [a for a in (stored.affine, geometry.affine) if a is not None and not np.allclose(a, np.eye(4))]
-    if len(known) == 2 and not np.allclose(known[0], known[1], atol=1e-2):
+    if len(known) < 2:
+        return
+    # Axes of length 1 move no voxel, and may stand anywhere.
+    long = len(without_ones(geometry.shape))
+    first, second = (
+        affine[:3, [*np.flatnonzero(np.array(shape[:3]) > 1)[:long], 3]]
+        for affine, shape in zip(known, (stored.shape, geometry.shape), strict=True)
+    )
+    if first.shape != second.shape or not np.allclose(first, second, atol=1e-2):
         raise InputError(
             f"{stored.path} has another orientation or position than the other maps. Resample them to one "
             "grid."
@@ -142,7 +150,7 @@ def _stack(
     ]
     if not fitting:
         raise InputError(
-            f"{stored.path} is {shape_text(shape)}, but must be {shape_text(space)} like the maps, with one "
+            f"{stored.path} is {shape_text(shape)}, but must be {shape_text(space)} like the scan, with one "
             f"more axis for the {'' if count is None else f'{count} '}{what} ({' or '.join(allowed)}). Make "
             "it for this matrix."
         )

@@ -43,7 +43,11 @@ def protocol_settings(model: SignalModel) -> dict[str, Any]:
 
 def model_from(settings: dict[str, Any]) -> SignalModel:
     rest = dict(settings)
-    return preset(str(rest.pop("sequence", "ipfse")).lower(), **rest)
+    model = preset(str(rest.pop("sequence", "ipfse")).lower(), **rest)
+    for name, least in (("esp_ms", 0.1), ("ti_ms", 10)):
+        if np.max(values := np.asarray(getattr(model, name, least))) < least:
+            raise InputError(f"{name} = {values.tolist()} looks like seconds. Give it in milliseconds.")
+    return model
 
 
 def read_protocol(path: str | Path) -> SignalModel:

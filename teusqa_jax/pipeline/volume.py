@@ -83,12 +83,14 @@ class Volume(Report):
         )
 
     def _heading(self) -> list[str]:
+        fits = [record["chi_square"] for record in self.slices if np.isfinite(record["chi_square"])]
         return [
             f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
             f"σ = {self.sigma:.4g} ({self.noise_source})",
             "Slices: {converged} converged, {not_converged} not converged, {failed} failed".format(
                 **self.to_dict()
-            ),
+            )
+            + (f"; χ² {min(fits):.3g} to {max(fits):.3g}, median {np.median(fits):.3g}" if fits else ""),
         ]
 
     def _tables(self) -> list[Table]:
@@ -260,14 +262,17 @@ def _assemble(
             "failed, because their data are missing or not finite; their maps are NaN",
             [s["status"] == "failed" for s in slices],
         ),
-        ("did not converge; allow more iterations", [s["status"] == "not converged" for s in slices]),
+        (
+            "did not converge; if their χ² is near 1, allow more iterations",
+            [s["status"] == "not converged" for s in slices],
+        ),
         (
             "have no SD maps, because the sampling leaves them nearly undetermined",
             [np.isnan(r["variance"]).any() and not np.isnan(r["theta"]).any() for r in records],
         ),
     ):
         if any(bad):
-            notes.append(f"Slices {', '.join(map(str, np.flatnonzero(bad)))} {text}.")
+            notes.append(f"The slices numbered {', '.join(map(str, np.flatnonzero(bad)))} {text}.")
     if poor := [s["chi_square"] for s in slices if s["chi_square"] > _POOR_FIT]:
         notes.append(
             f"In {percent(len(poor) / len(slices))} of the slices the residual is well above the noise (χ² "

@@ -21,5 +21,5 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def colour_bar(ax: Axes, mappable: Any, label: str) -> None:
-    ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=literal(label))
+def colour_bar(ax: Axes, mappable: Any, label: str, extend: str = "neither") -> None:
+    ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=literal(label), extend=extend)

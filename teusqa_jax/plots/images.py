@@ -68,7 +68,7 @@ def three_planes(
             name,
             unit,
             limits,
-            voxel_mm[down] / voxel_mm[across],
+            _aspect(shown.shape[down] / shown.shape[across], voxel_mm[down] / voxel_mm[across]),
         )
         ax.set(ylabel=labels[down], xlabel=labels[across])
     return axes
@@ -89,9 +89,15 @@ def cv_map(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Ax
     edges = [(np.arange(size) - 0.5) / 4 - 0.5 for size in outline.shape[::-1]]
     ax.contour(*edges, outline, [0.5], colors="crimson", linewidths=0.7)
     ax.set(xticks=[], yticks=[], xlim=(-0.5, cv.shape[1] - 0.5), ylim=(len(cv) - 0.5, -0.5))
-    ax.set_aspect("auto" if 1 in cv.shape else "equal")
-    colour_bar(ax, image, f"CV of {parameter} (%); grey is above")
+    down, across = np.divide(evaluation.scan.plane, cv.shape)
+    ax.set_aspect("auto" if 1 in cv.shape else down / across)
+    colour_bar(ax, image, f"CV of {parameter} (%)", extend="max")
     return ax
+
+
+def _aspect(voxel_ratio: float, true_aspect: float) -> float:
+    """True to scale, unless a slab of few slices would leave no room for the image and its colour bar."""
+    return float(np.clip(true_aspect * voxel_ratio, 0.4, 2.5) / voxel_ratio)
 
 
 def _visible(values: Any, where: Any) -> np.ndarray:
@@ -135,5 +141,10 @@ def _draw(
     )
     ax.set(xticks=[], yticks=[])
     unit = _UNITS.get(name) if unit is None else unit
-    colour_bar(ax, drawn, f"{name} ({unit})" if unit else name)
+    colour_bar(
+        ax,
+        drawn,
+        f"{name} ({unit})" if unit else name,
+        extend="max" if np.any(image > limits[1]) else "neither",
+    )
     return ax

@@ -19,6 +19,7 @@ from .voxelwise import voxel_variance
 
 DEFAULT_TOLERANCE = 0.01
 _PRIOR_SHARE_WARNING = 0.05
+STAND_IN = "The small grid only stands in for the matrix. Confirm the scan you choose with grid 'full'."
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -117,9 +118,12 @@ class Evaluation(Report):
             f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on "
             f"{shape_text(self.grid)} ({method})",
         ]
+        if self.grid != scan.plane:
+            lines.append(STAND_IN)
         if any(scan.invalid.values()):
+            lost = np.count_nonzero(scan.tissue.roi) - scan.roi.sum()
             counts = ", ".join(f"{count} {name}" for name, count in scan.invalid.items())
-            lines.append(f"Invalid map values, set to the prior mean and left out of the ROI: {counts}")
+            lines.append(f"Invalid map values, set to the prior mean: {counts}; the ROI loses {lost} voxels")
         return lines
 
     def _tables(self) -> list[Table]:
@@ -194,6 +198,9 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
     notes = [*problem.warnings, *([solution.failure] if solution.failure else [])]
     if missing := [p.name for p in parameters if p.name not in scan.tissue.maps]:
         notes.append(f"The tissue has no map of {', '.join(missing)}, so the prior mean is used everywhere.")
+    t1, t2 = (scan.tissue.maps.get(name) for name in ("T1", "T2"))
+    if t1 is not None and t2 is not None and np.mean(t2[scan.roi] >= t1[scan.roi]) > 0.5:
+        notes.append("T2 is not below T1 in most of the ROI. Check that the two maps are not mixed up.")
     if scan.pattern and scan.pattern.elliptical:
         notes.append(
             "The corners of k-space are never sampled, and η counts the detail that is lost there as "
@@ -204,7 +211,8 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
     ]:
         notes.append(
             f"The result rests on the prior, which gives {' and '.join(leaning)} variance. Estimates will "
-            "be biased and η will not match their scatter. Lower R, or use a pattern such as Halton."
+            "be biased and η will not match their scatter. Check the units and the protocol; lower R, or "
+            "use a less regular pattern."
         )
     shape = (*scan.tissue.shape[:-2], *problem.grid)
     return Evaluation(

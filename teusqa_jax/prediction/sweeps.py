@@ -13,7 +13,7 @@ from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_
 from ..patterns.sizes import Acceleration
 from ..report import Progress, Report, Table, emit, percent
 from ..scan import Scan
-from .evaluation import DEFAULT_TOLERANCE, Evaluation, evaluate_problem, summarise
+from .evaluation import DEFAULT_TOLERANCE, STAND_IN, Evaluation, evaluate_problem, summarise
 from .problem import Grid, Problem, pose
 from .solve import solve_exactly
 
@@ -30,12 +30,16 @@ class Comparison(Report):
 
     rows: tuple[dict[str, Any], ...]
     warnings: tuple[str, ...]
+    _is_small: bool
 
     def to_dict(self) -> dict[str, Any]:
         return {"results": list(self.rows), "warnings": self.warnings}
 
     def _heading(self) -> list[str]:
-        return [f"Patterns compared on a {'×'.join(map(str, self.rows[0]['grid']))} grid"]
+        return [
+            f"Patterns compared on a {'×'.join(map(str, self.rows[0]['grid']))} grid",
+            *[STAND_IN] * self._is_small,
+        ]
 
     def _tables(self) -> list[Table]:
         first = self.rows[0]
@@ -95,7 +99,7 @@ def compare(
     notes = [text for text in rows[0]["warnings"] if all(text in row["warnings"] for row in rows)]
     if any(map(_is_doubtful, rows)):
         notes.append("Rows marked * rest on the prior or did not converge. Evaluate them singly for details.")
-    comparison = Comparison(rows, tuple(notes))
+    comparison = Comparison(rows, tuple(notes), rows[0]["grid"] != scan.plane)
     emit(comparison)
     return comparison
 
