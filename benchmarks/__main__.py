@@ -23,6 +23,8 @@ STUDIES = {
     "shortcut": "study_prediction:shortcut",
     "coverage": "study_prediction:coverage",
     "vials": "study_measured:vials_monte_carlo",
+    "vials-cropped": "study_measured:cropped_vials_monte_carlo",
+    "vials-optimum": "study_measured:optimum_near_the_truth",
     "measured": "study_measured:images_and_kspace",
     "patterns": "study_design:patterns",
     "joint": "study_design:joint",
@@ -62,7 +64,7 @@ def describe(row: dict) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default the speed cases")
-    parser.add_argument("--all", action="store_true", help="the studies too (about an hour on two cores)")
+    parser.add_argument("--all", action="store_true", help="the studies too (over an hour on two cores)")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead")
     parser.add_argument("--here", help=argparse.SUPPRESS)
     options = parser.parse_args()

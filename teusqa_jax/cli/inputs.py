@@ -18,7 +18,7 @@ from ..models.presets import PRESETS, setting_names
 from ..patterns.recipe import NAMES, Pattern
 from ..patterns.regions import with_calibration
 from ..scan import Scan
-from ..tissue import Tissue
+from ..tissue import Tissue, bright
 from . import parsing
 
 GridOption = Annotated[
@@ -138,7 +138,7 @@ class SubjectOptions:
     coil_axis: CoilAxisOption = None
     channels: Annotated[int | None, Option(help="How many coils to simulate. By default 8.")] = None
     crop_coils: Annotated[
-        bool, Option("--crop-coils", help="Make the coils zero where M0 is, as ESPIRiT does.")
+        bool, Option("--crop-coils", help="Make the coils zero outside the tissue, as ESPIRiT does.")
     ] = False
     snr: Annotated[float | None, Option(help="RMS of the full k-space over σ. By default 50.")] = None
     sigma: SigmaOption = None
@@ -179,7 +179,7 @@ class SubjectOptions:
         scan = Scan(
             model,
             tissue,
-            coils * np.expand_dims(tissue.m0 != 0, -3) if self.crop_coils else coils,
+            coils * np.expand_dims(bright(tissue.m0) | (tissue.roi != 0), -3) if self.crop_coils else coils,
             pattern.build(geometry.plane, model.contrasts),
             snr=self.snr,
             sigma=self.sigma,

@@ -14,7 +14,7 @@ from ..prediction.problem import Grid, pose
 from ..prediction.solve import MAX_DRAWS
 from ..report import Report, Table, emit, percent
 from ..scan import Scan
-from ..tissue import downsample
+from ..tissue import bright, downsample
 from .intervals import eta_interval, sd_bias_factor
 from .noisy_runs import Tally, noisy_runs, roi_slices
 
@@ -151,11 +151,12 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
             "or use a better pattern."
         )
     seen = np.any(scan.coils != 0, -3)
-    empty = np.mean(scan.tissue.m0[seen] == 0)
+    empty = np.mean(~bright(scan.tissue.m0)[seen])
     if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
         notes.append(
             f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, "
-            "which η does not foresee. Coil maps that are zero outside the object remove the effect."
+            "which η does not foresee. Coil maps that are zero outside the object remove the effect "
+            "(--crop-coils)."
         )
     return MonteCarlo(
         eta=eta,
