@@ -15,7 +15,7 @@ from .fisher import symmetric
 
 _PANEL_ROWS = 256
 # More panels save little arithmetic, and compile slowly.
-_MAX_PANELS = 6
+_MAX_PANELS = 9
 
 
 @jax.custom_jvp
