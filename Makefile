@@ -10,7 +10,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m "not release"
 
 test-release: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m release
+	XLA_FLAGS= $(BIN)/pytest -n 2 -m release
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import numpy as np
 
 import teusqa_jax as tq
 from tests import measured
-from teusqa_jax.tissue import bright
+from teusqa_jax.tissue import has_signal
 
 from .measuring import Row, data_folder, row, vials_scan
 
@@ -18,7 +18,7 @@ def vials_monte_carlo() -> Iterator[Row]:
 def cropped_vials_monte_carlo() -> Iterator[Row]:
     """With the coils zero outside the vials, as --crop-coils makes them."""
     scan = vials_scan()
-    inside = bright(scan.tissue.m0) | scan.roi
+    inside = has_signal(scan.tissue.m0) | scan.roi
     return _monte_carlo(tq.Scan(scan.model, scan.tissue, scan.coils * inside))
 
 

@@ -8,6 +8,12 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # Most of the suite's time is compilation, which workers and subprocesses can share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+# Unoptimised code compiles four times faster. `make test-release` clears this, to run what users run. XLA
+# stops at a flag that it does not know, so the second is set only for the version known to have it.
+_QUICK = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
+    jax.__version_info__[:2] == (0, 10)
+)
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

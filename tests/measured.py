@@ -1,5 +1,6 @@
 """Analyses of the public data, which both the tests and the benchmarks report."""
 
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,25 +25,30 @@ class SaturationRecovery(tq.SignalModel):
         return [tq.Shot(tr, [q]) for q, tr in enumerate(self.tr_ms)]
 
 
-def _sphere_medians(data, series, model, name, **options):
+def nist(data, series):
+    """The model, the images and the spheres' labels of "mese" or "irtse"."""
+    inverted = tq.IPFSE((35, 75, 100, 125, 150, 250, 1000, 1500, 2000, 3000), tr_ms=4500, etl=6, esp_ms=6.9)
+    model = tq.FSE(etl=32, esp_ms=10, tr_ms=5000) if series == "mese" else tq.Subset(inverted, echoes=[0])
     images = np.moveaxis(tq.io.read_array(data / "nist" / f"{series}.nii.gz"), -1, 0)
-    roi = tq.io.read_array(data / "nist" / f"{series}_roi.nii.gz")
-    return {
-        label: medians[name]
-        for label, medians in tq.fit(model, images, roi=roi, clip=4095, **options).regions.items()
-    }
+    return model, images, tq.io.read_array(data / "nist" / f"{series}_roi.nii.gz")
+
+
+def _sphere_medians(data, series, name, **options):
+    model, images, roi = nist(data, series)
+    # A few voxels of the first sphere are saturated throughout.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too few usable samples")
+        regions = tq.fit(model, images, roi=roi, clip=4095, **options).regions
+    return {label: medians[name] for label, medians in regions.items()}
 
 
 def nist_t1(data):
-    played = tq.IPFSE(
-        ti_ms=(35, 75, 100, 125, 150, 250, 1000, 1500, 2000, 3000), tr_ms=4500, etl=6, esp_ms=6.9
-    )
-    return _sphere_medians(data, "irtse", tq.Subset(played, echoes=[0]), "T1")
+    return _sphere_medians(data, "irtse", "T1", known={"T2": 70})
 
 
 def nist_t2(data):
     # Imperfect refocusing lowers the first echo, so it is left out, as MR-BIAS does.
-    return _sphere_medians(data, "mese", tq.FSE(etl=32, esp_ms=10, tr_ms=5000), "T2", exclude=[0])
+    return _sphere_medians(data, "mese", "T2", exclude=[0])
 
 
 class Rat(NamedTuple):

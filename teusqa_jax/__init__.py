@@ -16,14 +16,16 @@ from .estimation.espirit import estimate_coils
 from .estimation.map_estimate import reconstruct
 from .estimation.marquardt import gauss_newton
 from .estimation.noise import compression_matrix, estimate_sigma, noise_covariance
-from .estimation.voxel_fit import fit
-from .models.base import Parameter, Shot, SignalModel
-from .models.presets import preset
+from .estimation.voxel_fit import Fit, fit
+from .models.base import Shot, SignalModel
+from .models.parameter import Parameter
+from .models.registry import preset
 from .models.spin_echo import FSE, GRASE, IPFSE
 from .models.subset import Subset
 from .patterns.recipe import Pattern
 from .patterns.uniformity import discrepancy
 from .pipeline.volume import reconstruct_volume
+from .pipeline.volume_result import Volume
 from .prediction.efficiency import cv_maps, scan_time, time_efficiency
 from .prediction.evaluation import evaluate
 from .prediction.posterior import (
@@ -38,6 +40,7 @@ from .prediction.posterior import (
 from .prediction.sweeps import compare, leave_one_out
 from .prior import Prior
 from .scan import Scan
+from .status import Status
 from .tissue import Tissue, downsample
 from .validation.monte_carlo import monte_carlo
 from .validation.repeatability import retest
@@ -50,6 +53,7 @@ __all__ = [
     "FSE",
     "GRASE",
     "IPFSE",
+    "Fit",
     "InputError",
     "Parameter",
     "Pattern",
@@ -59,8 +63,10 @@ __all__ = [
     "Scan",
     "Shot",
     "SignalModel",
+    "Status",
     "Subset",
     "Tissue",
+    "Volume",
     "add_noise",
     "adjoint",
     "compare",

@@ -3,15 +3,20 @@
 Shapes are checked always; values only where no transform hides them.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .errors import InputError, is_traced, require_finite, require_positive, shape_text
 from .models.base import SignalModel
+from .models.layout import entries
 from .prior import Prior
+
+# Sensitivities vary by a few times over a plane; k-space by a hundred or more.
+_KSPACE_PEAK = 15
 
 
 def as_theta(model: SignalModel, theta: Any) -> Array:
@@ -80,9 +85,52 @@ def as_sigma(sigma: Any) -> Array:
     return jnp.asarray(sigma if is_traced(sigma) else np.asarray(sigma, float), float)
 
 
-def check_prior(model: SignalModel, prior: Prior) -> None:
-    if prior.mean.shape != (len(model.names),):
+def check_prior(model: SignalModel, prior: Prior, space: tuple[int, ...]) -> None:
+    """`space` is the shape of the maps that the prior is for."""
+    if prior.mean.shape[-1] != len(model.names):
         raise InputError(
-            f"The prior has {len(prior.mean)} parameters, but the model has {len(model.names)}: "
+            f"The prior has {prior.mean.shape[-1]} parameters, but the model has {len(model.names)}: "
             f"{', '.join(model.names)}. Prior.default(model, m0) gives one that fits."
         )
+    if prior.space not in ((), tuple(space)):
+        raise InputError(
+            f"The prior is for {shape_text(prior.space)} voxels, but the maps are {shape_text(space)}. Give "
+            "it on the same grid, or one for all voxels."
+        )
+
+
+def known_values(
+    model: SignalModel, known: Mapping[str, ArrayLike] | None, space: tuple[int, ...]
+) -> dict[int, np.ndarray]:
+    """The known parameters' values or maps in theta's units, by their index, for `Prior.holding`."""
+    known, values = known or {}, {}
+    for index, parameter in entries(model.parameters):
+        if parameter.name not in known:
+            continue
+        given = np.asarray(known[parameter.name])
+        if given.shape not in ((), tuple(space)) or np.iscomplexobj(given):
+            raise InputError(
+                f"The known {parameter.name} is {shape_text(given.shape)}, but must be one real value or a "
+                f"map of {shape_text(space)}. Resample it to that grid."
+            )
+        parameter.refuse_seconds(given)
+        values[index] = parameter.to_theta(given)
+        if np.isnan(values[index]).all():
+            raise InputError(f"The known {parameter.name} has no valid value. Give it in {parameter.unit}.")
+    return values
+
+
+def kspace_like_coils_notes(coils: np.ndarray) -> list[str]:
+    """A warning if coil maps, ([FE,] C, N1, N2), have the sharp central peak of k-space."""
+    size = np.linalg.norm(coils, axis=-3)
+    peak, shape = np.array(np.unravel_index(np.argmax(size), size.shape)), np.array(size.shape)
+    # The first axis of a volume may be slices, which k-space has no centre along.
+    from_centre = np.abs(peak - shape // 2)[-2:]
+    reach = shape[-2:] // 16 + 1
+    is_centred = np.all(from_centre <= reach) or not peak[-2:].any()
+    if not size.any() or not is_centred or size.max() < _KSPACE_PEAK * np.median(size[size > 0]):
+        return []
+    return [
+        f"The coil maps look like k-space: their centre is {size.max() / np.median(size[size > 0]):.0f} "
+        "times their median. Give sensitivities, such as those of bart ecalib or estimate_coils."
+    ]

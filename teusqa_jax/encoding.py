@@ -9,10 +9,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, Real
 
 from .arguments import as_coils, as_kspace, as_mask, as_theta
 from .batching import compiled, map_batched
-from .errors import InputError, is_traced, require_positive, shape_text
+from .errors import InputError, is_traced, require_positive, require_positive_definite, shape_text
 from .models.base import SignalModel
 from .models.linearisation import unit_images
-from .prior import require_positive_definite
 
 PLANE = (-2, -1)
 

@@ -2,9 +2,11 @@
 
 import difflib
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -27,6 +29,11 @@ class ResultWarning(UserWarning):
 def is_traced(*trees: Any) -> bool:
     """Whether any value is hidden by `jit`, `vmap` or `grad`, so that it cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: object) -> ModuleType:
+    """`jax.numpy` under a transform, and else NumPy, which spares each small step its compilation."""
+    return jnp if is_traced(trees) else np
 
 
 def require_finite(name: str, values: Any) -> None:
@@ -60,6 +67,22 @@ def require_choice(kind: str, name: Any, choices: Iterable[str]) -> None:
         close = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def require_positive_definite(name: str, matrices: np.ndarray) -> None:
+    """Of one Hermitian matrix, or of each in a stack."""
+    require_finite(name, matrices)
+    variance = np.diagonal(matrices, axis1=-2, axis2=-1).real
+    if np.all(variance > 0):
+        sd = np.sqrt(variance)
+        correlation = matrices / sd[..., None, :] / sd[..., :, None]
+        if not np.allclose(correlation, correlation.conj().swapaxes(-1, -2), atol=1e-5):
+            raise InputError(f"{name} is not symmetric. Give the whole matrix, not one triangle.")
+        if np.linalg.eigvalsh(correlation).min() > 10 * np.finfo(correlation.dtype).eps:
+            return
+    raise InputError(
+        f"{name} is not positive definite. Every variance must be above 0, and no correlation may reach 1."
+    )
 
 
 def shape_text(shape: Iterable[int]) -> str:

@@ -151,4 +151,6 @@ def _painted(shape: tuple[int, ...], regions: np.ndarray, table: np.ndarray, roi
     z, x, y = _coordinates(shape)
     m0, t1, t2 = np.moveaxis(np.vstack([[0, 1000, 70], table])[regions], -1, 0)
     phase = np.exp(1j * (0.3 + 0.6 * x - 0.4 * y + 0.5 * x * y + 0.3 * z))
-    return Tissue(m0 * phase, roi, T1=t1, T2=t2, B0=40 * x - 25 * y + 50 * (y**2 - z**2))
+    tissue = Tissue(m0 * phase, roi, T1=t1, T2=t2, B0=40 * x - 25 * y + 50 * (y**2 - z**2))
+    tissue.spare_maps = frozenset(tissue.maps)
+    return tissue

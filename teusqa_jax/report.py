@@ -3,11 +3,16 @@
 import abc
 import html
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
 
 from .errors import ResultWarning
+from .status import Status, status_names, status_of
 
+# Plain values by name, as JSON holds them.
+Record = dict[str, Any]
 Table = Sequence[Sequence[Any]]
 # Called with the work done and the total.
 Progress = Callable[[int, int], None] | None
@@ -18,9 +23,21 @@ class Report(abc.ABC):
 
     warnings: tuple[str, ...]
 
+    @property
+    def status(self) -> Status:
+        """The kinds of all `warnings`, as flags that code can test."""
+        return status_of(self.warnings)
+
+    def to_dict(self) -> Record:
+        """The result as plain Python values.
+
+        Returns:
+            What the command line prints with `--json`: the numbers, "status" and "warnings".
+        """
+        return self._numbers() | {"status": status_names(self.status), "warnings": self.warnings}
+
     @abc.abstractmethod
-    def to_dict(self) -> dict[str, Any]:
-        """The numbers as plain Python values, as the command line prints them with --json."""
+    def _numbers(self) -> Record: ...
 
     @abc.abstractmethod
     def _heading(self) -> list[str]: ...
@@ -52,7 +69,13 @@ class Report(abc.ABC):
         return "".join([*parts, *(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)])
 
 
-def emit(result: Report) -> None:
+class HasWarnings(Protocol):
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+def issue_warnings(result: HasWarnings) -> None:
+    """Issue each of a result's warnings as a `ResultWarning`, from the line that asked for the result."""
     for text in result.warnings:
         warnings.warn(text, ResultWarning, stacklevel=3)
 
@@ -63,6 +86,11 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"
     return str(value)
+
+
+def medians(maps: Mapping[str, np.ndarray], where: np.ndarray) -> dict[str, float | None]:
+    """Each map's median over the voxels `where`, or None if there are none."""
+    return {name: float(np.median(values[where])) if where.any() else None for name, values in maps.items()}
 
 
 def percent(fraction: float | None) -> str | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import as_sigma, check_coils, check_mask, check_prior
+from .arguments import as_sigma, check_coils, check_mask, check_prior, kspace_like_coils_notes
 from .encoding import level_whitening, sigma_from_snr
 from .errors import InputError, shape_text
 from .models.base import SignalModel
@@ -36,6 +36,7 @@ class Scan:
         invalid: How many values of each map were invalid.
         mask: The full-size mask.
         coils: The coils, whitened if there is a noise covariance, so that `sigma` describes their noise.
+        warnings: What is doubtful about the input, or was not used as given. Results pass them on.
     """
 
     def __init__(
@@ -55,10 +56,16 @@ class Scan:
         check_coils(coils, tissue.shape)
         self.model, self.tissue, self.coils = model, tissue, np.asarray(coils, complex)
         self.prior = Prior.default(model, tissue.m0) if prior is None else prior
-        check_prior(model, self.prior)
+        check_prior(model, self.prior, tissue.shape)
         self.theta, self.roi, self.invalid = clean_maps(model, tissue, self.prior)
         self._set_pattern(Pattern() if pattern is None else pattern)
 
+        notes, level = kspace_like_coils_notes(self.coils), None
+        if unused := sorted(set(tissue.maps) - set(model.names) - tissue.spare_maps):
+            notes.append(
+                f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. "
+                "Check the sequence, or leave the map out."
+            )
         self.whitening = np.eye(self.coils.shape[-3])
         if noise_covariance is not None:
             self.whitening, level = level_whitening(noise_covariance, len(self.whitening))
@@ -72,6 +79,13 @@ class Scan:
                 )
         as_sigma(sigma)
         self.sigma = float(sigma)
+        if level is not None and not np.isclose(self.sigma, level, rtol=0.005, atol=0):
+            notes.append(
+                f"The noise covariance is rescaled by {(self.sigma / level) ** 2:.3g} to meet the given "
+                f"{'SNR (--snr)' if snr is not None else 'σ (--sigma)'}, so only its shape counts, and a "
+                "noisier channel makes the others quieter. To compare arrays, give the covariance alone."
+            )
+        self.warnings = tuple(notes)
 
     def _set_pattern(self, pattern: Pattern | Any) -> None:
         self.pattern = pattern if isinstance(pattern, Pattern) else None

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .errors import InputError, require_count, require_finite, shape_text
-from .models.base import Parameter, SignalModel
+from .models.base import SignalModel
 from .prior import Prior
 
 
@@ -23,13 +23,14 @@ def downsample(array: Any, grid: tuple[int, ...], axes: tuple[int, ...] = (-2, -
     return array
 
 
-def bright(m0: np.ndarray) -> Bool[np.ndarray, "..."]:
+def has_signal(m0: np.ndarray) -> Bool[np.ndarray, "..."]:
     """Where there is tissue, by a simple rule: |M0| is above a tenth of its 99th percentile."""
     size = np.nan_to_num(np.abs(m0))
     return size > (np.percentile(size[size > 0], 99) / 10 if size.any() else 0)
 
 
-def _labels(roi: np.ndarray) -> np.ndarray:
+def as_labels(roi: np.ndarray) -> np.ndarray:
+    """An ROI as whole numbers, with 0 for NaN."""
     if roi.dtype.kind != "f":
         return roi
     values = np.where(np.isnan(roi), 0, roi)
@@ -59,9 +60,11 @@ class Tissue:
             )
         require_finite("M0", self.m0)
         if roi is None:
-            roi = bright(self.m0)
-        self.roi = _labels(self._fitted("ROI", roi))
+            roi = has_signal(self.m0)
+        self.roi = as_labels(self._fitted("ROI", roi))
         self.maps = {name: self._fitted(name, values).astype(float) for name, values in maps.items()}
+        # The maps that a phantom carries for any sequence's sake, so that nobody expects each to be used.
+        self.spare_maps: frozenset[str] = frozenset()
 
     def _fitted(self, name: str, values: Any) -> np.ndarray:
         array = np.asarray(values)
@@ -84,7 +87,9 @@ class Tissue:
 
     def replace(self, **changes: Any) -> "Tissue":
         """A copy with `m0`, `roi` or any map added or replaced."""
-        return Tissue(**({"m0": self.m0, "roi": self.roi} | self.maps | changes))
+        tissue = Tissue(**({"m0": self.m0, "roi": self.roi} | self.maps | changes))
+        tissue.spare_maps = self.spare_maps - set(changes)
+        return tissue
 
     def __repr__(self) -> str:
         maps = ", ".join(["M0", *self.maps])
@@ -109,11 +114,10 @@ def clean_maps(model: SignalModel, tissue: Tissue, prior: Prior) -> CleanMaps:
         if (values := tissue.maps.get(parameter.name)) is None:
             _refuse_misspelt(parameter.name, set(tissue.maps) - set(model.names))
             continue
-        _refuse_seconds(parameter, values[tissue.roi != 0])
-        valid = np.isfinite(values) & (values >= parameter.valid[0]) & (values <= parameter.valid[1])
-        if parameter.log:
-            valid &= values > 0
-        theta[valid, index] = np.log(values[valid]) if parameter.log else values[valid]
+        parameter.refuse_seconds(values[tissue.roi != 0])
+        converted = parameter.to_theta(values)
+        valid = ~np.isnan(converted)
+        theta[valid, index] = converted[valid]
         invalid[parameter.name] = int(np.count_nonzero(~valid))
         roi = roi & valid
         if not roi.any():
@@ -129,16 +133,3 @@ def _refuse_misspelt(wanted: str, unused: set[str]) -> None:
     for name in unused:
         if name.lower().split("_")[0] == wanted.lower():
             raise InputError(f"The tissue has a map {name!r}, but the model needs {wanted!r}. Rename it.")
-
-
-def _refuse_seconds(parameter: Parameter, inside: np.ndarray) -> None:
-    # Failed fits leave values such as 1e-14, which say nothing about the unit.
-    plausible = inside[np.isfinite(inside) & (inside > 1e-4)]
-    if parameter.unit != "ms" or not parameter.log or not plausible.size:
-        return
-    median = np.median(plausible)
-    if median < max(parameter.typical / 100, min(3, parameter.typical / 20)):
-        raise InputError(
-            f"The {parameter.name} map looks like seconds: its median in the ROI is {median:.3g}. "
-            "Multiply it by 1000 to give milliseconds."
-        )

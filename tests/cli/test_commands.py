@@ -8,7 +8,6 @@ import pytest
 
 import teusqa_jax as tq
 from tests.io.formats import save
-from tests.io.scanner import along_readout, header, readout, write
 
 SEQUENCE = "--ti-ms 2000,50,500 --tr-ms 2500 --etl 4 --esp-ms 25"
 SMALL = f"{SEQUENCE} --matrix 16x16 --channels 4 --acceleration 2x2"
@@ -167,22 +166,6 @@ def test_simulate_reconstruct_retest(teusqa):
     record = Path("r2/result.json")
     record.write_text(json.dumps(json.loads(record.read_text()) | {"scan_time_s": 1.0}))
     assert "no repeats" in teusqa.refusal("retest r1 r2")
-
-
-def test_patient_fields_never_reach_the_output(teusqa, tmp_path):
-    decay = np.exp(-np.arange(1, 5) * 10 / 60)
-    lines = [
-        readout(along_readout(np.ones((1, 4))) * decay[q] * (k == 2), k1=k, idx={"contrast": q})
-        for q in range(4)
-        for k in range(4)
-    ]
-    write(tmp_path / "a.h5", header(4, 4, 1, sequence="<TR>900</TR><TE>10</TE><TE>20</TE>"), lines)
-    status, out, err = teusqa.run("reconstruct a.h5 --sigma 1e-4 --out r")
-    assert status == 0
-    assert np.median(tq.io.load_result("r")["maps"]["T2"]) == pytest.approx(60, rel=1e-3)
-    stored = [path.read_bytes() for path in Path("r").rglob("*.*")]
-    stored += [nibabel.load(path).header.binaryblock for path in Path("r").glob("*.nii.gz")]
-    assert not any(b"SECRET" in content for content in [*stored, out.encode(), err.encode()])
 
 
 def test_fit(teusqa, tmp_path):

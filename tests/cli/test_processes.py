@@ -100,3 +100,15 @@ def test_every_working_cpu_device_has_a_spare_thread(widen, expected):
     program = f"from teusqa_jax import devices\n{widen}\nprint(len(devices.working_devices()))"
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "PJRT_NPROC": "2"}
     assert int(subprocess.check_output([sys.executable, "-c", program], env=environment)) == expected
+
+
+def test_a_damaged_cache_heals_itself(tmp_path):
+    def run():
+        return finish(start("pattern --matrix 8x8 --acceleration 2", JAX_COMPILATION_CACHE_DIR=str(tmp_path)))
+
+    expected, entries = run(), {path: path.stat().st_size for path in tmp_path.iterdir()}
+    assert entries
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:20])
+    assert run() == expected
+    assert all(path.stat().st_size > size / 2 for path, size in entries.items())

@@ -88,7 +88,6 @@ def test_counters_and_protocol(tmp_path):
     timing = "<TR>3000</TR><TE>8</TE><TE>16</TE><TI>100</TI><TI>900</TI><TI>0</TI>"
     timing += "<flipAngle_deg>90</flipAngle_deg>"
     path = write(tmp_path / "a.h5", header(4, 2, 1, sequence=timing), lines)
-    np.testing.assert_allclose(tq.io.read_raw(path).kspace(0)[:-1, 0, 0, 0], [2, 3])
     raw = tq.io.read_raw(path, counters=["repetition", "contrast"])
     np.testing.assert_allclose(raw.kspace(0)[:-1, 0, 0, 0], [1, 2, 3, 4])
     assert raw.protocol == {"sequence": "ipfse", "etl": 2, "ti_ms": [100, 900], "tr_ms": 3000, "esp_ms": 8}

@@ -4,7 +4,6 @@ import importlib.metadata
 import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated
 
 import jax
@@ -12,7 +11,7 @@ import typer
 
 from ..devices import widen_thread_pool
 from ..errors import InputError, ResultWarning
-from . import designing, measuring, predicting, verifying
+from . import cache, designing, fitting, predicting, reconstructing, simulating, verifying
 from .groups import with_groups
 
 app = typer.Typer(
@@ -24,9 +23,9 @@ for _command in (
     predicting.pattern,
     verifying.montecarlo,
     designing.design,
-    measuring.simulate,
-    measuring.reconstruct,
-    measuring.fit,
+    simulating.simulate,
+    reconstructing.reconstruct,
+    fitting.fit,
     verifying.retest,
     verifying.paper,
     predicting.demo,
@@ -72,14 +71,20 @@ def _start(
             cluster_detection_method="deactivate",
         )
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_code()
+    cache.keep_compiled_code()
 
 
-def _keep_compiled_code() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "teusqa_jax"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _quieten_warnings() -> None:
+    """Results print their own warnings, and trouble with the cache only costs time."""
+    show = warnings.showwarning
+
+    def show_unless_handled(message: Warning | str, *details: object) -> None:
+        if not cache.heal(str(message)):
+            show(message, *details)  # type: ignore[arg-type]
+
+    warnings.simplefilter("ignore", ResultWarning)
+    warnings.filterwarnings("always", ".*persistent compilation cache")
+    warnings.showwarning = show_unless_handled  # type: ignore[assignment]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -89,9 +94,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            # Results print their own warnings, and a cache that cannot be written only costs time.
-            warnings.simplefilter("ignore", ResultWarning)
-            warnings.filterwarnings("ignore", ".*persistent compilation cache.*")
+            _quieten_warnings()
             app(arguments, prog_name="teusqa")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -10,10 +10,11 @@ import teusqa_jax as tq
 from ..design.goal import Design
 from ..errors import InputError, require_choice
 from ..io.results import EXPORTED
-from ..io.settings import protocol_settings
+from ..models.registry import settings_of
 from . import figures, parsing
-from .inputs import PatternOptions, SequenceOptions, SubjectOptions
-from .outputs import OutputOptions, progress, settings_of
+from .inputs import PatternOptions, SubjectOptions
+from .model_options import SequenceOptions
+from .outputs import OutputOptions, progress, run_record
 
 
 def design(
@@ -55,7 +56,7 @@ def design(
         )
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
-    scan, _ = subject.scan(sequence.model(), pattern)
+    scan, _ = subject.scan(sequence.build(), pattern, output)
     search: dict[str, Any] = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
     search["weights"] = parsing.named_numbers(weights, "--weights", "T1=1,T2=2") if weights else None
     result: Design | Any
@@ -81,8 +82,12 @@ def design(
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
     asked = {"vary": vary, "bounds": bounds, "max_rf_power": max_rf_power, "target_cv": target_cv} | search
-    numbers = result.to_dict() | {"protocol": protocol_settings(result.scan.model)}
-    output.finish(numbers, settings_of("design", scan.model, subject, pattern, **asked), text=str(result))
+    numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)}
+    output.finish(
+        numbers,
+        run_record("design", scan.model, subject, pattern, model_file=sequence.model, **asked),
+        text=str(result),
+    )
 
 
 def _bounds(text: str) -> dict[str, Any]:

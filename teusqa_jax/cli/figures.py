@@ -7,9 +7,10 @@ import numpy as np
 
 import teusqa_jax as tq
 
+from ..models.base import SignalModel
 from ..prediction.evaluation import Evaluation
 from ..prediction.sweeps import Comparison
-from ..tissue import bright
+from ..tissue import has_signal
 from ..validation.monte_carlo import MonteCarlo
 from .outputs import OutputOptions
 
@@ -26,7 +27,7 @@ def prediction(output: OutputOptions, result: Evaluation) -> None:
         axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {scan.pattern or 'own mask'}")
         for name, (above, below) in zip(result.cv, axes.T, strict=True):
             tq.plots.parameter_map(
-                scan.tissue.maps[name], name, above, where=bright(scan.tissue.m0) | scan.roi
+                scan.tissue.maps[name], name, above, where=has_signal(scan.tissue.m0) | scan.roi
             )
             tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s in the red ROI")
 
@@ -48,15 +49,24 @@ def ratios(output: OutputOptions, results: Sequence[MonteCarlo], name: str = "ra
 
 
 def maps(
-    output: OutputOptions, values: Mapping[str, np.ndarray], where: np.ndarray, voxel_mm: Any = (1, 1, 1)
+    output: OutputOptions,
+    model: SignalModel,
+    values: Mapping[str, np.ndarray],
+    where: np.ndarray,
+    voxel_mm: Any = (1, 1, 1),
 ) -> None:
     """Three planes of a volume, or the one plane of a slice."""
+    units = {parameter.name: parameter.unit for parameter in model.parameters}
     if sum(size > 1 for size in where.shape) == 3:
         with output.figure("maps.png", 3, len(values)) as rows:
             for (name, volume), axes in zip(values.items(), rows, strict=True):
-                tq.plots.three_planes(volume, name, axes, where=where, voxel_mm=voxel_mm)
+                tq.plots.three_planes(
+                    volume, name, axes, unit=units.get(name), where=where, voxel_mm=voxel_mm
+                )
         return
     shape = (*(size for size in where.shape if size > 1), 1, 1)[:2]
     with output.figure("maps.png", len(values)) as (axes,):
         for (name, plane), ax in zip(values.items(), axes, strict=True):
-            tq.plots.parameter_map(plane.reshape(shape), name, ax, where=where.reshape(shape))
+            tq.plots.parameter_map(
+                plane.reshape(shape), name, ax, unit=units.get(name), where=where.reshape(shape)
+            )

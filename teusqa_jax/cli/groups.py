@@ -4,7 +4,11 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+from ..errors import InputError
+from .model_options import where_in
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -25,7 +29,17 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             for name, group in groups.items()
         }
         made["output"].protect(values)
-        command(**made, **options)
+        try:
+            command(**made, **options)
+        except Exception as error:
+            # A slip in the user's own model shows only once it runs, deep inside JAX.
+            reference = getattr(made.get("sequence"), "model", None)
+            place = reference and where_in(Path(reference.rpartition(":")[0]), error)
+            if not place or isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{place} failed: {type(error).__name__}: {str(error).splitlines()[0]}"
+            ) from error
 
     flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     expanded.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]

@@ -1,5 +1,6 @@
 """The options that describe a scan."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,17 +10,18 @@ from typer import Option
 
 from .. import phantoms
 from ..errors import InputError, require_choice
-from ..io.arrays import read_array
+from ..io.arrays import Source
 from ..io.geometry import Geometry
-from ..io.maps import read_coils, read_mask, read_tissue
-from ..io.settings import model_from, read_prior, read_toml
+from ..io.maps import read_coils, read_maps, read_mask, read_tissue
+from ..io.raw_files import read_covariance
+from ..io.settings import read_prior
 from ..models.base import SignalModel
-from ..models.presets import PRESETS, setting_names
 from ..patterns.recipe import NAMES, Pattern
 from ..patterns.regions import with_calibration
 from ..scan import Scan
-from ..tissue import Tissue, bright
+from ..tissue import Tissue, has_signal
 from . import parsing
+from .outputs import OutputOptions
 
 GridOption = Annotated[
     str | None,
@@ -37,7 +39,8 @@ CoilAxisOption = Annotated[
     str | None, Option(metavar="first|second|last", help="Where the channels are, if the shape is ambiguous.")
 ]
 CovarianceOption = Annotated[
-    str | None, Option(metavar="FILE", help="The channels' noise covariance E[n·nᴴ], C×C.")
+    str | None,
+    Option(metavar="FILE", help="The channels' noise covariance E[n·nᴴ], C×C; or an ISMRMRD noise scan."),
 ]
 SigmaOption = Annotated[
     float | None, Option(help="The noise SD of the real part, and of the imaginary part.")
@@ -45,42 +48,15 @@ SigmaOption = Annotated[
 PriorOption = Annotated[
     Path | None, Option(metavar="FILE", help="TOML with the prior's mean and covariance.")
 ]
+KnownOption = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=FILE|VALUE", help="A parameter that is known, and so not estimated."),
+]
 _FIELD_OF_VIEW_MM = 220
 
 
 def _file(description: str) -> Any:
     return Option(metavar="FILE", help=description)
-
-
-@dataclasses.dataclass
-class SequenceOptions:
-    sequence: Annotated[str | None, Option(help=f"{', '.join(PRESETS)}. By default ipfse.")] = None
-    protocol: Annotated[Path | None, _file("Sequence settings as TOML. Options override it.")] = None
-    ti_ms: Annotated[str | None, Option(help="Inversion times, such as 2400,1100,50,400.")] = None
-    tr_ms: Annotated[str | None, Option(help="Repetition time: one, or one per TI.")] = None
-    etl: Annotated[int | None, Option(help="Echoes per train.")] = None
-    esp_ms: Annotated[float | None, Option(help="Echo spacing.")] = None
-    flip_deg: Annotated[str | None, Option(help="Refocusing angle: one, or one per echo.")] = None
-    delta_t_ms: Annotated[float | None, Option(help="GRASE: from the spin echo to a gradient echo.")] = None
-    t1_ms: Annotated[float | None, Option(help="FSE and GRASE: the T1 assumed for stimulated echoes.")] = None
-    interleaved: Annotated[bool | None, Option(help="IP-FSE: cycle through the TIs.")] = None
-
-    def settings(self, header: dict[str, Any] | None = None) -> dict[str, Any]:
-        """Options override the protocol file, and that overrides a raw file's header."""
-        given = {
-            name: value for name, value in vars(self).items() if value is not None and name != "protocol"
-        }
-        for name in {"ti_ms", "tr_ms", "flip_deg"} & set(given):
-            given[name] = parsing.numbers(given[name], "--" + name.replace("_", "-"))
-        given = (read_toml(self.protocol) if self.protocol else {}) | given
-        header = header or {}
-        name = str(given.get("sequence", header.get("sequence", "ipfse"))).lower()
-        require_choice("sequence", name, PRESETS)
-        known = ["sequence", *setting_names(PRESETS[name][0])]
-        return {key: value for key, value in header.items() if key in known} | given
-
-    def model(self) -> SignalModel:
-        return model_from(self.settings())
 
 
 @dataclasses.dataclass
@@ -127,6 +103,10 @@ class SubjectOptions:
     t1: Annotated[str | None, _file("T1 map in ms: NIfTI, npy, npz, mat (file.mat:variable) or cfl.")] = None
     t2: Annotated[str | None, _file("T2 map in ms.")] = None
     b0: Annotated[str | None, _file("ΔB0 map in Hz, for GRASE. By default 0.")] = None
+    maps: Annotated[
+        list[str] | None, Option("--map", metavar="NAME=FILE|VALUE", help="The true map of any parameter.")
+    ] = None
+    known: KnownOption = None
     m0: Annotated[str | None, _file("Proton density, real or complex.")] = None
     roi: Annotated[str | None, _file("Where CVs are averaged. By default where M0 is high.")] = None
     fe_axis: Annotated[int | None, Option(help="The maps' readout axis. By default 0 in a volume.")] = None
@@ -146,48 +126,86 @@ class SubjectOptions:
     prior: PriorOption = None
 
     def _tissue(self, model: SignalModel) -> tuple[Tissue, Geometry]:
-        maps = {name: file for name, file in (("T1", self.t1), ("T2", self.t2), ("B0", self.b0)) if file}
-        if not (maps or self.m0 or self.roi):
-            name = self.phantom or "head"
-            require_choice("phantom", name, phantoms.BY_NAME)
-            shape = parsing.sizes(self.matrix or "48x48", "--matrix", (2, 3))
-            voxel = _FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
-            geometry = Geometry.of(name, shape, np.diag([*voxel, 1]), 0 if len(shape) == 3 else None)
-            return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
+        named = parsing.pairs(self.maps, "--map", "T2=t2.nii")
+        for name, file in (("T1", self.t1), ("T2", self.t2), ("B0", self.b0)):
+            if file and named.setdefault(name, file) != file:
+                raise InputError(
+                    f"The {name} map is given twice, with --map and with --{name.lower()}. Give one."
+                )
+        values, files = _values_and_files(named)
+        if not (files or self.m0 or self.roi):
+            tissue, geometry = self._phantom()
+            return tissue.replace(**values), geometry
         if self.phantom or self.matrix:
             raise InputError(
                 "--phantom and --matrix describe a built-in phantom. Leave them out when you give maps."
             )
-        missing = [f"--{p.name.lower()}" for p in model.parameters if p.log and p.name not in maps]
-        if missing:
-            raise InputError(f"This sequence also needs {' and '.join(missing)}.")
+        stated = {*named, *parsing.pairs(self.known, "--known", "T2=80")}
+        if missing := [p.name for p in model.parameters if p.log and p.name not in stated]:
+            options = [f"--{name.lower()}" if name in ("T1", "T2") else f"--map {name}=…" for name in missing]
+            raise InputError(f"This sequence also needs {' and '.join(options)}.")
         if self.m0 is None:
             raise InputError(
                 "The maps also need --m0. Without a proton-density map, give an image of the object, such as "
                 "the first echo, or a mask of it."
             )
-        return read_tissue(self.m0, self.roi, fe_axis=self.fe_axis, **maps)
+        tissue, geometry = read_tissue(self.m0, self.roi, fe_axis=self.fe_axis, **files)
+        return tissue.replace(**values), geometry
 
-    def scan(self, model: SignalModel, pattern: PatternOptions) -> tuple[Scan, Geometry]:
+    def _phantom(self) -> tuple[Tissue, Geometry]:
+        name = self.phantom or "head"
+        require_choice("phantom", name, phantoms.BY_NAME)
+        shape = parsing.sizes(self.matrix or "48x48", "--matrix", (2, 3))
+        voxel_mm = _FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
+        geometry = Geometry.of(name, shape, np.diag([*voxel_mm, 1]), 0 if len(shape) == 3 else None)
+        return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
+
+    def scan(
+        self, model: SignalModel, pattern: PatternOptions, output: OutputOptions
+    ) -> tuple[Scan, Geometry]:
+        """The scan and its grid. What was doubtful in the files goes to `output`."""
+        idle = {
+            "--fe-axis": self.fe_axis is not None and not self.m0,
+            "--coil-axis": self.coil_axis and not self.coils,
+            "--contrast-axis": pattern.contrast_axis and not pattern.mask,
+        }
+        output.notes += [
+            f"{option} describes a file that is not given, so it is not used."
+            for option in idle
+            if idle[option]
+        ]
         tissue, geometry = self._tissue(model)
         if self.coils is None:
             coils = phantoms.coils(tissue.shape, 8 if self.channels is None else self.channels)
         elif self.channels is None:
-            coils = read_coils(self.coils, geometry, self.coil_axis)
+            with output.noting():
+                coils = read_coils(self.coils, geometry, self.coil_axis)
         else:
             raise InputError("--channels is for simulated coils. Leave it out with --coils.")
         scan = Scan(
             model,
             tissue,
-            coils * np.expand_dims(bright(tissue.m0) | (tissue.roi != 0), -3) if self.crop_coils else coils,
+            coils * np.expand_dims(has_signal(tissue.m0) | (tissue.roi != 0), -3)
+            if self.crop_coils
+            else coils,
             pattern.build(geometry.plane, model.contrasts),
             snr=self.snr,
             sigma=self.sigma,
-            noise_covariance=read_covariance(self.noise_covariance),
+            noise_covariance=read_covariance(self.noise_covariance) if self.noise_covariance else None,
             prior=read_prior(self.prior) if self.prior else None,
         )
         return scan, geometry
 
 
-def read_covariance(source: str | None) -> np.ndarray | None:
-    return None if source is None else np.atleast_2d(np.squeeze(read_array(source)))
+def read_known(assignments: list[str] | None, geometry: Geometry) -> dict[str, float | np.ndarray]:
+    """The values and maps of --known, on `geometry`."""
+    values, files = _values_and_files(parsing.pairs(assignments, "--known", "T2=80"))
+    return values | (read_maps(files, grid=geometry)[0] if files else {})
+
+
+def _values_and_files(texts: dict[str, str]) -> tuple[dict[str, float | np.ndarray], dict[str, Source]]:
+    values: dict[str, float | np.ndarray] = {}
+    for name, text in texts.items():
+        with contextlib.suppress(ValueError):
+            values[name] = float(text)
+    return values, {name: text for name, text in texts.items() if name not in values}

@@ -2,22 +2,30 @@
 
 import contextlib
 import dataclasses
+import glob
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 from typer import Option
 
-from ..errors import InputError
+from ..errors import InputError, ResultWarning
+from ..estimation.voxel_fit import Fit
 from ..io.atomic import refuse_existing, writing
 from ..io.geometry import Geometry
 from ..io.results import RESULT_FILE, record, save_result
-from ..io.settings import protocol_settings
 from ..models.base import SignalModel
-from ..report import Report
+from ..models.registry import settings_of
+from ..pipeline.volume_result import Volume
+from ..report import Record, Report
+from ..status import Status, status_names
+
+_FIGURES = ("maps.png", "cv.png", "pattern.png", "ratios.png", "comparison.png")
 
 
 @dataclasses.dataclass
@@ -28,6 +36,17 @@ class OutputOptions:
 
     def __post_init__(self) -> None:
         self._inputs: set[Path] = set()
+        self._figures: set[str] = set()
+        # Warnings about the input that the result itself does not know of.
+        self.notes: list[str] = []
+
+    @contextlib.contextmanager
+    def noting(self) -> Iterator[None]:
+        """Add the warnings that a reader issues to `notes`."""
+        with warnings.catch_warnings(record=True) as issued:
+            warnings.simplefilter("always", ResultWarning)
+            yield
+        self.notes += [str(warning.message) for warning in issued if warning.category is ResultWarning]
 
     def protect(self, options: Iterable[Any]) -> None:
         """Note the files that the command's options name, so that not even --overwrite replaces one."""
@@ -35,7 +54,11 @@ class OutputOptions:
             if isinstance(value, list):
                 self.protect(value)
             elif isinstance(value, str | Path) and value is not self.out:
-                names = (f"{value}", f"{value}.cfl", f"{value}/{RESULT_FILE}", str(value).rpartition(":")[0])
+                names = [
+                    name
+                    for text in (str(value), str(value).partition("=")[2])
+                    for name in (text, f"{text}.cfl", f"{text}/{RESULT_FILE}", text.rpartition(":")[0])
+                ]
                 self._inputs |= {Path(name).resolve() for name in names if os.path.isfile(name)}
 
     @property
@@ -69,6 +92,7 @@ class OutputOptions:
         yield figure.subplots(rows, columns, squeeze=False)
         with writing(self.out / name, self.overwrite) as partial:
             figure.savefig(partial, dpi=130, bbox_inches="tight")
+        self._figures.add(name)
 
     def finish(
         self,
@@ -78,23 +102,67 @@ class OutputOptions:
         geometry: Geometry | None = None,
         text: str | None = None,
     ) -> None:
+        """Save and print the result, with `notes` among its warnings. `text` replaces its table."""
+        numbers = dict(result.to_dict() if isinstance(result, Report) else result)
+        numbers["warnings"] = [*self.notes, *numbers.get("warnings", ())]
+        flags = status_names(Status.CHECK_INPUT) if self.notes else []
+        numbers["status"] = list(dict.fromkeys([*flags, *numbers.get("status", ())]))
         if self.folder:
+            if (self.folder / RESULT_FILE).exists() and self.overwrite:
+                for name in set(_FIGURES) - self._figures:
+                    (self.folder / name).unlink(missing_ok=True)
             save_result(
-                self.folder, result, settings=settings, maps=maps, geometry=geometry, overwrite=self.overwrite
+                self.folder,
+                numbers,
+                settings=settings,
+                maps=maps,
+                geometry=geometry,
+                overwrite=self.overwrite,
+                keep=self._inputs,
             )
         if jax.process_index() != 0:
             return
         if self.as_json:
-            print(json.dumps(record(result, settings)), flush=True)
+            print(json.dumps(record(numbers, settings)), flush=True)
         else:
-            print(text or result, *([f"Saved in {self.out}"] if self.out else []), sep="\n\n", flush=True)
+            notes = [f"Warning: {note}" for note in self.notes]
+            print(
+                text or result,
+                *notes,
+                *([f"Saved in {self.out}"] if self.out else []),
+                sep="\n\n",
+                flush=True,
+            )
 
 
-def settings_of(command: str, model: SignalModel | None, *groups: Any, **options: Any) -> dict[str, Any]:
+def estimate_files(model: SignalModel | None = None) -> list[str]:
+    """What `fit` and `reconstruct` write, for `claim`. The parameters' maps are known once the model is."""
+    names = [glob.escape(parameter.name) for parameter in model.parameters] if model else []
+    maps = ["support", "M0", "offset", *names, *(f"{name}_sd" for name in names)]
+    return ["maps.png", *(f"{name}.nii.gz" for name in maps)]
+
+
+def with_sd_maps(result: Fit | Volume) -> dict[str, np.ndarray]:
+    """All maps of an estimate, by the names of their files."""
+    return result.maps | {f"{name}_sd": sd for name, sd in result.sd.items()} | {"support": result.support}
+
+
+def protocol_text(model: SignalModel) -> str:
+    """The settings in one line, with long lists cut short."""
+
+    def shown(value: object) -> str:
+        if isinstance(value, list):
+            return "[" + ", ".join(map(shown, value[:12])) + (", …]" if len(value) > 12 else "]")
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
+    return "Protocol: " + ", ".join(f"{name} = {shown(value)}" for name, value in settings_of(model).items())
+
+
+def run_record(command: str, model: SignalModel | None, *groups: object, **options: object) -> Record:
     """What a result records of how it was made."""
     for group in groups:
         options |= vars(group)
-    protocol = {} if model is None else {"protocol": protocol_settings(model)}
+    protocol = {} if model is None else {"protocol": settings_of(model)}
     return (
         {"command": command}
         | protocol

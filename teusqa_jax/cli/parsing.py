@@ -63,3 +63,21 @@ def named_numbers(text: str, option: str, example: str) -> dict[str, float]:
         name.upper(): numbers(value, option, 1)[0]
         for name, value in assignments(text, option, example).items()
     }
+
+
+def pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
+    """The NAME=VALUE of each use of a repeatable option."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} takes NAME=VALUE, such as {example}, but got {text!r}.")
+        if name in found:
+            raise InputError(f"{option} gives {name} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def names_a_file(text: str) -> bool:
+    """Whether a value ends like the name of an array file."""
+    return bool(re.search(r"\.(nii|nii\.gz|npy|cfl|hdr|(npz|mat)(:.+)?)$", text, re.IGNORECASE))

@@ -17,8 +17,9 @@ from ..prediction.evaluation import DEFAULT_TOLERANCE, Evaluation
 from ..prediction.sweeps import Comparison
 from ..report import duration
 from . import figures, parsing
-from .inputs import GridOption, PatternOptions, SequenceOptions, SubjectOptions, ToleranceOption
-from .outputs import OutputOptions, progress, settings_of
+from .inputs import GridOption, PatternOptions, SubjectOptions, ToleranceOption
+from .model_options import SequenceOptions
+from .outputs import OutputOptions, progress, run_record
 
 _MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
 
@@ -39,7 +40,7 @@ def evaluate(
 ) -> None:
     """Predict η, CVs and variance maps for one scan."""
     output.claim("cv.png", "pattern.png", "roi.nii.gz", *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)))
-    scan, geometry = subject.scan(sequence.model(), pattern)
+    scan, geometry = subject.scan(sequence.build(), pattern, output)
     result = tq.evaluate(scan, parsing.grid(grid), method=method, tolerance=tolerance, key=pattern.seed or 0)
     numbers, text = result.to_dict(), str(result)
     if subject.coils is None and subject.m0:
@@ -53,8 +54,15 @@ def evaluate(
     if output.folder:
         figures.prediction(output, result)
         figures.pattern(output, scan.mask)
-    settings = settings_of(
-        "evaluate", scan.model, subject, pattern, grid=grid, method=method, tolerance=tolerance
+    settings = run_record(
+        "evaluate",
+        scan.model,
+        subject,
+        pattern,
+        model_file=sequence.model,
+        grid=grid,
+        method=method,
+        tolerance=tolerance,
     )
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
@@ -95,7 +103,9 @@ def compare(
     accelerations = (
         list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None
     )
-    scan, _ = subject.scan(sequence.model(), dataclasses.replace(pattern, pattern=None, acceleration="1"))
+    scan, _ = subject.scan(
+        sequence.build(), dataclasses.replace(pattern, pattern=None, acceleration="1"), output
+    )
     with progress("Patterns") as update:
         result = tq.compare(
             scan, names, accelerations, parsing.grid(grid), tolerance=tolerance, on_progress=update
@@ -104,7 +114,10 @@ def compare(
         write_comparison(output.folder / "comparison.csv", result, output.overwrite)
         figures.comparison(output, result)
     output.finish(
-        result, settings_of("compare", scan.model, subject, pattern, grid=grid, tolerance=tolerance)
+        result,
+        run_record(
+            "compare", scan.model, subject, pattern, model_file=sequence.model, grid=grid, tolerance=tolerance
+        ),
     )
 
 
@@ -132,7 +145,7 @@ def pattern(
 ) -> None:
     """Make a mask, and export it with its protocol and playing order."""
     output.claim("pattern.png", *EXPORTED)
-    model, plane = sequence.model(), parsing.sizes(matrix, "--matrix")
+    model, plane = sequence.build(), parsing.sizes(matrix, "--matrix")
     recipe = pattern.build(plane, model.contrasts)
     mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
     numbers: dict[str, Any] = {
@@ -141,8 +154,8 @@ def pattern(
         "acceleration": float(1 / mask.mean()),
         "scan_time_s": float(tq.scan_time(model, mask)),
         "lines": mask.sum((1, 2)),
-        "warnings": turn_warnings(model, mask),
     }
+    output.notes += turn_warnings(model, mask)
     if output.folder:
         tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
         figures.pattern(output, mask)
@@ -150,8 +163,9 @@ def pattern(
         *mask.shape, **numbers
     )
     text += f"; scan time {duration(numbers['scan_time_s'])}"
-    text += "".join(f"\nWarning: {note}" for note in numbers["warnings"])
-    output.finish(numbers, settings_of("pattern", model, pattern, matrix=matrix), text=text)
+    output.finish(
+        numbers, run_record("pattern", model, pattern, model_file=sequence.model, matrix=matrix), text=text
+    )
 
 
 def demo(output: OutputOptions) -> None:
@@ -160,6 +174,6 @@ def demo(output: OutputOptions) -> None:
     output.claim("cv.png", "pattern.png")
     compare(SubjectOptions(), SequenceOptions(), PatternOptions(acceleration="1x1,2x2,4x4,8x4"), output)
     if output.folder:
-        scan, _ = SubjectOptions().scan(tq.IPFSE(), PatternOptions())
+        scan, _ = SubjectOptions().scan(tq.IPFSE(), PatternOptions(), output)
         figures.prediction(output, tq.evaluate(scan))
         figures.pattern(output, scan.mask)

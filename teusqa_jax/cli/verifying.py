@@ -1,5 +1,6 @@
 """montecarlo, retest and paper."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -19,8 +20,9 @@ from ..validation.noisy_runs import Tally, noisy_runs, roi_slices
 from ..validation.paper import RUN_SETTINGS, rerun_paper
 from ..validation.paper_cases import FULL, QUICK
 from . import figures, parsing
-from .inputs import PatternOptions, SequenceOptions, SubjectOptions
-from .outputs import OutputOptions, progress, settings_of
+from .inputs import PatternOptions, SubjectOptions
+from .model_options import SequenceOptions
+from .outputs import OutputOptions, progress, run_record
 from .predicting import write_comparison
 
 Result = TypeVar("Result")
@@ -69,7 +71,7 @@ def montecarlo(
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
-    scan, geometry = subject.scan(sequence.model(), pattern)
+    scan, geometry = subject.scan(sequence.build(), pattern, output)
     asked = {
         "max_iterations": max_iterations,
         "single_precision": single_precision,
@@ -91,7 +93,10 @@ def montecarlo(
         for index, parameter in enumerate(scan.model.parameters, 2)
     }
     output.finish(
-        result, settings_of("montecarlo", scan.model, subject, pattern, runs=runs, **asked), maps, geometry
+        result,
+        run_record("montecarlo", scan.model, subject, pattern, model_file=sequence.model, runs=runs, **asked),
+        maps,
+        geometry,
     )
 
 
@@ -110,10 +115,15 @@ def retest(
     """Measure η from two scans of one object, beside the η that their SD maps predict."""
     output.claim()
     records = [tq.io.load_result(folder) for folder in (first, second)]
-    names = [name for name in ("T1", "T2") if all(f"{name}_sd" in record["maps"] for record in records)]
+    names = [
+        name
+        for name, values in records[0]["maps"].items()
+        if all(f"{name}_sd" in record["maps"] for record in records) and not np.any(values <= 0)
+    ]
     if not names:
         raise InputError(
-            "The folders share no T1 or T2 map. Give two results of teusqa reconstruct or teusqa fit."
+            "The folders share no map of a positive parameter, such as T1 or T2. Give two results of teusqa "
+            "reconstruct or teusqa fit."
         )
     scans = [(record["settings"].get("protocol"), record.get("scan_time_s")) for record in records]
     if scans[0] != scans[1]:
@@ -129,7 +139,13 @@ def retest(
         for index, folder in enumerate((first, second))
         for kind in kinds
     }
-    maps, _ = read_maps(files | ({"roi": roi} if roi else {}))
+    maps, geometry = read_maps(files)
+    if roi:
+        # Release 0.1 wrote an identity affine for maps that had no position.
+        grid = dataclasses.replace(
+            geometry, placed=geometry.placed and not np.allclose(geometry.affine, np.eye(4))
+        )
+        maps |= read_maps({"roi": roi}, grid=grid)[0]
     result = tq.retest(
         {name: maps[f"{name} 0"] for name in names},
         {name: maps[f"{name} 1"] for name in names},
@@ -141,7 +157,7 @@ def retest(
             for name in names
         },
     )
-    output.finish(result, settings_of("retest", None, first=first, second=second, roi=roi, nominal=nominal))
+    output.finish(result, run_record("retest", None, first=first, second=second, roi=roi, nominal=nominal))
 
 
 def paper(
@@ -175,4 +191,4 @@ def paper(
                 [case.full for case in result.verified if case.experiment == name],
                 f"ratios-{name}.png",
             )
-    output.finish(result, settings_of("paper", None, full=full))
+    output.finish(result, run_record("paper", None, full=full))

@@ -109,7 +109,7 @@ class Design(Report):
     def model(self) -> SignalModel:
         return self.scan.model
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         return self.after.to_dict() | {
             "gain": self.gain,
             "start": self.before.to_dict(),

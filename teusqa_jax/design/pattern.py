@@ -13,7 +13,7 @@ from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
 from ..patterns.regions import with_calibration, within_ellipse
 from ..patterns.scattered import host_generator
-from ..report import Progress, emit
+from ..report import Progress, issue_warnings
 from ..scan import Scan
 from ..solvers import total
 from .balance import best_shift
@@ -57,7 +57,7 @@ def design_pattern(
     result = Design.between(
         start, improve_pattern(listed, start, powers, rebalance, effort, host_generator(key), on_progress)
     )
-    emit(result)
+    issue_warnings(result)
     return result
 
 

@@ -13,7 +13,7 @@ from ..batching import compiled
 from ..errors import InputError, require_positive
 from ..models.base import SignalModel
 from ..patterns.scattered import host_generator
-from ..report import Progress, emit
+from ..report import Progress, issue_warnings
 from ..scan import Scan
 from .goal import Design, Scored, Weights, as_scans, exponents, score
 from .limits import Bounds, Limits, Position
@@ -82,7 +82,7 @@ def design_sequence(
         else ["The starting protocol lies outside the limits, so the design may be less efficient."]
     )
     result = Design.between(start, best, notes)
-    emit(result)
+    issue_warnings(result)
     return result
 
 

@@ -10,7 +10,7 @@ from ..errors import InputError, require_choice, require_positive
 from ..patterns.recipe import Pattern
 from ..prediction.evaluation import Evaluation, evaluate_problem
 from ..prediction.problem import pose
-from ..report import emit
+from ..report import issue_warnings
 from ..scan import Scan
 
 _MAX_AVERAGES = 1000
@@ -64,5 +64,5 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
             enough, too_few, best = lines, max(too_few, math.ceil(lines * excess) - 1), result
         else:
             too_few = lines
-    emit(best)
+    issue_warnings(best)
     return best

@@ -99,7 +99,7 @@ def reconstruct(
         )
     mask = as_mask(mask, model.contrasts, kspace.shape[-2:])
     if prior is not None:
-        check_prior(model, prior)
+        check_prior(model, prior, kspace.shape[:-4] + kspace.shape[-2:])
     if start is not None:
         start = as_theta(model, start)
         if start.shape[:-1] != kspace.shape[:-4] + kspace.shape[-2:]:

@@ -1,38 +1,42 @@
 """Fit a model to an image series, voxel by voxel."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from ..arguments import as_sigma, check_prior
-from ..batching import compiled, map_batched
+from ..arguments import as_sigma, check_prior, known_values
 from ..errors import InputError, require_count, shape_text
-from ..models.base import SignalModel, wrap
-from ..models.linearisation import unit_images
+from ..models.base import SignalModel
+from ..models.layout import Roles
 from ..prior import Prior
-from ..report import Report, Table, emit
-from ..tissue import bright
-from .dictionary import prior_grid
+from ..report import Record, Report, Table, issue_warnings, medians
+from ..status import Caveat, Status
+from ..tissue import as_labels, has_signal
+from .judgement import PRIOR_SHARE, Evidence, judge, tissue_mask
+from .saturation import saturation_level, saturation_note
+from .voxel_solver import CHUNK, VoxelFits, fit_voxels
 
-_ATOMS = 2048
-_CHUNK = 1024
-_MAX_STEPS = 60
-_TOLERANCE_SD = 1e-2
 # Interpolation leaves a few negative values in magnitudes; a signed series has them all over its tissue.
 _SIGNED_SHARE = 0.05
+# Voxels at edges and in vessels fail in any series.
+_NOT_CONVERGED_SHARE = 0.05
+_RESIDUAL_GROUPS = 8
+_LIKELY_CAUSES = (
+    "images in another order than the protocol's, wrong timings, a scale that differs between the files, "
+    "saturated pixels, motion, or the noise floor of magnitudes (--offset)"
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Report):
-    """Fitted maps, shaped like one image. All are NaN outside the ROI and where too few samples are left.
+    """Maps fitted to an image series, as `fit` returns them.
+
+    Maps are shaped like one image. They are NaN outside the ROI, and where too few samples are left.
 
     Attributes:
-        maps: "M0" and each parameter in its unit, and "offset" if one was fitted.
+        maps: "M0" and each estimated parameter in its unit, and "offset" if one was fitted.
         sd: The SD of each parameter, in its unit.
         theta: (…, P).
         sigma: The noise level used: the given one, or that of the residuals.
@@ -40,6 +44,9 @@ class Fit(Report):
         support: The fitted voxels of the ROI or, without one, those with tissue. Medians are taken there.
         regions: For each label of the ROI, each parameter's median.
         residual: The norm of each voxel's residual over that of its data.
+        converged: Whether each voxel's fit reached its optimum.
+        unexplained: The RMS of the part of the residual that is no noise, over that of the signal.
+        warnings: Why the maps may not be trustworthy. `status` has their kinds.
     """
 
     maps: dict[str, np.ndarray]
@@ -51,67 +58,194 @@ class Fit(Report):
     regions: dict[int, dict[str, float]]
     residual: Float[np.ndarray, "..."]
     converged: Bool[np.ndarray, "..."]
+    unexplained: float
     warnings: tuple[str, ...]
 
-    def to_dict(self) -> dict[str, Any]:
-        fitted = self.support
+    def _numbers(self) -> Record:
         return {
-            "median": {name: float(np.median(self.maps[name][fitted])) for name in self.sd},
-            "median_sd": {name: float(np.median(sd[fitted])) for name, sd in self.sd.items()},
-            "median_residual": float(np.median(self.residual[fitted])),
+            "median": medians({name: self.maps[name] for name in self.sd}, self.support),
+            "median_sd": medians(self.sd, self.support),
+            "median_residual": medians({"": self.residual}, self.support)[""],
+            "unexplained": self.unexplained,
             "regions": self.regions,
             "sigma": self.sigma,
             "magnitude": self.magnitude,
-            "voxels": int(fitted.sum()),
-            "not_converged": int(np.sum(fitted & ~self.converged)),
-            "warnings": self.warnings,
+            "voxels": int(self.support.sum()),
+            "not_converged": int(np.sum(self.support & ~self.converged)),
         }
 
     def _heading(self) -> list[str]:
-        return [
-            "Fitted as magnitudes" if self.magnitude else "Fitted with sign and phase",
-            "{voxels} voxels with tissue, {not_converged} not converged; σ = {sigma:.4g}; "
-            "median relative residual {median_residual:.3g}".format(**self.to_dict()),
-        ]
+        numbers = self._numbers()
+        line = "{voxels} voxels with tissue, {not_converged} not converged; σ = {sigma:.4g}".format(**numbers)
+        if numbers["median_residual"] is not None:
+            line += f"; median relative residual {numbers['median_residual']:.3g}"
+        return ["Fitted as magnitudes" if self.magnitude else "Fitted with sign and phase", line]
 
     def _tables(self) -> list[Table]:
-        summary = self.to_dict()
-        overall = [
-            ["", "median", "median SD"],
-            *([n, summary["median"][n], summary["median_sd"][n]] for n in self.sd),
-        ]
-        regions: Table = [
-            ["label", *self.sd],
-            *([label, *medians.values()] for label, medians in self.regions.items()),
-        ]
-        return [overall, regions] if len(self.regions) > 1 else [overall]
+        numbers = self._numbers()
+        overall = [[name, numbers["median"][name], numbers["median_sd"][name]] for name in self.sd]
+        tables: list[Table] = [[["", "median", "median SD"], *overall]]
+        if len(self.regions) > 1:
+            rows = [[label, *values.values()] for label, values in self.regions.items()]
+            tables.append([["label", *self.sd], *rows])
+        return tables
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Samples:
+    """The voxels that can be fitted, one in each row.
+
+    Attributes:
+        where: Which voxels of an image they are.
+        data: Zero where a sample is not `used`.
+        freedom: The real numbers that each voxel has to spare, beyond its unknowns.
+        lost: How many more voxels were wanted, but have too few samples.
+    """
+
+    where: Bool[np.ndarray, "..."]
+    data: Inexact[np.ndarray, "V Q"]
+    used: Bool[np.ndarray, "V Q"]
+    freedom: Int[np.ndarray, " V"]
+    lost: int
+
+    @property
+    def peak(self) -> Float[np.ndarray, " V"]:
+        return np.abs(self.data).max(1)
+
+    def as_map(self, rows: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        image = np.full((*self.where.shape, *rows.shape[1:]), fill, rows.dtype)
+        image[self.where] = rows
+        return image
 
 
 def fit(
     model: SignalModel,
     images: Inexact[ArrayLike, "Q ..."],
     *,
-    roi: Any = None,
+    roi: ArrayLike | None = None,
     sigma: float | None = None,
     prior: Prior | None = None,
     exclude: Iterable[int] = (),
     clip: float | None = None,
     magnitude: bool | None = None,
     offset: bool = False,
+    known: Mapping[str, ArrayLike] | None = None,
 ) -> Fit:
-    """The MAP fit of each voxel.
+    """Fit a model to each voxel of an image series, and judge how well it fits.
 
-    To fit only some echoes of a model, pass a `Subset` of it.
+    Each voxel minimises Σ_q |model(θ)_q − image_q|² / σ² + (θ − mean)ᵀ·Γ⁻¹·(θ − mean), where Γ is the prior's
+    covariance. For magnitudes, |model(θ)| takes the model's place.
 
     Args:
-        roi: The voxels to fit. By default all that are not zero throughout.
-        sigma: By default estimated from the residuals.
+        model: The sequence. To fit only some of its echoes, pass a `Subset` of it.
+        images: (Q, …), real or complex, in the order of the model's contrasts.
+        roi: The voxels to fit, as booleans or labels shaped like one image. By default all that are not zero
+            throughout.
+        sigma: The noise SD of the real part, and of the imaginary part. By default that of the residuals.
+        prior: By default `Prior.default`, for an M0 of twice the brightest pixel.
         exclude: Contrasts to leave out, counted from 0.
-        clip: Leave out samples at or above this magnitude. NaN samples are always left out.
+        clip: Leave out samples at or above this magnitude. By default, those that sit at a value which looks
+            like saturation, such as 4095; `inf` keeps all. NaN samples are always left out.
         magnitude: Whether the images are magnitudes. By default real ones are, unless more than 5% of the
             tissue's voxels have a clearly negative sample.
         offset: Also fit a constant, as a noise floor under magnitudes.
+        known: A value or a map for each parameter that is not to be estimated, in its unit.
+
+    Returns:
+        The maps and their SDs.
+
+    Warns:
+        ResultWarning: If the fit is poor, σ does not match the residual, a parameter rests on the prior,
+            or hardly any tissue is found.
     """
+    series = _as_series(model, images, magnitude)
+    labels = None if roi is None else _as_roi(roi, series.shape[1:])
+    roles, notes = Roles.of(model.parameters, known), []
+    if clip is None and np.isrealobj(series) and (clip := saturation_level(series)) is not None:
+        notes.append(saturation_note(clip, int(np.sum(series == clip))))
+    # A real series cannot tell the phase of M0.
+    unknowns = len(roles.estimated) + (2 if np.iscomplexobj(series) else 1) + offset
+    samples = _usable_samples(series, labels, exclude, clip, unknowns)
+    bright = has_signal(samples.peak)
+
+    is_negative = (samples.data.real.min(1) < -samples.peak / 10)[bright]
+    if magnitude is None:
+        magnitude = bool(np.isrealobj(series) and is_negative.mean() <= _SIGNED_SHARE)
+    if offset and not magnitude:
+        raise InputError("An offset stands for the noise floor of magnitudes. Leave it out for signed data.")
+    free_prior = Prior.default(model, 2 * samples.peak.max()) if prior is None else prior
+    check_prior(model, free_prior, series.shape[1:])
+    whole_prior = free_prior.holding(known_values(model, known, series.shape[1:]))
+
+    def solve(rows: np.ndarray, sigma: float) -> VoxelFits:
+        as_sigma(sigma)
+        own_prior = whole_prior.select(lambda maps: maps[samples.where][rows])
+        return fit_voxels(model, samples.data[rows], samples.used[rows], sigma, own_prior, magnitude, offset)
+
+    # Background voxels say little of the noise: their magnitudes are not normal, and many files zero them.
+    telling = np.flatnonzero(bright & (samples.freedom > 0))
+    sigma_is_given = sigma is not None
+    if sigma is None:
+        if not telling.size:
+            raise InputError(
+                "There are no more samples than unknowns, so residuals show no noise. Give sigma."
+            )
+        few = telling[:: -(-telling.size // CHUNK)]
+        # A first fit with a σ that is surely small, so that the prior hardly acts on it.
+        pilot = solve(few, float(np.median(samples.peak[few])) / 1000)
+        sigma = max(_residual_sigma(pilot.residual, samples.freedom[few]), 1e-5 * float(samples.peak.max()))
+    found = solve(np.arange(len(bright)), sigma)
+
+    snr = np.linalg.norm(samples.data + found.residual, axis=1) / sigma
+    in_tissue = tissue_mask(samples.peak, snr) if labels is None else np.ones_like(bright)
+    chi_square = (
+        [(_residual_sigma(found.residual[telling], samples.freedom[telling]) / sigma) ** 2]
+        if telling.size
+        else []
+    )
+    prior_share = found.variance / np.asarray(free_prior.select(lambda maps: maps[samples.where]).variance)
+    evidence = Evidence(
+        unexplained=_unexplained(samples, found, roles, telling),
+        chi_square=np.array(chi_square if sigma_is_given else []),
+        # A median tells less than a mean does.
+        freedom=np.array(samples.freedom[telling].sum() / 3),
+        prior_share=prior_share[in_tissue if in_tissue.any() else bright],
+        support=in_tissue,
+        snr=snr if labels is None else None,
+        likely_causes=_LIKELY_CAUSES,
+    )
+    # Along a parameter that the data leave open, the cost is too flat to converge on.
+    undetermined = np.any(prior_share[:, [index for index, _ in roles.reported]] > PRIOR_SHARE, 1)
+    notes += _voxel_notes(samples.lost, ~(found.converged | undetermined)[in_tissue], is_negative & magnitude)
+
+    theta, support = samples.as_map(found.theta), samples.as_map(in_tissue, False)
+    maps, sd = roles.estimated_maps(theta), roles.sd_maps(theta, samples.as_map(found.variance))
+    if magnitude:
+        maps["M0"] = np.abs(maps["M0"])
+    if offset:
+        maps["offset"] = samples.as_map(found.offset)
+    result = Fit(
+        maps=maps,
+        sd=sd,
+        theta=theta,
+        sigma=float(sigma),
+        magnitude=magnitude,
+        support=support,
+        regions={}
+        if labels is None
+        else _region_medians({name: maps[name] for name in sd}, labels * support),
+        residual=samples.as_map(
+            np.linalg.norm(found.residual, axis=1) / np.linalg.norm(samples.data, axis=1)
+        ),
+        converged=samples.as_map(found.converged, False),
+        unexplained=evidence.unexplained,
+        warnings=(*notes, *judge(evidence, roles)),
+    )
+    issue_warnings(result)
+    return result
+
+
+def _as_series(model: SignalModel, images: ArrayLike, magnitude: bool | None) -> np.ndarray:
     series = np.asarray(images)
     if series.ndim < 1 or len(series) != model.contrasts:
         raise InputError(
@@ -119,163 +253,80 @@ def fit(
             f"{model.contrasts} contrasts. For one image per TI, keep one echo: Subset(model, echoes=[0]), "
             "or --echoes 0."
         )
-    shape = series.shape[1:]
     if np.iscomplexobj(series) and (magnitude or not np.nan_to_num(series.imag).any()):
-        series = np.abs(series) if magnitude else series.real
-    if roi is not None and np.shape(roi) != shape:
+        return np.abs(series) if magnitude else series.real
+    return series
+
+
+def _as_roi(roi: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    if np.shape(roi) != shape:
         raise InputError(f"The ROI is {shape_text(np.shape(roi))}, but each image is {shape_text(shape)}.")
-    data = series.reshape(len(series), -1).T.astype(complex if np.iscomplexobj(series) else float)
-    use = np.isfinite(data) & (np.abs(data) < (np.inf if clip is None else clip))
+    return as_labels(np.asarray(roi)).astype(int)
+
+
+def _usable_samples(
+    series: np.ndarray, labels: np.ndarray | None, exclude: Iterable[int], clip: float | None, unknowns: int
+) -> _Samples:
+    data = np.moveaxis(series, 0, -1).astype(complex if np.iscomplexobj(series) else float)
+    used = np.isfinite(data) & (np.abs(data) < (np.inf if clip is None else clip))
     for index in exclude:
         require_count("An excluded contrast", index, 0, len(series) - 1)
-        use[:, index] = False
-    data = np.where(use, data, 0)
-    unknowns = len(model.names) - np.isrealobj(data) + offset
-    freedom = use.sum(1) * (1 + np.iscomplexobj(data)) - unknowns
-    wanted = data.any(1) if roi is None else np.asarray(roi).ravel() != 0
-    chosen = wanted & (freedom >= 0) & data.any(1)
+        used[..., index] = False
+    wanted = np.nan_to_num(data).any(-1) if labels is None else labels != 0
+    data = np.where(used, data, 0)
+    freedom = used.sum(-1) * (1 + np.iscomplexobj(data)) - unknowns
+    chosen = wanted & (freedom >= 0) & data.any(-1)
     if not chosen.any():
         raise InputError(
             f"No voxel has signal in the {unknowns} samples that a fit needs. Check the ROI, clip and "
             "exclude."
         )
-    data, use, freedom = data[chosen], use[chosen], freedom[chosen]
-    peak = np.abs(data).max(1)
-    negative = (data.real.min(1) < -peak / 10)[bright(peak)]
-    if magnitude is None:
-        magnitude = bool(np.isrealobj(data) and negative.mean() <= _SIGNED_SHARE)
-    if offset and not magnitude:
-        raise InputError("An offset stands for the noise floor of magnitudes. Leave it out for signed data.")
-    prior = Prior.default(model, 2 * peak.max()) if prior is None else prior
-    check_prior(model, prior)
+    return _Samples(chosen, data[chosen], used[chosen], freedom[chosen], int(np.sum(wanted & ~chosen)))
 
-    def run(rows: Any, sigma: float) -> _Voxel:
-        return _fit_all(model, data[rows], use[rows], as_sigma(sigma), prior, magnitude, offset)
 
-    if sigma is None:
-        # Background voxels say little: their magnitudes are not normal, and many files zero them.
-        strong = np.flatnonzero(bright(peak) & (freedom > 0))
-        if not strong.size:
-            raise InputError(
-                "There are no more samples than unknowns, so residuals show no noise. Give sigma."
-            )
-        strong = strong[:: -(-strong.size // _CHUNK)]
-        squares = run(strong, float(np.median(peak[strong])) / 1000).squares
-        chi_square_median = freedom[strong] * (1 - 2 / (9 * freedom[strong])) ** 3
-        sigma = max(float(np.sqrt(np.median(squares / chi_square_median))), 1e-5 * float(peak.max()))
-    found = run(slice(None), sigma)
+def _residual_sigma(residual: Inexact[np.ndarray, "V Q"], freedom: Int[np.ndarray, " V"]) -> float:
+    """From the median voxel, which a few that fit badly do not move."""
+    # The median of a χ² distribution, by Wilson and Hilferty's approximation.
+    expected = freedom * (1 - 2 / (9 * freedom)) ** 3
+    return float(np.sqrt(np.median(np.sum(np.abs(residual) ** 2, 1) / expected)))
 
-    def as_map(values: Any, fill: Any = np.nan) -> np.ndarray:
-        result = np.full((chosen.size, *values.shape[1:]), fill, values.dtype)
-        result[chosen] = values
-        return result.reshape(*shape, *values.shape[1:])
 
-    count = len(model.names)
-    theta, sd = as_map(np.asarray(wrap(model, found.x[:, :count], prior.mean))), as_map(found.sd)
-    maps = model.to_maps(theta)
-    if magnitude:
-        maps["M0"] = np.abs(maps["M0"])
-    if offset:
-        maps["offset"] = as_map(found.x[:, -1])
-    sds = {p.name: sd[..., i] * (maps[p.name] if p.log else 1) for i, p in enumerate(model.parameters, 2)}
-    residual = as_map(np.sqrt(found.squares) / np.linalg.norm(data, axis=1))
-    support = as_map(bright(peak) | (roi is not None), False)
-    labels = np.zeros(shape, int) if roi is None else np.where(support, np.nan_to_num(roi), 0).astype(int)
-    regions = {
-        label: {name: float(np.median(maps[name][labels == label])) for name in sds}
+def _unexplained(samples: _Samples, found: VoxelFits, roles: Roles, rows: np.ndarray) -> float:
+    """The residual that similar voxels share, over their signal. Noise differs between them; a fault does not."""
+    if roles.estimated:
+        first_parameter, _ = roles.estimated[0]
+        rows = rows[np.argsort(found.theta[rows, first_parameter])]
+    size = np.linalg.norm(samples.data[rows], axis=1)
+    relative = found.residual[rows] / size[:, None]
+    if np.iscomplexobj(relative):
+        relative *= np.exp(-1j * np.angle(roles.estimated_maps(found.theta[rows])["M0"]))[:, None]
+    shared_power = 0.0
+    for group in np.array_split(np.arange(len(rows)), np.clip(len(rows) // 16, 1, _RESIDUAL_GROUPS)):
+        if (count := len(group)) > 1:
+            own = np.sum(np.abs(relative[group]) ** 2) / count
+            # The mean product of two different voxels' residuals, less three times its chance value.
+            products = (np.sum(np.abs(relative[group].sum(0)) ** 2) - count * own) / (count * (count - 1))
+            shared_power += (products - 3 * (own - products) / count) * np.sum(size[group] ** 2)
+    return float(np.sqrt(max(shared_power, 0) / (np.sum(size**2) or 1)))
+
+
+def _voxel_notes(lost: int, not_converged: np.ndarray, wrongly_signed: np.ndarray) -> list[str]:
+    notes: list[str] = []
+    if lost:
+        notes.append(Caveat(f"{lost} voxel(s) have too few usable samples, and are NaN.", Status.FAILED))
+    if not_converged.sum() > _NOT_CONVERGED_SHARE * not_converged.size:
+        text = f"{not_converged.sum()} of {not_converged.size} voxels did not converge. Check the protocol."
+        notes.append(Caveat(text, Status.NOT_CONVERGED))
+    if wrongly_signed.any():
+        notes.append(
+            f"{wrongly_signed.sum()} voxel(s) have negative samples, but were fitted as magnitudes. If the "
+            "images are signed, say so (--signed)."
+        )
+    return notes
+
+
+def _region_medians(maps: dict[str, np.ndarray], labels: np.ndarray) -> dict[int, dict[str, float]]:
+    return {
+        label: {name: float(np.median(values[labels == label])) for name, values in maps.items()}
         for label in np.unique(labels[labels != 0]).tolist()
     }
-    converged = as_map(found.converged, False)
-    doubts = {
-        "have too few usable samples, and are NaN": wanted & ~chosen,
-        "did not converge. Check the protocol": support & ~converged,
-        "have negative samples, but were fitted as magnitudes. If the images are signed, say so (--signed)": (
-            negative & magnitude
-        ),
-    }
-    notes = tuple(f"{where.sum()} voxel(s) {text}." for text, where in doubts.items() if where.any())
-    result = Fit(maps, sds, theta, float(sigma), magnitude, support, regions, residual, converged, notes)
-    emit(result)
-    return result
-
-
-class _Voxel(NamedTuple):
-    x: Any
-    sd: Any
-    squares: Any
-    converged: Any
-
-
-def _fit_all(model: SignalModel, data: np.ndarray, use: np.ndarray, *settings: Any) -> _Voxel:
-    """In chunks of one size, so that one compilation serves every image."""
-    parts = []
-    for start in range(0, len(data), _CHUNK):
-        rows = np.minimum(np.arange(start, start + _CHUNK), len(data) - 1)
-        parts.append(_fit_chunk(model, data[rows], use[rows], *settings))
-    return _Voxel(*(np.concatenate(field)[: len(data)] for field in zip(*parts, strict=True)))
-
-
-@compiled
-def _fit_chunk(
-    model: SignalModel, data: Array, use: Array, sigma: Array, prior: Prior, magnitude: bool, offset: bool
-) -> _Voxel:
-    count = len(model.names)
-    tissues, penalty = prior_grid(model, prior, _ATOMS)
-    atoms = jnp.nan_to_num(unit_images(model, tissues))
-    atoms = jnp.abs(atoms) if magnitude else atoms
-    # In units of the prior's SDs, so that the data's scale does not reach the solver.
-    scale = jnp.sqrt(jnp.diag(prior.covariance))
-    scale = jnp.concatenate([scale, scale[:offset]])
-    root = jnp.linalg.cholesky(prior.precision()).T
-
-    def one_voxel(voxel: tuple[Array, Array]) -> _Voxel:
-        measured, used = voxel
-
-        def residuals(z: Array) -> Array:
-            x = z * scale
-            signal = model(x[:count])
-            if magnitude:
-                signal = jnp.sqrt(signal.real**2 + signal.imag**2 + (1e-6 * sigma) ** 2) + jnp.sum(x[count:])
-            error = jnp.where(used, signal - measured, 0) / sigma
-            parts = [error] if magnitude else [error.real, error.imag]
-            return jnp.concatenate(
-                [*parts, root @ (wrap(model, x[:count], prior.mean) - prior.mean), z[count:]]
-            )
-
-        overlap, power = atoms.conj() @ measured, (atoms * atoms.conj()).real @ used + 1e-9
-        score = jnp.abs(overlap / sigma) ** 2 / (2 * power) - penalty
-        # Magnitudes lose the sign near an inversion's null, which leaves neighbouring basins: try the
-        # best atom, and the best on either side of it along the first parameter.
-        sides = [jnp.argmax(score)]
-        if magnitude and model.parameters:
-            side = jnp.sign(tissues[:, 0] - tissues[sides[0], 0])
-            sides += [jnp.argmax(jnp.where(side == sign, score, -jnp.inf)) for sign in (-1, 1)]
-        best = jnp.stack(sides)
-        m0 = overlap[best] / power[best]
-        starts = jnp.column_stack([m0.real, m0.imag, tissues[best], jnp.zeros((len(sides), int(offset)))])
-        z, cost, converged = jax.vmap(lambda start: _levenberg_marquardt(residuals, start))(starts / scale)
-        winner = jnp.argmin(jnp.nan_to_num(cost, nan=jnp.inf))
-        jacobian, errors = jax.jacfwd(residuals)(z[winner]), residuals(z[winner])[: -len(scale)]
-        sd = jnp.sqrt(jnp.diag(jnp.linalg.inv(jacobian.T @ jacobian))) * scale
-        return _Voxel(z[winner] * scale, sd, jnp.sum((errors * sigma) ** 2), converged[winner])
-
-    return map_batched(one_voxel, (data, use), 32 * len(atoms))
-
-
-def _levenberg_marquardt(residuals: Any, start: Array) -> tuple[Array, Array, Array]:
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        z, cost, damping, _, steps = state
-        jacobian, error = jax.jacfwd(lambda z: (residuals(z),) * 2, has_aux=True)(z)
-        curvature, gradient = jacobian.T @ jacobian, jacobian.T @ error
-        change = -jnp.linalg.solve(curvature + damping * jnp.diag(jnp.diag(curvature)), gradient)
-        new_cost = jnp.sum(residuals(z + change) ** 2)
-        better = new_cost < cost
-        # Done when a hardly damped step is tiny, or when no step helps, as on the kink of a magnitude.
-        done = ((-change @ gradient < _TOLERANCE_SD**2) & (damping <= 1e-3)) | (damping > 1e6)
-        damping = jnp.where(better, damping / 10, damping * 10)
-        return jnp.where(better, z + change, z), jnp.where(better, new_cost, cost), damping, done, steps + 1
-
-    cost = jnp.sum(residuals(start) ** 2)
-    first: tuple[Array, ...] = (start, cost, jnp.asarray(1e-4, cost.dtype), jnp.array(False), jnp.array(0))
-    z, cost, _, done, _ = jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MAX_STEPS), step, first)
-    return z, cost, done & jnp.isfinite(cost)

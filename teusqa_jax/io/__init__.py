@@ -5,9 +5,11 @@ from .checkpoints import SliceFolder, load_tally, save_tally
 from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
 from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
+from .series.reader import ImageSeries, read_series
 from .settings import read_protocol, write_protocol
 
 __all__ = [
+    "ImageSeries",
     "SliceFolder",
     "export",
     "load_result",
@@ -17,6 +19,7 @@ __all__ = [
     "read_mask",
     "read_protocol",
     "read_raw",
+    "read_series",
     "read_tissue",
     "save_result",
     "save_tally",

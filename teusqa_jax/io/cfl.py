@@ -9,6 +9,8 @@ from ..errors import InputError
 from .atomic import writing
 from .stored import Stored, read_text, require_bytes
 
+# BART gives each dimension a fixed meaning: x, y, z, coil, set of coil maps, contrast.
+MAPS_DIMENSION = 4
 CONTRAST_DIMENSION = 5
 
 

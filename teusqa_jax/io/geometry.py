@@ -19,15 +19,22 @@ class Geometry:
         shape: The files' three spatial sizes.
         affine: From their voxel indices to RAS coordinates in mm.
         fe_axis: Which of the three is the readout.
+        placed: Whether the files state a position. If not, `affine` holds voxel sizes at most.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     fe_axis: int = 0
+    placed: bool = True
 
     @classmethod
     def of(
-        cls, name: object, shape: tuple[int, ...], affine: np.ndarray | None, fe_axis: int | None = None
+        cls,
+        name: object,
+        shape: tuple[int, ...],
+        affine: np.ndarray | None,
+        fe_axis: int | None = None,
+        placed: bool = True,
     ) -> "Geometry":
         if without_ones(shape[3:]):
             raise InputError(
@@ -38,7 +45,7 @@ class Geometry:
             # A single slice is the plane of the two phase axes.
             fe_axis = max((axis for axis in range(3) if shape[axis] == 1), default=0)
         require_count("The FE axis", fe_axis, 0, 2)
-        return cls(shape, np.eye(4) if affine is None else affine, fe_axis)
+        return cls(shape, np.eye(4) if affine is None else affine, fe_axis, placed and affine is not None)
 
     @property
     def plane(self) -> tuple[int, int]:
@@ -48,7 +55,9 @@ class Geometry:
     def readout_first(self) -> "Geometry":
         """The same grid with its axes in the order (FE, N1, N2)."""
         order = [self.fe_axis, *(axis for axis in range(3) if axis != self.fe_axis)]
-        return Geometry(tuple(self.shape[axis] for axis in order), self.affine[:, [*order, 3]])
+        return Geometry(
+            tuple(self.shape[axis] for axis in order), self.affine[:, [*order, 3]], 0, self.placed
+        )
 
     def from_file(self, array: np.ndarray) -> np.ndarray:
         volume = np.moveaxis(array.reshape(self.shape), self.fe_axis, 0)

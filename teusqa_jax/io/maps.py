@@ -1,59 +1,68 @@
 """Tissue maps, coils, masks and image series, from each format's usual axis order into the library's."""
 
-from collections.abc import Sequence
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, require_choice, shape_text
+from ..errors import InputError, ResultWarning, require_choice, shape_text
+from ..report import percent
 from ..tissue import Tissue
 from .arrays import Source, open_array
 from .atomic import writing
-from .cfl import CONTRAST_DIMENSION, write_cfl
+from .cfl import CONTRAST_DIMENSION, MAPS_DIMENSION, write_cfl
 from .geometry import Geometry, without_ones
 from .nifti import write_nifti
 from .stored import Stored
 
 _FREE_ORDER = ("numpy", "matlab")
+# A second set of ESPIRiT maps has a few stray voxels in any scan.
+_FOLDED_SHARE = 0.1
 
 
 def read_maps(
-    sources: dict[str, Source], fe_axis: int | None = None, grid: Geometry | None = None
+    sources: Mapping[str, Source], fe_axis: int | None = None, grid: Geometry | None = None
 ) -> tuple[dict[str, np.ndarray], Geometry]:
     """Maps that share a grid, and that grid. It is `grid`, if that is known already."""
     files = {name: open_array(source) for name, source in sources.items()}
-    placed = [
-        stored
-        for stored in files.values()
-        if stored.affine is not None and not np.allclose(stored.affine, np.eye(4))
-    ]
-    first = next(iter([*placed, *files.values()]))
-    geometry = grid or Geometry.of(first.path, first.shape, first.affine, fe_axis)
-    for stored in files.values():
+    geometry = shared_geometry(list(files.values()), fe_axis, grid)
+    return {name: geometry.from_file(stored.read()) for name, stored in files.items()}, geometry
+
+
+def shared_geometry(
+    files: Sequence[Stored], fe_axis: int | None = None, grid: Geometry | None = None
+) -> Geometry:
+    """The grid of these files, which is `grid` if that is known already. Files that leave it are refused."""
+    first = next((stored for stored in files if stored.placed), files[0])
+    geometry = grid or Geometry.of(first.path, first.shape, first.affine, fe_axis, first.placed)
+    for stored in files:
         if without_ones(stored.shape) != without_ones(geometry.shape):
             raise InputError(
                 f"{stored.path} is {shape_text(stored.shape)}, but {'the data' if grid else first.path} is "
                 f"{shape_text(geometry.shape)}. Give all maps on one grid, with the same axis order."
             )
         _require_same_place(stored, geometry)
-    return {name: geometry.from_file(stored.read()) for name, stored in files.items()}, geometry
+    return geometry
 
 
 def _require_same_place(stored: Stored, geometry: Geometry) -> None:
-    # An identity affine is what tools write when they know no geometry.
-    known = [a for a in (stored.affine, geometry.affine) if a is not None and not np.allclose(a, np.eye(4))]
-    if len(known) < 2:
+    if stored.affine is None or not (stored.placed and geometry.placed):
         return
     # Axes of length 1 move no voxel, and may stand anywhere.
     long = len(without_ones(geometry.shape))
     first, second = (
         affine[:3, [*np.flatnonzero(np.array(shape[:3]) > 1)[:long], 3]]
-        for affine, shape in zip(known, (stored.shape, geometry.shape), strict=True)
+        for affine, shape in zip(
+            (stored.affine, geometry.affine), (stored.shape, geometry.shape), strict=True
+        )
     )
     if first.shape != second.shape or not np.allclose(first, second, atol=1e-2):
         raise InputError(
             f"{stored.path} has another orientation or position than the other maps. Resample them to one "
-            "grid."
+            "grid. If its header is only a placeholder, save it with affine=None, or with sform and qform "
+            "codes of 0."
         )
 
 
@@ -75,7 +84,7 @@ def read_coils(source: Source, geometry: Geometry, coil_axis: str | None = None)
     Channels are last in NIfTI and cfl. In NumPy and MATLAB files the shape tells whether they are "first",
     "second" (after FE) or "last"; if it cannot, `coil_axis` must.
     """
-    stored = open_array(source)
+    stored = _first_set_of_maps(open_array(source))
     _require_same_place(stored, geometry)
     places = (
         {"first": 0, "second": 1, "last": -1}
@@ -84,6 +93,23 @@ def read_coils(source: Source, geometry: Geometry, coil_axis: str | None = None)
     )
     channels = _stack(stored, geometry.shape, None, "channels", places, coil_axis, "--coil-axis")
     return np.stack([geometry.from_file(channel) for channel in channels], -3)
+
+
+def _first_set_of_maps(stored: Stored) -> Stored:
+    """`bart ecalib` writes two sets by default. The second matters only where the object folds over."""
+    if stored.format != "cfl" or len(stored.shape) != MAPS_DIMENSION + 1:
+        return stored
+    sets = stored.read()
+    covered = np.any(sets != 0, MAPS_DIMENSION - 1)
+    if (share := covered[..., 1:].any(-1).sum() / max(covered[..., 0].sum(), 1)) > _FOLDED_SHARE:
+        warnings.warn(
+            f"{stored.path} holds {sets.shape[-1]} sets of coil maps, and only the first is used. The others "
+            f"cover {percent(share)} of its voxels, as they do where the object is larger than the field of "
+            "view.",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return dataclasses.replace(stored, shape=stored.shape[:-1], fetch=lambda index: sets[..., 0][index])
 
 
 def read_mask(
@@ -100,14 +126,11 @@ def read_mask(
     return np.broadcast_to(planes != 0 if is_binary else planes, (contrasts, *plane)).copy()
 
 
-def read_images(
-    sources: Sequence[Source], contrasts: int, contrast_axis: str | None = None
+def read_stack(
+    source: Source, contrasts: int, contrast_axis: str | None = None
 ) -> tuple[np.ndarray, Geometry]:
-    """A series (Q, …) from one file, or from one file per contrast, and its grid."""
-    if len(sources) > 1:
-        images, geometry = read_maps({str(index): source for index, source in enumerate(sources)})
-        return np.stack(list(images.values())), geometry
-    stored = open_array(sources[0])
+    """A series (Q, …) from one file that holds all contrasts, and its grid."""
+    stored = open_array(source)
     shape = stored.shape
     while len(shape) > 1 and shape[-1] == 1:
         shape = shape[:-1]
@@ -119,7 +142,7 @@ def read_images(
             "Check the protocol; for one image per TI add --echoes 0."
         )
     space = fitting[_only(stored, list(fitting), contrast_axis, "contrasts", "--contrast-axis")]
-    geometry = Geometry.of(stored.path, space, stored.affine)
+    geometry = Geometry.of(stored.path, space, stored.affine, placed=stored.placed)
     first = space is fitting.get("first")
     series = stored.read().reshape(shape)
     return np.stack(
@@ -181,14 +204,20 @@ def write_map(
     if not isinstance(geometry, Geometry):
         if np.shape(geometry) != (4, 4):
             raise InputError("Give the geometry that read_tissue returns, or a 4×4 affine.")
-        write_nifti(Path(path), np.asarray(array), np.asarray(geometry, float), overwrite)
+        write_nifti(
+            Path(path),
+            np.asarray(array),
+            np.asarray(geometry, float),
+            not np.allclose(geometry, np.eye(4)),
+            overwrite,
+        )
         return
-    write_nifti(Path(path), *geometry.to_file(np.asarray(array)), overwrite)
+    write_nifti(Path(path), *geometry.to_file(np.asarray(array)), geometry.placed, overwrite)
 
 
 def write_coils(path: Path, coils: np.ndarray, geometry: Geometry, overwrite: bool) -> None:
     channels = [geometry.to_file(channel)[0].reshape(geometry.shape) for channel in np.moveaxis(coils, -3, 0)]
-    write_nifti(path, np.stack(channels, -1), geometry.affine, overwrite)
+    write_nifti(path, np.stack(channels, -1), geometry.affine, geometry.placed, overwrite)
 
 
 def write_mask(path: str | Path, mask: np.ndarray, *, overwrite: bool = False) -> None:

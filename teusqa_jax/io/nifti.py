@@ -27,18 +27,34 @@ def open_nifti(path: Path) -> Stored:
         with gzip.open(path) as stream:
             held = sum(map(len, iter(lambda: stream.read(2**22), b"")))
     require_bytes(path, claimed, held)
-    affine = np.diag([*[_TO_MM.get(image.header.get_xyzt_units()[0], 1.0)] * 3, 1]) @ image.affine
-    return Stored(path, "nifti", image.shape, lambda index: image.dataobj[index], affine)
+    # Without a code, a header gives voxel sizes only. An identity with a code is a position like any other.
+    placed = bool(image.header["sform_code"] or image.header["qform_code"])
+    affine = image.affine if placed else np.diag([*(*image.header.get_zooms()[:3], 1, 1)[:3], 1.0])
+    to_mm = np.diag([*[_TO_MM.get(image.header.get_xyzt_units()[0], 1.0)] * 3, 1])
+    return Stored(
+        path,
+        "nifti",
+        image.shape,
+        lambda index: image.dataobj[index],
+        to_mm @ affine,
+        placed,
+        scaling=(float(image.dataobj.slope), float(image.dataobj.inter)),
+        holds_integers=image.get_data_dtype().kind in "iu",
+    )
 
 
-def write_nifti(path: Path, array: np.ndarray, affine: np.ndarray, overwrite: bool) -> None:
+def write_nifti(path: Path, array: np.ndarray, affine: np.ndarray, placed: bool, overwrite: bool) -> None:
+    """With at least three axes, which tools need to reorient it; and without a position unless `placed`."""
     import nibabel
 
     dtype = np.complex64 if np.iscomplexobj(array) else np.uint8 if array.dtype == bool else np.float32
     with np.errstate(over="ignore"):
-        image = nibabel.Nifti1Image(array.astype(dtype), affine)
+        image = nibabel.Nifti1Image(
+            array.astype(dtype).reshape(array.shape + (1,) * (3 - array.ndim)), affine
+        )
     image.header.set_xyzt_units("mm")
-    image.set_sform(affine, "scanner")
-    image.set_qform(affine, "scanner")
+    code = "scanner" if placed else "unknown"
+    image.set_sform(affine, code)
+    image.set_qform(affine, code)
     with writing(path, overwrite) as partial:
         nibabel.save(image, partial)

@@ -18,7 +18,7 @@ _SPACES = ({"x", "y"}, {"y", "z"}, {"x", "y", "z"}, {"x", "y", "s"}, {"s", "y", 
 _BART_SLICES = 13
 
 
-def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None) -> RawData:
+def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None, conjugate: bool) -> RawData:
     axes = (
         _bart_axes(stored)
         if axes is None and stored.format == "cfl"
@@ -59,16 +59,17 @@ def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None) -> R
             raise InputError(
                 f"The readout (x) of {stored.path} is not fully sampled. Name the axes with --axes."
             )
-        return read_raw_array(stored, contrasts, axes.translate(str.maketrans("xyz", "yzx")))
+        return read_raw_array(stored, contrasts, axes.translate(str.maketrans("xyz", "yzx")), conjugate)
     store = LineStore((size[order[0]], len(lines), size["c"]))
     for q, where in enumerate(sampled):
         values = contrast(q, order)[:, where]
+        values = values.conj() if conjugate else values
         if order == "xyz" and not np.isfinite(values).all():
             raise InputError(f"Contrast {q} of {stored.path} holds NaN or infinity. Set those lines to 0.")
         store.append(values if order == "syz" else along_readout(np.fft.ifft, values))
     measured = (0.0, 1.0) if order == "syz" else (first / len(rows), (last + 1) / len(rows))
     shape = size[order[0]], size["y"], size[order[2]]
-    return RawData(shape, size["q"], is_2d, lines, store, measured=measured)
+    return RawData(shape, size["q"], is_2d, lines, store, measured=measured, conjugated=conjugate)
 
 
 def _bart_axes(stored: Stored) -> str:

@@ -4,19 +4,21 @@ The ISMRMRD library is loaded on first use, as it is slow to import. The warning
 sets are undone.
 """
 
+import dataclasses
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Complex, PRNGKeyArray
 
 from ..errors import InputError
 from ..pipeline.raw import RawData
 from ..scan import Scan
-from .arrays import Source, open_array
+from .arrays import Source, open_array, read_array
+from .file_order import require_distinct
 from .raw_arrays import read_raw_array
-from .stored import reading
 
 
 def is_ismrmrd(source: Source) -> bool:
@@ -24,31 +26,73 @@ def is_ismrmrd(source: Source) -> bool:
 
 
 def read_raw(
-    source: Source,
+    source: Source | Sequence[Source],
     *,
     contrasts: int | None = None,
     axes: str | None = None,
     counters: Sequence[str] | None = None,
+    fourier_sign: int | None = None,
+    noise_scan: Source | None = None,
 ) -> RawData:
-    """Cartesian raw data from ISMRMRD (.h5, .mrd), or zero-filled k-space from cfl, npy, npz or MATLAB.
+    """Read Cartesian raw data from ISMRMRD (.h5, .mrd), or zero-filled k-space from cfl, npy, npz or MATLAB.
 
     Args:
-        contrasts: Q, by which an array's axis order is recognised.
+        source: A file. An ISMRMRD scan may also be several, in any order: one for each TI or TE, repeats, a
+            reference scan, a noise scan.
+        contrasts: Q, if the protocol is known. It tells an array's axis order, and what gaps in the
+            counters or files with equal headers mean.
         axes: An array's axes, such as "qcxyz": q contrast, c coil, x readout, y and z phase, s slice.
         counters: The ISMRMRD counters that make up the contrast, slowest first; by default
-            ("set", "contrast"). Averages, repetitions and segments that are not named are pooled.
+            ("set", "contrast"). Readouts that differ only in the others are averaged. If their samples
+            disagree, that is refused, or only warned of when `counters` are given.
+        fourier_sign: The sign s in samples = Σ image·exp(s·2πi·k·x). By default +1 for a Siemens file, and
+            else −1. Samples with +1 are conjugated, which also turns the sign of ΔB0.
+        noise_scan: An ISMRMRD file whose noise scan is used in place of any in `source`.
+
+    Returns:
+        The lines, on disk, with what the headers say of geometry, noise and protocol. Its `warnings` list
+        what was doubtful, and `reconstruct_volume` passes them on.
+
+    Raises:
+        InputError: If the files cannot be read as one scan.
+    """
+    sources = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if not sources:
+        raise InputError("There is no raw file to read. Give at least one.")
+    if fourier_sign not in (None, -1, 1):
+        raise InputError(f"The Fourier sign must be -1 or +1, but is {fourier_sign!r}.")
+    require_distinct(sources)
+    if all(map(is_ismrmrd, sources)):
+        if axes is not None:
+            raise InputError("An ISMRMRD file has no axes to name. Choose its counters (--counters).")
+        with warnings.catch_warnings():
+            from .mrd.reader import read_ismrmrd
+
+        noise_path = None if noise_scan is None else Path(noise_scan)
+        return read_ismrmrd([Path(name) for name in sources], counters, contrasts, fourier_sign, noise_path)
+    if len(sources) > 1:
+        raise InputError("Only ISMRMRD files can be read together. Stack the arrays along the contrast axis.")
+    if counters is not None:
+        raise InputError("Counters belong to ISMRMRD files. For an array, name its axes (--axes).")
+    raw = read_raw_array(open_array(sources[0]), contrasts, axes, conjugate=fourier_sign == 1)
+    if noise_scan is None:
+        return raw
+    return dataclasses.replace(raw, noise_covariance=read_covariance(noise_scan, raw.conjugated))
+
+
+def read_covariance(source: Source, conjugate: bool = False) -> Complex[np.ndarray, "C C"]:
+    """E[n·nᴴ] from an array file, or from the noise scan in an ISMRMRD file.
+
+    Args:
+        conjugate: Give it for samples that are conjugated.
     """
     if not is_ismrmrd(source):
-        if counters is not None:
-            raise InputError("Counters belong to ISMRMRD files. For an array, name its axes (--axes).")
-        return read_raw_array(open_array(source), contrasts, axes)
-    if axes is not None:
-        raise InputError("An ISMRMRD file has no axes to name. Choose its counters (--counters).")
+        covariance = np.atleast_2d(np.squeeze(read_array(source)))
+        return covariance.conj() if conjugate else covariance
     with warnings.catch_warnings():
-        from .ismrmrd_reader import DEFAULT_COUNTERS, read_ismrmrd
+        from .mrd.noise import read_noise_scan
 
-    with reading(Path(source)):
-        return read_ismrmrd(Path(source), DEFAULT_COUNTERS if counters is None else counters)
+    return read_noise_scan(Path(source), 1 if conjugate else -1)
 
 
 def write_raw(
@@ -67,6 +111,6 @@ def write_raw(
     if not is_ismrmrd(path):
         raise InputError(f"An ISMRMRD file's name must end in .h5 or .mrd, but is {path}.")
     with warnings.catch_warnings():
-        from .ismrmrd_writer import write_simulated
+        from .mrd.writer import write_simulated
 
     write_simulated(Path(path), scan, key, np.eye(4) if affine is None else affine, overwrite)

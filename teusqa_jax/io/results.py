@@ -12,16 +12,19 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.base import SignalModel
+from ..models.registry import settings_of
 from ..patterns.ordering import schedule
-from ..report import Report
+from ..report import Record, Report
 from .arrays import read_array
 from .atomic import FORMAT_VERSION, refuse_existing, require_known_version, writing
 from .geometry import Geometry
 from .maps import write_map, write_mask
-from .settings import protocol_settings, write_protocol
+from .settings import write_protocol
 from .stored import reading
 
 RESULT_FILE = "result.json"
+# A NIfTI file has at least three axes, so the maps' own shapes are noted beside them.
+_SHAPES_KEY = "map_shapes"
 EXPORTED = ("mask.npy", "mask.mat", "mask.cfl", "mask.hdr", "schedule.csv", "protocol.toml")
 
 
@@ -52,10 +55,21 @@ def save_result(
     maps: Mapping[str, Any] | None = None,
     geometry: Geometry | np.ndarray | None = None,
     overwrite: bool = False,
+    keep: Iterable[Path] = (),
 ) -> None:
-    """Write each map as `<name>.nii.gz`, and then result.json, which thus marks a complete folder.
+    """Write a result folder: each map as `<name>.nii.gz`, and then result.json, which marks it as complete.
 
-    `geometry` is that of `write_map`.
+    Args:
+        directory: It is made if need be.
+        result: Any result of this package, or a dictionary of plain values.
+        settings: How it was made, to be stored beside it.
+        maps: Arrays ([FE,] N1, N2) by name.
+        geometry: As for `write_map`. Without it, the maps state no position.
+        overwrite: Replace the result that is there. Its maps go, also those that this one does not have.
+        keep: Files that stay even then, such as this result's inputs.
+
+    Raises:
+        InputError: If a file is in the way.
     """
     directory, maps = Path(directory), maps or {}
     files = {name: f"{name}.nii.gz" for name in maps}
@@ -65,23 +79,55 @@ def save_result(
                 f"A map's name becomes a file name, so it cannot be {file!r}. Leave out slashes."
             )
         refuse_existing(directory / file, overwrite)
-    text = json.dumps(record(result, settings) | {"maps": files}, indent=1)
+    grid = np.eye(4) if geometry is None else geometry
+    shapes = {
+        name: (
+            grid.to_file(np.asarray(values))[0] if isinstance(grid, Geometry) else np.asarray(values)
+        ).shape
+        for name, values in maps.items()
+    }
+    text = json.dumps(record(result, settings) | {"maps": files, _SHAPES_KEY: shapes}, indent=1)
+    for path in set(_earlier_maps(directory)) - {Path(path).resolve() for path in keep}:
+        if path.name not in files.values():
+            path.unlink(missing_ok=True)
     (directory / RESULT_FILE).unlink(missing_ok=True)
     for name, values in maps.items():
-        grid = np.eye(4) if geometry is None else geometry
         write_map(directory / files[name], values, grid, overwrite=overwrite)
     with writing(directory / RESULT_FILE, overwrite) as partial:
         partial.write_text(text + "\n")
 
 
-def load_result(directory: str | Path) -> dict[str, Any]:
-    """The contents of result.json, with "maps" holding the arrays by name, in their files' axis order."""
+def _earlier_maps(directory: Path) -> list[Path]:
+    """The map files that the folder's result.json lists, if it has one that is ours."""
+    try:
+        result = json.loads((directory / RESULT_FILE).read_bytes())
+        names = [Path(file).name for file in result["maps"].values()] if "teusqa_version" in result else []
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return []
+    return [directory.resolve() / name for name in names if name.endswith(".nii.gz")]
+
+
+def load_result(directory: str | Path) -> Record:
+    """Read a result folder back, whichever release wrote it.
+
+    Args:
+        directory: What `save_result` or a command's `--out` wrote.
+
+    Returns:
+        The contents of result.json, with "maps" holding the arrays by name, in their files' axis order. A
+        single slice has two axes, unless it was saved with three.
+
+    Raises:
+        InputError: If the folder is damaged, or of a later format.
+    """
     path = Path(directory) / RESULT_FILE
     with reading(path):
         result = json.loads(path.read_bytes())
         require_known_version(path, result.get("format_version"))
+        maps = {name: read_array(path.parent / Path(file).name) for name, file in result["maps"].items()}
+        shapes = result.pop(_SHAPES_KEY, {})
         return result | {
-            "maps": {name: read_array(path.parent / Path(file).name) for name, file in result["maps"].items()}
+            "maps": {name: array.reshape(shapes.get(name, array.shape)) for name, array in maps.items()}
         }
 
 
@@ -108,7 +154,7 @@ def export(directory: str | Path, model: SignalModel, mask: Any, *, overwrite: b
     directory = Path(directory)
     for file in EXPORTED:
         refuse_existing(directory / file, overwrite)
-    protocol_settings(model)  # Refuses a user's own model before any file is written.
+    settings_of(model)  # Refuses settings that cannot be written down, before any file is.
     write_schedule(directory / "schedule.csv", model, mask, overwrite=overwrite)
     write_protocol(directory / "protocol.toml", model, overwrite=overwrite)
     for suffix in ("npy", "mat", "cfl"):

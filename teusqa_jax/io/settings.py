@@ -9,7 +9,7 @@ import tomli_w
 
 from ..errors import InputError, require_choice
 from ..models.base import SignalModel
-from ..models.presets import PRESETS, preset, setting_names
+from ..models.registry import model_from, settings_of
 from ..prior import Prior
 from .atomic import FORMAT_VERSION, require_known_version, writing
 from .stored import read_text
@@ -29,27 +29,6 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     return table
 
 
-def protocol_settings(model: SignalModel) -> dict[str, Any]:
-    """The name and settings of a built-in model, as plain values."""
-    name = next((name for name, (kind, _) in PRESETS.items() if kind is type(model)), None)
-    if name is None:
-        raise InputError(
-            f"Only a built-in sequence can be written as a protocol, not {type(model).__name__}."
-        )
-    return {"sequence": name} | {
-        key: np.asarray(getattr(model, key)).tolist() for key in setting_names(type(model))
-    }
-
-
-def model_from(settings: dict[str, Any]) -> SignalModel:
-    rest = dict(settings)
-    model = preset(str(rest.pop("sequence", "ipfse")).lower(), **rest)
-    for name, least in (("esp_ms", 0.1), ("ti_ms", 10)):
-        if np.max(values := np.asarray(getattr(model, name, least))) < least:
-            raise InputError(f"{name} = {values.tolist()} looks like seconds. Give it in milliseconds.")
-    return model
-
-
 def read_protocol(path: str | Path) -> SignalModel:
     """A built-in model from TOML: `sequence = "ipfse"`, and any of its constructor's arguments."""
     return model_from(read_toml(path))
@@ -58,7 +37,7 @@ def read_protocol(path: str | Path) -> SignalModel:
 def write_protocol(path: str | Path, model: SignalModel, *, overwrite: bool = False) -> None:
     """Save a built-in model's settings, to the last digit, for `read_protocol` and --protocol."""
     with writing(path, overwrite) as partial:
-        partial.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION} | protocol_settings(model)))
+        partial.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION} | settings_of(model)))
 
 
 def read_prior(path: str | Path) -> Prior:

@@ -17,13 +17,23 @@ MAX_DEFLATE_RATIO = 1100
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    """`fetch(index)` reads a part, in the axis order that the format's own tools show."""
+    """`fetch(index)` reads a part, in the axis order that the format's own tools show.
+
+    Attributes:
+        affine: From voxel indices to mm, if the format has voxel sizes.
+        placed: Whether the file states that `affine` is its position in the scanner.
+        scaling: The slope and intercept that `fetch` applies to the numbers in the file.
+        holds_integers: Whether those numbers are of an integer type.
+    """
 
     path: Path
     format: str
     shape: tuple[int, ...]
     fetch: Callable[[Any], np.ndarray]
     affine: np.ndarray | None = None
+    placed: bool = False
+    scaling: tuple[float, float] = (1.0, 0.0)
+    holds_integers: bool = False
 
     def read(self, index: Any = Ellipsis) -> np.ndarray:
         if index is Ellipsis:

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,41 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ..errors import InputError, require_positive, shape_text
-
-
-@dataclasses.dataclass(frozen=True)
-class Parameter:
-    """One tissue parameter of a model, with its default prior.
-
-    Attributes:
-        name: The key of its map and of its results, such as "T1".
-        unit: Its unit, for tables and figures.
-        typical: The centre of the default prior, in `unit`.
-        spread: One SD of that prior: a factor if `log`, otherwise in `unit`.
-        log: Whether theta holds its logarithm. Only such a parameter has a CV and an η.
-        valid: Map values outside this range are taken for failed fits.
-        period: The signal repeats with this period, in `unit`, as it does in ΔB0.
-    """
-
-    name: str
-    unit: str
-    typical: Any
-    spread: Any
-    log: bool = True
-    valid: tuple[float, float] = (-math.inf, math.inf)
-    period: Any = None
-
-    def __post_init__(self) -> None:
-        if self.log:
-            require_positive(f"The typical value of {self.name}", self.typical)
-            require_positive(f"The spread of {self.name}, a factor, less 1", self.spread - 1)
-        else:
-            require_positive(f"The spread of {self.name}", self.spread)
-
-
-T1 = Parameter("T1", "ms", typical=1000.0, spread=10.0, valid=(1.0, 1e5))
-T2 = Parameter("T2", "ms", typical=70.0, spread=7.0, valid=(1.0, 1e5))
+from ..errors import InputError, shape_text
+from .parameter import Parameter
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,27 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..errors import InputError, is_traced, require_count, require_positive, shape_text
-from .base import T1, T2, Parameter, Shot, SignalModel
+from ..errors import InputError, is_traced, require_count
+from .base import Shot, SignalModel
 from .epg import cpmg
+from .parameter import T1, T2, Parameter
+from .setting import positive_setting, value_count
 
 MAX_ETL = 512
-
-
-def _setting(name: str, value: Any, length: int | None = None, per: str = "") -> Array:
-    """A positive setting as a differentiable leaf: a scalar or, if `length` is given, that many values."""
-    if not is_traced(value):
-        if np.asarray(value, dtype=object).ndim > 1 or np.asarray(value).dtype.kind not in "iuf":
-            raise InputError(f"{name} must be given in numbers, but is {value!r}.")
-        value = np.asarray(value, float)
-        require_positive(name, value)
-    leaf = jnp.asarray(value, float)
-    if leaf.shape == (1,) and length != 1:
-        return leaf[0]
-    if leaf.shape not in ((), (length,)):
-        allowed = f"one value, or one per {per} ({length})" if length else "one value"
-        raise InputError(f"{name} takes {allowed}, but has {shape_text(leaf.shape)}.")
-    return leaf
 
 
 class _Train(SignalModel):
@@ -41,8 +27,8 @@ class _Train(SignalModel):
     def _set_train(self, etl: int, esp_ms: Any, flip_deg: Any) -> None:
         require_count("etl", etl, maximum=MAX_ETL)
         self.etl = int(etl)
-        self.esp_ms = _setting("esp_ms", esp_ms)
-        self.flip_deg = _setting("flip_deg", flip_deg, etl, "echo")
+        self.esp_ms = positive_setting("esp_ms", esp_ms)
+        self.flip_deg = positive_setting("flip_deg", flip_deg, etl, "echo")
 
     def __check_init__(self) -> None:
         if is_traced(self):
@@ -107,14 +93,14 @@ class IPFSE(_Train):
         flip_deg: Any = 180,
         interleaved: bool = False,
     ) -> None:
-        count = len(ti_ms) if isinstance(ti_ms, list | tuple) else int(np.size(ti_ms))
+        count = value_count(ti_ms)
         require_count("The number of TIs", count)
         if not isinstance(interleaved, bool):
             raise InputError(f"interleaved must be true or false, but is {interleaved!r}.")
         self._set_train(etl, esp_ms, flip_deg)
-        leaf = _setting("ti_ms", ti_ms, count, "shot")
+        leaf = positive_setting("ti_ms", ti_ms, count, "shot")
         self.ti_ms = leaf if leaf.ndim else leaf[None]
-        self.tr_ms = _setting("tr_ms", tr_ms, count, "TI")
+        self.tr_ms = positive_setting("tr_ms", tr_ms, count, "TI")
         self.interleaved = interleaved
 
     def _busy_ms(self, array: Any) -> Any:
@@ -150,8 +136,8 @@ class _UnpreparedTrain(_Train):
 
     def __init__(self, etl: int, esp_ms: Any, tr_ms: Any, flip_deg: Any, t1_ms: Any) -> None:
         self._set_train(etl, esp_ms, flip_deg)
-        self.tr_ms = _setting("tr_ms", tr_ms)
-        self.t1_ms = _setting("t1_ms", t1_ms)
+        self.tr_ms = positive_setting("tr_ms", tr_ms)
+        self.t1_ms = positive_setting("t1_ms", t1_ms)
 
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"esp_ms": (5, 30)}
@@ -201,7 +187,7 @@ class GRASE(_UnpreparedTrain):
         t1_ms: Any = 1000,
     ) -> None:
         super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
-        self.delta_t_ms = _setting("delta_t_ms", delta_t_ms)
+        self.delta_t_ms = positive_setting("delta_t_ms", delta_t_ms)
 
     def __check_init__(self) -> None:
         if not is_traced(self) and 2 * float(self.delta_t_ms) >= float(self.esp_ms):

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex
 
-from ..encoding import level_whitening
+from ..arguments import check_coils, kspace_like_coils_notes
+from ..encoding import adjoint, level_whitening
 from ..errors import InputError, require_positive
 from ..estimation.espirit import MIN_CALIBRATION, is_large_enough, sampled_centre
 from ..estimation.noise import compression_matrix, robust_sigma
 from .raw import RawData
+from .volume_result import FROM_OUTER_KSPACE
 
 _COMPRESSION_LINES = 1024
+_CLEARLY_BETTER = 1.05
 
 
 def channel_mixing(
@@ -25,7 +28,7 @@ def channel_mixing(
         covariance, source = raw.noise_covariance, "noise scan"
     if covariance is None:
         if sigma is None:
-            sigma, source = robust_sigma(raw.outer_samples()), "outer k-space"
+            sigma, source = robust_sigma(raw.outer_samples()), FROM_OUTER_KSPACE
         require_positive("sigma", sigma)
         matrix = np.eye(raw.channels)
     else:
@@ -38,6 +41,36 @@ def channel_mixing(
     return matrix, float(sigma), source
 
 
+def given_coils(raw: RawData, coils: Complex[np.ndarray, "FE C N1 N2"]) -> tuple[np.ndarray, list[str]]:
+    """A user's coil maps as they apply to `raw`, and what is doubtful about them."""
+    check_coils(coils, raw.shape)
+    if coils.shape[1] != raw.channels:
+        raise InputError(f"The coil maps have {coils.shape[1]} channels, but the data have {raw.channels}.")
+    notes = kspace_like_coils_notes(coils)
+    if not raw.conjugated:
+        return coils, notes
+    # Maps that another tool made from the stored samples have their Fourier sign: conjugate and mirrored.
+    turned = coils.conj()
+    for axis in (0, 2) if raw.is_2d else (0, 2, 3):
+        size = coils.shape[axis]
+        turned = turned.take((2 * (size // 2) - np.arange(size)) % size, axis)
+    if _explained_power(raw, turned) <= _CLEARLY_BETTER * _explained_power(raw, coils):
+        return coils, notes
+    note = "The coil maps have the Fourier sign of the stored samples, so they are mirrored along with those."
+    return turned, [*notes, note]
+
+
+def _explained_power(raw: RawData, coils: Complex[np.ndarray, "FE C N1 N2"]) -> float:
+    """How much of the central slice's zero-filled images lies along these sensitivities."""
+    index = raw.slices // 2
+    plane = np.moveaxis(coils, 1, 0).take(index, raw.slice_axis + 1)
+    size = np.linalg.norm(plane, axis=0)
+    images = adjoint(
+        np.nan_to_num(raw.kspace(index)), plane / np.where(size > 0, size, 1), raw.weights(index)
+    )
+    return float(np.sum(np.abs(images) ** 2))
+
+
 def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
     """The contrast with the largest centre that is sampled in every slice, and that centre's size.
 
@@ -46,6 +79,10 @@ def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
     sampled = np.ones((raw.contrasts + 1, *raw.plane), bool)
     for index in range(raw.slices if raw.is_2d else 1):
         sampled &= raw.weights(index) > 0
+    if raw.is_2d:
+        # The readout lies in the plane, and the zeros that fill a short one are no samples.
+        for planes, reference in ((sampled[:-1], False), (sampled[-1:], True)):
+            planes &= np.isin(np.arange(raw.shape[0]), raw.measured_samples(reference))[:, None]
     centres = [sampled_centre(plane) for plane in sampled]
     middle = raw.kspace(raw.slices // 2)[:, :, raw.plane[0] // 2, raw.plane[1] // 2]
     strength = np.nan_to_num(np.linalg.norm(middle, axis=1))

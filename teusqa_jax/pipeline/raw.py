@@ -35,6 +35,20 @@ def along_readout(transform: Any, lines: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(transform(np.fft.ifftshift(lines, 0), axis=0, norm="ortho"), 0)
 
 
+@dataclasses.dataclass(frozen=True)
+class Doubt:
+    """Something in a file's timings that does not fit the protocol made from them.
+
+    Attributes:
+        setting: The setting whose being given by the user settles it, if there is one.
+        blocking: Whether maps would be meaningless until then.
+    """
+
+    text: str
+    setting: str | None = None
+    blocking: bool = False
+
+
 class LineStore:
     """Lines after the inverse FFT along the readout, (FE, lines, C), in a temporary file."""
 
@@ -80,6 +94,10 @@ class RawData:
         affine: From voxel indices to RAS coordinates in mm.
         protocol: The sequence's name and settings, as far as the header gives them.
         measured: The part of the readout's k-space that is not zero-filled, as fractions of it.
+        notes: What was doubtful in the files, and how it was read.
+        doubts: What is doubtful about `protocol`.
+        reference_measured: As `measured`, for the lines that serve only for calibration.
+        conjugated: Whether the stored samples were conjugated, to turn their Fourier sign.
     """
 
     shape: tuple[int, int, int]
@@ -92,11 +110,28 @@ class RawData:
     protocol: dict[str, Any] = dataclasses.field(default_factory=dict)
     measured: tuple[float, float] = (0.0, 1.0)
     notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    reference_measured: tuple[float, float] = (0.0, 1.0)
+    conjugated: bool = False
 
     @property
     def warnings(self) -> tuple[str, ...]:
         partial = "The readouts are partial. The zeros that fill them blur the maps and lower their noise."
-        return (*self.notes, partial) if np.ptp(self.measured) < 0.95 else self.notes
+        return (
+            *self.notes,
+            *(doubt.text for doubt in self.doubts),
+            *([partial] if self.measured_share < 0.95 else []),
+        )
+
+    @property
+    def measured_share(self) -> float:
+        """The share of the readout's k-space that is not zero-filled."""
+        return self.measured[1] - self.measured[0]
+
+    def measured_samples(self, reference: bool = False) -> Int[np.ndarray, " n"]:
+        """The indices along the readout's k-space that are not zero-filled, in imaging or reference lines."""
+        first, stop = np.multiply(self.reference_measured if reference else self.measured, self.shape[0])
+        return np.arange(math.ceil(first - 1e-6), math.floor(stop + 1e-6))
 
     @property
     def channels(self) -> int:
@@ -142,8 +177,7 @@ class RawData:
         """Samples far from the centre along every axis, which hold little but noise."""
         axes = slice(1, 2 if self.is_2d else 3)
         far = outermost(self.lines[:, axes], self.shape[1:2] if self.is_2d else self.shape[1:])[:2048]
-        first, stop = np.multiply(self.measured, self.shape[0])
-        inside = np.arange(math.ceil(first - 1e-6), math.floor(stop + 1e-6))
+        inside = self.measured_samples()
         ends = inside[np.argsort(-np.abs(inside - self.shape[0] // 2))][: math.ceil(0.3 * len(inside))]
         return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(
             -1, self.channels

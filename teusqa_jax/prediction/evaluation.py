@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ..errors import InputError, require_count, shape_text
 from ..patterns.uniformity import discrepancy
-from ..report import Report, Table, duration, emit, percent
+from ..report import Report, Table, duration, issue_warnings, percent
 from ..scan import Scan
 from .efficiency import cv_maps
 from .exact import EstimatorStatistics
@@ -98,7 +98,7 @@ class Evaluation(Report):
         """Of the mask on the grid."""
         return float(discrepancy(self._problem.mask))
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         plain = (
             "eta cv sd scan_time_s acceleration eta_standard_error eta_interval estimator_sd bias prior_share"
         )
@@ -162,7 +162,7 @@ def evaluate(
         ResultWarning: For each entry of the result's `warnings`.
     """
     result = evaluate_problem(pose(scan, grid, method), tolerance, draws, key)
-    emit(result)
+    issue_warnings(result)
     return result
 
 

@@ -145,7 +145,7 @@ def _checked(
     *_, n1, n2, count = theta.shape
     coils, mask = as_coils(coils, theta.shape[:-1]), as_mask(mask, model.contrasts, (n1, n2))
     if prior is not None:
-        check_prior(model, prior)
+        check_prior(model, prior, theta.shape[:-1])
     if tile is None:
         tile = (n1, n2) if n1 * n2 * count <= MAX_UNKNOWNS or is_traced(mask) else find_tile(mask)
     elif min(tile) < 1 or n1 % tile[0] or n2 % tile[1] or not (is_traced(mask) or repeats_with(mask, tile)):

@@ -47,7 +47,7 @@ def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
         require_choice("method", method, METHODS)
     if grid is None:
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
-    count, warnings = len(scan.model.names), turn_warnings(scan.model, scan.mask)
+    count, warnings = len(scan.model.names), [*scan.warnings, *turn_warnings(scan.model, scan.mask)]
     tile: tuple[int, int]
     if isinstance(grid, str):
         require_choice("grid", grid, ["full"])

@@ -11,7 +11,7 @@ from ..devices import working_devices
 from ..errors import InputError
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
 from ..patterns.sizes import Acceleration
-from ..report import Progress, Report, Table, emit, percent
+from ..report import Progress, Report, Table, issue_warnings, percent
 from ..scan import Scan
 from .evaluation import DEFAULT_TOLERANCE, STAND_IN, Evaluation, evaluate_problem, summarise
 from .problem import Grid, Problem, pose
@@ -32,7 +32,7 @@ class Comparison(Report):
     warnings: tuple[str, ...]
     _is_small: bool
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         return {"results": list(self.rows), "warnings": self.warnings}
 
     def _heading(self) -> list[str]:
@@ -100,7 +100,7 @@ def compare(
     if any(map(_is_doubtful, rows)):
         notes.append("Rows marked * rest on the prior or did not converge. Evaluate them singly for details.")
     comparison = Comparison(rows, tuple(notes), rows[0]["grid"] != scan.plane)
-    emit(comparison)
+    issue_warnings(comparison)
     return comparison
 
 
@@ -117,7 +117,7 @@ class ContrastCosts(Report):
     cheapest: int
     warnings: tuple[str, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         kept = {name: values.tolist() for name, values in self.eta_kept.items()}
         return {"cheapest": self.cheapest, "eta_kept": kept, "warnings": self.warnings}
 
@@ -157,7 +157,7 @@ def leave_one_out(
     if failed := sum(not converged for _, converged in found):
         notes.append(f"{failed} evaluations did not converge, so the ranking is unsure. Use a small grid.")
     result = ContrastCosts(kept, int(np.argmax(np.prod(list(kept.values()), 0))), tuple(notes))
-    emit(result)
+    issue_warnings(result)
     return result
 
 

@@ -12,9 +12,9 @@ from ..estimation.map_estimate import MAX_ITERATIONS
 from ..prediction.evaluation import Evaluation, evaluate_problem
 from ..prediction.problem import Grid, pose
 from ..prediction.solve import MAX_DRAWS
-from ..report import Report, Table, emit, percent
+from ..report import Report, Table, issue_warnings, percent
 from ..scan import Scan
-from ..tissue import bright, downsample
+from ..tissue import downsample, has_signal
 from .intervals import eta_interval, sd_bias_factor
 from .noisy_runs import Tally, noisy_runs, roi_slices
 
@@ -56,7 +56,7 @@ class MonteCarlo(Report):
         """The "q25", "median" and "q75" of `ratios`."""
         return _quartiles(self.ratios)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         """The prediction's dictionary, with "ratio" and, under "measured", this result's own figures."""
         names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias")
         return self.predicted.to_dict() | {
@@ -125,7 +125,7 @@ def monte_carlo(
         on_checkpoint=on_checkpoint,
     )
     result = measure(predicted, tally, runs)
-    emit(result)
+    issue_warnings(result)
     return result
 
 
@@ -151,7 +151,7 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
             "or use a better pattern."
         )
     seen = np.any(scan.coils != 0, -3)
-    empty = np.mean(~bright(scan.tissue.m0)[seen])
+    empty = np.mean(~has_signal(scan.tissue.m0)[seen])
     if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
         notes.append(
             f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, "

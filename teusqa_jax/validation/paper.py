@@ -48,7 +48,7 @@ class PaperResults(Report):
     retests: dict[str, Retest]
     warnings: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         return {
             "comparisons": {name: result.to_dict() for name, result in self.comparisons.items()},
             "monte_carlo": [case.to_dict() for case in self.verified],

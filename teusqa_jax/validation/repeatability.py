@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_choice, require_positive, shape_text
-from ..report import Report, Table, duration, emit, percent
+from ..report import Report, Table, duration, issue_warnings, percent
 from .intervals import eta_interval
 
 Maps = Mapping[str, Any]
@@ -33,7 +33,7 @@ class Retest(Report):
     scan_time_s: float
     warnings: tuple[str, ...]
 
-    def to_dict(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 
     def _heading(self) -> list[str]:
@@ -90,6 +90,12 @@ def retest(
     for name in nominal:
         require_choice("parameter with nominal values", name, first)
     cv, freedom, predicted, regions, notes = {}, {}, {}, [], []
+    if absent := sorted(
+        {label for values in nominal.values() for label in values} - set(np.unique(labels).tolist())
+    ):
+        notes.append(
+            f"The ROI has no label {', '.join(map(str, absent))}, so those nominal values are not used."
+        )
     for name in first:
         a, b = np.asarray(first[name], float), np.asarray(second[name], float)
         if not a.shape == b.shape == labels.shape:
@@ -121,5 +127,5 @@ def retest(
     eta = {name: 1 / (value**2 * scan_time_s) for name, value in cv.items()}
     intervals = {name: eta_interval(value, freedom[name]) for name, value in eta.items()}
     result = Retest(eta, intervals, cv, predicted, tuple(regions), float(scan_time_s), tuple(notes))
-    emit(result)
+    issue_warnings(result)
     return result

@@ -10,14 +10,13 @@ import numpy as np
 from ismrmrd import xsd
 from jaxtyping import PRNGKeyArray
 
-from ..errors import require_positive
-from ..models.presets import PRESETS
-from ..pipeline.acquire import Acquisition, acquire
-from ..scan import Scan
-from .atomic import refuse_existing, writing
-from .ismrmrd_header import PROTOCOL_PARAMETER
-from .ismrmrd_reader import flag_bits
-from .settings import protocol_settings
+from ...errors import require_positive
+from ...models.registry import PRESETS, settings_of
+from ...pipeline.acquire import Acquisition, acquire
+from ...scan import Scan
+from ..atomic import refuse_existing, writing
+from .file import flag_bits
+from .header import LPS_TO_RAS, PROTOCOL_PARAMETER
 
 _CHUNK = 1024
 
@@ -27,7 +26,7 @@ def write_simulated(
 ) -> None:
     refuse_existing(path, overwrite)
     shape = (1, *scan.tissue.shape)[-3:]
-    lps = np.diag([-1.0, -1.0, 1.0, 1.0]) @ affine
+    lps = LPS_TO_RAS @ affine
     voxel_mm = np.linalg.norm(lps[:3, :3], axis=0)
     require_positive("The voxel size", voxel_mm)
     acquisition = acquire(scan, key)
@@ -104,7 +103,7 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> Any:
         ],
     )
     if any(type(scan.model) is kind for kind, _ in PRESETS.values()):
-        settings = protocol_settings(scan.model)
+        settings = settings_of(scan.model)
         names = {"TR": "tr_ms", "TI": "ti_ms", "echo_spacing": "esp_ms", "flipAngle_deg": "flip_deg"}
         lists = {field: np.ravel(settings.get(name, [])).tolist() for field, name in names.items()}
         header.sequenceParameters = xsd.sequenceParametersType(sequence_type=settings["sequence"], **lists)

@@ -1,0 +1,141 @@
+"""The options that describe the sequence: a built-in one or the user's own class, and its settings."""
+
+import dataclasses
+import functools
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Option
+
+from ..errors import InputError, require_choice
+from ..io.arrays import read_array
+from ..io.settings import read_toml
+from ..models.base import SignalModel
+from ..models.registry import NAME_KEYS, PRESETS, Settings, model_class, model_from, setting_names
+from . import parsing
+
+_LISTS = ("ti_ms", "te_ms", "tr_ms", "flip_deg")
+_SINGLE = ("etl", "esp_ms", "delta_t_ms", "t1_ms", "interleaved")
+
+
+@dataclasses.dataclass
+class SequenceOptions:
+    sequence: Annotated[str | None, Option(help=f"{', '.join(PRESETS)}. By default ipfse.")] = None
+    model: Annotated[
+        str | None, Option(metavar="FILE.py:Class", help="Your own model, instead. The file is run.")
+    ] = None
+    protocol: Annotated[
+        Path | None, Option(metavar="FILE", help="Sequence settings as TOML. Options override it.")
+    ] = None
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Any setting: a number, a list such as 1,2,3, or an array file.",
+        ),
+    ] = None
+    ti_ms: Annotated[str | None, Option(help="Inversion times, such as 2400,1100,50,400.")] = None
+    te_ms: Annotated[str | None, Option(help="Spin echo: the echo times, such as 10,30,90.")] = None
+    tr_ms: Annotated[str | None, Option(help="Repetition time: one, or one per TI.")] = None
+    etl: Annotated[int | None, Option(help="Echoes per train.")] = None
+    esp_ms: Annotated[float | None, Option(help="Echo spacing.")] = None
+    flip_deg: Annotated[str | None, Option(help="Refocusing angle: one, or one per echo.")] = None
+    delta_t_ms: Annotated[float | None, Option(help="GRASE: from the spin echo to a gradient echo.")] = None
+    t1_ms: Annotated[float | None, Option(help="FSE and GRASE: the T1 assumed for stimulated echoes.")] = None
+    interleaved: Annotated[bool | None, Option(help="IP-FSE: cycle through the TIs.")] = None
+
+    @functools.cached_property
+    def given(self) -> Settings:
+        """What the user stated: the protocol file's settings, overridden by the options."""
+        options: Settings = {name: value for name in _SINGLE if (value := getattr(self, name)) is not None}
+        for name in _LISTS:
+            if (text := getattr(self, name)) is not None:
+                values = parsing.numbers(text, "--" + name.replace("_", "-"))
+                options[name] = values if len(values) > 1 else values[0]
+        for name, text in parsing.pairs(self.assignments, "--set", "etl=12").items():
+            if (name := name.replace("-", "_")) in (*options, *NAME_KEYS):
+                raise InputError(f"{name} has an option of its own. Give it there, and only there.")
+            options[name] = _setting(name, text)
+        if self.sequence is not None:
+            options["sequence"] = self.sequence
+        if self.model is not None:
+            options["model"] = load_model_class(self.model)
+        stored = read_toml(self.protocol) if self.protocol else {}
+        if any(key in options for key in NAME_KEYS):
+            stored = {name: value for name, value in stored.items() if name not in NAME_KEYS}
+        return stored | options
+
+    def with_header(self, header: Settings) -> Settings:
+        """`given`, with a raw file's settings where the user states none and the model takes them."""
+        names = self.given if any(key in self.given for key in NAME_KEYS) else header
+        naming = {key: names[key] for key in NAME_KEYS if key in names}
+        accepted = setting_names(model_class(naming))
+        return naming | {name: value for name, value in header.items() if name in accepted} | self.given
+
+    def build(self) -> SignalModel:
+        return model_from(self.given)
+
+
+def load_model_class(reference: str) -> type[SignalModel]:
+    """Run FILE.py, and return its class. This is the only place where a user's code is imported."""
+    file, _, name = reference.rpartition(":")
+    path = Path(file).expanduser()
+    if not file.endswith(".py") or not name.isidentifier():
+        raise InputError(f"--model takes FILE.py:Class, but got {reference!r}.")
+    if not path.is_file():
+        raise InputError(f"Cannot open {path}. Check the path given to --model.")
+    spec = importlib.util.spec_from_file_location(f"teusqa_model_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    # As when Python runs the file, it can import its neighbours.
+    sys.path.insert(0, str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(
+            f"{where_in(path, error) or path} failed: {type(error).__name__}: {error}"
+        ) from error
+    finally:
+        sys.path.remove(str(path.parent))
+    classes = {
+        key: value
+        for key, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, SignalModel) and value is not SignalModel
+    }
+    if not classes:
+        raise InputError(
+            f"{path} defines no subclass of teusqa_jax.SignalModel. Derive your model from that."
+        )
+    require_choice(f"model in {path}", name, classes)
+    return classes[name]
+
+
+def where_in(path: Path, error: Exception) -> str | None:
+    """The last line of the file `path` that the error passed through, if any."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path.resolve()]
+    return f"{path}, line {lines[-1]}," if lines else None
+
+
+def _setting(name: str, text: str) -> object:
+    """A boolean, a number, a list of numbers, the numbers in an array file, or else the text itself."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        numbers = [
+            int(part) if part.strip().lstrip("+-").isdigit() else float(part)
+            for part in text.removesuffix(",").split(",")
+        ]
+    except ValueError:
+        if not parsing.names_a_file(text):
+            return text
+        values = np.squeeze(read_array(text))
+        if np.iscomplexobj(values) and values.imag.any():
+            raise InputError(f"{text} is complex, but the setting {name} must be real.") from None
+        return values.real.tolist()
+    return numbers if "," in text else numbers[0]

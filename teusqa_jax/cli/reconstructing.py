@@ -1,0 +1,176 @@
+"""reconstruct: raw data to maps."""
+
+import dataclasses
+from typing import Annotated
+
+import numpy as np
+from typer import Argument, Option
+
+import teusqa_jax as tq
+
+from ..errors import InputError, StaleStateError
+from ..estimation.map_estimate import MAX_ITERATIONS
+from ..io.geometry import Geometry
+from ..io.raw_files import is_ismrmrd, read_covariance
+from ..io.settings import read_prior
+from ..io.timings import agree, assumed_timings, listed
+from ..models.base import SignalModel
+from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
+from ..pipeline.raw import RawData
+from . import figures
+from .inputs import CoilAxisOption, CovarianceOption, KnownOption, PriorOption, SigmaOption, read_known
+from .model_options import SequenceOptions
+from .outputs import OutputOptions, estimate_files, progress, protocol_text, run_record, with_sd_maps
+
+
+def reconstruct(
+    raw: Annotated[
+        list[str],
+        Argument(
+            help="ISMRMRD files of one scan (.h5, .mrd), or zero-filled k-space as cfl, npy, npz or mat."
+        ),
+    ],
+    sequence: SequenceOptions,
+    output: OutputOptions,
+    counters: Annotated[
+        str | None,
+        Option(metavar="set,contrast", help="The ISMRMRD counters that make up the contrast, slowest first."),
+    ] = None,
+    axes: Annotated[
+        str | None,
+        Option(metavar="qcxyz", help="An array's axes: contrast, coil, readout, phases; s for slices."),
+    ] = None,
+    fourier_sign: Annotated[
+        int | None,
+        Option(
+            metavar="-1|+1",
+            help="The sign in the samples' exp(±2πi·k·x). By default +1 for Siemens, else -1.",
+        ),
+    ] = None,
+    coils: Annotated[
+        str | None, Option(metavar="FILE", help="Coil maps. By default ESPIRiT estimates them.")
+    ] = None,
+    coil_axis: CoilAxisOption = None,
+    sigma: SigmaOption = None,
+    noise_covariance: CovarianceOption = None,
+    virtual_coils: Annotated[int | None, Option(help="Compress to this many channels.")] = None,
+    prior: PriorOption = None,
+    known: KnownOption = None,
+    max_iterations: Annotated[int, Option(min=0, help="For each slice.")] = MAX_ITERATIONS,
+) -> None:
+    """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
+    output.claim(*estimate_files())
+    if sigma is not None and noise_covariance is not None:
+        raise InputError("Both --sigma and --noise-covariance are given. Give one.")
+    noise_scan = noise_covariance if noise_covariance and is_ismrmrd(noise_covariance) else None
+    data = tq.io.read_raw(
+        raw,
+        contrasts=_stated_contrasts(sequence) if is_ismrmrd(raw[0]) else sequence.build().contrasts,
+        axes=axes,
+        counters=[name.strip() for name in counters.split(",")] if counters else None,
+        fourier_sign=fourier_sign,
+        noise_scan=noise_scan,
+    )
+    model, data = _settle_protocol(data, sequence)
+    output.claim(*estimate_files(model))
+    geometry = Geometry(data.shape, data.affine, placed=not np.allclose(data.affine, np.eye(4)))
+    with output.noting():
+        coil_maps = _read_coils(coils, coil_axis, geometry, data)
+    covariance = (
+        read_covariance(noise_covariance, data.conjugated) if noise_covariance and not noise_scan else None
+    )
+    known_maps = {
+        name: np.reshape(values, data.shape) if np.ndim(values) else values
+        for name, values in read_known(known, geometry).items()
+    }
+    finished = tq.io.SliceFolder(output.out / "checkpoints") if output.out else None
+
+    def run() -> tq.Volume:
+        with progress("Slices") as update:
+            return tq.reconstruct_volume(
+                data,
+                model,
+                coils=coil_maps,
+                sigma=sigma,
+                noise_covariance=covariance,
+                virtual_coils=virtual_coils,
+                prior=read_prior(prior) if prior else None,
+                max_iterations=max_iterations,
+                finished=finished,
+                on_progress=update,
+                known=known_maps,
+            )
+
+    try:
+        result = run()
+    except StaleStateError:
+        if not output.overwrite or finished is None:
+            raise
+        finished.clear()
+        result = run()
+    if output.folder:
+        figures.maps(output, model, result.maps, result.support, np.linalg.norm(data.affine[:3, :3], axis=0))
+    record = run_record(
+        "reconstruct",
+        model,
+        model_file=sequence.model,
+        raw=raw[0] if len(raw) == 1 else raw,
+        counters=counters,
+        axes=axes,
+        fourier_sign=1 if data.conjugated else -1,
+        coils=coils,
+        noise_covariance=noise_covariance,
+        prior=prior,
+        known=known,
+        sigma=sigma,
+        virtual_coils=virtual_coils,
+        max_iterations=max_iterations,
+    )
+    output.finish(result, record, with_sd_maps(result), geometry, f"{data}\n{protocol_text(model)}\n{result}")
+
+
+def _stated_contrasts(sequence: SequenceOptions) -> int | None:
+    """Q, if the options state it without help from a header."""
+    given = sequence.given
+    named = {key: given[key] for key in NAME_KEYS if key in given}
+    if not named and "ti_ms" not in given:
+        return given.get("etl")
+    sizing = {"etl", "ti_ms", "te_ms"} & set(setting_names(model_class(named)))
+    try:
+        return sequence.build().contrasts if sizing <= given.keys() else None
+    except InputError:
+        # The header may yet supply what is missing, such as a TR that the train fits into.
+        return None
+
+
+def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalModel, RawData]:
+    """The model from the header and the options, and the data with the warnings that then remain."""
+    given, settings = sequence.given, sequence.with_header(data.protocol)
+    relevant = (None, "sequence", *setting_names(model_class(settings)))
+    # The header's doubts are about the built-in sequences.
+    doubts = [
+        doubt
+        for doubt in data.doubts
+        if "model" not in settings and doubt.setting in relevant and doubt.setting not in given
+    ]
+    if blocking := next((doubt for doubt in doubts if doubt.blocking), None):
+        raise InputError(blocking.text)
+    model = model_from(settings)
+    overridden = [
+        f"The options give {name} = {listed(given[name])}, which is used, but the header gives "
+        f"{listed(value)}."
+        for name, value in data.protocol.items()
+        if name in given and name.endswith(("_ms", "_deg")) and not agree(given[name], value)
+    ]
+    notes = (*data.notes, *overridden, *assumed_timings(model, settings))
+    return model, dataclasses.replace(data, notes=notes, doubts=tuple(doubts))
+
+
+def _read_coils(
+    source: str | None, coil_axis: str | None, geometry: Geometry, data: RawData
+) -> np.ndarray | None:
+    if source is None:
+        if coil_axis is not None:
+            raise InputError("--coil-axis describes the file given with --coils. For the data, give --axes.")
+        return None
+    return tq.io.read_coils(source, geometry, coil_axis).reshape(data.shape[0], -1, *data.shape[1:])

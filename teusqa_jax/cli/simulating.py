@@ -1,0 +1,70 @@
+"""simulate: a raw file of a planned scan."""
+
+from typing import Annotated
+
+from typer import Option
+
+import teusqa_jax as tq
+
+from ..errors import InputError
+from ..estimation.espirit import has_calibration
+from ..io.maps import write_coils
+from ..report import duration
+from .inputs import PatternOptions, SubjectOptions
+from .model_options import SequenceOptions
+from .outputs import OutputOptions, run_record
+
+
+def simulate(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    noise_seed: Annotated[
+        int | None, Option(min=0, help="Another noise draw of the same scan. By default --seed.")
+    ] = None,
+    correlation: Annotated[
+        float, Option(min=0, max=0.9, help="Noise correlation between neighbouring channels.")
+    ] = 0.0,
+) -> None:
+    """Write a simulated scan as raw.h5 (ISMRMRD) in --out, with its true maps and coils."""
+    if output.out is None:
+        raise InputError("simulate writes files. Give their folder with --out.")
+    if correlation and subject.noise_covariance:
+        raise InputError("--correlation and --noise-covariance both describe the noise. Give one.")
+    output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
+    scan, geometry = subject.scan(sequence.build(), pattern, output)
+    output.notes += scan.warnings
+    if correlation:
+        covariance = 2 * scan.sigma**2 * tq.phantoms.noise_correlation(scan.coils.shape[-3], correlation)
+        scan = tq.Scan(
+            scan.model, scan.tissue, scan.coils, scan.pattern or scan.mask, noise_covariance=covariance
+        )
+    geometry = geometry.readout_first()
+    if output.folder:
+        seed = (pattern.seed or 0) if noise_seed is None else noise_seed
+        tq.io.write_raw(
+            output.folder / "raw.h5", scan, key=seed, affine=geometry.affine, overwrite=output.overwrite
+        )
+        write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
+    seconds = float(tq.scan_time(scan.model, scan.mask))
+    text = f"{scan}; scan time {duration(seconds)}"
+    if not has_calibration(scan.mask):
+        text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
+    truth = {f"true_{name}": values for name, values in scan.model.to_maps(scan.theta).items()}
+    settings = run_record(
+        "simulate",
+        scan.model,
+        subject,
+        pattern,
+        model_file=sequence.model,
+        noise_seed=noise_seed,
+        correlation=correlation,
+    )
+    output.finish(
+        {"sigma": scan.sigma, "scan_time_s": seconds},
+        settings,
+        truth | {"roi": scan.tissue.roi * scan.roi},
+        geometry,
+        text,
+    )

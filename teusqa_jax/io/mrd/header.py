@@ -1,0 +1,77 @@
+"""The geometry in an ISMRMRD XML header. Nothing about the patient, the study or the site is read."""
+
+import numpy as np
+from ismrmrd import xsd
+from jaxtyping import Float
+
+# The user parameter in which our own simulated files keep their whole protocol, as JSON.
+PROTOCOL_PARAMETER = "teusqa_protocol"
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def own_protocol(header: xsd.ismrmrdHeader) -> str | None:
+    """The JSON text of `PROTOCOL_PARAMETER`, if the file has it."""
+    parameters = header.userParameters.userParameterString if header.userParameters else ()
+    return next((parameter.value for parameter in parameters if parameter.name == PROTOCOL_PARAMETER), None)
+
+
+def encoded_matrix(encoding: xsd.encodingType) -> tuple[int, int, int]:
+    """The k-space matrix, with the readout's oversampling."""
+    size = encoding.encodedSpace.matrixSize
+    return int(size.x), int(size.y), int(size.z)
+
+
+def field_of_view_mm(encoding: xsd.encodingType) -> Float[np.ndarray, " 3"]:
+    """The encoded field of view, with all oversampling."""
+    size = encoding.encodedSpace.fieldOfView_mm
+    return np.array([size.x, size.y, size.z])
+
+
+def kept_readout(encoding: xsd.encodingType) -> int:
+    """The voxels along the readout once its oversampling is gone. Phase oversampling stays in the maps."""
+    samples = encoded_matrix(encoding)[0]
+    encoded_mm, wanted_mm = field_of_view_mm(encoding)[0], encoding.reconSpace.fieldOfView_mm.x
+    if 0 < wanted_mm <= encoded_mm:
+        return round(samples * wanted_mm / encoded_mm)
+    return min(samples, encoding.reconSpace.matrixSize.x)
+
+
+def stated_centre(encoding: xsd.encodingType, axis: int) -> int:
+    """The counter value that the header gives for the k-space centre along phase axis 1 or 2."""
+    limit = getattr(encoding.encodingLimits, f"kspace_encoding_step_{axis}")
+    size = encoded_matrix(encoding)[axis]
+    return size // 2 if limit is None or size == 1 else limit.center
+
+
+def affine(
+    encoding: xsd.encodingType,
+    shape: tuple[int, int, int],
+    head: np.ndarray,
+    slice_positions: np.ndarray | None,
+) -> Float[np.ndarray, "4 4"]:
+    """From voxel indices to RAS coordinates in mm. Voxel N // 2 lies at the readout's position.
+
+    Args:
+        head: The header of any imaging line.
+        slice_positions: Those of a 2D scan's slices, in order.
+    """
+    matrix_size = np.array(encoded_matrix(encoding))
+    if slice_positions is not None:
+        matrix_size[2] = 1
+    with np.errstate(all="ignore"):
+        voxel_mm = field_of_view_mm(encoding) / matrix_size
+    voxel_mm = np.where(np.isfinite(voxel_mm) & (voxel_mm > 0), voxel_mm, 1.0)
+    directions = np.column_stack([head[name] for name in ("read_dir", "phase_dir", "slice_dir")]).astype(
+        float
+    )
+    if not np.isfinite(directions).all() or abs(np.linalg.det(directions)) < 0.5:
+        directions = np.eye(3)
+    steps, centre, position = directions * voxel_mm, np.array(shape) // 2, head["position"]
+    if slice_positions is not None:
+        centre[2], position = 0, slice_positions[0]
+        span = slice_positions[-1] - slice_positions[0]
+        if np.linalg.norm(span) > 1e-3:
+            steps[:, 2] = span / (len(slice_positions) - 1)
+    to_lps = np.eye(4)
+    to_lps[:3, :3], to_lps[:3, 3] = steps, np.nan_to_num(position - steps @ centre)
+    return LPS_TO_RAS @ to_lps

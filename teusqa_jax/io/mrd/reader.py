@@ -1,0 +1,235 @@
+"""Cartesian ISMRMRD files to `RawData`: first all headers, then the readouts in batches."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ...errors import InputError
+from ...pipeline.raw import LineStore, RawData, require_slice_size
+from ..file_order import shell_order_note
+from ..stored import reading, require_bytes
+from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem
+from .file import MrdFile, open_mrd
+from .grid import Grid, grid_of, imaging_positions, reference_positions
+from .kinds import Kinds, classify, usable_reference
+from .noise import scan_noise
+from .phase_correction import measure_phase
+from .protocol import Timings, merged, protocol_of, timings_of
+from .readout import extents, to_image_space
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Lines:
+    """The lines that one file adds to the scan, in the file's order.
+
+    A readout that serves both its contrast and the coil maps is listed twice.
+
+    Attributes:
+        rows: Each line's readout in the file.
+        places: (contrast, k1, k2 or slice).
+        extents: Where the line starts and stops along the oversampled readout.
+    """
+
+    file: MrdFile
+    rows: Int[np.ndarray, " lines"]
+    places: Int[np.ndarray, "lines 3"]
+    extents: Int[np.ndarray, "lines 2"]
+
+
+def read_ismrmrd(
+    paths: Sequence[Path],
+    counters: Sequence[str] | None,
+    contrasts: int | None,
+    fourier_sign: int | None,
+    noise_path: Path | None,
+) -> RawData:
+    """One scan from its files. `io.read_raw` describes the arguments."""
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(open_mrd(path, fourier_sign)) for path in paths]
+        noise_files = (
+            files if noise_path is None else [stack.enter_context(open_mrd(noise_path, fourier_sign))]
+        )
+        with reading(paths[0]):
+            raw = _read(files, noise_files, counters, contrasts)
+    if noise_path is not None and raw.noise_covariance is None:
+        raise InputError(
+            f"{noise_path} holds no noise scan of the data's {raw.channels} channels. Give the one that was "
+            "made with this coil."
+        )
+    return raw
+
+
+def _read(
+    files: list[MrdFile], noise_files: list[MrdFile], counters: Sequence[str] | None, contrasts: int | None
+) -> RawData:
+    kinds = {file: classify(file) for file in files}
+    scans = [file for file in files if kinds[file].imaging.any()]
+    if not scans:
+        reasons = "".join(f" {note}" for kind in kinds.values() for note in kind.notes)
+        raise InputError(
+            f"{files[0].path} holds only noise, calibration or other auxiliary scans. Give the imaging "
+            f"measurement.{reasons}"
+        )
+    grid = _shared_grid(scans, kinds)
+    imaging = scans[0].heads[kinds[scans[0]].imaging]
+    kinds = {file: usable_reference(file, kind, scans[0], imaging) for file, kind in kinds.items()}
+    notes = [*grid.notes, *(note for kind in kinds.values() for note in kind.notes)]
+
+    names = DEFAULT_COUNTERS if counters is None else counters
+    timings, numberings, sizes, numbering_notes = _contrasts_of(scans, kinds, names, contrasts)
+    count = int(np.prod(sizes))
+    require_slice_size(count, grid.channels, grid.shape, grid.shape[:2] if grid.is_2d else grid.shape[1:])
+    parts, position_notes = _place_all(files, kinds, numberings, grid, count)
+    places = np.concatenate([part.places for part in parts])
+    spans = np.concatenate([part.extents for part in parts]) / grid.samples
+    covariance, noise_notes = scan_noise(
+        noise_files, scans[0], grid.channels, float(imaging["sample_time_us"][0])
+    )
+    protocol, doubts = protocol_of(timings, sizes)
+    raw = RawData(
+        grid.shape,
+        count,
+        grid.is_2d,
+        places,
+        _store(parts, grid),
+        covariance,
+        grid.affine,
+        protocol,
+        _common_span(spans[places[:, 0] < count]),
+        (*notes, *numbering_notes, *position_notes, *noise_notes),
+        doubts=tuple(doubts),
+        reference_measured=_common_span(spans[places[:, 0] == count]),
+        conjugated=scans[0].conjugate,
+    )
+
+    heads = np.concatenate([part.file.heads[part.rows] for part in parts])
+    stated = max(timings.contrast_counts(), default=len(timings.ti) * count)
+    if problem := pooling_problem(raw, heads, names, stated):
+        if counters is None:
+            raise InputError(f"{problem}\nTo average them all the same, give --counters {','.join(names)}")
+        return dataclasses.replace(raw, notes=(*raw.notes, problem))
+    return raw
+
+
+def _shared_grid(scans: list[MrdFile], kinds: dict[MrdFile, Kinds]) -> Grid:
+    grids = [grid_of(file, kinds[file].imaging) for file in scans]
+    for file, grid in zip(scans, grids, strict=True):
+        if not grid.matches(grids[0]) or file.conjugate != scans[0].conjugate:
+            raise InputError(
+                f"{file.path} has another matrix, position, coil or vendor than {scans[0].path}, so they are "
+                "not one scan. Give a file that only holds the noise scan with --noise-covariance."
+            )
+    return grids[0]
+
+
+def _contrasts_of(
+    scans: list[MrdFile], kinds: dict[MrdFile, Kinds], counters: Sequence[str], contrasts: int | None
+) -> tuple[Timings, dict[MrdFile, Numbering], tuple[int, ...], list[str]]:
+    """The scan's timings, each file's contrasts within the scan, the sizes that make up Q, and notes.
+
+    Files whose headers differ in TI or TE are sorted by it. Files with equal headers are repeats, unless
+    the protocol has `contrasts` for them all; they then stay in the order given.
+    """
+    timings = {file: timings_of(file) for file in scans}
+    keys = {file: (timings[file].ti, timings[file].te) for file in scans}
+    distinct = sorted(set(keys.values()))
+    own = {}
+    for file in scans:
+        wanted = [contrasts // parts for parts in (len(distinct), len(scans))] if contrasts else []
+        own[file] = number_contrasts(
+            file, kinds[file].imaging, counters, [*wanted, *timings[file].contrast_counts()]
+        )
+    first = own[scans[0]]
+    notes = [note for numbering in own.values() for note in numbering.notes]
+    if other := next((file for file in scans if own[file].count != first.count), None):
+        raise InputError(
+            f"{other.path} has {own[other].count} contrasts and {scans[0].path} has {first.count}, so they "
+            "are not one series. Give only the files of one."
+        )
+    place_of = {file: distinct.index(keys[file]) for file in scans}
+    whole = timings[scans[0]]
+    if len(distinct) > 1:
+        whole = merged([next(file for file in scans if keys[file] == key) for key in distinct])
+    elif len(scans) > 1 and contrasts == len(scans) * first.count:
+        place_of = {file: place for place, file in enumerate(scans)}
+        notes += shell_order_note([file.path for file in scans])
+    shifted = {
+        file: dataclasses.replace(own[file], contrast=own[file].contrast + place_of[file] * first.count)
+        for file in scans
+    }
+    return whole, shifted, (len(set(place_of.values())), *first.sizes), notes
+
+
+def _place_all(
+    files: list[MrdFile],
+    kinds: dict[MrdFile, Kinds],
+    numberings: dict[MrdFile, Numbering],
+    grid: Grid,
+    contrasts: int,
+) -> tuple[list[_Lines], list[str]]:
+    """Each file's lines, and notes on their positions. Reference lines get the contrast index Q."""
+    # Reference scans of different contrasts cannot be averaged, so the one with most lines is taken.
+    source = max(files, key=lambda file: np.count_nonzero(kinds[file].reference_only))
+    parts, notes = [], []
+    for file in files:
+        imaging, positions = kinds[file].imaging, None
+        pieces = []
+        if imaging.any():
+            positions, position_notes = imaging_positions(file, imaging, grid)
+            notes += position_notes
+            pieces.append(_piece(file, imaging, numberings[file].contrast, positions, grid))
+        if file is source and kinds[file].reference_only.any():
+            reference = _fullest_reference(file, kinds[file], numberings.get(file))
+            positions = reference_positions(file, reference, grid, positions)
+            reference &= np.all((positions >= 0) & (positions < grid.shape[1:]), axis=1)
+            if reference.any():
+                pieces.append(_piece(file, reference, np.full(len(positions), contrasts), positions, grid))
+        if pieces:
+            rows, places, spans = (np.concatenate(field) for field in zip(*pieces, strict=True))
+            require_bytes(file.path, grid.channels * len(rows) * grid.shape[0], 4 * file.path.stat().st_size)
+            order = np.argsort(rows, kind="stable")
+            parts.append(_Lines(file, rows[order], places[order], spans[order]))
+    return parts, notes
+
+
+def _piece(
+    file: MrdFile, chosen: np.ndarray, contrast: np.ndarray, positions: np.ndarray, grid: Grid
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `_Lines` for the chosen readouts."""
+    places = np.column_stack([contrast, positions])[chosen]
+    return np.flatnonzero(chosen), places, extents(file, chosen, grid.samples)[chosen]
+
+
+def _fullest_reference(
+    file: MrdFile, kinds: Kinds, numbering: Numbering | None
+) -> Bool[np.ndarray, " readouts"]:
+    counters = file.heads["idx"]
+    contrast = numbering.contrast if numbering else counters["set"].astype(int) * 2**16 + counters["contrast"]
+    values, counts = np.unique(contrast[kinds.reference_only], return_counts=True)
+    return kinds.reference & (contrast == values[np.argmax(counts)])
+
+
+def _store(parts: list[_Lines], grid: Grid) -> LineStore:
+    store = LineStore((grid.shape[0], sum(len(part.rows) for part in parts), grid.channels))
+    for part in parts:
+        correction, done = measure_phase(part.file, grid), 0
+        for readouts in part.file.batches(part.rows):
+            batch = slice(done, done + len(readouts))
+            lines = to_image_space(readouts, part.extents[batch, 0], grid)
+            if not grid.is_2d and not np.isfinite(lines).all():
+                raise InputError(
+                    f"A readout in {part.file.path} holds NaN or infinity, which would reach every slice. "
+                    "Remove it."
+                )
+            store.append(correction.apply(lines, part.rows[batch]) if correction else lines)
+            done = batch.stop
+    return store
+
+
+def _common_span(spans: np.ndarray) -> tuple[float, float]:
+    """The part of the readout that all these lines cover."""
+    return float(spans[:, 0].max(initial=0)), float(spans[:, 1].min(initial=1))

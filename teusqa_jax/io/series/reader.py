@@ -1,0 +1,227 @@
+"""From files as scanners and converters leave them to a series that `fit` takes."""
+
+import dataclasses
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Inexact
+
+from ...errors import InputError
+from ...models.base import SignalModel
+from ...models.parameter import T2
+from ...models.registry import Settings
+from ...models.spin_echo import IPFSE
+from ...models.subset import Subset
+from ...report import issue_warnings
+from ..arrays import Source, open_array
+from ..file_order import is_shell_sorted, natural_key, numbers_in, require_distinct, shell_order_note, shown
+from ..geometry import Geometry
+from ..maps import read_stack
+from . import dicom
+from .images import Image, joined_parts, load_images, without_saturation
+from .protocol import (
+    Protocol,
+    Timing,
+    from_options,
+    from_sidecars,
+    require_agreement,
+    shared_settings,
+    timings_of,
+)
+from .sidecar import find_sidecar, is_nifti
+
+# What a wildcard picks up beside dcm2niix's images.
+_COMPANIONS = (".json", ".bval", ".bvec")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ImageSeries:
+    """Images with the sequence that made them, as `read_series` returns them.
+
+    Fit them with `fit(series.model, series.images, known=series.known)`.
+
+    Attributes:
+        images: (Q, …) in the model's order, complex if both parts were given. Saturated pixels are NaN.
+        model: The sequence.
+        known: Values for the parameters that the series cannot tell, such as T2 with one echo per TI.
+        geometry: The files' grid, for `write_map`.
+        warnings: What was doubtful in the files, and how it was read.
+    """
+
+    images: Inexact[np.ndarray, "Q ..."]
+    model: SignalModel
+    known: dict[str, float]
+    geometry: Geometry
+    warnings: tuple[str, ...]
+
+
+def read_series(
+    source: Source | Sequence[Source],
+    settings: Settings | None = None,
+    *,
+    echoes: Sequence[int] | None = None,
+    series: Sequence[int] | str | None = None,
+    insist: bool = False,
+    keep_saturated: bool = False,
+    contrast_axis: str | None = None,
+) -> ImageSeries:
+    """Read an image series, with the protocol that its dcm2niix or BIDS sidecars describe.
+
+    With sidecars, the order of the files does not matter, and Philips' scale of each series is taken out.
+    Magnitude and phase files, or real and imaginary ones, are joined.
+
+    Args:
+        source: NIfTI files or a folder of them; DICOM files or a folder of them, which needs the `dicom`
+            extra; or arrays, as one file with all contrasts or one for each.
+        settings: The protocol, as in a protocol file, where no sidecar gives it: such as
+            `{"sequence": "fse", "etl": 8}`.
+        echoes: The echoes of each train that the images hold, counted from 0.
+        series: The numbers of the DICOM series to read together, or "all".
+        insist: Take `settings` and the order of the files as they are, whatever the sidecars and names say.
+        keep_saturated: Do not look for saturated pixels.
+        contrast_axis: "first" or "last", if a single array's shape leaves that open.
+
+    Returns:
+        The images, their model and their grid.
+
+    Raises:
+        InputError: If `settings` contradict the sidecars, or the files are not one series.
+
+    Warns:
+        ResultWarning: For each entry of the result's `warnings`.
+    """
+    names = [source] if isinstance(source, str | os.PathLike) else list(source)
+    paths, given = _image_files([Path(name).expanduser() for name in names]), settings or {}
+    with tempfile.TemporaryDirectory() as scratch:
+        if any(path.is_dir() or dicom.is_dicom(path) for path in paths):
+            paths = dicom.convert(paths, series, Path(scratch))
+        elif series is not None:
+            raise InputError(
+                "--series chooses among DICOM series, and these files are no DICOM. Leave it out."
+            )
+        if len(paths) == 1 and not _has_timed_volumes(paths[0]):
+            result = _read_one_file(paths[0], given, echoes, insist, contrast_axis)
+        elif contrast_axis is None:
+            result = _read_files(paths, given, echoes, insist, keep_saturated)
+        else:
+            raise InputError("--contrast-axis is for one file that holds all contrasts. Leave it out.")
+    issue_warnings(result)
+    return result
+
+
+def _image_files(paths: list[Path]) -> list[Path]:
+    """With each folder of NIfTI files replaced by them."""
+    files = []
+    for path in paths:
+        if path.suffix.lower() not in _COMPANIONS:
+            inside = (
+                [file for file in path.iterdir() if is_nifti(file) and not file.name.startswith(".")]
+                if path.is_dir()
+                else []
+            )
+            files += sorted(inside, key=natural_key) or [path]
+    if not files:
+        raise InputError(
+            "There are no images to fit. Give the NIfTI files; their sidecars are found by name."
+        )
+    require_distinct(files)
+    return files
+
+
+def _has_timed_volumes(path: Path) -> bool:
+    if (sidecar := find_sidecar(path)) is None:
+        return False
+    volumes = int(np.prod(open_array(path).shape[3:]))
+    return volumes > 1 and timings_of(sidecar, volumes) is not None
+
+
+def _read_one_file(
+    path: Path, given: Settings, echoes: Sequence[int] | None, insist: bool, contrast_axis: str | None
+) -> ImageSeries:
+    if not insist and (sidecar := find_sidecar(path)):
+        if not given:
+            raise InputError(
+                f"{sidecar.path} gives the timings of one image, which is no series. Give a file for each "
+                "contrast or, if this one holds them all, the protocol by options."
+            )
+        stated = shared_settings(sidecar, given)
+        require_agreement(stated, given)
+        given = stated | given
+    model, notes = from_options(given, echoes)
+    images, geometry = read_stack(path, model.contrasts, contrast_axis)
+    return ImageSeries(images, model, {}, geometry, tuple(notes))
+
+
+def _read_files(
+    paths: list[Path], given: Settings, echoes: Sequence[int] | None, insist: bool, keep_saturated: bool
+) -> ImageSeries:
+    images, geometry = load_images(paths)
+    images, saturation_notes = (images, []) if keep_saturated else without_saturation(images)
+    images, part_notes = joined_parts(images)
+    known = {}
+    if insist or not _are_timed(images):
+        protocol = _in_the_order_of_names(images, given, echoes, insist)
+    else:
+        assert images[0].sidecar is not None
+        protocol = from_sidecars(
+            [image.timing for image in images if image.timing], images[0].sidecar, given, echoes
+        )
+        played = protocol.model.model if isinstance(protocol.model, Subset) else protocol.model
+        if isinstance(played, IPFSE) and len(images) == len(played.ti_ms) and not echoes:
+            known = {T2.name: float(np.asarray(T2.typical))}
+    values = np.stack([images[index].values for index in protocol.order])
+    return ImageSeries(
+        values, protocol.model, known, geometry, (*saturation_notes, *part_notes, *protocol.notes)
+    )
+
+
+def _are_timed(images: list[Image]) -> bool:
+    """Whether sidecars tell all images apart. If they tell only some, the files are not one series."""
+    timed: dict[Timing, Image] = {}
+    if len({image.timing for image in images}) == 1:
+        return False
+    for image in images:
+        if image.timing is None:
+            raise InputError(
+                f"{image.path} has no sidecar with its timings, while other files do. Leave it out if it is "
+                "no image of the series. To ignore all timings in sidecars, give the protocol and --insist."
+            )
+        if (twin := timed.setdefault(image.timing, image)) is not image:
+            raise InputError(
+                f"{twin.path} and {image.path} have the same timings ({image.timing}). Give only one of "
+                "them: the other is a repeat, or a map that the scanner derived."
+            )
+    return True
+
+
+def _in_the_order_of_names(
+    images: list[Image], given: Settings, echoes: Sequence[int] | None, insist: bool
+) -> Protocol:
+    model, notes = from_options(given, echoes)
+    if model.contrasts != len(images):
+        raise InputError(
+            f"There are {len(images)} images, but the sequence has {model.contrasts} contrasts. No sidecars "
+            "tell the images' timings apart, so check the protocol's options; for one image per TI add "
+            "--echoes 0."
+        )
+    order, paths = list(range(len(images))), [image.path for image in images]
+    lists = [np.ravel(given[name]) for name in ("ti_ms", "te_ms", "tr_ms") if np.size(given.get(name, 0)) > 1]
+    names_hold_the_list = any(
+        len(values) == len(paths)
+        and all(round(value) in numbers_in(path.name) for value, path in zip(values, paths, strict=True))
+        for values in lists
+    )
+    if insist or names_hold_the_list or not is_shell_sorted(paths):
+        return Protocol(model, order, notes)
+    if any(np.any(np.diff(values) < 0) for values in lists):
+        # The list may have been typed to suit the shell's order.
+        return Protocol(model, order, [*notes, *shell_order_note(paths)])
+    order.sort(key=lambda index: natural_key(paths[index]))
+    note = (
+        f"The files were sorted letter by letter, as a shell does ({shown(paths)}). They are fitted in the "
+        "order of their numbers. To keep the order given, add --insist."
+    )
+    return Protocol(model, order, [*notes, note])

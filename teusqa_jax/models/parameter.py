@@ -1,0 +1,85 @@
+"""One tissue parameter of a signal model."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ..errors import InputError, require_positive
+
+# A plain number, or a JAX scalar where it follows from a traced protocol.
+Scalar = Float[ArrayLike, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """One tissue parameter of a model, with its default prior.
+
+    Attributes:
+        name: The key of its map and of its results, such as "T1".
+        unit: Its unit, for tables and figures.
+        typical: The centre of the default prior, in `unit`.
+        spread: One SD of that prior: a factor if `log`, otherwise in `unit`.
+        log: Whether theta holds its logarithm. Only such a parameter has a CV and an η.
+        valid: Map values outside this range, in `unit`, are taken for failed fits.
+        period: The signal repeats with this period, in `unit`, as it does in ΔB0.
+        nuisance: Whether it is estimated only because the signal depends on it. The other parameters pay
+            for that, but it has no row in a table and no η of its own.
+    """
+
+    name: str
+    unit: str
+    typical: Scalar
+    spread: Scalar
+    log: bool = True
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    period: Scalar | None = None
+    nuisance: bool = False
+
+    def __post_init__(self) -> None:
+        if self.log:
+            require_positive(f"The typical value of {self.name}", self.typical)
+            require_positive(f"The spread of {self.name}, a factor, less 1", self.spread - 1)
+        else:
+            require_positive(f"The spread of {self.name}", self.spread)
+
+    def to_theta(self, values: ArrayLike) -> Float[np.ndarray, "..."]:
+        """A map in `unit` as theta holds it, on the host.
+
+        Args:
+            values: Of any shape.
+
+        Returns:
+            The values or their logarithms, and NaN where a value is not valid.
+        """
+        values = np.asarray(values, float)
+        valid = np.isfinite(values) & (values >= self.valid[0]) & (values <= self.valid[1])
+        if self.log:
+            return np.log(np.where(valid & (values > 0), values, np.nan))
+        return np.where(valid, values, np.nan)
+
+    def refuse_seconds(self, values: np.ndarray) -> None:
+        """Check that a time's map is in ms.
+
+        Args:
+            values: Those of the voxels that matter.
+
+        Raises:
+            InputError: If their median is far too small for that.
+        """
+        # Failed fits leave values such as 1e-14, which say nothing about the unit.
+        plausible = values[np.isfinite(values) & (values > 1e-4)]
+        if self.unit != "ms" or not self.log or not plausible.size:
+            return
+        median, typical = np.median(plausible), float(np.asarray(self.typical))
+        if median < max(typical / 100, min(3, typical / 20)):
+            raise InputError(
+                f"The {self.name} map looks like seconds: its median is {median:.3g}. "
+                "Multiply it by 1000 to give milliseconds."
+            )
+
+
+# The priors are those of the paper: wide enough for any tissue or phantom.
+T1 = Parameter("T1", "ms", typical=1000.0, spread=10.0, valid=(1.0, 1e5))
+T2 = Parameter("T2", "ms", typical=70.0, spread=7.0, valid=(1.0, 1e5))

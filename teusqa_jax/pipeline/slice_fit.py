@@ -1,0 +1,191 @@
+"""One slice from k-space to maps, SDs and the figures by which the fit is judged."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..encoding import simulate
+from ..estimation.espirit import estimate_coils
+from ..estimation.map_estimate import reconstruct
+from ..estimation.scale import prior_from_data
+from ..models.base import SignalModel
+from ..prediction.exact import exact_variance
+from ..prediction.sampled import draw_posterior
+from ..prior import Prior
+from ..report import Record
+from .raw import RawData
+
+# SD maps from draws are for the eye: single voxels are then uncertain by several percent.
+_SD_DRAWS = 8
+_SD_RANK = 16
+_SD_TOLERANCE = 1e-2
+_SD_STEPS = 400
+# With fewer samples to spare than this share, the residual says nothing about the noise.
+_MIN_SPARE_SHARE = 0.05
+# The residual may exceed the noise's by this factor before the excess counts, as both are estimates.
+_NOISE_MARGIN = 1.25
+# σ comes from this many real numbers, which gives it to about 1%; or from half of all, if that is fewer.
+_QUIET_NUMBERS = 4000
+
+
+class SliceData(NamedTuple):
+    """What differs from slice to slice.
+
+    Attributes:
+        kspace: Whitened. Its last contrast holds the lines that serve only for calibration.
+        coils: None if they are to be estimated.
+        prior: None for the default one.
+        known: theta's value for each known parameter, by its index.
+    """
+
+    kspace: Complex[np.ndarray, "Q+1 C N1 N2"]
+    mask: Float[np.ndarray, "Q N1 N2"]
+    coils: Complex[np.ndarray, "C N1 N2"] | None
+    prior: Prior | None
+    known: dict[int, Float[np.ndarray, "..."]]
+
+
+@dataclasses.dataclass(frozen=True)
+class SliceMethod:
+    """What all slices share, and their compiled code depends on.
+
+    Attributes:
+        calibration: The contrast that coils are estimated from, and the size of its sampled centre.
+        tile: The mask's period, if it is small enough for exact SDs.
+    """
+
+    calibration: tuple[int, tuple[int, int]] | None
+    tile: tuple[int, int] | None
+    max_iterations: int
+
+
+class SliceFit(eqx.Module):
+    """The maps are NaN if the slice failed.
+
+    Attributes:
+        peak_signal: The magnitude of each voxel's strongest sampled contrast.
+        snr: The norm of each voxel's fitted samples over σ.
+        residual_power: Σ weight·|residual|² over the channels, for each line.
+        contrast_power: The sum over voxels of each contrast's squared signal.
+        data_power: Σ weight·|data|² over all samples.
+        unknowns: How many of theta's entries the data determine, rather than the prior.
+    """
+
+    theta: Float[Array, "N1 N2 P"]
+    variance: Float[Array, "N1 N2 P"]
+    converged: Bool[Array, ""]
+    iterations: Array
+    peak_signal: Float[Array, "N1 N2"]
+    snr: Float[Array, "N1 N2"]
+    residual_power: Float[Array, "Q N1 N2"]
+    contrast_power: Float[Array, " Q"]
+    data_power: Float[Array, ""]
+    unknowns: Float[Array, ""]
+
+
+def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod) -> SliceFit:
+    """Estimate the coils if need be, reconstruct, and predict the variance. It runs under `jit`."""
+    mask = jnp.asarray(data.mask)
+    # A bad slice is solved as an empty one, which ends at once and holds up no other.
+    usable = jnp.all(jnp.isfinite(jnp.abs(data.kspace) ** 2)) & jnp.any(mask > 0)
+    with_reference = jnp.where(usable, data.kspace, 0).astype(complex)
+    kspace = with_reference[:-1]
+    if method.calibration is None:
+        coils = jnp.asarray(data.coils)
+    else:
+        contrast, centre = method.calibration
+        coils = estimate_coils(with_reference[contrast], centre, sigma=sigma)
+    prior = prior_from_data(model, kspace, coils, mask) if data.prior is None else data.prior
+    prior = prior.holding(data.known)
+    found = reconstruct(model, kspace, coils, mask, sigma, prior, max_iterations=method.max_iterations)
+    variance = _variance(model, found.theta, coils, mask, sigma, prior, method.tile)
+    usable &= jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
+
+    signal_power = jnp.abs(jnp.vectorize(model, signature="(p)->(q)")(found.theta)) ** 2
+    density, sensitivity = jnp.mean(mask, (1, 2)), jnp.sum(jnp.abs(coils) ** 2, 0)
+    residual = kspace - simulate(model, found.theta, coils, mask)
+    determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
+    return SliceFit(
+        theta=jnp.where(usable, found.theta, jnp.nan),
+        variance=jnp.where(usable, variance, jnp.nan),
+        converged=found.converged,
+        iterations=found.iterations,
+        peak_signal=jnp.sqrt(jnp.max(signal_power * (density > 0), -1)),
+        snr=jnp.sqrt(signal_power @ density * sensitivity) / sigma,
+        residual_power=jnp.sum(mask[:, None] * jnp.abs(residual) ** 2, 1),
+        contrast_power=jnp.tensordot(sensitivity, signal_power, 2),
+        data_power=jnp.sum(mask[:, None] * jnp.abs(kspace) ** 2),
+        unknowns=jnp.sum(jnp.clip(determined, 0, 1)),
+    )
+
+
+def _variance(
+    model: SignalModel,
+    theta: Array,
+    coils: Array,
+    mask: Array,
+    sigma: Array,
+    prior: Prior,
+    tile: tuple[int, int] | None,
+) -> Float[Array, "N1 N2 P"]:
+    if tile is not None:
+        return exact_variance(model, theta, coils, mask, sigma, prior, tile)
+    draws = draw_posterior(
+        *(model, theta, coils, mask, sigma, prior, jax.random.key(0)),
+        draws=_SD_DRAWS,
+        rank=_SD_RANK,
+        tolerance=_SD_TOLERANCE,
+        max_steps=_SD_STEPS,
+        estimator=False,
+    )
+    return jnp.where(draws.converged, draws.floor + jnp.mean(draws.aliasing, 0), jnp.nan)
+
+
+def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:
+    """What is kept of slice `index`, as a checkpoint stores it.
+
+    "residual_sigma" is the noise level that the residual shows. It comes from the samples that have
+    least signal, so that an error of the model or the coils hardly adds to it.
+    """
+    # The real numbers that were measured in each line.
+    counts = 2 * channels * (raw.weights(index)[:-1] > 0)
+    spare_share = 1 - float(fit.unknowns) / max(counts.sum(), 1)
+    # The zeros that fill a partial echo have no noise: they lie in a 2D scan's plane, and are spread over
+    # all slices of a 3D scan.
+    freedom = spare_share * counts.sum() * raw.measured_share
+    noisy = counts * (
+        np.isin(np.arange(raw.shape[0]), raw.measured_samples())[:, None] if raw.is_2d else raw.measured_share
+    )
+    power = np.asarray(fit.residual_power)
+    chi_square = residual_sigma = unexplained_power = np.nan
+    if spare_share > _MIN_SPARE_SHARE and not np.isnan(fit.theta).any():
+        # The fit uses up more of some contrasts than of others, which shows when it has little to spare.
+        contrast_power = np.asarray(fit.contrast_power) if spare_share > 0.75 else np.ones(len(counts))
+        quiet = _quietest(noisy, contrast_power)
+        residual_sigma = np.sqrt(power[quiet].sum() / (spare_share * noisy[quiet].sum()))
+        chi_square = power.sum() / (freedom * sigma**2)
+        unexplained_power = max(power.sum() - _NOISE_MARGIN * freedom * residual_sigma**2, 0)
+    kept = ("theta", "variance", "converged", "iterations", "peak_signal", "snr", "data_power")
+    return {name: getattr(fit, name) for name in kept} | {
+        "sigma": sigma,
+        "residual_sigma": residual_sigma,
+        "chi_square": chi_square,
+        "freedom": freedom,
+        "unexplained_power": unexplained_power,
+    }
+
+
+def _quietest(
+    counts: Float[np.ndarray, "Q N1 N2"], contrast_power: Float[np.ndarray, " Q"]
+) -> Bool[np.ndarray, "Q N1 N2"]:
+    """The sampled positions where least signal is to be expected. Their noise has no say in the choice."""
+    k1, k2 = ((np.arange(size) - size // 2) / size for size in counts.shape[1:])
+    # The power of an object with edges falls as 1/|k|³.
+    expected = contrast_power[:, None, None] / (np.hypot(k1[:, None], k2) ** 3 + 1e-9)
+    sampled, share = counts > 0, min(_QUIET_NUMBERS / counts.sum(), 0.5)
+    return sampled & (expected <= np.quantile(expected[sampled], share))
