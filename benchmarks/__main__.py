@@ -16,7 +16,7 @@ SPEED = {
     "scaling": "speed_exact:scaling",
     "full-size": "speed_iterative:full_size",
     "reconstruction": "speed_iterative:reconstruction",
-    "bart": "speed_iterative:against_bart",
+    "bart": "speed_bart:against_bart",
     "start-up": "speed_commands:start_up",
 }
 STUDIES = {

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -9,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 
 import teusqa_jax as tq
 
@@ -48,19 +49,25 @@ def peak_gb(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-@jax.jit
-def _forward_and_adjoint(images: jax.Array, coils: jax.Array, mask: jax.Array) -> jax.Array:
-    return jnp.sum(coils.conj() * jnp.fft.ifft2(mask[:, None] * jnp.fft.fft2(images[:, None] * coils)), 1)
+def bare_ffts(scan: tq.Scan) -> Callable[[], np.ndarray]:
+    """The 2·Q·C FFTs of one forward and adjoint operation, and nothing else: in place, on all cores."""
+    images = np.ones((len(scan.mask), *scan.coils.shape), complex)
+    quickly = {"workers": -1, "overwrite_x": True}
+    return lambda: scipy.fft.ifft2(scipy.fft.fft2(images, **quickly), **quickly)
 
 
-def plain_pass(scan: tq.Scan) -> Callable[[], jax.Array]:
-    """2·Q·C FFTs in complex128, jitted, and spared even the shifts."""
-    arrays = jnp.ones(scan.mask.shape, complex), jnp.asarray(scan.coils), jnp.asarray(scan.mask, float)
-    return lambda: _forward_and_adjoint(*arrays)
+def teusqa(*arguments: object, **environment: str) -> bytes:
+    """Run the command in a process of its own, and return what it prints."""
+    command = [sys.executable, "-m", "teusqa_jax", *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment).stdout
 
 
 def phantom_scan(
-    name: str, shape: tuple[int, ...], model: Any = None, channels: int = 8, **options: Any
+    name: str,
+    shape: tuple[int, ...],
+    model: tq.SignalModel | None = None,
+    channels: int = 8,
+    **options: object,
 ) -> tq.Scan:
     tissue = getattr(tq.phantoms, name)(shape)
     return tq.Scan(model or tq.IPFSE(), tissue, tq.phantoms.coils(shape, channels), **options)
@@ -84,6 +91,6 @@ def vials_scan() -> tq.Scan:
     return tq.Scan(tq.IPFSE(), tissue, tq.io.read_coils(data / "coils8" / "sens.cfl", geometry))
 
 
-def mean_eta(result: Any) -> float:
+def mean_eta(result: tq.Evaluation) -> float:
     """The geometric mean over the parameters."""
     return float(np.exp(np.mean(np.log(list(result.eta.values())))))

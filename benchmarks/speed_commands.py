@@ -13,20 +13,15 @@ import numpy as np
 
 import teusqa_jax as tq
 
-from .measuring import Row, once, peak_gb, row, warm
-
-
-def _teusqa(*arguments: object, **environment: str) -> bytes:
-    command = [sys.executable, "-m", "teusqa_jax", *map(str, arguments)]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment).stdout
+from .measuring import Row, once, peak_gb, row, teusqa, warm
 
 
 def start_up() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
-        cold = once(lambda: _teusqa("evaluate", JAX_COMPILATION_CACHE_DIR=cache))
+        cold = once(lambda: teusqa("evaluate", JAX_COMPILATION_CACHE_DIR=cache))
         cached, usage, bare = warm(
-            lambda: _teusqa("evaluate", JAX_COMPILATION_CACHE_DIR=cache),
-            lambda: _teusqa("--help"),
+            lambda: teusqa("evaluate", JAX_COMPILATION_CACHE_DIR=cache),
+            lambda: teusqa("--help"),
             lambda: (
                 subprocess.run([sys.executable, "-c", "import jax, equinox, optax"], check=True).returncode
             ),
@@ -42,11 +37,11 @@ def in_vivo() -> Iterator[Row]:
         folder = Path(os.environ.get("BENCHMARK_KEEP", scratch))
         scan = "--sequence ipfse-invivo --matrix 128x96x76 --correlation 0.3"
         scan += " --calibration 12x12 --calibration-contrast 77"
-        _teusqa("simulate", *scan.split(), "--out", folder / "scan")
+        teusqa("simulate", *scan.split(), "--out", folder / "scan")
         outputs = []
         seconds = once(
             lambda: outputs.append(
-                _teusqa("reconstruct", folder / "scan/raw.h5", "--out", folder / "maps", "--json")
+                teusqa("reconstruct", folder / "scan/raw.h5", "--out", folder / "maps", "--json")
             )
         )
         summary = json.loads(outputs[0])

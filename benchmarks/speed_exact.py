@@ -37,21 +37,29 @@ def against_lapack() -> Iterator[Row]:
 
 
 def against_jacobian() -> Iterator[Row]:
-    scan = phantom_scan("tubes", (24, 24), pattern=tq.Pattern("regular", 1))
+    """JᵀJ has a row for every sample, so its cost falls with R, while ours does not."""
+    for pattern in (tq.Pattern("regular", 1), tq.Pattern("halton", 32)):
+        scan = phantom_scan("tubes", (24, 24), pattern=pattern)
+        (ours,) = warm(_variance(scan))
+        yield row(
+            f"building JᵀJ with dsyrk: {pattern}", once(_gram_matrix(scan)), "s", ours, "our variance maps"
+        )
+
+
+def _gram_matrix(scan: tq.Scan) -> Callable[[], np.ndarray]:
     theta, coils = scan.theta.reshape(-1, 4), scan.coils.reshape(8, -1)
     derivatives = np.asarray(jax.vmap(jax.jacfwd(scan.model))(theta))
     wave = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(np.eye(24), 0), axis=0, norm="ortho"), 0)
-    encoding = (coils[:, None] * np.kron(wave, wave)).reshape(-1, len(theta))
+    encoding = coils[:, None] * np.kron(wave, wave)
 
     def build() -> np.ndarray:
         fisher = np.zeros((theta.size,) * 2, order="F")
-        for q in range(derivatives.shape[1]):
-            rows = (encoding[:, :, None] * derivatives[:, q]).reshape(len(encoding), -1)
+        for q, sampled in enumerate(scan.mask):
+            rows = (encoding[:, sampled.ravel(), :, None] * derivatives[:, q]).reshape(-1, theta.size)
             fisher = blas.dsyrk(1.0, np.concatenate([rows.real, rows.imag]).T, 1.0, fisher, overwrite_c=True)
         return fisher
 
-    (ours,) = warm(_variance(scan))
-    yield row("building JᵀJ with dsyrk at R = 1", once(build), "s", ours, "our variance maps")
+    return build
 
 
 def sweep() -> Iterator[Row]:

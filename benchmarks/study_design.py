@@ -37,16 +37,6 @@ def patterns() -> Iterator[Row]:
             eta = _eta(unseen, pattern=mask)
             yield row(f"{label}: η on {name}", eta, "/s", _eta(unseen), "Halton")
             yield row(f"{label}: η on {name}", eta, "/s", _eta(unseen, pattern=full), "fully sampled")
-    if "TEUSQA_DATA" in os.environ:
-        vials, start = vials_scan(), time.perf_counter()
-        design = tq.design_pattern(vials)
-        yield row("vials: time to design", time.perf_counter() - start, "s")
-        yield row(
-            "vials: η of Halton", mean_eta(design.before), "/s", _eta(vials, pattern=full), "fully sampled"
-        )
-        yield row(
-            "vials: η of the design", mean_eta(design.after), "/s", _eta(vials, pattern=full), "fully sampled"
-        )
 
 
 def joint() -> Iterator[Row]:

@@ -6,7 +6,6 @@ import numpy as np
 
 import teusqa_jax as tq
 from tests import measured
-from teusqa_jax.tissue import has_signal
 
 from .measuring import Row, data_folder, row, vials_scan
 
@@ -18,7 +17,7 @@ def vials_monte_carlo() -> Iterator[Row]:
 def cropped_vials_monte_carlo() -> Iterator[Row]:
     """With the coils zero outside the vials, as --crop-coils makes them."""
     scan = vials_scan()
-    inside = has_signal(scan.tissue.m0) | scan.roi
+    inside = scan.tissue.extent
     return _monte_carlo(tq.Scan(scan.model, scan.tissue, scan.coils * inside))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from teusqa_jax import batching
+from teusqa_jax.numerics import batching
 
 from . import measured
 from .references import noisy, random_problem, small_scan

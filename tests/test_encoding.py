@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import bounds
 
 from .references import SMALL_IPFSE, complex_normal, encode, random_problem, samples
 
@@ -36,7 +37,7 @@ def test_noise_follows_the_weights():
     mask = np.array([0, 1, 4.0])[:, None, None] * np.ones((64, 64))
     noise = np.asarray(tq.add_noise(np.zeros((3, 4, 64, 64)), mask, 3.0, jax.random.key(0)))
     for part in (noise.real, noise.imag):
-        np.testing.assert_allclose(part.std((1, 2, 3)), [0, 3, 1.5], rtol=0.02)
+        np.testing.assert_allclose(part.std((1, 2, 3)), [0, 3, 1.5], rtol=bounds.of_sd(4 * 64 * 64))
 
 
 def test_downsampling_takes_the_nearest_voxel():

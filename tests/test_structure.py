@@ -3,45 +3,82 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
+
 import teusqa_jax as tq
 
 PACKAGE = Path(tq.__file__).parent
-LAYERS = [{"cli"}, {"io", "plots"}, {"design", "validation", "pipeline"}, {"prediction", "estimation"}]
+LAYERS = [
+    {"cli"},
+    {"io", "plots"},
+    {"design", "validation", "pipeline"},
+    {"prediction", "estimation"},
+    {"scan", "phantoms"},
+    {"models", "patterns", "encoding"},
+    {"numerics"},
+    {"errors", "checks", "report"},
+]
+DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 PUBLIC = {
-    f"{prefix}{name}": getattr(module, name)
-    for prefix, module in (
-        ("", tq),
-        ("patterns.", tq.patterns),
-        ("phantoms.", tq.phantoms),
-        ("io.", tq.io),
-        ("plots.", tq.plots),
-    )
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (tq, tq.patterns, tq.phantoms, tq.io, tq.plots)
     for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
 }
+SOURCES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"})
 
 
-def depth(folder):
-    return next((index for index, layer in enumerate(LAYERS) if folder in layer), len(LAYERS))
+def imported_folders(path):
+    """The top-level folders and modules of the package that this file imports from."""
+    parts = path.relative_to(PACKAGE).parts
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom) and parts[0] != "cli":
+            assert "teusqa_jax" not in ast.unparse(node), f"{path} imports by an absolute name"
+        if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            yield (node.module or node.names[0].name).split(".")[0]
 
 
-def test_imports_point_down_only():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"}:
-        parts = path.relative_to(PACKAGE).parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom) and parts[0] != "cli":
-                assert "teusqa_jax" not in ast.unparse(node), f"{path} imports by an absolute name"
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                target = (node.module or node.names[0].name).split(".")[0]
-                assert depth(target) > depth(parts[0]) or depth(target) == len(LAYERS), (
-                    f"{path} imports {target}"
-                )
+def test_imports_point_down_and_form_no_cycle():
+    import graphlib
+
+    uses = {}
+    for path in SOURCES:
+        folder = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for target in imported_folders(path):
+            # Only the lower layers' members may build on each other.
+            assert DEPTH[target] >= DEPTH[folder] + (DEPTH[folder] < DEPTH["scan"]), (
+                f"{path} imports {target}"
+            )
+            uses.setdefault(folder, set()).add(target)
+    graphlib.TopologicalSorter(uses).prepare()
 
 
-def test_every_public_name_is_documented():
-    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    for name, value in PUBLIC.items():
-        assert re.search(rf"`(\w+\.)?{name.split('.')[-1]}\b", reference), f"{name} is not in docs/api.md"
-        if inspect.isfunction(value) or inspect.isclass(value):
-            # A dataclass without a docstring gets its signature as one.
-            assert value.__doc__, f"{name} has no docstring"
-            assert not value.__doc__.startswith(f"{value.__name__}("), f"{name} has no docstring"
+def test_only_the_encoding_knows_the_centred_transform():
+    shifting = [path for path in SOURCES if "fftshift" in path.read_text(encoding="utf-8")]
+    assert {path.parent.name for path in shifting} == {"encoding"}
+
+
+def documented(name, value):
+    """It, and its own public methods."""
+    yield name, value
+    for key, member in vars(value).items() if inspect.isclass(value) else ():
+        if (
+            not key.startswith("_")
+            and callable(member := getattr(value, key))
+            and not isinstance(member, type)
+        ):
+            yield f"{name}.{key}", member
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+def test_a_public_name_says_what_it_takes_and_returns(name):
+    for label, value in documented(name, PUBLIC[name]):
+        text = inspect.getdoc(value)
+        # A dataclass without a docstring gets its signature as one.
+        assert text and not text.startswith(f"{value.__name__}("), f"{label} has no docstring"
+        if inspect.isclass(value) or (not value.__doc__ and "." in value.__qualname__):
+            continue
+        signature = inspect.signature(value)
+        for argument in set(signature.parameters) - {"self", "_"}:
+            assert re.search(rf"^ +\**{argument}:", text, re.MULTILINE), f"{label} omits {argument}"
+        assert signature.return_annotation is None or "Returns:" in text, f"{label} omits what it returns"

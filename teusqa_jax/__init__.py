@@ -4,16 +4,18 @@
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import patterns, phantoms
 from .design.pattern import design_pattern
+from .design.result import Design
 from .design.sequence import design_sequence
 from .design.shortest import shortest_scan
-from .encoding import add_noise, adjoint, forward, sigma_from_snr, simulate, whiten
-from .errors import InputError, PrecisionError, ResultWarning
+from .encoding.whitening import whiten
+from .errors import InputError, PrecisionError, ResultWarning, Status
 from .estimation.espirit import estimate_coils
-from .estimation.map_estimate import reconstruct
+from .estimation.map_estimate import Reconstruction, reconstruct
 from .estimation.marquardt import gauss_newton
 from .estimation.noise import compression_matrix, estimate_sigma, noise_covariance
 from .estimation.voxel_fit import Fit, fit
@@ -22,12 +24,18 @@ from .models.parameter import Parameter
 from .models.registry import preset
 from .models.spin_echo import FSE, GRASE, IPFSE
 from .models.subset import Subset
+from .models.timing import scan_time
 from .patterns.recipe import Pattern
 from .patterns.uniformity import discrepancy
+from .pipeline.raw import RawData
 from .pipeline.volume import reconstruct_volume
 from .pipeline.volume_result import Volume
-from .prediction.efficiency import cv_maps, scan_time, time_efficiency
+from .prediction.comparison import Comparison, compare
+from .prediction.contrast_costs import ContrastCosts, leave_one_out
+from .prediction.efficiency import cv_maps, time_efficiency
 from .prediction.evaluation import evaluate
+from .prediction.evaluation_result import Evaluation
+from .prediction.exact import EstimatorStatistics
 from .prediction.posterior import (
     crlb,
     estimator_statistics,
@@ -37,13 +45,12 @@ from .prediction.posterior import (
     posterior_mean,
     posterior_variance,
 )
-from .prediction.sweeps import compare, leave_one_out
-from .prior import Prior
-from .scan import Scan
-from .status import Status
-from .tissue import Tissue, downsample
-from .validation.monte_carlo import monte_carlo
-from .validation.repeatability import retest
+from .scan.prior import Prior
+from .scan.scan import Scan
+from .scan.simulation import add_noise, adjoint, forward, sigma_from_snr, simulate
+from .scan.tissue import Tissue, downsample
+from .validation.monte_carlo import MonteCarlo, monte_carlo
+from .validation.repeatability import Retest, retest
 
 if TYPE_CHECKING:
     from . import io as io
@@ -53,13 +60,22 @@ __all__ = [
     "FSE",
     "GRASE",
     "IPFSE",
+    "Comparison",
+    "ContrastCosts",
+    "Design",
+    "EstimatorStatistics",
+    "Evaluation",
     "Fit",
     "InputError",
+    "MonteCarlo",
     "Parameter",
     "Pattern",
     "PrecisionError",
     "Prior",
+    "RawData",
+    "Reconstruction",
     "ResultWarning",
+    "Retest",
     "Scan",
     "Shot",
     "SignalModel",
@@ -107,7 +123,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name in ("io", "plots"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,13 +4,14 @@ All lie in a field of view from -1 to 1 along each axis, and carry a smooth M0 p
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Complex
 
-from .errors import InputError, require_count, shape_text
-from .tissue import Tissue
+from .checks import require_count, shape_text
+from .errors import InputError
+from .scan.tissue import Tissue
 
 __all__ = ["checkerboard", "coils", "head", "nist", "noise_correlation", "tubes"]
 
@@ -29,7 +30,14 @@ _NIST_PLATES = {
 
 
 def tubes(shape: tuple[int, ...] = (64, 64)) -> Tissue:
-    """Twelve gel tubes in air, with T1 from 250 to 1600 ms and T2 from 45 to 160 ms; ROI labels 1–12."""
+    """Twelve gel tubes in air, with T1 from 250 to 1600 ms and T2 from 45 to 160 ms.
+
+    Args:
+        shape: (N1, N2) or (FE, N1, N2).
+
+    Returns:
+        The maps, with the ROI labels 1–12.
+    """
     _, x, y = _coordinates(shape)
     centres = [(a, b) for a in (-0.6, -0.2, 0.2, 0.6) for b in (-0.6, -0.2, 0.2, 0.6) if abs(a * b) < 0.3]
     t2 = np.geomspace(45, 160, 12)[np.arange(12) * 5 % 12]
@@ -38,7 +46,15 @@ def tubes(shape: tuple[int, ...] = (64, 64)) -> Tissue:
 
 
 def nist(shape: tuple[int, ...] = (64, 64), plate: str = "T2") -> Tissue:
-    """Ten spheres of the NIST system phantom's "T1" or "T2" plate, in water; ROI labels 1–10."""
+    """Ten spheres of the NIST system phantom in water, at 3 T and 20 °C (Stupic et al., MRM 2021).
+
+    Args:
+        shape: (N1, N2) or (FE, N1, N2).
+        plate: "T1" or "T2".
+
+    Returns:
+        The maps, with the ROI labels 1–10.
+    """
     if plate not in _NIST_PLATES:
         raise InputError(f"The NIST plate must be 'T1' or 'T2', but is {plate!r}.")
     _, x, y = _coordinates(shape)
@@ -52,17 +68,29 @@ def nist(shape: tuple[int, ...] = (64, 64), plate: str = "T2") -> Tissue:
 
 
 def checkerboard(shape: tuple[int, ...] = (64, 64)) -> Tissue:
-    """The paper's board of T2 = 50 and 100 ms, 8×8 squares that fill the field of view; ROI labels 1–2."""
+    """The paper's board of T2 = 50 and 100 ms, 8×8 squares that fill the field of view.
+
+    Args:
+        shape: (N1, N2) or (FE, N1, N2).
+
+    Returns:
+        The maps, with the ROI labels 1 and 2.
+    """
     _, x, y = _coordinates(shape)
     regions = 1 + (np.floor(4 * x) + np.floor(4 * y)).astype(int) % 2
     return _painted(shape, regions, np.array([[1, 1000, 50], [1, 1000, 100]]), regions)
 
 
 def head(shape: tuple[int, ...] = (64, 64), variant: int = 0) -> Tissue:
-    """A filled, head-like slice or, for (FE, N1, N2), volume.
+    """A filled, head-like slice or volume.
 
-    The ROI labels are 1 white matter, 2 grey matter and 3 deep grey matter. CSF and scalp lie outside
-    it. Each `variant` is another subject: the outline, the folds and the tissue values differ.
+    Args:
+        shape: (N1, N2) or (FE, N1, N2).
+        variant: Each number is another subject: the outline, the folds and the tissue values differ.
+
+    Returns:
+        The maps, with the ROI labels 1 for white matter, 2 for grey matter and 3 for deep grey matter. CSF
+        and scalp lie outside the ROI.
     """
     z, x, y = _coordinates(shape)
     require_count("variant", variant, 0)
@@ -82,6 +110,7 @@ def head(shape: tuple[int, ...] = (64, 64), variant: int = 0) -> Tissue:
         (4, np.hypot(np.hypot(x / (0.33 + 0.06 * jitter[5]), (abs(y) - 0.1) / 0.07), z / 0.3) < 1),
     ):
         regions[inside] = label
+    # M0, T1 and T2 of white, grey and deep grey matter, CSF and scalp, as at 3 T.
     table = np.array([[0.7, 830, 75], [0.82, 1330, 110], [0.8, 1150, 65], [1, 4000, 1500], [0.9, 380, 85]])
     table *= 1 + 0.08 * jitter[5:].reshape(5, 3)
     return _painted(shape, regions, table, regions * (regions <= 3))
@@ -91,9 +120,17 @@ def coils(shape: tuple[int, ...] = (64, 64), channels: int = 8) -> Complex[np.nd
     """Sensitivities of loops on a ring around the (N1, N2) plane, with a root sum of squares of 1.
 
     Each is the transverse field of a circular loop (Biot–Savart), with B0 along FE.
+
+    Args:
+        shape: (N1, N2) or (FE, N1, N2).
+        channels: C, the number of loops.
+
+    Returns:
+        ([FE,] C, N1, N2), complex.
     """
     require_count("channels", channels, maximum=256)
     z, x, y = _coordinates(shape, channels)
+    # The ring clears the corners of the field of view, and neighbouring loops overlap a little.
     ring, size = 1.5, min(0.9, max(0.35, 5.0 / channels))
     wire = np.linspace(0, 2 * np.pi, 16, endpoint=False)
     fields = np.zeros((channels, *shape), complex)
@@ -109,7 +146,15 @@ def coils(shape: tuple[int, ...] = (64, 64), channels: int = 8) -> Complex[np.nd
 
 
 def noise_correlation(channels: int, neighbours: float) -> Complex[np.ndarray, "C C"]:
-    """A correlation matrix for `coils`: `neighbours` between adjacent channels, and its powers beyond."""
+    """Correlated noise for the array of `coils`.
+
+    Args:
+        channels: C.
+        neighbours: The magnitude of the correlation between adjacent channels. Farther ones get its powers.
+
+    Returns:
+        The correlation matrix, (C, C). Multiplied by 2σ² it is a noise covariance.
+    """
     require_count("channels", channels, maximum=256)
     if not 0 <= neighbours < 1:
         raise InputError(f"The correlation must be at least 0 and below 1, but is {neighbours}.")
@@ -137,7 +182,9 @@ def _coordinates(shape: tuple[int, ...], copies: int = 1) -> tuple[np.ndarray, .
     return (np.zeros(shape), *axes)[-3:]
 
 
-def _discs(x: np.ndarray, y: np.ndarray, centres: "list | np.ndarray", radius: float) -> np.ndarray:
+def _discs(
+    x: np.ndarray, y: np.ndarray, centres: Sequence[tuple[float, float]] | np.ndarray, radius: float
+) -> np.ndarray:
     # A 2D scan's single column would miss every disc, so it runs through some.
     y = y + (centres[1][1] if y.shape[-1] == 1 else 0)
     labels = np.zeros(x.shape, int)

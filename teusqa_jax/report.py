@@ -8,18 +8,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .errors import ResultWarning
-from .status import Status, status_names, status_of
+from .errors import ResultWarning, Status, status_names, status_of
 
 # Plain values by name, as JSON holds them.
 Record = dict[str, Any]
-Table = Sequence[Sequence[Any]]
+Table = Sequence[Sequence[object]]
 # Called with the work done and the total.
 Progress = Callable[[int, int], None] | None
 
 
 class Report(abc.ABC):
-    """A result with a heading, tables and warnings."""
+    """What all results share. Each prints as a table, in a terminal or a notebook.
+
+    Attributes:
+        warnings: Why the result should not be taken at face value, in words.
+    """
 
     warnings: tuple[str, ...]
 
@@ -60,7 +63,7 @@ class Report(abc.ABC):
         return "\n\n".join([*blocks, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
-        def row(values: Sequence[Any], tag: str) -> str:
+        def row(values: Sequence[object], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(v))}</{tag}>" for v in values) + "</tr>"
 
         parts = ["<p>" + "<br>".join(map(html.escape, self._heading())) + "</p>"]
@@ -80,7 +83,7 @@ def issue_warnings(result: HasWarnings) -> None:
         warnings.warn(text, ResultWarning, stacklevel=3)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None:
         return "–"
     if isinstance(value, float):

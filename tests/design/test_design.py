@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 import teusqa_jax as tq
 from tests.references import SMALL_IPFSE, small_scan
-from teusqa_jax.design.goal import exponents
+from teusqa_jax.design.goal import exponents_of
 from teusqa_jax.design.pair_energy import pair_energy, tile_loss
 
 
@@ -15,7 +15,7 @@ def test_pair_energy_predicts_the_loss_of_eta():
     tile = tq.patterns.random((4, 4), 72, 4)
     scan = tq.Scan(tq.IPFSE(), tissue, tq.phantoms.coils((16, 16)), np.tile(tile, (1, 4, 4)))
     energy = pair_energy(
-        scan, (4, 4), np.full(72, 0.25), exponents(scan.model, {"T2": 1}), np.random.default_rng(0)
+        scan, (4, 4), np.full(72, 0.25), exponents_of(scan, {"T2": 1}), np.random.default_rng(0)
     )
     ideal = tq.evaluate(scan.replace(pattern=np.full((72, 16, 16), 0.25))).eta["T2"]
     loss = np.log(ideal / tq.evaluate(scan).eta["T2"])
@@ -117,6 +117,7 @@ def test_a_designed_protocol_is_playable_and_within_its_limits():
         tq.design_sequence(small_scan(model=tq.FSE(etl=8)), {"tr_ms": (500, 2000)})
 
 
+@pytest.mark.release
 def test_joint_design_beats_timing_alone_and_lowers_no_eta():
     scan = small_scan()
     alone, joint = (tq.design_sequence(scan, with_pattern=both, effort=0.2) for both in (False, True))

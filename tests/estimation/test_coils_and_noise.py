@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import bounds
 from tests.references import arguments, complex_normal, noisy, small_scan
 from teusqa_jax.io.cfl import write_cfl
 
@@ -72,7 +73,9 @@ def test_whitening_gives_unit_sigma():
     covariance = 7 * tq.phantoms.noise_correlation(3, 0.7)
     white = complex_normal(np.random.default_rng(0), 3, 200, 200)
     coloured = np.einsum("dc,cxy->dxy", np.linalg.cholesky(covariance / 2), white)
-    np.testing.assert_allclose(tq.noise_covariance(tq.whiten(coloured, covariance)), 2 * np.eye(3), atol=0.04)
+    np.testing.assert_allclose(
+        tq.noise_covariance(tq.whiten(coloured, covariance)), 2 * np.eye(3), atol=2 * bounds.of_mean(200**2)
+    )
 
 
 def test_sigma_from_outer_kspace():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from tests import measured
+from tests import bounds, measured
 from tests.references import complex_normal
 
 IR = tq.Subset(tq.IPFSE(ti_ms=(40, 100, 200, 400, 700, 1100, 1800, 3000), tr_ms=4500, etl=4), echoes=[0])
@@ -18,26 +18,27 @@ def series(model, theta, sigma):
 def test_errors_match_the_reported_sd(magnitude):
     t1 = np.geomspace(100, 3000, 1000)
     images = series(IR, IR.to_theta(500 * np.exp(1j), t1, 70), 2)
-    found = tq.fit(IR, np.abs(images) if magnitude else images)
+    found = tq.fit(IR, np.abs(images) if magnitude else images, known={"T2": 70})
     scores = (found.maps["T1"] - t1) / found.sd["T1"]
     assert found.converged.all()
-    assert found.sigma == pytest.approx(2, rel=0.15)
-    assert scores.std() == pytest.approx(1, abs=0.15)
-    assert np.abs(scores).max() < 6
+    assert found.sigma == pytest.approx(2, rel=bounds.of_sd(1000 * (8 - 2)))
+    assert scores.std() == pytest.approx(1, abs=bounds.of_sd(1000))
+    assert np.abs(scores).max() < bounds.of_largest(1000)
 
 
 def test_clipped_excluded_and_missing_samples_are_left_out():
     model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)
     images[7], images[9, 3], images[:, 0] = 1, np.nan, 4095
-    found = tq.fit(model, images, roi=np.ones(50), clip=4095, exclude=[7], offset=True, sigma=0.1)
+    with pytest.warns(tq.ResultWarning, match=r"1 voxel\(s\)"):
+        found = tq.fit(model, images, roi=np.ones(50), clip=4095, exclude=[7], offset=True, sigma=0.1)
     assert np.isnan(found.maps["T2"][0])
-    assert "1 voxel(s)" in found.warnings[0]
-    np.testing.assert_allclose(found.maps["T2"][1:], t2[1:], rtol=0.02)
+    assert np.abs((found.maps["T2"] - t2) / found.sd["T2"])[1:].max() < bounds.of_largest(49)
     assert np.nanmedian(found.maps["offset"]) == pytest.approx(100, abs=2)
 
 
 def test_nist_spheres(data):
+    """These are accuracy targets for ideal pulses. The noise of a sphere's median is far smaller."""
     t1, t2 = measured.nist_t1(data), measured.nist_t2(data)
     assert {sphere: t1[sphere] for sphere in measured.NIST_T1} == pytest.approx(measured.NIST_T1, rel=0.10)
     assert {sphere: t2[sphere] for sphere in measured.MRBIAS_T2} == pytest.approx(
@@ -51,8 +52,8 @@ def test_magnitudes_are_recognised_however_they_were_saved():
     ringing = np.abs(signed)
     ringing[2, 0] = -0.3
     for images in (signed, np.abs(signed), np.abs(signed) + 0j, ringing):
-        found = tq.fit(model, images, sigma=1e-3)
+        found = tq.fit(model, images, sigma=1e-3, known={"T2": 70})
         assert found.magnitude == (images is not signed)
         np.testing.assert_allclose(found.maps["T1"][1:], 900, rtol=1e-3)
     with pytest.warns(tq.ResultWarning, match="40 voxel.s. have negative samples"):
-        tq.fit(model, signed, sigma=1e-3, magnitude=True)
+        tq.fit(model, signed, sigma=1e-3, magnitude=True, known={"T2": 70})

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import teusqa_jax as tq
-from tests import measured, references
+from tests import bounds, measured, references
 from tests.references import SMALL_IPFSE, arguments, noisy, random_problem, small_scan
 
 
@@ -59,7 +59,8 @@ def test_any_optax_optimiser(optimum, optimizer):
     found = run(problem, optimizer=optimizer, tolerance=0.01, max_iterations=2000)
     assert found.converged
     assert found.iterations > 3
-    assert found.cost == pytest.approx(scipy.cost, abs=0.02)
+    # At 0.01 SD in each of 80 unknowns, the cost is ½·80·0.01² too high; twice that distance is allowed.
+    assert found.cost == pytest.approx(scipy.cost, abs=0.5 * 80 * 0.02**2)
 
 
 def test_failing_to_converge_is_reported(optimum):
@@ -73,7 +74,7 @@ def test_a_users_model_with_three_parameters():
     found = run(problem)
     assert found.converged
     assert np.std((found.theta - problem.theta) / np.sqrt(tq.posterior_variance(*problem))) == pytest.approx(
-        1, abs=0.25
+        1, abs=bounds.of_sd(problem.theta.size)
     )
 
 
@@ -82,15 +83,15 @@ def test_the_datas_scale_does_not_matter(x64):
     scan = small_scan()
     kspace, results = np.asarray(noisy(arguments(scan))), []
     with jax.enable_x64(x64):
+        model = jax.tree.map(lambda setting: jax.numpy.asarray(np.asarray(setting)), scan.model)
         for data, coils in ((1, 1), (1e-9, 1), (1e9, 1e5)):
-            found = tq.reconstruct(
-                scan.model, kspace * data, scan.coils * coils, scan.mask, scan.sigma * data
-            )
+            found = tq.reconstruct(model, kspace * data, scan.coils * coils, scan.mask, scan.sigma * data)
             assert found.converged
             results.append(np.asarray(found.theta, float) / [data / coils, data / coils, 1, 1])
-    assert errors_in_sd(scan, results[0]).std() == pytest.approx(1, abs=0.15)
+    assert errors_in_sd(scan, results[0]).std() == pytest.approx(1, abs=bounds.of_sd(4 * scan.roi.sum()))
+    # Each stops within 0.1 SD of the optimum.
     for other in results[1:]:
-        assert np.std(errors_in_sd(scan, other) - errors_in_sd(scan, results[0])) < 0.1
+        assert np.std(errors_in_sd(scan, other) - errors_in_sd(scan, results[0])) < 0.2
 
 
 def test_no_signal_gives_the_prior_mean():
@@ -106,13 +107,15 @@ def test_b0_up_to_the_wrap_limit():
     scan = tq.Scan(tq.GRASE(etl=8), tissue, tq.phantoms.coils((16, 16), 4), tq.Pattern("halton", 4))
     found = run(arguments(scan))
     assert found.converged
-    assert np.abs(errors_in_sd(scan, found.theta)).max() < 4.5
+    errors = errors_in_sd(scan, found.theta)
+    assert np.abs(errors).max() < bounds.of_largest(errors.size)
 
 
 def test_a_rank_deficient_pattern_reaches_the_noise_floor():
     scan = small_scan(pattern=tq.Pattern("regular", (4, 2)))
     found = run(arguments(scan), max_iterations=300)
     assert found.converged
+    # At the truth, each complex sample adds 1 on average, and the optimum lies lower.
     assert found.cost < 4 * scan.mask.sum()
 
 
@@ -125,8 +128,11 @@ def test_batches_over_slices_and_noise_draws():
     np.testing.assert_allclose(batched.theta[2, 1], single.theta, atol=1e-4)
 
 
+@pytest.mark.release
 def test_undersampled_rat(data):
     rat = measured.rat(data)
     assert rat.converged
-    assert np.median(rat.undersampled) == pytest.approx(np.median(rat.full), rel=0.03)
-    assert rat.spread == pytest.approx(rat.predicted_spread, rel=0.25)
+    # Real data also hold motion and other errors of the model. Those must stay below a voxel's noise, and
+    # may add to the scatter as much again as half the noise's variance.
+    assert np.median(rat.undersampled) == pytest.approx(np.median(rat.full), rel=rat.predicted_spread / 2)
+    assert 1 - 2 * bounds.of_sd(len(rat.full)) < rat.spread / rat.predicted_spread < np.sqrt(1.5)

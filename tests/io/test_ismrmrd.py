@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import bounds
 from tests.references import Image, complex_normal, small_scan
 
 from .scanner import along_readout, header, readout, write
@@ -119,7 +120,9 @@ def test_a_partial_echo_keeps_its_noise_level(tmp_path, oversampling):
     lines = [readout(line, k1=k, center_sample=size // 4) for k, line in enumerate(noise)]
     raw = tq.io.read_raw(write(tmp_path / "a.h5", header(64, 40, 1, oversampling), lines))
     assert "partial" in raw.warnings[0]
-    assert raw.outer_samples().real.std() == pytest.approx(noise.real.std(), rel=0.08)
+    assert raw.outer_samples().real.std() == pytest.approx(
+        noise.real.std(), rel=bounds.of_sd(raw.outer_samples().size)
+    )
 
 
 def test_the_receivers_noise_bandwidth_is_applied(tmp_path):
@@ -182,7 +185,7 @@ def test_the_reference_file_reads_to_its_phantom(data):
     volume = tq.reconstruct_volume(tq.io.read_raw(path), Image(), coils=np.moveaxis(coils, 0, 1)[..., None])
     # What is left is the file's own noise: 0.05 in each channel.
     error = (volume.maps["M0"][..., 0] - phantom) * np.linalg.norm(coils, axis=0)
-    assert np.sqrt(np.mean(np.abs(error) ** 2) / 2) == pytest.approx(0.05, rel=0.05)
+    assert np.sqrt(np.mean(np.abs(error) ** 2) / 2) == pytest.approx(0.05, rel=bounds.of_sd(2 * error.size))
     assert volume.sigma == pytest.approx(0.05, rel=0.1)
 
 

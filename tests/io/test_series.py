@@ -168,6 +168,13 @@ def test_philips_scale_is_taken_out_exactly_once(tmp_path, applied):
     assert_images(tq.io.read_series(files), recovery, TI, atol=0.25 + 1e-3)
 
 
+def test_a_scale_that_only_some_sidecars_state_is_refused(tmp_path):
+    files = ti_files(tmp_path, PhilipsScaleSlope=2)
+    save(files[0], recovery(100), InversionTime=0.1, RepetitionTime=6, PhilipsScaleSlope=None)
+    with pytest.raises(tq.InputError, match="has no PhilipsScaleSlope"):
+        tq.io.read_series(files)
+
+
 def test_scales_that_no_sidecar_states_are_a_poor_fit(teusqa, tmp_path):
     files = [
         save(tmp_path / f"{ti:04}.nii", recovery(ti) * gain)
@@ -262,10 +269,10 @@ def test_sidecars_that_cannot_be_trusted_are_refused(tmp_path, text, message):
         tq.io.read_series(files)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp932"])
 def test_sidecars_as_editors_save_them(tmp_path, encoding):
     files = echo_files(tmp_path)
-    (tmp_path / "s_e1.json").write_bytes('{\r\n"Note": "90°",\r\n"echotime ": " 1e-2"}'.encode(encoding))
+    (tmp_path / "s_e1.json").write_bytes('{\r\n"Note": "90° 表 ",\r\n"echotime ": " 1e-2"}'.encode(encoding))
     assert_images(tq.io.read_series(files), decay, TE)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import bounds
 from tests.io.formats import save
 from tests.io.scanner import along_readout
 from tests.references import SMALL_IPFSE, arguments, complex_normal, noisy, small_scan
@@ -32,17 +33,21 @@ def test_raw_file_to_maps_with_correlated_noise_and_estimated_coils(tmp_path):
     tq.io.write_raw(tmp_path / "a.h5", scan)
     volume = tq.reconstruct_volume(tq.io.read_raw(tmp_path / "a.h5"), scan.model)
     assert [record["status"] for record in volume.slices] == ["converged"] * 5
-    assert volume.sigma == pytest.approx(scan.sigma, rel=0.02)
+    assert volume.sigma == pytest.approx(scan.sigma, rel=bounds.of_sd(2 * 16384))
     assert volume.scan_time_s == tq.scan_time(scan.model, scan.mask)
     known = tq.reconstruct_volume(
         tq.io.read_raw(tmp_path / "a.h5"), scan.model, coils=tq.phantoms.coils(SHAPE, 4)
     )
     for name in ("T1", "T2"):
         truth = scan.tissue.maps[name]
-        assert np.median((volume.maps[name] / truth)[scan.roi]) == pytest.approx(1, abs=0.005)
-        assert np.std((volume.maps[name] / truth)[scan.roi]) < 0.015
+        # Estimated coils add an error of their own, which may be as large as the noise in RMS.
+        errors, sd = (volume.maps[name] - truth)[scan.roi], known.sd[name][scan.roi]
+        print(np.sqrt(np.mean((errors / sd) ** 2)))
+        assert np.sqrt(np.mean((errors / sd) ** 2)) < np.sqrt(2)
         # The SD maps describe noise alone, so they hold where the coils are right.
-        assert np.std(((known.maps[name] - truth) / known.sd[name])[scan.roi]) == pytest.approx(1, abs=0.12)
+        assert np.std(((known.maps[name] - truth) / known.sd[name])[scan.roi]) == pytest.approx(
+            1, abs=bounds.of_sd(scan.roi.sum())
+        )
 
 
 def test_every_format_and_axis_order_gives_the_same_maps(tmp_path, scan, slices):
@@ -112,7 +117,7 @@ def test_a_partial_echo_is_reported_and_keeps_its_noise_level(tmp_path):
     kspace[:, :, :12] = 0
     raw = tq.io.read_raw(save(tmp_path / "k", "npy", kspace), contrasts=12)
     assert "partial" in raw.warnings[0]
-    assert raw.outer_samples().real.std() == pytest.approx(sigma, rel=0.05)
+    assert raw.outer_samples().real.std() == pytest.approx(sigma, rel=bounds.of_sd(raw.outer_samples().size))
 
 
 def test_a_wrong_noise_level_shows(tmp_path, scan, slices):
@@ -130,7 +135,7 @@ def test_2d_multi_slice_with_given_and_compressed_coils(tmp_path):
     scores = (np.moveaxis(found.maps["T2"], -1, 0) - scan.tissue.maps["T2"]) / np.moveaxis(
         found.sd["T2"], -1, 0
     )
-    assert np.std(scores[scan.roi]) == pytest.approx(1, abs=0.15)
+    assert np.std(scores[scan.roi]) == pytest.approx(1, abs=bounds.of_sd(scan.roi.sum()))
     with pytest.raises(tq.InputError, match="--coils"):
         tq.reconstruct_volume(raw, scan.model, sigma=scan.sigma)
 

@@ -2,8 +2,16 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from tests import references
+from tests import bounds, references
 from tests.references import SMALL_IPFSE, arguments, small_scan
+
+
+def assert_within_its_error_bar(drawn, exact_eta):
+    for name, (low, high) in drawn.eta_interval.items():
+        # A 95% interval is about four standard errors wide.
+        assert drawn.eta[name] == pytest.approx(
+            exact_eta[name], abs=bounds.STANDARD_ERRORS * (high - low) / 4
+        )
 
 
 def test_scan_time_counts_the_fullest_contrast_of_each_shot():
@@ -56,7 +64,9 @@ def test_a_result_that_rests_on_the_prior_says_so():
     assert not tq.evaluate(small_scan()).warnings
     with pytest.warns(tq.ResultWarning, match="rests on the prior"):
         result = tq.evaluate(small_scan(pattern=tq.Pattern("regular", (4, 4))))
-    assert result.estimator_sd["T1"] < 0.7 * result.cv["T1"]
+    assert result.status == tq.Status.RESTS_ON_PRIOR
+    # Σ = Σ·I·Σ + Σ·Γ⁻¹·Σ: what the prior gives is missing from the scatter.
+    assert result.estimator_sd["T1"] ** 2 < 0.95 * result.cv["T1"] ** 2
 
 
 def test_a_volume_pools_its_slices():
@@ -65,7 +75,7 @@ def test_a_volume_pools_its_slices():
     np.testing.assert_allclose(result.variance, tq.posterior_variance(*arguments(scan)), rtol=1e-9)
     expected = tq.time_efficiency(scan.model, result.variance, scan.roi, result.scan_time_s)
     assert result.eta == pytest.approx(expected)
-    assert tq.evaluate(scan, method="matrix-free").eta == pytest.approx(expected, rel=0.015)
+    assert_within_its_error_bar(tq.evaluate(scan, method="matrix-free"), expected)
 
 
 def test_full_size_chooses_its_method():
@@ -87,18 +97,20 @@ def test_full_size_chooses_its_method():
 def test_matrix_free_agrees_with_exact(model, pattern):
     scan = small_scan(pattern=pattern, model=model)
     exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.005, draws=128)
-    assert drawn.eta == pytest.approx(exact.eta, rel=0.01)
-    assert drawn.estimator_sd == pytest.approx(exact.estimator_sd, rel=0.02)
+    assert_within_its_error_bar(drawn, exact.eta)
+    assert drawn.estimator_sd == pytest.approx(exact.estimator_sd, rel=bounds.of_sd(128 * scan.roi.sum()))
+    # The bias is one solve, to a tenth of the tolerance; a condition number of 40 may magnify that.
     assert drawn.bias == pytest.approx(exact.bias, rel=0.02)
-    assert np.std(np.sqrt(drawn.variance / exact.variance)[scan.roi]) < 0.05
+    # Only the part that aliasing adds is drawn, so a voxel does better than an SD from as many samples.
+    assert np.std(np.sqrt(drawn.variance / exact.variance)[scan.roi]) < 1 / np.sqrt(2 * 128)
 
 
 def test_matrix_free_takes_an_elliptical_mask():
     scan = small_scan(pattern=tq.Pattern("halton", 3, elliptical=True), snr=10)
-    exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.08)
+    with pytest.warns(tq.ResultWarning, match="corners|prior"):
+        exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.08)
     assert drawn.converged
-    assert drawn.eta == pytest.approx(exact.eta, rel=0.08)
-    assert any("corners" in text for text in drawn.warnings)
+    assert_within_its_error_bar(drawn, exact.eta)
 
 
 def test_the_error_bar_has_its_coverage():
@@ -108,13 +120,16 @@ def test_the_error_bar_has_its_coverage():
     inside = [
         r.eta_interval[name][0] <= exact[name] <= r.eta_interval[name][1] for r in results for name in exact
     ]
-    assert 0.89 <= np.mean(inside) <= 0.99
+    assert np.mean(inside) == pytest.approx(0.95, abs=bounds.of_share(0.95, len(inside)))
+    assert not all(inside)
 
 
 def test_solves_that_do_not_converge_are_reported():
-    with pytest.warns(tq.ResultWarning, match="did not converge"):
+    with pytest.warns(tq.ResultWarning, match="did not converge|rests on the prior"):
         result = tq.evaluate(small_scan(pattern=tq.Pattern("regular", (4, 4)), snr=500), method="matrix-free")
     assert not result.converged
+    assert tq.Status.NOT_CONVERGED in result.status
+    assert "not_converged" in result.to_dict()["status"]
 
 
 def test_leave_one_out_equals_brute_force():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import bounds
 from tests.references import SMALL_IPFSE, small_scan
 
 
@@ -15,8 +16,10 @@ def test_measured_eta_matches_the_prediction():
     weighted = tq.patterns.halton((16, 16), 12, 4) * np.tile([1, 4], 6)[:, None, None]
     result = tq.monte_carlo(filled_scan(weighted), 100)
     assert result.not_converged == 0
-    assert result.eta == pytest.approx(result.predicted.eta, rel=0.04)
-    assert all(0.85 < q["q25"] < 1 < q["q75"] < 1.17 for q in result.ratio.values())
+    assert result.eta == pytest.approx(result.predicted.eta, rel=bounds.of_eta(100, 256))
+    for quartiles in result.ratio.values():
+        bounds.assert_ratios_are_chance(quartiles, 100, 256)
+    # The 2.5% and 97.5% points of χ² with 99 degrees of freedom, over 99.
     np.testing.assert_allclose(
         np.divide(result.eta_interval["T1"], result.eta["T1"]), [0.741, 1.297], atol=1e-3
     )
@@ -25,10 +28,14 @@ def test_measured_eta_matches_the_prediction():
 def test_a_tight_prior_shows_the_estimators_own_scatter_and_bias():
     free = filled_scan(tq.Pattern("halton", 4))
     prior = tq.Prior([0, 0, np.log(1020), np.log(70)], np.diag([25, 25, 0.01**2, 4]))
-    result = tq.monte_carlo(tq.Scan(free.model, free.tissue, free.coils, free.pattern, prior=prior), 100)
-    assert result.ratio["T1"]["median"] > 1.3
-    assert np.median(result.estimator_ratios["T1"]) == pytest.approx(1, abs=0.05)
-    assert result.rms_bias["T1"] == pytest.approx(result.predicted.bias["T1"], rel=0.05)
+    with pytest.warns(tq.ResultWarning, match="rests on the prior"):
+        result = tq.monte_carlo(tq.Scan(free.model, free.tissue, free.coils, free.pattern, prior=prior), 100)
+    low, high = bounds.ratio_quantile(0.5, 100, 256)
+    assert low < np.median(result.estimator_ratios["T1"]) < high < result.ratio["T1"]["median"]
+    # The mean of the runs is off by SD/√runs in each voxel. The linearisation errs by about the largest
+    # relative change of the signal, which is the bias itself.
+    bias = result.predicted.bias["T1"]
+    assert result.rms_bias["T1"] == pytest.approx(bias, abs=result.cv["T1"] * bounds.of_mean(25600) + bias**2)
 
 
 def test_resuming_gives_the_same_result_and_notices_other_inputs():
@@ -67,8 +74,10 @@ def test_retest_recovers_a_known_cv_with_its_coverage():
             predicted_cv={"T1": 0.02 + 0 * truth},
         )
         inside.append(result.eta_interval["T1"][0] < 25 < result.eta_interval["T1"][1])
-    assert np.mean(inside) == pytest.approx(0.95, abs=0.04)
+    assert np.mean(inside) == pytest.approx(0.95, abs=bounds.of_share(0.95, 200))
     assert result.predicted_eta["T1"] == pytest.approx(25)
-    assert [region["bias"] for region in result.regions] == pytest.approx([0.1, 0.1], abs=0.01)
+    assert [region["bias"] for region in result.regions] == pytest.approx(
+        [0.1, 0.1], abs=0.02 * bounds.of_mean(200)
+    )
     with pytest.raises(tq.InputError, match="identical"):
         tq.retest(first, first, labels, 100)

@@ -9,8 +9,8 @@ from typing import Annotated
 import jax
 import typer
 
-from ..devices import widen_thread_pool
 from ..errors import InputError, ResultWarning
+from ..numerics.devices import widen_thread_pool
 from . import cache, designing, fitting, predicting, reconstructing, simulating, verifying
 from .groups import with_groups
 

@@ -1,16 +1,19 @@
 """design."""
 
-import dataclasses
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import teusqa_jax as tq
 
-from ..design.goal import Design
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..design.limits import Bounds
+from ..design.result import Design
+from ..errors import InputError
 from ..io.results import EXPORTED
 from ..models.registry import settings_of
+from ..prediction.evaluation_result import Evaluation
+from ..report import Record
 from . import figures, parsing
 from .inputs import PatternOptions, SubjectOptions
 from .model_options import SequenceOptions
@@ -57,12 +60,16 @@ def design(
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
     scan, _ = subject.scan(sequence.build(), pattern, output)
-    search: dict[str, Any] = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
-    search["weights"] = parsing.named_numbers(weights, "--weights", "T1=1,T2=2") if weights else None
-    result: Design | Any
+    search: Record = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
+    search["weights"] = (
+        parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
+    )
+    result: Design | Evaluation
     with progress("Designing") as update:
         if target_cv:
-            result = tq.shortest_scan(scan, parsing.named_numbers(target_cv, "--target-cv", "T1=0.02"))
+            result = tq.shortest_scan(
+                scan, parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names)
+            )
         elif vary == "pattern":
             result = tq.design_pattern(scan, **search, on_progress=update)
         else:
@@ -76,8 +83,9 @@ def design(
                 on_progress=update,
             )
     if is_small_grid:
-        note = f"--grid {grid} is not used: a design is always measured at full size."
-        result = dataclasses.replace(result, warnings=(*result.warnings, note))
+        output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
+    if target_cv and (effort != 1 or not rebalance):
+        output.notes.append("--effort and --no-rebalance are not used with --target-cv.")
     if output.folder:
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
@@ -90,12 +98,11 @@ def design(
     )
 
 
-def _bounds(text: str) -> dict[str, Any]:
+def _bounds(text: str) -> Bounds:
     ranges = {}
     for name, value in parsing.assignments(text, "--bounds", "ti_ms=50:3000,tr_ms=500:6000").items():
         if value.count(":") != 1:
             raise InputError(f"--bounds takes low:high for each setting, but {name} has {value!r}.")
-        ranges[name.replace("-", "_")] = tuple(
-            parsing.numbers(end, "--bounds", 1)[0] for end in value.split(":")
-        )
+        low, high = (parsing.numbers(end, "--bounds", 1)[0] for end in value.split(":"))
+        ranges[name.replace("-", "_")] = low, high
     return ranges

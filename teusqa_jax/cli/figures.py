@@ -1,16 +1,14 @@
 """The figure files that commands write. Matplotlib is loaded only if one is."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 import teusqa_jax as tq
 
 from ..models.base import SignalModel
-from ..prediction.evaluation import Evaluation
-from ..prediction.sweeps import Comparison
-from ..tissue import has_signal
+from ..prediction.comparison import Comparison
+from ..prediction.evaluation_result import Evaluation
 from ..validation.monte_carlo import MonteCarlo
 from .outputs import OutputOptions
 
@@ -23,11 +21,14 @@ def pattern(output: OutputOptions, mask: np.ndarray) -> None:
 
 def prediction(output: OutputOptions, result: Evaluation) -> None:
     scan = result.scan
+    units = {parameter.name: parameter.unit for parameter in scan.model.parameters}
+    if not result.cv:
+        return
     with output.figure("cv.png", len(result.cv), 2) as axes:
         axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {scan.pattern or 'own mask'}")
         for name, (above, below) in zip(result.cv, axes.T, strict=True):
             tq.plots.parameter_map(
-                scan.tissue.maps[name], name, above, where=has_signal(scan.tissue.m0) | scan.roi
+                scan.model.to_maps(scan.theta)[name], name, above, unit=units[name], where=scan.tissue.extent
             )
             tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s in the red ROI")
 
@@ -41,7 +42,8 @@ def comparison(output: OutputOptions, result: Comparison, name: str = "compariso
 
 
 def ratios(output: OutputOptions, results: Sequence[MonteCarlo], name: str = "ratios.png") -> None:
-    parameters = list(results[0].ratios)
+    if not (parameters := list(results[0].ratios)):
+        return
     shape = (1, len(parameters)) if len(results) > 8 else (len(parameters), 1)
     with output.figure(name, *shape, width=max(4.6, 0.2 * len(results))) as axes:
         for parameter, ax in zip(parameters, axes.ravel(), strict=True):
@@ -53,7 +55,7 @@ def maps(
     model: SignalModel,
     values: Mapping[str, np.ndarray],
     where: np.ndarray,
-    voxel_mm: Any = (1, 1, 1),
+    voxel_mm: Sequence[float] = (1, 1, 1),
 ) -> None:
     """Three planes of a volume, or the one plane of a slice."""
     units = {parameter.name: parameter.unit for parameter in model.parameters}

@@ -5,24 +5,23 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from .model_options import where_in
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    groups: dict[str, Any] = {}
+    groups: dict[str, type] = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation
             parameters += inspect.signature(groups[name]).parameters.values()
         else:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def expanded(**options: Any) -> None:
+    def expanded(**options: object) -> None:
         values = list(options.values())
         made = {
             name: group(**{field.name: options.pop(field.name) for field in dataclasses.fields(group)})

@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Option
+from typer.models import OptionInfo
 
 from .. import phantoms
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from ..io.arrays import Source
 from ..io.geometry import Geometry
 from ..io.maps import read_coils, read_maps, read_mask, read_tissue
@@ -18,8 +20,8 @@ from ..io.settings import read_prior
 from ..models.base import SignalModel
 from ..patterns.recipe import NAMES, Pattern
 from ..patterns.regions import with_calibration
-from ..scan import Scan
-from ..tissue import Tissue, has_signal
+from ..scan.scan import Scan
+from ..scan.tissue import Tissue
 from . import parsing
 from .outputs import OutputOptions
 
@@ -55,7 +57,7 @@ KnownOption = Annotated[
 _FIELD_OF_VIEW_MM = 220
 
 
-def _file(description: str) -> Any:
+def _file(description: str) -> OptionInfo:
     return Option(metavar="FILE", help=description)
 
 
@@ -83,7 +85,7 @@ class PatternOptions:
             (self.pattern or "halton").lower(),
             parsing.acceleration(self.acceleration or ("4x1" if plane[1] == 1 else "8x4")),
             seed=self.seed,
-            calibration=parsing.sizes(self.calibration, "--calibration") if self.calibration else None,
+            calibration=parsing.plane(self.calibration, "--calibration") if self.calibration else None,
             calibration_contrast=self.calibration_contrast,
             elliptical=self.elliptical,
             falloff=self.falloff,
@@ -185,10 +187,9 @@ class SubjectOptions:
         scan = Scan(
             model,
             tissue,
-            coils * np.expand_dims(has_signal(tissue.m0) | (tissue.roi != 0), -3)
-            if self.crop_coils
-            else coils,
+            coils * np.expand_dims(tissue.extent, -3) if self.crop_coils else coils,
             pattern.build(geometry.plane, model.contrasts),
+            known=read_known(self.known, geometry),
             snr=self.snr,
             sigma=self.sigma,
             noise_covariance=read_covariance(self.noise_covariance) if self.noise_covariance else None,

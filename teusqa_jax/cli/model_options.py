@@ -11,11 +11,12 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.settings import read_toml
 from ..models.base import SignalModel
-from ..models.registry import NAME_KEYS, PRESETS, Settings, model_class, model_from, setting_names
+from ..models.registry import NAME_KEYS, PRESETS, SUBSET_KEY, Settings, model_class, model_from, setting_names
 from . import parsing
 
 _LISTS = ("ti_ms", "te_ms", "tr_ms", "flip_deg")
@@ -74,7 +75,7 @@ class SequenceOptions:
         """`given`, with a raw file's settings where the user states none and the model takes them."""
         names = self.given if any(key in self.given for key in NAME_KEYS) else header
         naming = {key: names[key] for key in NAME_KEYS if key in names}
-        accepted = setting_names(model_class(naming))
+        accepted = [SUBSET_KEY, *setting_names(model_class(naming))]
         return naming | {name: value for name, value in header.items() if name in accepted} | self.given
 
     def build(self) -> SignalModel:

@@ -8,13 +8,13 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import numpy as np
 from typer import Option
 
-from ..errors import InputError, ResultWarning
+from ..errors import InputError, ResultWarning, Status, status_names
 from ..estimation.voxel_fit import Fit
 from ..io.atomic import refuse_existing, writing
 from ..io.geometry import Geometry
@@ -23,7 +23,6 @@ from ..models.base import SignalModel
 from ..models.registry import settings_of
 from ..pipeline.volume_result import Volume
 from ..report import Record, Report
-from ..status import Status, status_names
 
 _FIGURES = ("maps.png", "cv.png", "pattern.png", "ratios.png", "comparison.png")
 
@@ -48,7 +47,7 @@ class OutputOptions:
             yield
         self.notes += [str(warning.message) for warning in issued if warning.category is ResultWarning]
 
-    def protect(self, options: Iterable[Any]) -> None:
+    def protect(self, options: Iterable[object]) -> None:
         """Note the files that the command's options name, so that not even --overwrite replaces one."""
         for value in options:
             if isinstance(value, list):
@@ -82,7 +81,7 @@ class OutputOptions:
                 refuse_existing(path, self.overwrite)
 
     @contextlib.contextmanager
-    def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[Any]:
+    def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[np.ndarray]:
         """Axes, (rows, columns), saved as a file when the block ends."""
         from matplotlib.figure import Figure
         from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -96,9 +95,9 @@ class OutputOptions:
 
     def finish(
         self,
-        result: Report | Mapping[str, Any],
-        settings: Mapping[str, Any],
-        maps: Mapping[str, Any] | None = None,
+        result: Report | Record,
+        settings: Record,
+        maps: Mapping[str, np.ndarray] | None = None,
         geometry: Geometry | None = None,
         text: str | None = None,
     ) -> None:

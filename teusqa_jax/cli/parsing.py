@@ -1,13 +1,13 @@
 """The small notations that options use."""
 
 import re
-from typing import Any
 
 from ..errors import InputError
 from ..patterns.sizes import Acceleration
+from ..prediction.problem import Grid
 
 
-def sizes(text: str, option: str, counts: tuple[int, ...] = (2,)) -> Any:
+def sizes(text: str, option: str, counts: tuple[int, ...]) -> tuple[int, ...]:
     """Such as 24x24."""
     parts = re.split("[xX×]", text.strip())
     if len(parts) not in counts or not all(re.fullmatch("[0-9]{1,9}", part) and int(part) for part in parts):
@@ -17,18 +17,27 @@ def sizes(text: str, option: str, counts: tuple[int, ...] = (2,)) -> Any:
     return tuple(map(int, parts))
 
 
+def plane(text: str, option: str) -> tuple[int, int]:
+    """Exactly two sizes."""
+    first, second = sizes(text, option, (2,))
+    return first, second
+
+
 def acceleration(text: str) -> Acceleration:
     """Such as 8x4, or 32."""
     if re.search("[xX×]", text):
-        return sizes(text, "--acceleration")
+        return plane(text, "--acceleration")
     try:
         return float(text)
     except ValueError:
         raise InputError(f"--acceleration takes R1xR2 or R, such as 8x4 or 32, but got {text!r}.") from None
 
 
-def grid(text: str | None) -> Any:
-    return text if text in (None, "full") else sizes(str(text), "--grid, unless it is 'full',")
+def grid(text: str | None) -> Grid:
+    """Such as 24x24, or full."""
+    if text is None:
+        return None
+    return "full" if text == "full" else plane(text, "--grid, unless it is 'full',")
 
 
 def numbers(text: str, option: str, count: int | None = None) -> list[float]:
@@ -58,9 +67,11 @@ def assignments(text: str, option: str, example: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, value in pairs}
 
 
-def named_numbers(text: str, option: str, example: str) -> dict[str, float]:
+def by_parameter(text: str, option: str, example: str, names: tuple[str, ...]) -> dict[str, float]:
+    """A number for some of the parameters `names`, which may be typed in any case."""
+    spelt = {name.lower(): name for name in names}
     return {
-        name.upper(): numbers(value, option, 1)[0]
+        name if name in names else spelt.get(name.lower(), name): numbers(value, option, 1)[0]
         for name, value in assignments(text, option, example).items()
     }
 

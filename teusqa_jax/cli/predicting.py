@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from typer import Option
@@ -11,11 +11,12 @@ import teusqa_jax as tq
 
 from ..errors import InputError
 from ..io.results import EXPORTED, write_csv
-from ..patterns.ordering import turn_warnings
+from ..models.timing import interleaving_notes
 from ..patterns.recipe import NAMES
-from ..prediction.evaluation import DEFAULT_TOLERANCE, Evaluation
-from ..prediction.sweeps import Comparison
-from ..report import duration
+from ..prediction.comparison import Comparison
+from ..prediction.evaluation import DEFAULT_TOLERANCE
+from ..prediction.evaluation_result import Evaluation
+from ..report import Record, duration
 from . import figures, parsing
 from .inputs import GridOption, PatternOptions, SubjectOptions, ToleranceOption
 from .model_options import SequenceOptions
@@ -67,7 +68,7 @@ def evaluate(
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
 
-def _maps(result: Evaluation) -> dict[str, Any]:
+def _maps(result: Evaluation) -> dict[str, np.ndarray]:
     arrays = (
         np.sqrt(result.variance),
         result.g_factor,
@@ -75,11 +76,10 @@ def _maps(result: Evaluation) -> dict[str, Any]:
         result.statistics.bias,
     )
     maps = {"roi": result.roi}
-    for index, parameter in enumerate(result.scan.model.parameters, 2):
+    for index, parameter in result.scan.roles.reported:
         for kind, array in zip(_MAP_KINDS, arrays, strict=True):
-            maps[f"{'cv' if kind == 'sd' and parameter.log else kind}_{parameter.name}"] = np.asarray(array)[
-                ..., index
-            ]
+            prefix = "cv" if kind == "sd" and parameter.log else kind
+            maps[f"{prefix}_{parameter.name}"] = np.asarray(array)[..., index]
     return maps
 
 
@@ -145,17 +145,17 @@ def pattern(
 ) -> None:
     """Make a mask, and export it with its protocol and playing order."""
     output.claim("pattern.png", *EXPORTED)
-    model, plane = sequence.build(), parsing.sizes(matrix, "--matrix")
+    model, plane = sequence.build(), parsing.plane(matrix, "--matrix")
     recipe = pattern.build(plane, model.contrasts)
     mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
-    numbers: dict[str, Any] = {
+    numbers: Record = {
         "discrepancy": float(tq.discrepancy(mask)),
         "shape": mask.shape,
         "acceleration": float(1 / mask.mean()),
         "scan_time_s": float(tq.scan_time(model, mask)),
         "lines": mask.sum((1, 2)),
     }
-    output.notes += turn_warnings(model, mask)
+    output.notes += interleaving_notes(model, mask)
     if output.folder:
         tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
         figures.pattern(output, mask)

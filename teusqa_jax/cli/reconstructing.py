@@ -109,7 +109,9 @@ def reconstruct(
         finished.clear()
         result = run()
     if output.folder:
-        figures.maps(output, model, result.maps, result.support, np.linalg.norm(data.affine[:3, :3], axis=0))
+        figures.maps(
+            output, model, result.maps, result.support, np.linalg.norm(data.affine[:3, :3], axis=0).tolist()
+        )
     record = run_record(
         "reconstruct",
         model,

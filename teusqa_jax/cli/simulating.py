@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 import teusqa_jax as tq
@@ -51,7 +52,7 @@ def simulate(
     text = f"{scan}; scan time {duration(seconds)}"
     if not has_calibration(scan.mask):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
-    truth = {f"true_{name}": values for name, values in scan.model.to_maps(scan.theta).items()}
+    truth = {f"true_{name}": np.asarray(values) for name, values in scan.model.to_maps(scan.theta).items()}
     settings = run_record(
         "simulate",
         scan.model,

@@ -15,7 +15,8 @@ from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.maps import read_maps
 from ..io.settings import read_nominal
-from ..scan import Scan
+from ..report import Record
+from ..scan.scan import Scan
 from ..validation.noisy_runs import Tally, noisy_runs, roi_slices
 from ..validation.paper import RUN_SETTINGS, rerun_paper
 from ..validation.paper_cases import FULL, QUICK
@@ -72,7 +73,7 @@ def montecarlo(
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
     scan, geometry = subject.scan(sequence.build(), pattern, output)
-    asked = {
+    asked: Record = {
         "max_iterations": max_iterations,
         "single_precision": single_precision,
         "grid": parsing.grid(grid),
@@ -90,7 +91,7 @@ def montecarlo(
     maps = {
         f"measured_{kind}_{parameter.name}": values[..., index]
         for kind, values in (("sd", np.sqrt(result.variance)), ("bias", result.error))
-        for index, parameter in enumerate(scan.model.parameters, 2)
+        for index, parameter in scan.roles.reported
     }
     output.finish(
         result,

@@ -1,18 +1,19 @@
 """The settings that a sequence design may change, and how far."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError, require_choice, require_positive, shape_text
+from ..checks import require_choice, require_positive, shape_text
+from ..errors import InputError
 from ..models.base import SignalModel
 
-Bounds = Mapping[str, tuple[Any, Any]]
+Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
+# Each free setting, from 0 at its lower bound to 1 at its upper.
 Position = dict[str, Array]
 
 
@@ -79,8 +80,7 @@ class Limits(eqx.Module):
         ).playable()
 
     def violation(self, model: SignalModel) -> Float[Array, ""]:
-        """The relative excess over the bounds and the RF limit, plus any change to a setting that is not
-        free."""
+        """The relative excess over the bounds and the RF limit. Settings that are not free must stay."""
         excess = jnp.zeros(())
         for name, start in vars(self.model).items():
             if eqx.is_inexact_array(start):

@@ -1,29 +1,39 @@
 """Design a protocol with Optax, alone or together with the pattern."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from ..batching import compiled
-from ..errors import InputError, require_positive
+from ..checks import require_positive
+from ..errors import InputError
 from ..models.base import SignalModel
-from ..patterns.scattered import host_generator
+from ..numerics.batching import compiled
+from ..numerics.randomness import Seed, host_generator
 from ..report import Progress, issue_warnings
-from ..scan import Scan
-from .goal import Design, Scored, Weights, as_scans, exponents, score
+from ..scan.scan import Scan
+from .goal import Scored, Weights, as_scans, exponents_of, score
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_binary
-from .unaliased import Subjects, log_eta, sample_subjects
+from .quick_eta import quick_log_eta, sample_subjects
+from .result import Design, design_between
+from .voxel_sample import Voxels
 
+# Orders of TIs give many optima. At an effort of 1, this many random starts are tried.
 _STARTS = 12
 _STEPS = 400
+# So many of the best optima are evaluated with their aliasing.
 _FINALISTS = 3
+# A broken limit, or a parameter's η falling, counts this many times as much as a gain.
 _PENALTY = 10.0
+# Optima whose ln η differ by less are one and the same. Those that lag by more cannot win.
+_SAME_OPTIMUM, _HOPELESS = 0.002, 0.1
+
+# The position, Adam's state, and the lowest loss so far with its position.
+_Descent = tuple[Position, optax.OptState, tuple[Array, Position]]
 
 
 def design_sequence(
@@ -35,31 +45,46 @@ def design_sequence(
     with_pattern: bool = False,
     rebalance: bool = True,
     effort: float = 1.0,
-    key: PRNGKeyArray | int = 0,
+    key: Seed = 0,
     on_progress: Progress = None,
 ) -> Design:
-    """A playable protocol with a higher η at the same σ, or else the scan's own.
+    """Search for timings and angles with a higher η at the same σ.
 
-    Adam runs from several starts on the η that the pattern would have without aliasing, and avoids
-    lowering any weighted parameter's η. The best optima are then measured at full size with the pattern.
+    Adam runs from several starts on the η that the pattern would have without aliasing, and avoids lowering
+    any weighted parameter's η. The best optima are then evaluated at full size with the pattern. This goes
+    beyond the paper.
 
     Args:
-        bounds: (low, high) for each setting that may change, such as {"ti_ms": (50, 3000), "flip_deg":
-            (120, 180)}. TRs vary per TI, and angles per echo. By default `model.default_bounds()`.
+        scans: One scan, or several subjects with the same model, matrix and pattern.
+        bounds: (low, high) for each setting that may change, in its unit, such as {"ti_ms": (50, 3000),
+            "flip_deg": (120, 180)}. TRs vary per TI, and angles per echo. By default
+            `model.default_bounds()`.
+        weights: The exponent of each parameter's η in the goal. By default all are equal.
         max_rf_power: A limit on `model.rf_power()`, in 180° pulses per second.
         with_pattern: Design a pattern for each of those optima, and keep the best pair.
+        rebalance: As in `design_pattern`.
+        effort: Scales the length of the search.
+        key: A JAX key or an integer seed.
+        on_progress: Called with the optima evaluated and their total.
 
-    The other arguments are those of `design_pattern`.
+    Returns:
+        A playable protocol with its gain; or the scan's own, if nothing better was found.
+
+    Raises:
+        InputError: If no playable protocol lies within the limits.
+
+    Warns:
+        ResultWarning: For each entry of the result's `warnings`.
     """
     listed, generator = as_scans(scans), host_generator(key)
     model = listed[0].model
-    powers, limits = exponents(model, weights), Limits(model, bounds, max_rf_power)
+    exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power)
     require_positive("effort", effort)
     if with_pattern:
         require_binary(listed[0])
-    start = score(listed, powers)
+    start = score(listed, exponents)
     is_allowed = bool(limits.allows(model))
-    finalists = _optima(listed, limits, powers, effort, generator) or ([model] if is_allowed else [])
+    finalists = _optima(listed, limits, exponents, effort, generator) or ([model] if is_allowed else [])
     if not finalists:
         raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
 
@@ -67,10 +92,10 @@ def design_sequence(
     best: Scored | None = start if is_allowed else None
     for done, finalist in enumerate(finalists, 1):
         changed = [scan.replace(model=finalist) for scan in listed]
-        candidate = score(changed, powers)
+        candidate = score(changed, exponents)
         if with_pattern:
             share = effort / len(finalists)
-            candidate = improve_pattern(changed, candidate, powers, rebalance, share, generator, None)
+            candidate = improve_pattern(changed, candidate, exponents, rebalance, share, generator, None)
         if best is None or candidate.beats(best):
             best = candidate
         if on_progress:
@@ -81,13 +106,13 @@ def design_sequence(
         if is_allowed
         else ["The starting protocol lies outside the limits, so the design may be less efficient."]
     )
-    result = Design.between(start, best, notes)
+    result = design_between(start, best, notes)
     issue_warnings(result)
     return result
 
 
 def _optima(
-    scans: list[Scan], limits: Limits, powers: np.ndarray, effort: float, generator: np.random.Generator
+    scans: list[Scan], limits: Limits, exponents: np.ndarray, effort: float, generator: np.random.Generator
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
     subjects, density = sample_subjects(scans, generator), np.mean(scans[0].mask, (1, 2), dtype=float)
@@ -100,42 +125,40 @@ def _optima(
             else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
             for name, value in own.items()
         }
-        lowest, position = _descend(limits, first, subjects, density, powers)
+        lowest, position = _descend(limits, first, subjects, density, exponents)
         if np.isfinite(lowest):
             found.append((float(lowest), limits.protocol(position)))
     distinct: list[tuple[float, SignalModel]] = []
     for loss, model in sorted(found, key=lambda optimum: optimum[0]):
-        if not distinct or 0.002 < loss - distinct[-1][0] < 0.1:
+        if not distinct or _SAME_OPTIMUM < loss - distinct[-1][0] < _HOPELESS:
             distinct.append((loss, model))
     return [model for _, model in distinct]
 
 
 @compiled
 def _descend(
-    limits: Limits, start: Position, subjects: Subjects, density: Array, powers: Array
+    limits: Limits, start: Position, subjects: list[Voxels], density: Array, exponents: Array
 ) -> tuple[Array, Position]:
     """Projected Adam. Returns the best feasible point that it met."""
-    reference = log_eta(limits.model, subjects, density)
-    guard = jnp.where(limits.allows(limits.model), _PENALTY, 0) * (powers > 0)
+    reference = quick_log_eta(limits.model, subjects, density)
+    penalty_for_falling = jnp.where(limits.allows(limits.model), _PENALTY, 0) * (exponents > 0)
 
     def objective(position: Position) -> tuple[Array, Array]:
         model = limits.protocol(position)
-        gain = log_eta(model, subjects, density) - reference
-        loss = guard @ jax.nn.relu(-gain) - powers @ gain
+        gain = quick_log_eta(model, subjects, density) - reference
+        loss = penalty_for_falling @ jax.nn.relu(-gain) - exponents @ gain
         return loss + _PENALTY * limits.violation(model), jnp.where(limits.allows(model), loss, jnp.inf)
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS, alpha=0.003), b2=0.9)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: _Descent, _: None) -> tuple[_Descent, None]:
         position, state, best = carry
         gradient, loss = jax.grad(objective, has_aux=True)(position)
         best = jax.tree.map(lambda new, old: jnp.where(loss < best[0], new, old), (loss, position), best)
         updates, state = optimizer.update(gradient, state)
-        return (
-            jax.tree.map(lambda x: jnp.clip(x, 0, 1), optax.apply_updates(position, updates)),
-            state,
-            best,
-        ), None
+        position = jax.tree.map(lambda x: jnp.clip(x, 0, 1), optax.apply_updates(position, updates))
+        return (position, state, best), None
 
     nothing = (jnp.full((), jnp.inf, reference.dtype), start)
-    return jax.lax.scan(step, (start, optimizer.init(start), nothing), length=_STEPS)[0][2]
+    (_, _, best), _ = jax.lax.scan(step, (start, optimizer.init(start), nothing), length=_STEPS)
+    return best

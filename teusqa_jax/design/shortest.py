@@ -6,31 +6,39 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import InputError, require_choice, require_positive
+from ..checks import require_choice, require_positive
+from ..errors import InputError
 from ..patterns.recipe import Pattern
-from ..prediction.evaluation import Evaluation, evaluate_problem
-from ..prediction.problem import pose
+from ..prediction.evaluation import evaluate_problem
+from ..prediction.evaluation_result import Evaluation
+from ..prediction.problem import problem_on
 from ..report import issue_warnings
-from ..scan import Scan
+from ..scan.scan import Scan
 
 _MAX_AVERAGES = 1000
 _RESOLUTION = 0.02
 
 
 def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
-    """The full-size evaluation of the fewest lines, to 2%, with which every CV meets its target.
+    """Find the fewest lines, to 2%, with which every CV meets its target.
 
-    The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration
-    region. If full sampling is not enough, the mask's weight is the number of averages. The result's
-    `.scan` can be passed on to `design_pattern`.
+    The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration region.
+    If full sampling is not enough, the mask's weight is the number of averages.
 
     Args:
+        scan: Its acceleration does not matter.
         target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}.
+
+    Returns:
+        The full-size evaluation of that scan. Its `.scan` can be passed on to `design_pattern`.
+
+    Warns:
+        ResultWarning: For each entry of the result's `warnings`.
     """
     if not target_cv:
         raise InputError("Give a target CV for at least one parameter, such as {'T1': 0.02}.")
     for name, target in target_cv.items():
-        require_choice("parameter with a CV", name, [p.name for p in scan.model.parameters if p.log])
+        require_choice("parameter with a CV", name, [p.name for _, p in scan.roles.reported if p.log])
         require_positive(f"The target CV of {name}", target)
         if target > 0.5:
             raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
@@ -43,7 +51,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
         averaged = (
             pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
         )
-        result = evaluate_problem(pose(scan.replace(pattern=averaged), "full"))
+        result = evaluate_problem(problem_on(scan.replace(pattern=averaged), "full"))
         excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
         return (excess if result.converged else max(excess, 2)), result
 

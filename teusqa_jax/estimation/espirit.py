@@ -4,13 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex
 
-from ..batching import compiled, map_batched
-from ..errors import InputError, is_traced, require_finite, shape_text
+from ..checks import is_traced, require_finite, shape_text
+from ..errors import InputError
+from ..numerics.batching import compiled, map_batched
 from ..patterns.regions import centre_slices
 
 MAX_CALIBRATION = 24
 MIN_CALIBRATION = 8
+# Singular values below this share of the largest belong to the edges of the object, and not to the coils.
 _SIGNAL_THRESHOLD = 0.008
+# Signal must exceed the largest singular value of noise by this factor.
+_NOISE_MARGIN = 1.2
+# This far down, the singular values are those of noise; but noise never makes up more than this of the first.
+_NOISE_QUANTILE, _MAX_NOISE_SHARE = 0.85, 0.15
 
 
 def estimate_coils(
@@ -20,14 +26,18 @@ def estimate_coils(
     crop: float = 0.8,
     sigma: ArrayLike = 0.0,
 ) -> Complex[Array, "*FE C N1 N2"]:
-    """Coil maps from one contrast's fully sampled centre, with a root sum of squares of 1 in the object.
+    """Estimate coil sensitivities by ESPIRiT (Uecker et al., MRM 2014, doi:10.1002/mrm.24751).
 
     Args:
-        calibration: The centre's size. By default the largest that is sampled, up to 24×24; under a
-            transform it must be given.
+        kspace: One contrast with a fully sampled centre of at least 8×8, ([FE,] C, N1, N2).
+        calibration: The centre's size. By default the largest that is sampled, up to 24×24; under a transform
+            it must be given.
         crop: Maps are zero where the eigenvalue is below this, which is outside the object.
-        sigma: The level of white noise, if known; by default it is estimated. With it, a slice without
-            signal gets no coils.
+        sigma: The level of white noise, if known; by default it is estimated. With it, a slice without signal
+            gets no coils.
+
+    Returns:
+        ([FE,] C, N1, N2), with a root sum of squares of 1 in the object.
     """
     shape = np.shape(kspace)
     if len(shape) not in (3, 4):
@@ -83,7 +93,7 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
     corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(
         2, -1
     )
-    where = corners[:, :, None] + taps[:, None]
+    patch_index = corners[:, :, None] + taps[:, None]
     lags = taps[:, :, None] - taps[:, None] + np.array(kernel)[:, None, None] - 1
     waves = [
         jnp.asarray(
@@ -95,18 +105,21 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
     # The singular values that noise with σ = 1 gives.
     white = np.random.default_rng(0).standard_normal((channels * taps.shape[1], 2 * corners.shape[1]))
     of_noise = np.linalg.svd(white.view(complex), compute_uv=False)
-    weak = int(0.85 * len(of_noise))
+    weak = int(_NOISE_QUANTILE * len(of_noise))
 
     def one_slice(data: Array) -> Array:
-        patches = data[:, where[0], where[1]].transpose(0, 2, 1).reshape(-1, corners.shape[1])
+        # 1. The patches of the calibration region span a subspace, which the coils' smoothness leaves small.
+        patches = data[:, patch_index[0], patch_index[1]].transpose(0, 2, 1).reshape(-1, corners.shape[1])
         vectors, values, _ = jnp.linalg.svd(patches, full_matrices=False)
         # The weak singular values also tell the noise, unless there are too few channels for any to be noise.
-        level = jnp.minimum(values[weak] / of_noise[weak], 0.15 * values[0] / of_noise[0])
-        noise = 1.2 * of_noise[0] * jnp.maximum(sigma, level * (channels > 2))
+        level = jnp.minimum(values[weak] / of_noise[weak], _MAX_NOISE_SHARE * values[0] / of_noise[0])
+        noise = _NOISE_MARGIN * of_noise[0] * jnp.maximum(sigma, level * (channels > 2))
         signal = vectors * (values > jnp.maximum(_SIGNAL_THRESHOLD * values[0], noise))
+        # 2. Projecting on it is a convolution in k-space, and so one C×C matrix in each voxel.
         projector = (signal @ signal.conj().T).reshape(channels, taps.shape[1], channels, -1) / taps.shape[1]
         correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
         correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
+        # 3. The sensitivities are what that matrix leaves unchanged: its eigenvector for the eigenvalue 1.
         strength, maps = jnp.linalg.eigh(jnp.einsum("xa,yb,abcd->xycd", *waves, correlation))
         maps = maps[..., -1]
         # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.

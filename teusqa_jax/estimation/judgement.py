@@ -5,18 +5,17 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..errors import Caveat, Status
 from ..models.layout import Roles
 from ..report import percent
-from ..status import Caveat, Status
-from ..tissue import has_signal
+from ..scan.prior import PRIOR_SHARE
+from ..scan.tissue import has_signal
 
 # Imperfect pulses and estimated coils leave up to 4% of the signal unexplained in good scans of a NIST
 # phantom and a rat. With their contrasts out of order it is 12% or more.
 POOR_FIT = 0.07
 # Beyond this factor in χ², SD maps are off by more than a fifth.
 _CHI_SQUARE_FACTOR = 1.5
-# At this share a parameter's SD is over a fifth of the prior's: a CV above 40% for T1 and T2.
-PRIOR_SHARE = 0.05
 # A fit to noise alone gives a signal-to-noise ratio of about 2, and seldom more than 3 or ever 5.
 _NOISE_SNR = 3
 _TISSUE_SNR = 5

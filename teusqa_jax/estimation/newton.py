@@ -1,12 +1,16 @@
-"""The Gauss–Newton system at one point, solved on a temporal subspace."""
+"""The Gauss–Newton system at one point, solved on a temporal basis."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Inexact
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..solvers import block_inverse, block_product, conjugate_gradients
-from ..subspace import SubspaceInformation, derivative_directions, lowered
+from ..numerics.conjugate_gradients import conjugate_gradients
+from ..numerics.temporal_basis import principal_directions
+from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
+from ..scan.information import InformationOperator
 from .objective import Objective, Point
 
+# Relaxation curves are smooth, so this many directions hold nearly all of their derivatives.
 _RANK = 12
 
 
@@ -17,30 +21,38 @@ class NewtonSystem(eqx.Module):
     """
 
     basis: Inexact[Array, "Q K"]
-    information: SubspaceInformation
+    information: InformationOperator
     blocks: Float[Array, "P P N"]
 
     def __init__(self, objective: Objective, point: Point) -> None:
-        self.basis = derivative_directions(point.local.curves, objective.density)[1][:, :_RANK]
-        self.information = SubspaceInformation(point.local, self.basis, objective.coils, objective.weights)
+        encoding = objective.encoding
+        from_the_centre = jnp.fft.ifftshift(jnp.arange(len(point.theta)).reshape(encoding.plane)).ravel()
+        self.basis = principal_directions(point.local.curves, encoding.density, from_the_centre).vectors[
+            :, :_RANK
+        ]
+        self.information = InformationOperator(point.local, self.basis, encoding)
         self.blocks = point.blocks
 
     def solve(
         self,
         gradient: Float[Array, "N P"],
-        damping: Array | float,
+        damping: ArrayLike,
         tolerance: float,
         steps: int,
         enough: Array | None = None,
-    ) -> Array:
-        rest = lowered((1 + damping) * self.blocks - self.information.blocks)
-        inverse = lowered(block_inverse(self.blocks) / (1 + damping))
-        step, _, _ = conjugate_gradients(
-            lambda x: self.information(x) + block_product(rest, x),
-            lambda x: block_product(inverse, x),
-            lowered(-gradient.T),
+    ) -> Float[Array, "N P"]:
+        """The step against `gradient`, with each voxel's own block raised by the factor 1 + `damping`.
+
+        The other arguments are those of `conjugate_gradients`.
+        """
+        beyond_the_basis = in_single_precision((1 + damping) * self.blocks - self.information.blocks)
+        preconditioner = in_single_precision(block_inverse(self.blocks) / (1 + damping))
+        solved = conjugate_gradients(
+            lambda x: self.information(x) + block_product(beyond_the_basis, x),
+            lambda x: block_product(preconditioner, x),
+            in_single_precision(-gradient.T),
             tolerance,
             steps,
             enough=enough,
         )
-        return step.T.astype(gradient.dtype)
+        return solved.solution.T.astype(gradient.dtype)

@@ -1,11 +1,10 @@
 """The noise level and covariance of measured data, and coil compression."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Real
 
-from ..errors import InputError, require_count, require_finite, require_positive, shape_text
+from ..checks import require_count, require_finite, require_positive, shape_text
+from ..errors import InputError
 
 OUTER_SHARE = 0.1
 
@@ -13,10 +12,14 @@ OUTER_SHARE = 0.1
 def noise_covariance(
     samples: Complex[ArrayLike, "C ..."], dwell_ratio: float = 1.0
 ) -> Complex[np.ndarray, "C C"]:
-    """E[n·nᴴ] of the imaging samples, from a noise scan. Noise has no mean, so none is subtracted.
+    """The channels' noise covariance, from a noise scan. Noise has no mean, so none is subtracted.
 
     Args:
+        samples: (C, …), with the channels first.
         dwell_ratio: The noise scan's dwell time over that of the imaging readouts.
+
+    Returns:
+        E[n·nᴴ] of the imaging samples, (C, C). Its diagonal is 2σ².
     """
     noise = np.asarray(samples, complex).reshape(np.shape(samples)[0], -1)
     require_finite("The noise scan", noise)
@@ -34,10 +37,18 @@ def estimate_sigma(
     mask: Real[ArrayLike, "Q N1 N2"],
     repeat: Complex[ArrayLike, "*FE Q C N1 N2"] | None = None,
 ) -> float:
-    """σ from the outermost tenth of the sampled k-space.
+    """The noise level, from the outermost tenth of the sampled k-space.
 
-    From one scan, what signal is left there makes σ too large. With `repeat`, a second scan of the same
-    object, the signal cancels in the difference.
+    From one scan, the signal that is left there makes σ too large, by many times at a high SNR.
+    `reconstruct_volume` takes it from the residual of the fit instead.
+
+    Args:
+        kspace: ([FE,] Q, C, N1, N2).
+        mask: (Q, N1, N2).
+        repeat: A second scan of the same object. The signal then cancels in the difference, as in the paper.
+
+    Returns:
+        The SD of a sample's real part, and of its imaginary part.
     """
     data, weights = np.asarray(kspace), np.asarray(mask, float)
     if data.ndim < 4 or (data.shape[-4], *data.shape[-2:]) != weights.shape or not weights.any():
@@ -52,7 +63,7 @@ def estimate_sigma(
     lines = np.argwhere(weights)
     q, k1, k2 = lines[outermost(lines[:, 1:], weights.shape[1:])].T
 
-    def outer(scan: Any) -> np.ndarray:
+    def outer(scan: ArrayLike) -> np.ndarray:
         return np.moveaxis(np.asarray(scan), -3, 0)[..., q, k1, k2] * np.sqrt(weights[q, k1, k2])
 
     if repeat is None:
@@ -80,9 +91,16 @@ def robust_sigma(samples: np.ndarray) -> float:
 def compression_matrix(
     kspace: Complex[ArrayLike, "... C N1 N2"], channels: int
 ) -> Complex[np.ndarray, "V C"]:
-    """The `channels` strongest combinations of the coils, as orthonormal rows that keep white noise white.
+    """Compress many channels into their strongest combinations, called virtual coils.
 
-    Whiten first. Apply it to k-space and coils alike: `einsum("vc,...cxy->...vxy", matrix, array)`.
+    Whiten first. Apply the result to k-space and coils alike: `einsum("vc,...cxy->...vxy", matrix, array)`.
+
+    Args:
+        kspace: (…, C, N1, N2).
+        channels: V, how many virtual coils to keep.
+
+    Returns:
+        (V, C), with orthonormal rows, which keep white noise white.
     """
     data = np.moveaxis(np.asarray(kspace), -3, 0)
     require_count("The number of virtual coils", channels, maximum=len(data))

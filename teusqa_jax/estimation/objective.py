@@ -1,83 +1,70 @@
 """The negative log posterior of one slice, and its exact gradient.
 
-Everything is held in FFT order and divided by σ, so the iterations shift and scale nothing.
+    cost(θ) = ½·Σ W·|E·signal(θ) − samples|² + ½·(θ − μ)ᵀ·Γ⁻¹·(θ − μ)
+
+The coils and the samples are divided by σ.
 """
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..batching import batch_size
-from ..encoding import PLANE
-from ..models.base import SignalModel, wrap
+from ..encoding.base import Encoding, Samples
+from ..models.base import SignalModel, wrap_periodic
 from ..models.linearisation import Linearisation, linearise
-from ..prior import Prior
-from ..solvers import total
-from ..subspace import sensitivity
+from ..scan.prior import Prior
+from ..scan.voxel_prior import VoxelPrior
 
 
 class Point(eqx.Module):
-    """The objective at one theta."""
+    """The objective at one theta.
+
+    Attributes:
+        image_gradient: The gradient of the data term by the images.
+        blocks: The diagonal blocks of Fisher + Γ⁻¹.
+    """
 
     theta: Float[Array, "N P"]
     local: Linearisation
-    residual: Complex[Array, "N Q"]
-    """EᴴW(E·images - data): the gradient of the data term with respect to the images."""
+    image_gradient: Complex[Array, "N Q"]
     cost: Float[Array, ""]
     gradient: Float[Array, "N P"]
     blocks: Float[Array, "P P N"]
-    """The diagonal blocks of Fisher + Γ⁻¹."""
 
 
 class Objective(eqx.Module):
+    """The cost of one slice.
+
+    Attributes:
+        pooled_prior: One prior that covers all voxels, for a dictionary.
+    """
+
     model: SignalModel
-    data: Complex[Array, "Q C N1 N2"]
-    coils: Complex[Array, "C N1 N2"]
-    weights: Float[Array, "Q N1 N2"]
-    prior: Prior
-    precision: Float[Array, "P P"]
+    encoding: Encoding
+    samples: Samples
+    prior: VoxelPrior
+    pooled_prior: Prior
 
-    def __init__(
-        self, model: SignalModel, kspace: Array, coils: Array, mask: Array, sigma: Array, prior: Prior
-    ) -> None:
-        self.model, self.prior, self.precision = model, prior, prior.precision()
-        # The data take the √N of the orthonormal transform, so that the plain FFT serves.
-        scale = jnp.sqrt(mask[0].size) / sigma
-        self.data = jnp.fft.ifftshift(jnp.where(mask[:, None] > 0, kspace * scale, 0), PLANE)
-        self.coils, self.weights = jnp.fft.ifftshift(coils / sigma, PLANE), jnp.fft.ifftshift(mask, PLANE)
-
-    @property
-    def density(self) -> Float[Array, " Q"]:
-        return jnp.mean(self.weights, PLANE)
-
-    def misfit(self, images: Complex[Array, "N Q"]) -> tuple[Float[Array, ""], Complex[Array, "N Q"]]:
-        """The data term and its gradient with respect to the images."""
-        contrasts, _, *plane = self.data.shape
-        fitting = batch_size(3 * self.data[0].nbytes, contrasts)
-        size = next(size for size in range(fitting, 0, -1) if contrasts % size == 0)
-
-        def some_contrasts(arrays: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            images, data, weights = arrays
-            error = jnp.fft.fft2(images[:, None] * self.coils) - data
-            weighted = weights[:, None] * error
-            back = jnp.fft.ifft2(weighted)
-            return jnp.vdot(error, weighted).real, total(
-                c.conj() * back[:, i] for i, c in enumerate(self.coils)
-            )
-
-        arrays = images.T.reshape(contrasts, *plane), self.data, self.weights
-        squares, back = jax.lax.map(some_contrasts, tuple(a.reshape(-1, size, *a.shape[1:]) for a in arrays))
-        return jnp.sum(squares) / (2 * len(images)), back.reshape(contrasts, -1).T
+    def __init__(self, model: SignalModel, encoding: Encoding, samples: Samples, prior: Prior) -> None:
+        self.model, self.encoding, self.samples = model, encoding, samples
+        self.prior, self.pooled_prior = VoxelPrior.of(prior, encoding.plane).flattened(), prior.pooled()
 
     def voxel_blocks(self, local: Linearisation) -> Float[Array, "N P P"]:
-        return local.information(self.density[None]) * sensitivity(self.coils)[:, None, None] + self.precision
+        own = local.information(self.encoding.density[None]) * self.encoding.sensitivity[:, None, None]
+        return own + self.prior.precision
 
     def at(self, theta: Float[Array, "N P"]) -> Point:
         local = linearise(self.model, theta)
-        misfit, residual = self.misfit(local.m0[:, None] * local.curves[:, 0])
-        deviation = wrap(self.model, theta, self.prior.mean) - self.prior.mean
-        pull = deviation @ self.precision
-        blocks = self.voxel_blocks(local)
-        cost = misfit + jnp.sum(deviation * pull) / 2
-        return Point(theta, local, residual, cost, local.pull(residual) + pull, jnp.moveaxis(blocks, 0, -1))
+        images = (local.m0[:, None] * local.unit_signal).T.reshape(-1, *self.encoding.plane)
+        misfit, image_gradient = self.encoding.misfit(images, self.samples)
+        image_gradient = image_gradient.reshape(len(images), -1).T
+        deviation = wrap_periodic(self.model, theta, self.prior.mean) - self.prior.mean
+        prior_gradient = self.prior.apply(deviation)
+        return Point(
+            theta=theta,
+            local=local,
+            image_gradient=image_gradient,
+            cost=misfit + jnp.sum(deviation * prior_gradient) / 2,
+            gradient=local.from_images(image_gradient) + prior_gradient,
+            blocks=jnp.moveaxis(self.voxel_blocks(local), 0, -1),
+        )

@@ -6,15 +6,14 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from ..arguments import as_sigma, check_prior, known_values
-from ..errors import InputError, require_count, shape_text
+from ..checks import as_sigma, require_count, shape_text
+from ..errors import Caveat, InputError, Status
 from ..models.base import SignalModel
 from ..models.layout import Roles
-from ..prior import Prior
 from ..report import Record, Report, Table, issue_warnings, medians
-from ..status import Caveat, Status
-from ..tissue import as_labels, has_signal
-from .judgement import PRIOR_SHARE, Evidence, judge, tissue_mask
+from ..scan.prior import PRIOR_SHARE, Prior, check_prior, known_values
+from ..scan.tissue import as_labels, has_signal
+from .judgement import Evidence, judge, tissue_mask
 from .saturation import saturation_level, saturation_note
 from .voxel_solver import CHUNK, VoxelFits, fit_voxels
 
@@ -292,7 +291,7 @@ def _residual_sigma(residual: Inexact[np.ndarray, "V Q"], freedom: Int[np.ndarra
 
 
 def _unexplained(samples: _Samples, found: VoxelFits, roles: Roles, rows: np.ndarray) -> float:
-    """The residual that similar voxels share, over their signal. Noise differs between them; a fault does not."""
+    """The residual that similar voxels share, over their signal. A fault is shared, and noise is not."""
     if roles.estimated:
         first_parameter, _ = roles.estimated[0]
         rows = rows[np.argsort(found.theta[rows, first_parameter])]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..batching import compiled, map_batched
-from ..models.base import SignalModel, wrap
-from ..models.layout import TISSUE, joined
-from ..models.linearisation import unit_images
-from ..prior import Prior
+from ..models.base import SignalModel, wrap_periodic
+from ..models.layout import M0, joined
+from ..models.linearisation import unit_signals
+from ..numerics.batching import compiled, map_batched
+from ..scan.prior import KNOWN_SD, Prior
 from .dictionary import prior_grid
 
 # Voxels are fitted in chunks of one size, so that one compilation serves every image.
@@ -70,7 +70,7 @@ def _fit_chunk(
 ) -> tuple[Array, ...]:
     count = len(model.names)
     tissues, penalty = prior_grid(model, pooled, _ATOMS)
-    atoms = jnp.nan_to_num(unit_images(model, tissues))
+    atoms = jnp.nan_to_num(unit_signals(model, tissues))
     atoms = jnp.abs(atoms) if magnitude else atoms
 
     def starts_for(measured: Array, used: Array) -> Float[Array, "starts P"]:
@@ -106,21 +106,26 @@ def _fit_chunk(
 
         def residuals(z: Array) -> Array:
             error = misfit(z) / sigma
-            deviation = wrap(model, z[:count] * sd, 0)
+            deviation = wrap_periodic(model, z[:count] * sd, 0)
             parts = [error] if magnitude else [error.real, error.imag]
             return jnp.concatenate([*parts, prior_root @ deviation, z[count:]])
 
         starts = (starts_for(measured, used) - prior.mean) / sd
         # An atom may lie far outside this voxel's own prior, where that holds a parameter.
-        held = sd < jnp.sqrt(pooled.variance) / 100
-        starts = starts.at[:, TISSUE].set(jnp.where(held, 0, starts)[:, TISSUE])
+        starts = jnp.where(sd < 2 * KNOWN_SD, 0, starts).at[:, M0].set(starts[:, M0])
         starts = jnp.pad(starts, ((0, 0), (0, int(offset))))
         ends, costs, converged = jax.vmap(lambda start: _levenberg_marquardt(residuals, start))(starts)
         winner = jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))
         jacobian = jax.jacfwd(residuals)(ends[winner])
         variance = jnp.diag(jnp.linalg.inv(jacobian.T @ jacobian))[:count] * sd**2
         theta, floor = unpack(ends[winner])
-        return wrap(model, theta, prior.mean), floor, variance, misfit(ends[winner]), converged[winner]
+        return (
+            wrap_periodic(model, theta, prior.mean),
+            floor,
+            variance,
+            misfit(ends[winner]),
+            converged[winner],
+        )
 
     return map_batched(one_voxel, voxels, item_bytes=32 * len(atoms))
 

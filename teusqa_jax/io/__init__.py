@@ -2,6 +2,7 @@
 
 from .arrays import read_array
 from .checkpoints import SliceFolder, load_tally, save_tally
+from .geometry import Geometry
 from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
 from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
@@ -9,6 +10,7 @@ from .series.reader import ImageSeries, read_series
 from .settings import read_protocol, write_protocol
 
 __all__ = [
+    "Geometry",
     "ImageSeries",
     "SliceFolder",
     "export",

@@ -47,8 +47,13 @@ def open_array(source: Source) -> Stored:
 
 
 def read_array(source: Source) -> np.ndarray:
-    """The array in a NIfTI, npy, npz, MATLAB or BART cfl file, with its axes as stored.
+    """Read the array in a NIfTI, npy, npz, MATLAB or BART cfl file.
 
-    Name one of several variables as "file.mat:variable", "file.mat:struct.field" or "file.npz:variable".
+    Args:
+        source: The file. Name one of several variables as "file.mat:variable", "file.mat:struct.field" or
+            "file.npz:variable".
+
+    Returns:
+        The array, with its axes as stored.
     """
     return open_array(source).read()

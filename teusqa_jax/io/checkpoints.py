@@ -4,24 +4,24 @@ import dataclasses
 import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import InputError
+from ..report import Record
 from ..validation.noisy_runs import Tally
 from .atomic import FORMAT_VERSION, require_known_version, writing
 
 
-def save_state(path: Path, fields: dict[str, Any]) -> None:
+def save_state(path: Path, fields: Record) -> None:
     # Every host holds the same state, so one writes it.
     if jax.process_index() == 0:
         with writing(path, overwrite=True) as partial:
             np.savez(partial, format_version=FORMAT_VERSION, **fields)
 
 
-def load_state(path: Path) -> dict[str, Any]:
+def load_state(path: Path) -> Record:
     try:
         with np.load(path, allow_pickle=False) as file:
             fields = {name: file[name] if file[name].ndim else file[name].item() for name in file}
@@ -34,17 +34,33 @@ def load_state(path: Path) -> dict[str, Any]:
 
 
 def save_tally(path: str | Path, tally: Tally) -> None:
-    """Store a Monte Carlo experiment's state, replacing the previous one."""
+    """Store the state of a Monte Carlo experiment, replacing the previous one.
+
+    Args:
+        path: Ending in .npz.
+        tally: What `monte_carlo` passes to its `on_checkpoint`.
+    """
     save_state(Path(path), dataclasses.asdict(tally))
 
 
 def load_tally(path: str | Path) -> Tally | None:
-    """The state that `save_tally` stored, or None if there is none yet."""
+    """Read the state that `save_tally` stored.
+
+    Args:
+        path: Its file.
+
+    Returns:
+        The state for `monte_carlo(resume=…)`, or None if there is none yet.
+    """
     return Tally(**load_state(Path(path))) if Path(path).exists() else None
 
 
-class SliceFolder(MutableMapping[int, dict[str, Any]]):
-    """Finished slices, one file each, for `reconstruct_volume(finished=…)`."""
+class SliceFolder(MutableMapping[int, Record]):
+    """Finished slices on disk, one file each, with which `reconstruct_volume(finished=…)` resumes.
+
+    Args:
+        directory: It is made when the first slice is stored.
+    """
 
     def __init__(self, directory: str | Path) -> None:
         self._directory = Path(directory)
@@ -54,10 +70,10 @@ class SliceFolder(MutableMapping[int, dict[str, Any]]):
     def _path(self, index: int) -> Path:
         return self._directory / f"slice-{index:05d}.npz"
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: int) -> Record:
         return self._records[index]
 
-    def __setitem__(self, index: int, record: dict[str, Any]) -> None:
+    def __setitem__(self, index: int, record: Record) -> None:
         save_state(self._path(index), record)
         self._records[index] = record
 

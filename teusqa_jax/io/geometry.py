@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..errors import InputError, require_count, shape_text
+from ..checks import require_count, shape_text
+from ..errors import InputError
 
 
 def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -13,12 +14,12 @@ def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Geometry:
-    """The grid of a set of map files.
+    """The grid of a set of map files, as `read_tissue` and `read_series` return it.
 
     Attributes:
         shape: The files' three spatial sizes.
-        affine: From their voxel indices to RAS coordinates in mm.
-        fe_axis: Which of the three is the readout.
+        affine: From their voxel indices to RAS coordinates in mm, (4, 4).
+        fe_axis: Which of the three axes is the readout.
         placed: Whether the files state a position. If not, `affine` holds voxel sizes at most.
     """
 

@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from ..errors import InputError, ResultWarning, require_choice, shape_text
+from ..checks import require_choice, shape_text
+from ..errors import InputError, ResultWarning
 from ..report import percent
-from ..tissue import Tissue
+from ..scan.tissue import Tissue
 from .arrays import Source, open_array
 from .atomic import writing
 from .cfl import CONTRAST_DIMENSION, MAPS_DIMENSION, write_cfl
@@ -69,20 +71,35 @@ def _require_same_place(stored: Stored, geometry: Geometry) -> None:
 def read_tissue(
     m0: Source, roi: Source | None = None, *, fe_axis: int | None = None, **maps: Source
 ) -> tuple[Tissue, Geometry]:
-    """A `Tissue` from files, such as `read_tissue("m0.nii", T1="t1.nii", T2="maps.mat:t2")`, and their grid.
+    """Read tissue maps, as in `read_tissue("m0.nii", T1="t1.nii", T2="maps.mat:t2")`.
 
     Args:
+        m0: The file of the proton density.
+        roi: That of the ROI. By default the ROI is where M0 is high.
         fe_axis: The files' readout axis. By default the first of a volume; a single slice is (N1, N2).
+        **maps: A file for each parameter, in its unit.
+
+    Returns:
+        The `Tissue`, with axes ([FE,] N1, N2); and the files' grid, for `read_coils` and `write_map`.
+
+    Raises:
+        InputError: If the files are not on one grid.
     """
     arrays, geometry = read_maps({"m0": m0} | ({} if roi is None else {"roi": roi}) | maps, fe_axis)
     return Tissue(**arrays), geometry
 
 
 def read_coils(source: Source, geometry: Geometry, coil_axis: str | None = None) -> np.ndarray:
-    """([FE,] C, N1, N2), for maps on `geometry`.
+    """Read coil sensitivities. Of the sets of maps that `bart ecalib` writes, the first is taken.
 
-    Channels are last in NIfTI and cfl. In NumPy and MATLAB files the shape tells whether they are "first",
-    "second" (after FE) or "last"; if it cannot, `coil_axis` must.
+    Args:
+        source: The file. Channels are last in NIfTI and cfl. In NumPy and MATLAB files the shape tells where
+            they are.
+        geometry: The grid that `read_tissue` returned.
+        coil_axis: "first", "second" (after FE) or "last", if the shape leaves that open.
+
+    Returns:
+        ([FE,] C, N1, N2).
     """
     stored = _first_set_of_maps(open_array(source))
     _require_same_place(stored, geometry)
@@ -115,7 +132,17 @@ def _first_set_of_maps(stored: Stored) -> Stored:
 def read_mask(
     source: Source, plane: tuple[int, int], contrasts: int, contrast_axis: str | None = None
 ) -> np.ndarray:
-    """(Q, N1, N2). Contrasts are "first" or "last", found as in `read_coils`; one plane serves for all."""
+    """Read a sampling mask.
+
+    Args:
+        source: The file. One that holds a single plane serves for all contrasts.
+        plane: The matrix (N1, N2).
+        contrasts: Q.
+        contrast_axis: "first" or "last", if the shape leaves that open.
+
+    Returns:
+        (Q, N1, N2): booleans if the file holds only 0 and 1, or 0 and 255; and otherwise its weights.
+    """
     stored = open_array(source)
     planes = _stack(
         stored, plane, contrasts, "contrasts", {"first": 0, "last": -1}, contrast_axis, "--contrast-axis"
@@ -193,13 +220,19 @@ def _only(stored: Stored, fitting: list[str], chosen: str | None, what: str, opt
 
 
 def write_map(
-    path: str | Path, array: np.ndarray, geometry: Geometry | np.ndarray, *, overwrite: bool = False
+    path: str | Path, array: ArrayLike, geometry: Geometry | np.ndarray, *, overwrite: bool = False
 ) -> None:
-    """Save a map ([FE,] n1, n2) as NIfTI.
+    """Save a map as NIfTI, with three axes.
 
     Args:
-        geometry: That of `read_tissue`, whose field of view the map covers; or the map's own 4×4 affine,
-            such as a reconstructed volume's.
+        path: The file to write.
+        array: ([FE,] n1, n2), at full size or on a smaller grid.
+        geometry: That of `read_tissue`, whose field of view the map covers; or the map's own 4×4 affine, such
+            as a reconstructed volume's.
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
     """
     if not isinstance(geometry, Geometry):
         if np.shape(geometry) != (4, 4):
@@ -220,8 +253,18 @@ def write_coils(path: Path, coils: np.ndarray, geometry: Geometry, overwrite: bo
     write_nifti(path, np.stack(channels, -1), geometry.affine, geometry.placed, overwrite)
 
 
-def write_mask(path: str | Path, mask: np.ndarray, *, overwrite: bool = False) -> None:
-    """Save a mask as .npy (Q, N1, N2), as .mat ("mask", N1×N2×Q), or as .cfl (1, N1, N2, 1, 1, Q)."""
+def write_mask(path: str | Path, mask: ArrayLike, *, overwrite: bool = False) -> None:
+    """Save a mask in the axis order of its format's users.
+
+    Args:
+        path: Ending in .npy for (Q, N1, N2); in .mat for the variable "mask", N1×N2×Q; or in .cfl for BART's
+            (1, N1, N2, 1, 1, Q).
+        mask: (Q, N1, N2).
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
+    """
     path, mask = Path(path), np.asarray(mask)
     require_choice("mask format", path.suffix, [".npy", ".mat", ".cfl"])
     last = np.moveaxis(mask, 0, -1)

@@ -3,11 +3,10 @@
 import math
 import struct
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .stored import MAX_DEFLATE_RATIO, Stored, choose_variable, require_bytes, require_size
+from .stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_size
 
 _CLASSES = {
     "double",
@@ -50,7 +49,7 @@ def _open_classic(path: Path, variable: str | None) -> Stored:
     require_size(path, listed[top])
     arrays: dict[str, np.ndarray] = {}
 
-    def collect(name: str, value: Any) -> None:
+    def collect(name: str, value: object) -> None:
         if not isinstance(value, np.ndarray):
             return
         if value.dtype.names and value.size == 1:
@@ -69,7 +68,7 @@ def _open_hdf5(path: Path, variable: str | None) -> Stored:
 
     names = []
 
-    def collect(name: str, node: Any) -> None:
+    def collect(name: str, node: h5py.HLObject) -> None:
         if not isinstance(node, h5py.Dataset) or name.startswith("#") or node.external or node.is_virtual:
             return
         kind = np.asarray(node.attrs.get("MATLAB_class", "double"), str).item()
@@ -92,9 +91,9 @@ def _open_hdf5(path: Path, variable: str | None) -> Stored:
         shape = file[name].shape[::-1]
         require_bytes(path, file[name].nbytes, MAX_DEFLATE_RATIO * file[name].id.get_storage_size())
 
-    def fetch(index: Any) -> np.ndarray:
+    def fetch(index: Index) -> np.ndarray:
         with h5py.File(path, "r") as file:
-            values = np.asarray(file[name][index if index is Ellipsis else index[::-1]]).T
+            values = np.asarray(file[name][index[::-1] if isinstance(index, tuple) else index]).T
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
     return Stored(path, "matlab", shape, fetch)

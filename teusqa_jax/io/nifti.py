@@ -3,10 +3,11 @@
 import gzip
 import math
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from ..errors import InputError
 from .atomic import writing
 from .stored import MAX_DEFLATE_RATIO, Stored, require_bytes, require_numbers, require_size
 
@@ -17,9 +18,12 @@ def open_nifti(path: Path) -> Stored:
     import nibabel
 
     held = path.stat().st_size
-    image: Any = nibabel.load(path, mmap=False)
+    image = nibabel.load(path, mmap=False)
+    if not isinstance(image, nibabel.Nifti1Image):
+        raise InputError(f"{path} holds no image on a grid. Give a NIfTI volume.")
     require_numbers(path, image.get_data_dtype())
-    claimed = int(image.dataobj.offset) + math.prod(image.shape) * image.get_data_dtype().itemsize
+    values = cast(nibabel.arrayproxy.ArrayProxy, image.dataobj)
+    claimed = int(values.offset) + math.prod(image.shape) * image.get_data_dtype().itemsize
     if path.suffix.lower() == ".gz":
         require_bytes(path, claimed, MAX_DEFLATE_RATIO * held)
         require_size(path, image.shape)
@@ -35,10 +39,10 @@ def open_nifti(path: Path) -> Stored:
         path,
         "nifti",
         image.shape,
-        lambda index: image.dataobj[index],
+        lambda index: values[index],
         to_mm @ affine,
         placed,
-        scaling=(float(image.dataobj.slope), float(image.dataobj.inter)),
+        scaling=(float(values.slope), float(values.inter)),
         holds_integers=image.get_data_dtype().kind in "iu",
     )
 

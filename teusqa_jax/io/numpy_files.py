@@ -6,14 +6,15 @@ import tempfile
 import weakref
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from .stored import MAX_DEFLATE_RATIO, Stored, choose_variable, require_bytes, require_numbers
+from ..report import Record
+from .stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_numbers
 
 
-def _header(path: Path, file: IO[bytes], size: int) -> dict[str, Any]:
+def _header(path: Path, file: IO[bytes], size: int) -> Record:
     version = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read(file)
@@ -44,7 +45,7 @@ def open_npz(path: Path, variable: str | None) -> Stored:
             layout = _header(path, member, info.file_size)
     unpacked: list[IO[bytes]] = []
 
-    def fetch(index: Any) -> np.ndarray:
+    def fetch(index: Index) -> np.ndarray:
         if not unpacked:
             copy = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(fetch, copy.close)

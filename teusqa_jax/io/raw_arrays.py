@@ -4,12 +4,12 @@ Axes are named by letters: q contrast, c channel, x readout, y and z phase encod
 in image space already.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ..errors import InputError, shape_text
-from ..pipeline.raw import LineStore, RawData, along_readout, require_slice_size
+from ..checks import shape_text
+from ..encoding.fourier import to_images
+from ..errors import InputError
+from ..pipeline.raw import LineStore, RawData, require_slice_size
 from .cfl import CONTRAST_DIMENSION
 from .stored import Stored
 
@@ -33,7 +33,7 @@ def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None, conj
             f"One contrast of {stored.path} is past the limit of {2**30} values. Split it by slices."
         )
 
-    def contrast(q: int, order: str) -> Any:
+    def contrast(q: int, order: str) -> np.ndarray:
         """With the axes of `order`, and then the channels."""
         values = stored.read(
             tuple(q if axis == "q" else slice(None) if axis in order + "c" else 0 for axis in axes)
@@ -66,7 +66,7 @@ def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None, conj
         values = values.conj() if conjugate else values
         if order == "xyz" and not np.isfinite(values).all():
             raise InputError(f"Contrast {q} of {stored.path} holds NaN or infinity. Set those lines to 0.")
-        store.append(values if order == "syz" else along_readout(np.fft.ifft, values))
+        store.append(values if order == "syz" else to_images(values))
     measured = (0.0, 1.0) if order == "syz" else (first / len(rows), (last + 1) / len(rows))
     shape = size[order[0]], size["y"], size[order[2]]
     return RawData(shape, size["q"], is_2d, lines, store, measured=measured, conjugated=conjugate)

@@ -11,11 +11,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex, PRNGKeyArray
+from jaxtyping import Complex
 
 from ..errors import InputError
+from ..numerics.randomness import Seed
 from ..pipeline.raw import RawData
-from ..scan import Scan
+from ..scan.scan import Scan
 from .arrays import Source, open_array, read_array
 from .file_order import require_distinct
 from .raw_arrays import read_raw_array
@@ -99,14 +100,21 @@ def write_raw(
     path: str | Path,
     scan: Scan,
     *,
-    key: PRNGKeyArray | int = 0,
+    key: Seed = 0,
     affine: np.ndarray | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Simulate `scan` with noise and a noise scan, and save it as ISMRMRD.
+    """Simulate a scan with noise and a noise scan, and save it as ISMRMRD.
 
     Args:
+        path: Ending in .h5 or .mrd.
+        scan: What is scanned.
+        key: A JAX key or an integer seed, for the noise.
         affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default 1 mm voxels.
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
     """
     if not is_ismrmrd(path):
         raise InputError(f"An ISMRMRD file's name must end in .h5 or .mrd, but is {path}.")

@@ -6,9 +6,9 @@ import json
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike, Real
 
 from ..errors import InputError
 from ..models.base import SignalModel
@@ -28,7 +28,7 @@ _SHAPES_KEY = "map_shapes"
 EXPORTED = ("mask.npy", "mask.mat", "mask.cfl", "mask.hdr", "schedule.csv", "protocol.toml")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """Values that strict JSON can hold: NaN and infinity become null."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
@@ -41,18 +41,18 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def record(result: Report | Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def record(result: Report | Mapping[str, object], settings: Mapping[str, object] | None = None) -> Record:
     about = {"format_version": FORMAT_VERSION, "teusqa_version": importlib.metadata.version("teusqa-jax")}
     numbers = result.to_dict() if isinstance(result, Report) else result
-    return plain({**numbers, **about, "settings": settings or {}})
+    return {name: plain(value) for name, value in {**numbers, **about, "settings": settings or {}}.items()}
 
 
 def save_result(
     directory: str | Path,
-    result: Report | Mapping[str, Any],
+    result: Report | Mapping[str, object],
     *,
-    settings: Mapping[str, Any] | None = None,
-    maps: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
+    maps: Mapping[str, ArrayLike] | None = None,
     geometry: Geometry | np.ndarray | None = None,
     overwrite: bool = False,
     keep: Iterable[Path] = (),
@@ -131,8 +131,8 @@ def load_result(directory: str | Path) -> Record:
         }
 
 
-def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]], overwrite: bool) -> None:
-    def cell(value: Any) -> Any:
+def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]], overwrite: bool) -> None:
+    def cell(value: object) -> object:
         # A spreadsheet would run such text as a formula.
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else plain(value)
 
@@ -142,15 +142,38 @@ def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]], 
         writer.writerows(map(cell, row) for row in rows)
 
 
-def write_schedule(path: str | Path, model: SignalModel, mask: Any, *, overwrite: bool = False) -> None:
-    """Save `patterns.schedule` as CSV. It works for any model."""
+def write_schedule(
+    path: str | Path, model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"], *, overwrite: bool = False
+) -> None:
+    """Save the playing order that `patterns.schedule` gives, as CSV.
+
+    Args:
+        path: The file to write.
+        model: The sequence.
+        mask: (Q, N1, N2).
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
+    """
     table = schedule(model, mask)
     write_csv(Path(path), table, zip(*(column.tolist() for column in table.values()), strict=True), overwrite)
 
 
-def export(directory: str | Path, model: SignalModel, mask: Any, *, overwrite: bool = False) -> None:
-    """Write what the scanner needs of a built-in model: mask.npy, .mat and .cfl, protocol.toml,
-    schedule.csv."""
+def export(
+    directory: str | Path, model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"], *, overwrite: bool = False
+) -> None:
+    """Write what is needed to program a scanner: mask.npy, mask.mat, mask.cfl, protocol.toml, schedule.csv.
+
+    Args:
+        directory: It is made if need be.
+        model: A built-in sequence, or your own.
+        mask: (Q, N1, N2), of booleans or whole numbers of averages.
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
+    """
     directory = Path(directory)
     for file in EXPORTED:
         refuse_existing(directory / file, overwrite)

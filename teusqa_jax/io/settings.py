@@ -2,20 +2,21 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.registry import model_from, settings_of
-from ..prior import Prior
+from ..report import Record
+from ..scan.prior import Prior
 from .atomic import FORMAT_VERSION, require_known_version, writing
 from .stored import read_text
 
 
-def read_toml(path: str | Path) -> dict[str, Any]:
+def read_toml(path: str | Path) -> Record:
     path = Path(path)
     try:
         table = tomllib.loads(read_text(path))
@@ -30,12 +31,30 @@ def read_toml(path: str | Path) -> dict[str, Any]:
 
 
 def read_protocol(path: str | Path) -> SignalModel:
-    """A built-in model from TOML: `sequence = "ipfse"`, and any of its constructor's arguments."""
+    """Read a model from a TOML file, as `write_protocol` writes it.
+
+    Args:
+        path: It names a built-in sequence (`sequence = "ipfse"`) or your own class (`model = "Name"`), and
+            gives any of its constructor's arguments. Your class must have been imported: a file never causes
+            that.
+
+    Returns:
+        The model.
+    """
     return model_from(read_toml(path))
 
 
 def write_protocol(path: str | Path, model: SignalModel, *, overwrite: bool = False) -> None:
-    """Save a built-in model's settings, to the last digit, for `read_protocol` and --protocol."""
+    """Save a model's settings as TOML, to the last digit, for `read_protocol` and `--protocol`.
+
+    Args:
+        path: The file to write.
+        model: A built-in sequence, or your own.
+        overwrite: Replace a file that is there.
+
+    Raises:
+        InputError: If a file is in the way.
+    """
     with writing(path, overwrite) as partial:
         partial.write_text(tomli_w.dumps({"format_version": FORMAT_VERSION} | settings_of(model)))
 

@@ -5,13 +5,18 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
-from ..errors import InputError, require_choice, shape_text
+from ..checks import require_choice, shape_text
+from ..errors import InputError
 
+Index = EllipsisType | tuple[int | slice, ...]
+
+# 8 GiB of complex128.
 MAX_VALUES = 2**29
+# Deflate cannot compress by more than 1032, so a header that claims more is wrong.
 MAX_DEFLATE_RATIO = 1100
 
 
@@ -29,13 +34,13 @@ class Stored:
     path: Path
     format: str
     shape: tuple[int, ...]
-    fetch: Callable[[Any], np.ndarray]
+    fetch: Callable[[Index], np.ndarray]
     affine: np.ndarray | None = None
     placed: bool = False
     scaling: tuple[float, float] = (1.0, 0.0)
     holds_integers: bool = False
 
-    def read(self, index: Any = Ellipsis) -> np.ndarray:
+    def read(self, index: Index = Ellipsis) -> np.ndarray:
         if index is Ellipsis:
             require_size(self.path, self.shape)
         with reading(self.path):

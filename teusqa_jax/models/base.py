@@ -6,35 +6,44 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ..errors import InputError, shape_text
-from .parameter import Parameter
+from ..checks import require_count, require_finite, shape_text
+from ..errors import InputError
+from .layout import M0_IMAGINARY, M0_NAMES, M0_REAL, TISSUE, entries, m0_of
+from .parameter import Parameter, Scalar
 
 
 @dataclasses.dataclass(frozen=True)
 class Shot:
-    """One kind of repetition. Each time it is played, it reads one line of each of its contrasts.
+    """One kind of repetition of a sequence, such as the inversion and echo train of one TI.
+
+    It is played until its fullest contrast has all its k-space lines, which gives the scan time.
 
     Attributes:
         tr_ms: Its duration.
         contrasts: The indices of the contrasts that it reads, in the order of the echoes.
         ti_ms: Its inversion time, if it has one, for the scanner's table.
+        lines: How many lines of each of its contrasts it reads. An echo train reads one.
     """
 
-    tr_ms: Any
+    tr_ms: Scalar
     contrasts: Sequence[int]
-    ti_ms: Any = None
+    ti_ms: Scalar | None = None
+    lines: int = 1
+
+    def __post_init__(self) -> None:
+        require_count("A shot's lines", self.lines)
 
 
 class SignalModel(eqx.Module):
-    """A sequence: the protocol goes in the constructor, the tissue in the call.
+    """A sequence: how the signal of a voxel follows from its tissue. Subclass it to add your own.
 
-    A subclass states `parameters`, `signal` and `shots`. The complex M0 that scales every signal is
-    supplied here, so theta is (Re M0, Im M0, *parameters).
+    The protocol goes into the constructor, and the tissue into the call. A subclass states `parameters`,
+    `signal` and `shots`. The complex M0 that scales every signal is supplied here, so the unknowns of a
+    voxel, called theta, are (Re M0, Im M0, *parameters).
     """
 
     @property
@@ -42,28 +51,59 @@ class SignalModel(eqx.Module):
     def parameters(self) -> tuple[Parameter, ...]:
         """The tissue parameters other than M0. A plain class attribute will do."""
 
+    # Each model has its own number of arguments. Only this signature lets type checkers accept them all.
     @abc.abstractmethod
-    def signal(self, *args: Any, **kwargs: Any) -> Inexact[Array, " Q"]:
-        """The signal for M0 = 1, given one scalar for each of `parameters`, in order and in its unit."""
+    def signal(self, *values: Any, **_: Any) -> Inexact[Array, " Q"]:  # noqa: ANN401
+        """The signal for M0 = 1, written in `jax.numpy`.
+
+        Args:
+            *values: One scalar for each of `parameters`, in their order and in their units.
+
+        Returns:
+            One real or complex value for each of the Q contrasts.
+        """
 
     @abc.abstractmethod
     def shots(self) -> Sequence[Shot]:
-        """The kinds of shot. Each contrast belongs to exactly one."""
+        """How the contrasts are acquired.
+
+        Returns:
+            The kinds of shot. Each contrast belongs to exactly one.
+        """
 
     def playable(self) -> "SignalModel":
-        """The nearest protocol whose timing fits. Sequence design passes every candidate through it."""
+        """Make the timing fit. Sequence design passes every candidate through this.
+
+        Returns:
+            The nearest protocol that a scanner can play; by default this one.
+        """
         return self
 
     def default_bounds(self) -> dict[str, tuple[float, float]]:
-        """The settings that sequence design may change unless told otherwise, with their ranges."""
+        """What sequence design may change unless it is told otherwise.
+
+        Returns:
+            (low, high) for each such setting; by default there are none.
+        """
         return {}
 
     def setting_shape(self, name: str) -> tuple[int, ...]:
-        """The shape of a setting when sequence design frees each of its values."""
+        """How many values a setting has when sequence design frees it.
+
+        Args:
+            name: The setting.
+
+        Returns:
+            Its shape, such as one TR for each shot; by default the shape that it has now.
+        """
         return getattr(self, name).shape
 
     def rf_power(self) -> Float[Array, ""]:
-        """Mean RF power in 180° pulses per second, for sequence design under a power limit."""
+        """What `design_sequence(max_rf_power=…)` limits.
+
+        Returns:
+            The mean RF power in 180° pulses per second. A pulse counts (angle / 180°)².
+        """
         raise InputError(f"{type(self).__name__} states no RF power. Define rf_power(), or drop the limit.")
 
     @property
@@ -72,51 +112,80 @@ class SignalModel(eqx.Module):
         indices = sorted(index for shot in self.shots() for index in shot.contrasts)
         if not indices or indices != list(range(len(indices))):
             raise InputError(
-                f"The shots of {type(self).__name__} must list each contrast 0 … Q-1 once, "
-                f"but list {indices}."
+                f"The shots of {type(self).__name__} must list each contrast 0 … Q-1 once, but list "
+                f"{indices}."
             )
         return len(indices)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of theta's P entries."""
-        return ("Re M0", "Im M0", *(parameter.name for parameter in self.parameters))
+        return (*M0_NAMES, *(parameter.name for parameter in self.parameters))
 
     def __call__(self, theta: Float[ArrayLike, " P"]) -> Complex[Array, " Q"]:
-        """The signal of one voxel."""
+        """The signal of one voxel: M0 times `signal`.
+
+        Args:
+            theta: (P,). For maps, use `jax.vmap` or `simulate`.
+
+        Returns:
+            (Q,), complex.
+        """
         theta = jnp.asarray(theta, float)
         if theta.shape != (len(self.names),):
             raise InputError(
                 f"A model takes one voxel, ({', '.join(self.names)}), but theta is "
                 f"{shape_text(theta.shape)}. Use jax.vmap for maps."
             )
-        return jax.lax.complex(theta[0], theta[1]) * unit_signal(self, theta[2:])
+        return m0_of(theta) * unit_signal(self, theta[TISSUE])
 
-    def to_maps(self, theta: Float[ArrayLike, "... P"]) -> dict[str, Any]:
-        """The complex "M0" and each parameter in its own unit."""
-        array: Any = np if isinstance(theta, np.ndarray) else jnp
-        columns = array.moveaxis(array.asarray(theta), -1, 0)
-        maps = {"M0": columns[0] + 1j * columns[1]}
-        for index, parameter in enumerate(self.parameters, 2):
-            maps[parameter.name] = array.exp(columns[index]) if parameter.log else columns[index]
-        return maps
+    def to_maps(self, theta: Float[ArrayLike, "... P"]) -> dict[str, Array]:
+        """From theta to physical units.
+
+        Args:
+            theta: (…, P).
+
+        Returns:
+            The complex "M0" and each parameter in its unit, by name. They are NumPy arrays if theta is one.
+        """
+        xp = np if isinstance(theta, np.ndarray) else jnp
+        columns = xp.moveaxis(xp.asarray(theta), -1, 0)
+        maps = {"M0": columns[M0_REAL] + 1j * columns[M0_IMAGINARY]}
+        return maps | {
+            p.name: xp.exp(columns[i]) if p.log else columns[i] for i, p in entries(self.parameters)
+        }
 
     def to_theta(self, m0: ArrayLike, *values: ArrayLike) -> Float[Array, "... P"]:
-        """Theta from M0 and one value or map for each parameter, in its own unit."""
+        """From physical units to theta.
+
+        Args:
+            m0: A value or a map, real or complex.
+            *values: A value or a map for each of `parameters`, in their order and in their units.
+
+        Returns:
+            (…, P), with logarithms for the parameters that are held so.
+        """
         if len(values) != len(self.parameters):
-            raise InputError(f"Give M0 and then one value for each of {', '.join(self.names[2:])}.")
+            raise InputError(f"Give M0 and then one value for each of {', '.join(self.names[TISSUE])}.")
         pairs = zip(self.parameters, values, strict=True)
-        columns = [jnp.real(m0), jnp.imag(m0), *(jnp.log(v) if p.log else v for p, v in pairs)]
+        columns = [jnp.real(m0), jnp.imag(m0), *(jnp.log(value) if p.log else value for p, value in pairs)]
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(float)
 
 
-def is_interleaved(model: SignalModel) -> bool:
-    """Whether its kinds of shot take turns, and so must be played equally often."""
-    return getattr(model, "interleaved", False)
+def as_theta(model: SignalModel, theta: ArrayLike) -> Float[Array, "*FE N1 N2 P"]:
+    """Check that `theta` is a map of this model's unknowns."""
+    shape = np.shape(theta)
+    if len(shape) not in (3, 4) or shape[-1] != len(model.names) or np.iscomplexobj(theta):
+        raise InputError(
+            f"theta must be real and shaped ([FE,] N1, N2, {len(model.names)}), holding "
+            f"{', '.join(model.names)}, but is {shape_text(shape)}. model.to_theta builds it from maps."
+        )
+    require_finite("theta", theta)
+    return jnp.asarray(theta, float)
 
 
 def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
-    """The signal for M0 = 1 from theta's tail. It stays real if the model's is, which halves later work."""
+    """The signal for M0 = 1, from the rest of theta. A real one stays real, which halves later work."""
     values = (jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters))
     signal = jnp.asarray(model.signal(*values))
     if signal.shape != (model.contrasts,):
@@ -127,10 +196,12 @@ def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array
     return signal.astype(jnp.result_type(tissue, 1j) if jnp.iscomplexobj(signal) else tissue.dtype)
 
 
-def wrap(model: SignalModel, theta: Float[Array, "... P"], centre: Any) -> Float[Array, "... P"]:
+def wrap_periodic(
+    model: SignalModel, theta: Float[ArrayLike, "... P"], centre: ArrayLike
+) -> Float[Array, "... P"]:
     """Move each periodic parameter to within half a period of `centre`."""
     theta = jnp.asarray(theta)
-    for index, parameter in enumerate(model.parameters, 2):
+    for index, parameter in entries(model.parameters):
         if parameter.period is not None:
             turns = jnp.round((theta - centre)[..., index] / parameter.period)
             theta = theta.at[..., index].add((-turns * parameter.period).astype(theta.dtype))

@@ -44,6 +44,7 @@ def _pathway_weights(flips: Float[Array, " echoes"], excited: Bool[Array, ""]) -
     first = jnp.zeros((count // 2 + 1, count), flips.dtype).at[0, 0].set(1)
 
     def interval(state: tuple[Array, Array, Array], flip: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        # By rising order: the dephasing states F+, the rephasing ones F−, and the longitudinal ones Z.
         up, down, z = state
         keep, swap, tip = jnp.cos(flip / 2) ** 2, jnp.sin(flip / 2) ** 2, jnp.sin(flip)
         up, down, z = (
@@ -51,10 +52,11 @@ def _pathway_weights(flips: Float[Array, " echoes"], excited: Bool[Array, ""]) -
             swap * up + keep * down - tip * z,
             tip / 2 * (down - up) + jnp.cos(flip) * z,
         )
+        # The gradients then move F+ up an order and F− down. Z gains one interval along z.
         seen = jnp.where(excited, down[0], z[0])
-        lowered = jnp.pad(down[1:], ((0, 1), (0, 0)))
-        raised = jnp.concatenate([jnp.where(excited, down[:1], -lowered[:1]), up[:-1]])
-        return (raised, lowered, jnp.pad(z[:, :-1], ((0, 0), (1, 0)))), seen
+        next_down = jnp.pad(down[1:], ((0, 1), (0, 0)))
+        next_up = jnp.concatenate([jnp.where(excited, down[:1], -next_down[:1]), up[:-1]])
+        return (next_up, next_down, jnp.pad(z[:, :-1], ((0, 0), (1, 0)))), seen
 
     return jax.lax.scan(interval, (first * excited, jnp.zeros_like(first), first * ~excited), flips)[1]
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from .parameter import Parameter
 
 Value = TypeVar("Value")
@@ -35,9 +36,9 @@ def m0_of(theta: Float[Array, "... P"]) -> Complex[Array, "..."]:
     return jax.lax.complex(theta[..., M0_REAL], theta[..., M0_IMAGINARY])
 
 
-def joined(m0: Complex[Array, "..."], tissue: Float[Array, "... T"]) -> Float[Array, "... P"]:
-    """theta from its M0 and the rest."""
-    return jnp.concatenate([jnp.stack([m0.real, m0.imag], -1).astype(tissue.dtype), tissue], -1)
+def joined(m0: Complex[Array, "..."], tissue: Float[Array, "... T"], axis: int = -1) -> Float[Array, "... P"]:
+    """theta from its M0 and the rest, with its entries along `axis`."""
+    return jnp.concatenate([jnp.stack([m0.real, m0.imag], axis).astype(tissue.dtype), tissue], axis)
 
 
 @dataclasses.dataclass(frozen=True)

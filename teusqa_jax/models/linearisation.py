@@ -4,36 +4,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .base import SignalModel, unit_signal
+from .layout import TISSUE, m0_of
 
 
-def m0_of(theta: Float[Array, "... P"]) -> Complex[Array, "..."]:
-    return jax.lax.complex(theta[..., 0], theta[..., 1])
-
-
-def unit_images(model: SignalModel, tissue: Float[Array, "N T"]) -> Inexact[Array, "N Q"]:
+def unit_signals(model: SignalModel, tissue: Float[Array, "N T"]) -> Inexact[Array, "N Q"]:
+    """The signal of each voxel for M0 = 1, from the rest of its theta."""
     return jax.vmap(lambda voxel: unit_signal(model, voxel))(tissue)
 
 
-class Linearisation(eqx.Module):
-    """The P derivatives of each voxel's signal, kept as M0 and P - 1 curves.
+def images_of(model: SignalModel, theta: Float[Array, "*FE N1 N2 P"]) -> Complex[Array, "*FE Q N1 N2"]:
+    """The contrast images of these maps."""
+    return jnp.moveaxis(jnp.vectorize(model, signature="(p)->(q)")(theta), -1, -3)
 
-    With s the signal for M0 = 1, the derivatives are s, i·s, M0·∂s/∂θ₂, … Working with the curves
-    (s, ∂s/∂θ₂, …) saves a column, and all complex arithmetic along Q when s is real.
+
+class Linearisation(eqx.Module):
+    """The P derivatives of each voxel's signal, kept as M0 and P − 1 curves.
+
+    With s the signal for M0 = 1, the derivatives by theta are s, i·s, and M0·∂s/∂p for each parameter p.
+    Keeping the curves (s, ∂s/∂p, …) saves a column, and all complex arithmetic along Q when s is real.
     """
 
     curves: Inexact[Array, "N P-1 Q"]
     m0: Complex[Array, " N"]
 
-    def pull(self, images: Complex[Array, "N Q"]) -> Float[Array, "N P"]:
-        """The transposed Jacobian of each voxel's signal, applied to `images`."""
-        overlaps = jnp.sum(self.curves.conj() * images[:, None], -1)
-        return (self.factors().conj() * overlaps[:, self.curve_of]).real
+    @property
+    def unit_signal(self) -> Inexact[Array, "N Q"]:
+        """s."""
+        return self.curves[:, 0]
 
     @property
-    def curve_of(self) -> np.ndarray:
+    def curve_of(self) -> Int[np.ndarray, " P"]:
         """Which curve each derivative follows."""
         return np.maximum(np.arange(self.curves.shape[1] + 1) - 1, 0)
 
@@ -42,18 +45,25 @@ class Linearisation(eqx.Module):
         ones = jnp.ones_like(self.m0)
         return jnp.stack([ones, 1j * ones, *[self.m0] * (self.curves.shape[1] - 1)], axis=1)
 
+    def from_images(self, images: Complex[Array, "N Q"]) -> Float[Array, "N P"]:
+        """Re{Jᴴ·images}, with J the derivatives. It turns a gradient by the images into one by theta."""
+        overlaps = jnp.sum(self.curves.conj() * images[:, None], -1)
+        return (self.factors().conj() * overlaps[:, self.curve_of]).real
+
     def information(self, weights: Float[Array, "#N #Q"]) -> Float[Array, "N P P"]:
-        """Each voxel's own Fisher matrix, when its contrasts have these inverse variances."""
+        """Each voxel's own Fisher matrix Re{Jᴴ·diag(weights)·J}, where the weights are inverse variances."""
         gram = jnp.sum((self.curves.conj() * weights[:, None])[:, :, None] * self.curves[:, None], -1)
         curve, factors = self.curve_of, self.factors()
         return (factors.conj()[:, :, None] * gram[:, curve][:, :, curve] * factors[:, None]).real
 
 
 def linearise(model: SignalModel, theta: Float[Array, "N P"]) -> Linearisation:
+    """The model's derivatives at these voxels, by `jax.jacfwd`."""
+
     def curves(tissue: Array) -> Array:
         if not model.parameters:
             return unit_signal(model, tissue)[None]
         slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)
         return jnp.concatenate([signal[None], slopes.T])
 
-    return Linearisation(jax.vmap(curves)(theta[:, 2:]), m0_of(theta))
+    return Linearisation(jax.vmap(curves)(theta[:, TISSUE]), m0_of(theta))

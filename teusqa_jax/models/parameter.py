@@ -6,7 +6,8 @@ import math
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..errors import InputError, require_positive
+from ..checks import require_positive
+from ..errors import InputError
 
 # A plain number, or a JAX scalar where it follows from a traced protocol.
 Scalar = Float[ArrayLike, ""]

@@ -13,7 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from .base import SignalModel
 from .simple import Image, SpinEcho
 from .spin_echo import FSE, GRASE, IPFSE

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError, is_traced, require_positive, shape_text
+from ..checks import is_traced, require_positive, shape_text
+from ..errors import InputError
 
 # One number, or one for each shot or echo.
 Numbers = ArrayLike | Sequence[ArrayLike]

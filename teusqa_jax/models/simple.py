@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError, is_traced, require_count
+from ..checks import is_traced, require_count
+from ..errors import InputError
 from .base import Shot, SignalModel
 from .parameter import T2
-from .setting import positive_setting, value_count
+from .setting import Numbers, positive_setting, value_count
 
 
 class Image(SignalModel):
@@ -42,9 +43,7 @@ class SpinEcho(SignalModel):
     tr_ms: Float[Array, ""]
     parameters = (T2,)
 
-    def __init__(
-        self, te_ms: ArrayLike | tuple[float, ...] = (10, 30, 70, 150), tr_ms: ArrayLike = 3000
-    ) -> None:
+    def __init__(self, te_ms: Numbers = (10, 30, 70, 150), tr_ms: ArrayLike = 3000) -> None:
         count = value_count(te_ms)
         require_count("The number of echo times", count)
         self.te_ms = jnp.atleast_1d(positive_setting("te_ms", te_ms, count, "contrast"))

@@ -1,17 +1,19 @@
 """IP-FSE, FSE and GRASE."""
 
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..errors import InputError, is_traced, require_count
+from ..checks import is_traced, namespace, require_count
+from ..errors import InputError
 from .base import Shot, SignalModel
 from .epg import cpmg
 from .parameter import T1, T2, Parameter
-from .setting import positive_setting, value_count
+from .setting import Numbers, positive_setting, value_count
 
 MAX_ETL = 512
 
@@ -24,7 +26,7 @@ class _Train(SignalModel):
     flip_deg: Float[Array, "..."]
     etl: int = eqx.field(static=True)
 
-    def _set_train(self, etl: int, esp_ms: Any, flip_deg: Any) -> None:
+    def _set_train(self, etl: int, esp_ms: Numbers, flip_deg: Numbers) -> None:
         require_count("etl", etl, maximum=MAX_ETL)
         self.etl = int(etl)
         self.esp_ms = positive_setting("esp_ms", esp_ms)
@@ -36,7 +38,7 @@ class _Train(SignalModel):
         flips = np.asarray(self.flip_deg)
         if flips.max() > 360 or flips.max() <= np.pi + 0.01:
             raise InputError(f"flip_deg is {flips.tolist()}. Give it in degrees, up to 360.")
-        busy, tr = np.broadcast_arrays(np.atleast_1d(self._busy_ms(np.asarray)), np.asarray(self.tr_ms))
+        busy, tr = np.broadcast_arrays(np.atleast_1d(self._last_echo_ms(np)), np.asarray(self.tr_ms))
         worst = np.argmax(busy - tr)
         if busy[worst] > tr[worst] * (1 + 1e-6):
             raise InputError(
@@ -44,9 +46,9 @@ class _Train(SignalModel):
                 f"Raise tr_ms to at least {busy[worst]:g}, or shorten the train."
             )
 
-    def _busy_ms(self, array: Any) -> Any:
-        """When each shot's last echo is read. `array` converts the leaves, so checks stay out of traces."""
-        return self.etl * array(self.esp_ms)
+    def _last_echo_ms(self, xp: ModuleType) -> Array:
+        """When each shot's last echo is read. `xp` is NumPy for checks, which must stay out of traces."""
+        return self.etl * xp.asarray(self.esp_ms)
 
     def _train(self, t1_ms: Array, t2_ms: Array) -> tuple[Array, Array]:
         return cpmg(jnp.broadcast_to(self.flip_deg, (self.etl,)), self.esp_ms, t1_ms, t2_ms)
@@ -59,17 +61,25 @@ class _Train(SignalModel):
         return self._train_energy() / (jnp.mean(self.tr_ms) / 1000)
 
     def setting_shape(self, name: str) -> tuple[int, ...]:
-        shapes = {"flip_deg": (self.etl,), "tr_ms": np.shape(self._busy_ms(np.asarray))}
+        shapes = {"flip_deg": (self.etl,), "tr_ms": np.shape(self._last_echo_ms(np))}
         return shapes.get(name, super().setting_shape(name))
 
     def playable(self) -> Self:
-        busy = self._busy_ms(jnp.asarray)
+        busy = self._last_echo_ms(jnp)
         shortest = busy if self.tr_ms.ndim else jnp.max(busy)
         return eqx.tree_at(lambda model: model.tr_ms, self, jnp.maximum(self.tr_ms, shortest))
 
 
 class IPFSE(_Train):
-    """Inversion-prepared fast spin echo: theta is (Re M0, Im M0, ln T1, ln T2), contrast shot·ETL + echo.
+    """Inversion-prepared fast spin echo, the paper's sequence for T1 and T2. The defaults are its protocol.
+
+    theta is (Re M0, Im M0, ln T1, ln T2), and the contrast is shot·etl + echo. An echo's signal is
+
+        M0 · (1 − (1 + Mz)·exp(−TI/T1)) · EPG(echo),
+
+    where Mz is the steady state just before the inversion. EPG is the echo amplitude of a CPMG train by the
+    extended phase graph (Hennig, JMR 1988), which at 180° is exp(−TE/T2). The inversion and the 90°
+    excitation are ideal.
 
     Args:
         ti_ms: From the inversion to the excitation, one for each kind of shot.
@@ -86,11 +96,11 @@ class IPFSE(_Train):
 
     def __init__(
         self,
-        ti_ms: Any = (2400, 1100, 50, 400),
-        tr_ms: Any = 2552,
+        ti_ms: Numbers = (2400, 1100, 50, 400),
+        tr_ms: Numbers = 2552,
         etl: int = 18,
-        esp_ms: Any = 6,
-        flip_deg: Any = 180,
+        esp_ms: Numbers = 6,
+        flip_deg: Numbers = 180,
         interleaved: bool = False,
     ) -> None:
         count = value_count(ti_ms)
@@ -103,8 +113,8 @@ class IPFSE(_Train):
         self.tr_ms = positive_setting("tr_ms", tr_ms, count, "TI")
         self.interleaved = interleaved
 
-    def _busy_ms(self, array: Any) -> Any:
-        return array(self.ti_ms) + super()._busy_ms(array)
+    def _last_echo_ms(self, xp: ModuleType) -> Array:
+        return xp.asarray(self.ti_ms) + super()._last_echo_ms(xp)
 
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"ti_ms": (20, 5000), "tr_ms": (100, 10000)}
@@ -115,7 +125,7 @@ class IPFSE(_Train):
     def signal(self, t1_ms: Array, t2_ms: Array) -> Float[Array, " Q"]:
         echoes, mz_after_train = self._train(t1_ms, t2_ms)
         # The train forgets the Mz before it, so one pass reaches the steady state exactly.
-        rest_ms = self.tr_ms - self._busy_ms(jnp.asarray)
+        rest_ms = self.tr_ms - self._last_echo_ms(jnp)
         if self.interleaved:
             rest_ms = jnp.roll(rest_ms, 1)
         before_inversion = 1 - (1 - mz_after_train) * jnp.exp(-rest_ms / t1_ms)
@@ -123,9 +133,9 @@ class IPFSE(_Train):
         return jnp.outer(excited, echoes).ravel()
 
     def shots(self) -> list[Shot]:
-        array: Any = jnp if is_traced(self) else np
-        ti_ms = array.asarray(self.ti_ms)
-        tr_ms = array.broadcast_to(self.tr_ms, ti_ms.shape)
+        xp = namespace(self)
+        ti_ms = xp.asarray(self.ti_ms)
+        tr_ms = xp.broadcast_to(self.tr_ms, ti_ms.shape)
         return [Shot(tr_ms[s], range(s * self.etl, (s + 1) * self.etl), ti_ms[s]) for s in range(len(ti_ms))]
 
 
@@ -134,7 +144,7 @@ class _UnpreparedTrain(_Train):
 
     t1_ms: Float[Array, ""]
 
-    def __init__(self, etl: int, esp_ms: Any, tr_ms: Any, flip_deg: Any, t1_ms: Any) -> None:
+    def __init__(self, etl: int, esp_ms: Numbers, tr_ms: Numbers, flip_deg: Numbers, t1_ms: Numbers) -> None:
         self._set_train(etl, esp_ms, flip_deg)
         self.tr_ms = positive_setting("tr_ms", tr_ms)
         self.t1_ms = positive_setting("t1_ms", t1_ms)
@@ -144,7 +154,10 @@ class _UnpreparedTrain(_Train):
 
 
 class FSE(_UnpreparedTrain):
-    """Fast spin echo: theta is (Re M0, Im M0, ln T2), with one contrast per echo.
+    """Fast spin echo for T2: theta is (Re M0, Im M0, ln T2), with one contrast for each echo.
+
+    An echo's signal is M0·EPG(echo), the amplitude of a CPMG train by the extended phase graph. At 180° that
+    is M0·exp(−TE/T2), with TE = (echo + 1)·esp_ms.
 
     Args:
         etl: Echoes per train.
@@ -157,7 +170,12 @@ class FSE(_UnpreparedTrain):
     parameters = (T2,)
 
     def __init__(
-        self, etl: int = 32, esp_ms: Any = 10, tr_ms: Any = 1800, flip_deg: Any = 180, t1_ms: Any = 1000
+        self,
+        etl: int = 32,
+        esp_ms: Numbers = 10,
+        tr_ms: Numbers = 1800,
+        flip_deg: Numbers = 180,
+        t1_ms: Numbers = 1000,
     ) -> None:
         super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
 
@@ -171,8 +189,16 @@ class FSE(_UnpreparedTrain):
 class GRASE(_UnpreparedTrain):
     """Gradient and spin echo: theta is (Re M0, Im M0, ln T2, ΔB0 in Hz), and ΔB0 is named "B0".
 
-    Each spin echo gives three contrasts, at -Δt, 0 and +Δt. `delta_t_ms` is Δt; the other arguments are
-    those of `FSE`.
+    Each spin echo of `FSE` gives three contrasts, at t = −Δt, 0 and +Δt, each multiplied by exp(2πi·ΔB0·t).
+    ΔB0 thus wraps at ±1/(2Δt).
+
+    Args:
+        etl: Spin echoes per train.
+        esp_ms: Their spacing.
+        tr_ms: Repetition time. It sets the scan time only: saturation is part of the apparent M0.
+        delta_t_ms: Δt, below half of `esp_ms`.
+        flip_deg: Refocusing angle: one value, or one per spin echo.
+        t1_ms: The T1 assumed for stimulated echoes.
     """
 
     delta_t_ms: Float[Array, ""]
@@ -180,11 +206,11 @@ class GRASE(_UnpreparedTrain):
     def __init__(
         self,
         etl: int = 32,
-        esp_ms: Any = 10,
-        tr_ms: Any = 1800,
-        delta_t_ms: Any = 2,
-        flip_deg: Any = 180,
-        t1_ms: Any = 1000,
+        esp_ms: Numbers = 10,
+        tr_ms: Numbers = 1800,
+        delta_t_ms: Numbers = 2,
+        flip_deg: Numbers = 180,
+        t1_ms: Numbers = 1000,
     ) -> None:
         super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
         self.delta_t_ms = positive_setting("delta_t_ms", delta_t_ms)
@@ -201,8 +227,8 @@ class GRASE(_UnpreparedTrain):
         period = 1000 / (self.delta_t_ms if is_traced(self) else float(self.delta_t_ms))
         return T2, Parameter("B0", "Hz", typical=0.0, spread=period / 2, log=False, period=period)
 
-    def _busy_ms(self, array: Any) -> Any:
-        return super()._busy_ms(array) + array(self.delta_t_ms)
+    def _last_echo_ms(self, xp: ModuleType) -> Array:
+        return super()._last_echo_ms(xp) + xp.asarray(self.delta_t_ms)
 
     def playable(self) -> Self:
         spacing = jnp.maximum(self.esp_ms, (2 + 1e-5) * self.delta_t_ms)

@@ -1,21 +1,27 @@
 """A model that keeps only some of another's contrasts."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ..errors import InputError, require_count
-from .base import Parameter, Shot, SignalModel, is_interleaved
+from ..checks import require_count
+from ..errors import InputError
+from .base import Shot, SignalModel
+from .parameter import Parameter
+from .timing import is_interleaved
 
 
 class Subset(SignalModel):
-    """`model`, played in full, of which only some contrasts are stored.
+    """A sequence that is played in full, but of which only some contrasts are stored.
 
-    Give either `contrasts`, indices in the order of the data, or `echoes`, positions within every shot.
-    An IR-TSE series, with one image per TI, is `Subset(IPFSE(...), echoes=[0])`.
+    An IR-TSE series, with one image for each TI, is `Subset(IPFSE(...), echoes=[0])`.
+
+    Args:
+        model: What is played.
+        contrasts: The indices of its contrasts that are kept, in the order of the data.
+        echoes: Instead, the positions within every shot that are kept.
     """
 
     model: SignalModel
@@ -48,12 +54,17 @@ class Subset(SignalModel):
     def interleaved(self) -> bool:
         return is_interleaved(self.model)
 
-    def signal(self, *tissue: Any) -> Inexact[Array, " Q"]:
-        return self.model.signal(*tissue)[np.array(self.kept)]
+    def signal(self, *values: Array) -> Inexact[Array, " Q"]:
+        return self.model.signal(*values)[np.array(self.kept)]
 
     def shots(self) -> list[Shot]:
         return [
-            Shot(shot.tr_ms, [self.kept.index(q) for q in shot.contrasts if q in self.kept], shot.ti_ms)
+            Shot(
+                shot.tr_ms,
+                [self.kept.index(q) for q in shot.contrasts if q in self.kept],
+                shot.ti_ms,
+                shot.lines,
+            )
             for shot in self.model.shots()
             if any(q in self.kept for q in shot.contrasts)
         ]

@@ -11,22 +11,58 @@ Mask = Bool[np.ndarray, "Q N1 N2"]
 
 
 def regular(shape: tuple[int, int], contrasts: int, acceleration: Acceleration) -> Mask:
-    """Every R1-th and R2-th line, the same in each contrast."""
+    """Every R1-th and R2-th line, the same in each contrast: the paper's Regular.
+
+    Args:
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: (R1, R2), or a whole R that is split as evenly as the matrix allows.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
+    """
     return _lattice(shape, contrasts, acceleration, sheared=False, translated=False)
 
 
 def treg(shape: tuple[int, int], contrasts: int, acceleration: Acceleration) -> Mask:
-    """The regular lattice, moved on by one position from each contrast to the next."""
+    """The regular lattice, moved on by one position from each contrast to the next: Treg.
+
+    Args:
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: (R1, R2), or a whole R that is split as evenly as the matrix allows.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
+    """
     return _lattice(shape, contrasts, acceleration, sheared=False, translated=True)
 
 
 def sreg(shape: tuple[int, int], contrasts: int, acceleration: Acceleration) -> Mask:
-    """The regular lattice, with another shear in each contrast."""
+    """The regular lattice, with another shear in each contrast: Sreg.
+
+    Args:
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: (R1, R2), or a whole R that is split as evenly as the matrix allows.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
+    """
     return _lattice(shape, contrasts, acceleration, sheared=True, translated=False)
 
 
 def tsreg(shape: tuple[int, int], contrasts: int, acceleration: Acceleration) -> Mask:
-    """The regular lattice, both sheared and translated."""
+    """The regular lattice, both sheared and translated: TSreg.
+
+    Args:
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: (R1, R2), or a whole R that is split as evenly as the matrix allows.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
+    """
     return _lattice(shape, contrasts, acceleration, sheared=True, translated=True)
 
 

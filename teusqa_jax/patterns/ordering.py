@@ -1,23 +1,31 @@
 """The order in which a scanner plays a mask."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Real
 
-from ..arguments import check_mask
+from ..checks import check_mask
 from ..errors import InputError
-from ..models.base import SignalModel, is_interleaved
+from ..models.base import SignalModel
+from ..models.parameter import Scalar
+from ..models.timing import is_interleaved
 
+# The best pairing takes a time that grows with the cube of the lines.
 _ASSIGNMENT_BLOCK = 512
 
 
 def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, np.ndarray]:
-    """One row per readout, in playing order, as columns by name.
+    """The order in which a scanner plays a mask.
 
-    The columns are "shot" and "echo", counted from 0; "ti_ms" (NaN without an inversion); "k1" and "k2",
-    indices whose centre is N // 2; "contrast"; and "tr_ms". Each line occurs once, or as often as its
-    whole-number weight. From one echo to the next, lines are paired so that squared jumps are least.
+    Each line occurs once, or as often as its whole-number weight. From one echo to the next, lines are paired
+    so that the squared jumps in k-space are least.
+
+    Args:
+        model: The sequence.
+        mask: (Q, N1, N2), of booleans or of whole numbers of averages.
+
+    Returns:
+        A table with one row for each readout, as columns by name: "shot" and "echo", counted from 0; "ti_ms"
+        (NaN without an inversion); "k1" and "k2", indices whose centre is N // 2; "contrast"; and "tr_ms".
     """
     check_mask(mask, model.contrasts, np.shape(mask)[-2:])
     counts = np.asarray(mask).astype(int)
@@ -32,17 +40,21 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
         for echo, (q, targets) in enumerate(zip(shot.contrasts, lines, strict=True)):
             trains, chosen = _pair_up(position, targets)
             position[trains] = targets[chosen]
+            # A shot that reads several lines of each contrast plays so many neighbouring trains at once.
+            repetition, place = np.divmod(trains, shot.lines)
             constant = np.ones(len(trains), int)
             rows.append(
-                np.column_stack([kind * constant, trains, echo * constant, q * constant, targets[chosen]])
+                np.column_stack(
+                    [kind * constant, repetition, echo * shot.lines + place, q * constant, targets[chosen]]
+                )
             )
     kind_of, train, echo_of, contrast, k1, k2 = np.concatenate(rows).T
     cycled = is_interleaved(model)
     played = train * len(shots) + kind_of if cycled else kind_of * (train.max() + 1) + train
     order = np.lexsort((echo_of, played))
 
-    def per_shot(values: list[Any]) -> np.ndarray:
-        return np.array([np.nan if value is None else float(value) for value in values])[kind_of]
+    def per_shot(values: list[Scalar | None]) -> np.ndarray:
+        return np.array([np.nan if value is None else float(np.asarray(value)) for value in values])[kind_of]
 
     columns = {
         "shot": np.unique(played, return_inverse=True)[1],
@@ -54,17 +66,6 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
         "tr_ms": per_shot([shot.tr_ms for shot in shots]),
     }
     return {name: column[order] for name, column in columns.items()}
-
-
-def turn_warnings(model: SignalModel, mask: np.ndarray) -> list[str]:
-    """Interleaved shots are in the modelled steady state only while all of them are still played."""
-    counts = [f"{np.sum(mask, (1, 2))[list(shot.contrasts)].max():g}" for shot in model.shots()]
-    if not is_interleaved(model) or len(set(counts)) == 1:
-        return []
-    return [
-        f"The shots take turns, but are played {', '.join(counts)} times, so the last ones do not have the "
-        "modelled signal. Give each as many lines, or do not interleave."
-    ]
 
 
 def _pair_up(origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

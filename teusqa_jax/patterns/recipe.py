@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..errors import InputError, require_choice
+from ..checks import require_choice
+from ..errors import InputError
 from .lattice import Mask, regular, sreg, treg, tsreg
 from .regions import with_calibration, within_ellipse
 from .scattered import halton, random
@@ -20,7 +21,9 @@ LABELS = {
     "halton": "Halton",
 }
 NAMES = tuple(LABELS)
+"""The names of the six patterns."""
 PAPER_ACCELERATIONS = ((1, 1), (1, 2), (2, 2), (2, 4), (3, 3), (3, 4), (4, 4), (4, 6), (8, 4), (6, 6), (8, 6))
+"""The eleven accelerations (R1, R2) at which the paper compares them."""
 
 
 def acceleration_text(acceleration: Acceleration) -> str:
@@ -29,7 +32,7 @@ def acceleration_text(acceleration: Acceleration) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Pattern:
-    """The recipe of a mask.
+    """The recipe of an undersampling pattern, from which a mask of any size can be made.
 
     Attributes:
         name: "regular", "treg", "sreg", "tsreg", "random" or "halton".
@@ -64,11 +67,26 @@ class Pattern:
         return not (self.calibration or self.elliptical or self.falloff)
 
     def check(self, shape: tuple[int, int]) -> None:
-        """Refuse an acceleration that does not fit `shape`, without making the mask."""
+        """Check the acceleration without making the mask.
+
+        Args:
+            shape: The matrix (N1, N2).
+
+        Raises:
+            InputError: If the acceleration does not fit it.
+        """
         (per_axis if self.name in _LATTICES else lines_per_contrast)(shape, self.acceleration)
 
     def mask(self, shape: tuple[int, int], contrasts: int) -> Mask:
-        """The boolean mask, (Q, N1, N2)."""
+        """Make the mask.
+
+        Args:
+            shape: The matrix (N1, N2).
+            contrasts: Q.
+
+        Returns:
+            Booleans, (Q, N1, N2).
+        """
         if self.name in _LATTICES:
             mask = _LATTICES[self.name](shape, contrasts, self.acceleration)
         elif self.name == "random":

@@ -1,11 +1,10 @@
 """Parts of k-space that are always sampled, or never."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Real
 
-from ..errors import InputError, require_count, shape_text
+from ..checks import require_count, shape_text
+from ..errors import InputError
 
 
 def centre_slices(plane: tuple[int, ...], size: tuple[int, ...]) -> tuple[slice, ...]:
@@ -21,10 +20,20 @@ def centre_slices(plane: tuple[int, ...], size: tuple[int, ...]) -> tuple[slice,
 def with_calibration(
     mask: Real[ArrayLike, "Q N1 N2"], size: tuple[int, int], contrast: int | None = None
 ) -> Real[np.ndarray, "Q N1 N2"]:
-    """A copy with a fully sampled centre: added to every contrast, or taking over `contrast` alone."""
+    """Add a fully sampled centre, from which coil maps can be estimated.
+
+    Args:
+        mask: (Q, N1, N2).
+        size: Of the centre, in lines along each axis.
+        contrast: The one contrast that the centre takes over, losing its other lines. By default the centre
+            is added to all.
+
+    Returns:
+        The changed copy.
+    """
     result = np.array(mask)
     region = centre_slices(result.shape[1:], size)
-    chosen: Any = slice(None)
+    chosen: slice | int = slice(None)
     if contrast is not None:
         require_count("The calibration contrast", contrast, 0, len(result) - 1)
         result[contrast], chosen = 0, contrast
@@ -33,6 +42,13 @@ def with_calibration(
 
 
 def within_ellipse(mask: Real[ArrayLike, "Q N1 N2"]) -> Real[np.ndarray, "Q N1 N2"]:
-    """A copy without the corners of k-space."""
+    """Leave out the corners of k-space, as most 3D scans do.
+
+    Args:
+        mask: (Q, N1, N2).
+
+    Returns:
+        A copy that is zero outside the ellipse which touches the matrix's edges.
+    """
     k1, k2 = ((np.arange(size) - size // 2) / (size / 2) for size in np.shape(mask)[1:])
     return np.asarray(mask) * (k1[:, None] ** 2 + k2**2 <= 1)

@@ -1,10 +1,9 @@
 """Random and Halton: the same number of scattered lines in every contrast."""
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from ..errors import InputError
+from ..numerics.randomness import Seed, host_generator
 from .lattice import Mask
 from .sizes import Acceleration, check_size, lines_per_contrast
 
@@ -16,15 +15,21 @@ def random(
     contrasts: int,
     acceleration: Acceleration,
     *,
-    key: PRNGKeyArray | int = 0,
+    key: Seed = 0,
     falloff: float = 0.0,
 ) -> Mask:
-    """Lines drawn without replacement, for each contrast on its own.
+    """Lines drawn without replacement, for each contrast on its own: the paper's Random.
 
     Args:
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: R, which need not be whole, or (R1, R2). Each contrast gets round(N1·N2/R) lines.
         key: A JAX key, or an integer seed that stands for `jax.random.key(seed)`.
         falloff: Variable density: along each axis the edge is drawn 1 + falloff times less often than
             the centre.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
     """
     check_size(shape, contrasts)
     lines, generator = lines_per_contrast(shape, acceleration), host_generator(key)
@@ -40,17 +45,26 @@ def halton(
     contrasts: int,
     acceleration: Acceleration,
     *,
-    key: PRNGKeyArray | int | None = None,
+    key: Seed | None = None,
     falloff: float = 0.0,
     drop_repeats: bool = False,
 ) -> Mask:
-    """One Halton sequence, in bases 2 and 3, that runs on through all contrasts.
+    """One Halton sequence, in bases 2 and 3, that runs on through all contrasts: the paper's Halton.
+
+    Its points cover k-space evenly, within each contrast and over any run of contrasts.
 
     Args:
-        key: Gives the sequence a random start. Without it the sequence starts at 0.
+        shape: The matrix (N1, N2); (N1, 1) for a 2D scan.
+        contrasts: Q.
+        acceleration: R, which need not be whole, or (R1, R2). Each contrast gets round(N1·N2/R) lines.
+        key: A JAX key or an integer seed, which gives the sequence a random start. Without it the sequence
+            starts at 0.
         falloff: Variable density, as for `random`.
         drop_repeats: Lose a point that falls on a line already taken, as the paper's pseudocode does,
             rather than draw another.
+
+    Returns:
+        A boolean mask, (Q, N1, N2).
     """
     check_size(shape, contrasts)
     lines = lines_per_contrast(shape, acceleration)
@@ -77,14 +91,6 @@ def halton(
     return mask.reshape(contrasts, *shape)
 
 
-def host_generator(key: PRNGKeyArray | int) -> np.random.Generator:
-    if isinstance(key, int | np.integer):
-        if not 0 <= key < 2**32:
-            raise InputError(f"A seed must be from 0 to {2**32 - 1}, but is {key}.")
-        return np.random.default_rng([0, int(key)])
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-
-
 def _density(size: int, falloff: float) -> np.ndarray:
     if not 0 <= falloff <= _MAX_FALLOFF:
         raise InputError(f"falloff must be from 0 (uniform) to {_MAX_FALLOFF}, but is {falloff}.")
@@ -93,6 +99,7 @@ def _density(size: int, falloff: float) -> np.ndarray:
 
 
 def _radical_inverse(indices: np.ndarray, base: int) -> np.ndarray:
+    """The digits of each index, mirrored about the point: in base 2, 6 = 110 becomes 0.011."""
     mirrored, scale = np.zeros_like(indices), 1
     while indices[-1]:
         indices, digits = np.divmod(indices, base)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..errors import InputError, require_count, shape_text
+from ..checks import require_count, shape_text
+from ..errors import InputError
 
 Acceleration = float | tuple[int, int]
 MAX_MASK_SIZE = 2**29

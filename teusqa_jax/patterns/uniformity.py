@@ -6,13 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..arguments import as_mask
-from ..batching import compiled
-from ..errors import InputError, is_traced, shape_text
+from ..checks import as_mask, is_traced, shape_text
+from ..errors import InputError
+from ..numerics.batching import compiled
 
 
 def discrepancy(mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Array, ""]:
-    """The L2-star discrepancy of the sampled cells' centres in the unit cube. Lower is more even."""
+    """How unevenly a mask covers contrasts and k-space: the paper's measure of a pattern. Lower is more even.
+
+    It is the L2-star discrepancy of the sampled cells' centres in the unit cube: the RMS, over all boxes with
+    a corner at the origin, of the share of the samples in a box less its volume.
+
+    Args:
+        mask: (Q, N1, N2), of booleans or weights.
+
+    Returns:
+        A number without a unit.
+    """
     shape = np.shape(mask)
     if len(shape) != 3:
         raise InputError(f"A mask is shaped (Q, N1, N2), but this one is {shape_text(shape)}.")

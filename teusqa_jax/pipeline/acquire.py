@@ -3,13 +3,13 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Complex, PRNGKeyArray
+from jaxtyping import Complex
 
-from ..encoding import simulate
+from ..encoding.fourier import to_kspace
+from ..numerics.randomness import Seed, host_generator
 from ..patterns.ordering import schedule
-from ..patterns.scattered import host_generator
-from ..scan import Scan
-from .raw import along_readout
+from ..scan.scan import Scan
+from ..scan.simulation import simulate
 
 _NOISE_SAMPLES = 16384
 
@@ -23,7 +23,7 @@ class Acquisition:
     noise: Complex[np.ndarray, "n C FE"]
 
 
-def acquire(scan: Scan, key: PRNGKeyArray | int) -> Acquisition:
+def acquire(scan: Scan, key: Seed) -> Acquisition:
     """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
     table, generator = schedule(scan.model, scan.mask), host_generator(key)
     theta, coils = (
@@ -39,7 +39,7 @@ def acquire(scan: Scan, key: PRNGKeyArray | int) -> Acquisition:
     def noise(count: int) -> np.ndarray:
         return scan.sigma * generator.standard_normal((count, 2 * len(colouring))).view(complex) @ colouring.T
 
-    lines = along_readout(np.fft.fft, lines)
+    lines = to_kspace(lines)
     for row in lines:
         row += noise(len(row))
     noise_scan = noise(-(-_NOISE_SAMPLES // len(lines)) * len(lines)).reshape(len(lines), -1, len(colouring))

@@ -1,15 +1,15 @@
 """What is settled once for a whole scan: whitening, compression, and where the coil maps come from."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import ArrayLike, Complex
 
-from ..arguments import check_coils, kspace_like_coils_notes
-from ..encoding import adjoint, level_whitening
-from ..errors import InputError, require_positive
+from ..checks import check_coils, require_positive
+from ..encoding.whitening import whitening_at_mean_sigma
+from ..errors import InputError
 from ..estimation.espirit import MIN_CALIBRATION, is_large_enough, sampled_centre
 from ..estimation.noise import compression_matrix, robust_sigma
+from ..scan.coil_check import kspace_like_coils_notes
+from ..scan.simulation import adjoint
 from .raw import RawData
 from .volume_result import FROM_OUTER_KSPACE
 
@@ -18,7 +18,7 @@ _CLEARLY_BETTER = 1.05
 
 
 def channel_mixing(
-    raw: RawData, sigma: float | None, covariance: Any, virtual_coils: int | None
+    raw: RawData, sigma: float | None, covariance: ArrayLike | None, virtual_coils: int | None
 ) -> tuple[Complex[np.ndarray, "V C"], float, str]:
     """A matrix after which the noise is white with the returned σ, and where that knowledge came from."""
     if sigma is not None and covariance is not None:
@@ -32,7 +32,7 @@ def channel_mixing(
         require_positive("sigma", sigma)
         matrix = np.eye(raw.channels)
     else:
-        matrix, sigma = level_whitening(covariance, raw.channels)
+        matrix, sigma = whitening_at_mean_sigma(covariance, raw.channels)
     if virtual_coils is not None:
         sample = np.nan_to_num(
             raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES)))

@@ -5,13 +5,15 @@ import hashlib
 import math
 import tempfile
 import weakref
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ..errors import InputError, shape_text
+from ..checks import shape_text
+from ..encoding.fourier import to_kspace
+from ..errors import InputError
 from ..estimation.noise import outermost
+from ..models.registry import Settings
 
 MAX_SLICE_VALUES = 2**29
 MAX_READOUT = 2**14
@@ -28,11 +30,6 @@ def require_slice_size(contrasts: int, channels: int, shape: tuple[int, ...], pl
             f"the limits (1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check "
             "the header."
         )
-
-
-def along_readout(transform: Any, lines: np.ndarray) -> np.ndarray:
-    """A centred, orthonormal `np.fft.fft` or `np.fft.ifft` of the first axis."""
-    return np.fft.fftshift(transform(np.fft.ifftshift(lines, 0), axis=0, norm="ortho"), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,16 +78,17 @@ class LineStore:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RawData:
-    """A Cartesian scan, as `io.read_raw` returns it.
+    """A measured Cartesian scan, as `io.read_raw` returns it for `reconstruct_volume`.
 
-    A 3D scan is solved slice by slice along the readout. A 2D scan is solved one acquired slice at a
-    time, with the readout in the plane.
+    Its lines lie in a temporary file. A 3D scan is solved slice by slice along the readout. A 2D scan is
+    solved one acquired slice at a time, with the readout in the plane.
 
     Attributes:
         shape: (readout, N1, N2), where N2 counts the slices of a 2D scan.
         contrasts: Q. Lines that serve only for calibration carry the contrast index Q.
+        is_2d: Whether the scan has one phase-encoding axis.
         lines: (contrast, k1, k2 or slice) of each stored line. A line may occur more than once.
-        noise_covariance: From the noise scan, at the imaging dwell time.
+        noise_covariance: E[n·nᴴ] from the noise scan, (C, C), at the imaging dwell time; or None.
         affine: From voxel indices to RAS coordinates in mm.
         protocol: The sequence's name and settings, as far as the header gives them.
         measured: The part of the readout's k-space that is not zero-filled, as fractions of it.
@@ -107,7 +105,7 @@ class RawData:
     store: LineStore
     noise_covariance: Complex[np.ndarray, "C C"] | None = None
     affine: Float[np.ndarray, "4 4"] = dataclasses.field(default_factory=lambda: np.eye(4))
-    protocol: dict[str, Any] = dataclasses.field(default_factory=dict)
+    protocol: Settings = dataclasses.field(default_factory=dict)
     measured: tuple[float, float] = (0.0, 1.0)
     notes: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
@@ -116,6 +114,7 @@ class RawData:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """All that is doubtful about the data and their protocol."""
         partial = "The readouts are partial. The zeros that fill them blur the maps and lower their noise."
         return (
             *self.notes,
@@ -135,18 +134,22 @@ class RawData:
 
     @property
     def channels(self) -> int:
+        """C, the number of receive channels."""
         return self.store.shape[2]
 
     @property
     def slice_axis(self) -> int:
+        """The axis of `shape` along which slices are solved."""
         return 2 if self.is_2d else 0
 
     @property
     def slices(self) -> int:
+        """How many slices are solved."""
         return self.shape[self.slice_axis]
 
     @property
     def plane(self) -> tuple[int, int]:
+        """The size of one slice."""
         return self.shape[:2] if self.is_2d else self.shape[1:]
 
     def line_counts(self, index: int = 0) -> Float[np.ndarray, "Q+1 N1 N2"]:
@@ -157,6 +160,7 @@ class RawData:
         return counts
 
     def weights(self, index: int) -> Float[np.ndarray, "Q+1 plane1 plane2"]:
+        """The mask of a slice: `line_counts` on its plane."""
         counts = self.line_counts(index)
         return np.repeat(counts.swapaxes(1, 2), self.shape[0], axis=1) if self.is_2d else counts
 
@@ -166,7 +170,7 @@ class RawData:
         q, k1, k2 = self.lines[chosen].T
         kspace = np.zeros((self.contrasts + 1, self.channels, *self.plane), np.complex64)
         if self.is_2d:
-            readouts = along_readout(np.fft.fft, self.store.columns(chosen))
+            readouts = to_kspace(self.store.columns(chosen))
             np.add.at(kspace.transpose(0, 3, 2, 1), (q, k1), readouts.swapaxes(0, 1))
         else:
             np.add.at(kspace.transpose(0, 2, 3, 1), (q, k1, k2), self.store.row(index))
@@ -179,9 +183,7 @@ class RawData:
         far = outermost(self.lines[:, axes], self.shape[1:2] if self.is_2d else self.shape[1:])[:2048]
         inside = self.measured_samples()
         ends = inside[np.argsort(-np.abs(inside - self.shape[0] // 2))][: math.ceil(0.3 * len(inside))]
-        return along_readout(np.fft.fft, np.nan_to_num(self.store.columns(far)))[ends].reshape(
-            -1, self.channels
-        )
+        return to_kspace(np.nan_to_num(self.store.columns(far)))[ends].reshape(-1, self.channels)
 
     def _lines_of(self, index: int) -> np.ndarray:
         return np.flatnonzero(self.lines[:, 2] == index) if self.is_2d else np.arange(len(self.lines))

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..encoding import simulate
+from ..encoding.base import Encoding
+from ..encoding.cartesian import CartesianEncoding
 from ..estimation.espirit import estimate_coils
 from ..estimation.map_estimate import reconstruct
 from ..estimation.scale import prior_from_data
 from ..models.base import SignalModel
+from ..models.linearisation import images_of
 from ..prediction.exact import exact_variance
 from ..prediction.sampled import draw_posterior
-from ..prior import Prior
 from ..report import Record
+from ..scan.prior import Prior
+from ..scan.simulation import simulate
 from .raw import RawData
 
 # SD maps from draws are for the eye: single voxels are then uncertain by several percent.
@@ -103,10 +106,10 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
     prior = prior_from_data(model, kspace, coils, mask) if data.prior is None else data.prior
     prior = prior.holding(data.known)
     found = reconstruct(model, kspace, coils, mask, sigma, prior, max_iterations=method.max_iterations)
-    variance = _variance(model, found.theta, coils, mask, sigma, prior, method.tile)
+    variance = _variance(model, found.theta, CartesianEncoding(coils, mask, sigma), prior, method.tile)
     usable &= jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
-    signal_power = jnp.abs(jnp.vectorize(model, signature="(p)->(q)")(found.theta)) ** 2
+    signal_power = jnp.moveaxis(jnp.abs(images_of(model, found.theta)) ** 2, 0, -1)
     density, sensitivity = jnp.mean(mask, (1, 2)), jnp.sum(jnp.abs(coils) ** 2, 0)
     residual = kspace - simulate(model, found.theta, coils, mask)
     determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
@@ -127,23 +130,25 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
 def _variance(
     model: SignalModel,
     theta: Array,
-    coils: Array,
-    mask: Array,
-    sigma: Array,
+    encoding: Encoding,
     prior: Prior,
     tile: tuple[int, int] | None,
 ) -> Float[Array, "N1 N2 P"]:
     if tile is not None:
-        return exact_variance(model, theta, coils, mask, sigma, prior, tile)
+        return exact_variance(model, theta, encoding, prior, tile)
     draws = draw_posterior(
-        *(model, theta, coils, mask, sigma, prior, jax.random.key(0)),
+        model,
+        theta,
+        encoding,
+        prior,
+        jax.random.key(0),
         draws=_SD_DRAWS,
         rank=_SD_RANK,
         tolerance=_SD_TOLERANCE,
         max_steps=_SD_STEPS,
         estimator=False,
     )
-    return jnp.where(draws.converged, draws.floor + jnp.mean(draws.aliasing, 0), jnp.nan)
+    return jnp.where(draws.converged, draws.unaliased + jnp.mean(draws.aliasing, 0), jnp.nan)
 
 
 def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:

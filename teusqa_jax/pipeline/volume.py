@@ -4,28 +4,25 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, MutableMapping
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ..arguments import check_prior, known_values
-from ..batching import round_size, spread
-from ..errors import InputError, StaleStateError, require_count
+from ..checks import require_count
+from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, slice_bytes
-from ..fingerprint import fingerprint, rounded
 from ..models.base import SignalModel
 from ..models.layout import Roles
-from ..patterns.tiles import find_tile
-from ..prediction.efficiency import scan_time
-from ..prior import Prior
+from ..models.timing import scan_time
+from ..numerics.batching import items_per_round, map_over_devices
+from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..report import Progress, Record, issue_warnings
+from ..scan.fingerprint import fingerprint, rounded
+from ..scan.prior import Prior, check_prior, known_values
 from .channels import calibration_source, channel_mixing, given_coils
 from .raw import RawData
 from .slice_fit import SliceData, SliceMethod, fit_slice, slice_record
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
 
-# Up to this many coupled unknowns, exact SD maps cost less than draws.
-_EXACT_UNKNOWNS = 512
 # σ from the residual has settled when a fit that assumes it gives it back this closely.
 _SIGMA_TOLERANCE = 0.03
 _SIGMA_ROUNDS = 6
@@ -94,9 +91,9 @@ def reconstruct_volume(
         # One channel, real or virtual, has nothing to tell its sensitivity from M0 by.
         uniform = np.linalg.pinv(mixing)[None, :, :, None]
         coils = np.broadcast_to(uniform, (raw.shape[0], raw.channels, *raw.shape[1:]))
-    method = SliceMethod(
-        calibration_source(raw) if coils is None else None, _exact_tile(raw, model), max_iterations
-    )
+    masks = (raw.weights(index)[:-1] for index in range(raw.slices if raw.is_2d else 1))
+    tile = exact_tile(masks, len(model.names), None, BREAK_EVEN_FOR_MAPS)
+    method = SliceMethod(calibration_source(raw) if coils is None else None, tile, max_iterations)
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
@@ -108,18 +105,14 @@ def reconstruct_volume(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
             "(--overwrite)."
         )
-    batch_size = round_size(slice_bytes(raw.contrasts, len(mixing), raw.plane), raw.slices)
+    batch_size = items_per_round(slice_bytes(raw.contrasts, len(mixing), raw.plane), raw.slices)
 
     def solve(indices: list[int], sigma: float) -> dict[int, Record]:
         slices = [_slice_data(raw, index, mixing, coils, prior, held) for index in indices]
-        batch = jax.tree.map(lambda *parts: np.stack(parts), *slices)
-        fits = spread(fit_slice, batch, model, np.asarray(sigma), method, size=batch_size)
+        fits = map_over_devices(fit_slice, slices, model, np.asarray(sigma), method, size=batch_size)
         return {
-            index: slice_record(
-                jax.tree.map(lambda maps, at=at: maps[at], fits), raw, index, len(mixing), sigma
-            )
-            | {"fingerprint": identity}
-            for at, index in enumerate(indices)
+            index: slice_record(fit, raw, index, len(mixing), sigma) | {"fingerprint": identity}
+            for index, fit in zip(indices, fits, strict=True)
         }
 
     if noise_source == FROM_OUTER_KSPACE:
@@ -143,13 +136,6 @@ def reconstruct_volume(
     result = assemble(raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes)
     issue_warnings(result)
     return result
-
-
-def _exact_tile(raw: RawData, model: SignalModel) -> tuple[int, int] | None:
-    """The period that all slices' masks share, if it is small enough for exact SD maps."""
-    periods = [find_tile(raw.weights(index)[:-1]) for index in range(raw.slices if raw.is_2d else 1)]
-    first, second = (math.lcm(*sizes) for sizes in zip(*periods, strict=True))
-    return (first, second) if first * second * len(model.names) <= _EXACT_UNKNOWNS else None
 
 
 def _slice_data(

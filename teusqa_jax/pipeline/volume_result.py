@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..errors import shape_text
+from ..checks import shape_text
+from ..errors import Caveat, Status
 from ..estimation.judgement import Evidence, judge, tissue_mask
 from ..models.layout import M0, Roles
 from ..report import Record, Report, Table, duration, medians
-from ..status import Caveat, Status
 from .raw import RawData
 
 # Where σ came from, when neither the user nor a noise scan gave it.

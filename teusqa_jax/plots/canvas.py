@@ -1,8 +1,7 @@
 """What the plot functions share."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -21,5 +20,5 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def colour_bar(ax: Axes, mappable: Any, label: str, extend: str = "neither") -> None:
+def colour_bar(ax: Axes, mappable: ScalarMappable, label: str, extend: str = "neither") -> None:
     ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=literal(label), extend=extend)

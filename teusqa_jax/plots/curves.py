@@ -1,15 +1,15 @@
 """Comparisons of patterns, and of Monte Carlo with its prediction."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from ..errors import require_choice
+from ..checks import require_choice
 from ..patterns.recipe import LABELS, NAMES
-from ..prediction.sweeps import Comparison
+from ..prediction.comparison import Comparison
+from ..report import Record
 from ..validation.monte_carlo import MonteCarlo
 from .canvas import axes_or_new, literal
 
@@ -19,7 +19,16 @@ _MARKERS = dict(zip(NAMES, "s^vDxo", strict=True))
 
 
 def eta_curves(comparison: Comparison, parameter: str, ax: Axes | None = None) -> Axes:
-    """η of one parameter against the achieved R, a curve for each pattern."""
+    """η of one parameter against the achieved acceleration, with a curve for each pattern.
+
+    Args:
+        comparison: What `compare` returns.
+        parameter: Its name, such as "T1".
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     require_choice("parameter", parameter, comparison.rows[0]["eta"])
     ax = _curves(comparison, lambda row: row["eta"][parameter], axes_or_new(ax))
     ax.set_ylabel(literal(f"η {parameter} (1/s)"))
@@ -28,13 +37,21 @@ def eta_curves(comparison: Comparison, parameter: str, ax: Axes | None = None) -
 
 
 def discrepancy_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """Discrepancy against the achieved R, a curve for each pattern."""
+    """Discrepancy against the achieved acceleration, with a curve for each pattern.
+
+    Args:
+        comparison: What `compare` returns.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     ax = _curves(comparison, lambda row: row["discrepancy"], axes_or_new(ax))
     ax.set(ylabel="L2-star discrepancy", yscale="log")
     return ax
 
 
-def _curves(comparison: Comparison, value: Callable[[dict[str, Any]], float], ax: Axes) -> Axes:
+def _curves(comparison: Comparison, value: Callable[[Record], float], ax: Axes) -> Axes:
     for name in dict.fromkeys(row["pattern"] for row in comparison.rows):
         points = sorted(
             (row["acceleration"], value(row)) for row in comparison.rows if row["pattern"] == name
@@ -55,7 +72,16 @@ def _curves(comparison: Comparison, value: Callable[[dict[str, Any]], float], ax
 
 
 def ratio_boxes(results: MonteCarlo | Sequence[MonteCarlo], parameter: str, ax: Axes | None = None) -> Axes:
-    """Box plots over ROI voxels of η measured over η predicted, with the band from 0.85 to 1.15."""
+    """Box plots over the ROI of η measured over η predicted, with the paper's band from 0.85 to 1.15.
+
+    Args:
+        results: What `monte_carlo` returns, or several such, with a box for each.
+        parameter: Its name, such as "T1".
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, listed = axes_or_new(ax), [results] if isinstance(results, MonteCarlo) else list(results)
     require_choice("parameter", parameter, listed[0].ratios)
     patterns = [result.predicted.scan.pattern for result in listed]

@@ -1,14 +1,15 @@
 """Maps."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 
-from ..errors import InputError, require_choice, shape_text
-from ..prediction.evaluation import Evaluation
+from ..checks import require_choice, shape_text
+from ..errors import InputError
+from ..prediction.evaluation_result import Evaluation
 from .canvas import axes_or_new, colour_bar, new_axes
 
 _RELAXATION_COLOURS = {"T1": "crameri:lipari", "T2": "crameri:navia"}
@@ -16,19 +17,26 @@ _UNITS = {"T1": "ms", "T2": "ms", "B0": "Hz"}
 
 
 def parameter_map(
-    values: Any,
+    values: ArrayLike,
     name: str,
     ax: Axes | None = None,
     *,
     unit: str | None = None,
-    where: Any = None,
+    where: ArrayLike | None = None,
     vmax: float | None = None,
 ) -> Axes:
     """A map, or a volume's middle slice. T1 is in lipari and T2 in navia, as the ISMRM recommends.
 
     Args:
+        values: ([FE,] N1, N2). Of complex values the magnitude is shown.
+        name: The parameter's name, which chooses the colours.
+        ax: Where to draw; by default on new axes.
+        unit: For the colour bar. By default ms for T1 and T2, and Hz for B0.
         where: Show only these voxels; the others are black.
         vmax: The top of the colour scale. By default it follows the values.
+
+    Returns:
+        The axes.
     """
     shown = _visible(values, where)
     return _draw(
@@ -41,15 +49,27 @@ def parameter_map(
 
 
 def three_planes(
-    values: Any,
+    values: ArrayLike,
     name: str,
     axes: Sequence[Axes] | None = None,
     *,
     unit: str | None = None,
-    where: Any = None,
+    where: ArrayLike | None = None,
     voxel_mm: Sequence[float] = (1, 1, 1),
 ) -> Sequence[Axes]:
-    """The three central planes of a volume (FE, N1, N2) on one colour scale; see `parameter_map`."""
+    """The three central planes of a volume, on one colour scale.
+
+    Args:
+        values: (FE, N1, N2).
+        name: The parameter's name, which chooses the colours.
+        axes: Three to draw on; by default new ones.
+        unit: For the colour bar. By default ms for T1 and T2, and Hz for B0.
+        where: Show only these voxels; the others are black.
+        voxel_mm: The voxel's size along the three axes.
+
+    Returns:
+        The three axes.
+    """
     shown = _visible(values, where)
     if shown.ndim != 3:
         raise InputError(
@@ -75,8 +95,16 @@ def three_planes(
 
 
 def cv_map(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Axes:
-    """The predicted CV in percent, scaled to the ROI, which is outlined. Of a volume, the slice with most
-    ROI."""
+    """The predicted CV in percent, with the ROI outlined. Of a volume, the slice with most ROI is shown.
+
+    Args:
+        evaluation: What `evaluate` returns.
+        parameter: Its name, such as "T1".
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     require_choice("parameter", parameter, evaluation.cv)
     ax, roi = axes_or_new(ax), evaluation.roi.reshape(-1, *evaluation.grid)
     fullest = np.argmax(roi.sum((1, 2)))
@@ -100,7 +128,7 @@ def _aspect(voxel_ratio: float, true_aspect: float) -> float:
     return float(np.clip(true_aspect * voxel_ratio, 0.4, 2.5) / voxel_ratio)
 
 
-def _visible(values: Any, where: Any) -> np.ndarray:
+def _visible(values: ArrayLike, where: ArrayLike | None) -> np.ndarray:
     shown = np.abs(values) if np.iscomplexobj(values) else np.asarray(values, float)
     return np.asarray(shown) if where is None else np.where(np.asarray(where) != 0, shown, np.nan)
 

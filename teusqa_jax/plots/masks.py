@@ -1,8 +1,7 @@
 """Masks."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import ArrayLike, Real
 from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
 from matplotlib.patches import Wedge
@@ -11,9 +10,19 @@ from ..patterns.regions import centre_slices
 from .canvas import axes_or_new, colour_bar
 
 
-def pattern_pies(mask: Any, size: tuple[int, int] = (8, 8), ax: Axes | None = None) -> Axes:
-    """The centre of a mask (Q, N1, N2) as pies: one slice of constant area per readout, coloured by
-    contrast."""
+def pattern_pies(
+    mask: Real[ArrayLike, "Q N1 N2"], size: tuple[int, int] = (8, 8), ax: Axes | None = None
+) -> Axes:
+    """The centre of a mask as the paper's pies: one slice of constant area per readout, coloured by contrast.
+
+    Args:
+        mask: (Q, N1, N2).
+        size: How much of the centre to show, in lines.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, sampled = axes_or_new(ax), np.asarray(mask) > 0
     plane = sampled.shape[1:]
     rows, columns = centre_slices(plane, tuple(np.minimum(size, plane)))
@@ -37,8 +46,16 @@ def pattern_pies(mask: Any, size: tuple[int, int] = (8, 8), ax: Axes | None = No
     return ax
 
 
-def pattern_density(mask: Any, ax: Axes | None = None) -> Axes:
-    """How many readouts each k-space position gets over the whole scan."""
+def pattern_density(mask: Real[ArrayLike, "Q N1 N2"], ax: Axes | None = None) -> Axes:
+    """How many readouts each k-space position gets over the whole scan.
+
+    Args:
+        mask: (Q, N1, N2).
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     ax, counts = axes_or_new(ax), np.sum(np.asarray(mask), 0, dtype=float)
     image = ax.imshow(
         counts, vmin=0, cmap="gray", interpolation="nearest", aspect="auto" if 1 in counts.shape else "equal"

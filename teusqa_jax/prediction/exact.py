@@ -1,34 +1,41 @@
 """The exact posterior. A mask that repeats with a tile splits it into independent blocks of voxels."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..batching import compiled, map_batched
-from ..errors import InputError, PrecisionError, is_traced, shape_text
+from ..checks import is_traced
+from ..encoding.base import Encoding
+from ..errors import PrecisionError
 from ..models.base import SignalModel
 from ..models.linearisation import linearise
-from ..prior import Prior
-from .fisher import point_spread, upper_fisher
-from .inverse import inverse_diagonal, inverse_panels, inverse_rows
+from ..numerics.batching import map_batched
+from ..numerics.panel_inverse import inverse_diagonal, inverse_panels, inverse_rows
+from ..numerics.voxelwise import squared_magnitude, sum_of_terms
+from ..scan.prior import Prior
+from ..scan.voxel_prior import VoxelPrior
+from .fisher import upper_fisher
 
-MAX_UNKNOWNS = 12288
-# A variance is off by up to about 10·eps·A_ii·Σ_ii of itself. Allow 0.1%.
-_MAX_ERROR_IN_EPS = 1e-4
+Maps = TypeVar("Maps")
+
+# A variance is off by up to about 10·eps·A_ii·Σ_ii of itself. This limit on eps·A_ii·Σ_ii allows 0.1%.
+_MAX_ROUNDING = 1e-4
 
 
 class EstimatorStatistics(eqx.Module):
     """What to expect of the MAP estimate, to first order. Each array is shaped like theta.
 
+    Here I is the Fisher matrix, Γ the prior's covariance, and Σ = (I + Γ⁻¹)⁻¹.
+
     Attributes:
         posterior_variance: The diagonal of Σ, on which η rests.
         variance: The diagonal of Σ·I·Σ: the scatter over repeated scans.
-        bias: Σ·Γ⁻¹·(prior mean - theta).
+        bias: Σ·Γ⁻¹·(prior mean − theta): the mean error over repeated scans.
     """
 
     posterior_variance: Float[Array, "*FE N1 N2 P"]
@@ -37,9 +44,16 @@ class EstimatorStatistics(eqx.Module):
 
 
 class Block(eqx.Module):
-    """One block's A = Fisher + Γ⁻¹, factored after scaling to a unit diagonal: Σ = S·WᵀW·S."""
+    """One block's A = Fisher + Γ⁻¹, factored after scaling it to a unit diagonal: Σ = S·WᵀW·S.
+
+    Attributes:
+        scale: The diagonal of S.
+        informed: Whether an unknown has any information at all.
+        panels: W, as `inverse_panels` gives it.
+    """
 
     theta: Float[Array, "N P"]
+    prior: VoxelPrior | None
     scale: Float[Array, "N P"]
     informed: Bool[Array, "N P"]
     panels: list[Array]
@@ -47,137 +61,129 @@ class Block(eqx.Module):
     def inflation(self) -> Float[Array, "N P"]:
         """A_ii·Σ_ii, or NaN throughout if rounding may have spoilt it."""
         inflation = inverse_diagonal(self.panels).reshape(self.scale.shape)
-        sound = jnp.max(inflation) * jnp.finfo(inflation.dtype).eps < _MAX_ERROR_IN_EPS
-        return inflation * jnp.where(sound, 1, jnp.nan)
+        is_sound = jnp.max(inflation) * jnp.finfo(inflation.dtype).eps < _MAX_ROUNDING
+        return inflation * jnp.where(is_sound, 1, jnp.nan)
 
     def variance(self) -> Float[Array, "N P"]:
         return jnp.where(self.informed, self.inflation() * self.scale**2, jnp.inf)
 
+    def statistics(self) -> EstimatorStatistics:
+        """The scatter is Σ·I·Σ = Σ − Σ·Γ⁻¹·Σ, and so needs only the prior's part of Σ."""
+        assert self.prior is not None
+        count, scale = self.scale.shape[1], self.scale.ravel()
+        # In the scaled unknowns, Γ⁻¹ = roots·rootsᵀ in each voxel.
+        roots = self.scale[:, :, None] * self.prior.root
+        prior_pull = (scale * self.prior.apply(self.prior.mean - self.theta).ravel()).astype(scale.dtype)
+
+        def prior_part(rows: Array, first_column: int) -> Array:
+            """The diagonal of rows·Γ⁻¹·rowsᵀ, for rows of Σ that hold the columns from `first_column` on."""
+            by_voxel = rows.reshape(len(rows), -1, count)
+            factors = roots[first_column // count :][: by_voxel.shape[1]]
+            return jnp.sum(
+                sum_of_terms(by_voxel[:, :, p, None] * factors[:, p] for p in range(count)) ** 2, (1, 2)
+            )
+
+        from_prior = bias = jnp.zeros_like(scale)
+        for rows in inverse_rows(self.panels):
+            stop = rows.shape[1]
+            start = stop - len(rows)
+            from_prior = from_prior.at[start:stop].add(prior_part(rows, 0))
+            bias = bias.at[start:stop].add(rows @ prior_pull[:stop])
+            if start:
+                # Σ is symmetric, so these rows also stand for the columns above the diagonal.
+                from_prior = from_prior.at[:start].add(prior_part(rows[:, :start].T, start))
+                bias = bias.at[:start].add(prior_pull[start:stop] @ rows[:, :start])
+        posterior = self.variance()
+        scatter = jnp.maximum(posterior - (from_prior * scale**2).reshape(posterior.shape), 0)
+        nan_if_spoilt = 0 * posterior
+        return EstimatorStatistics(
+            posterior, scatter, (bias * scale).reshape(posterior.shape) + nan_if_spoilt
+        )
+
 
 def factor_block(
-    model: SignalModel, theta: Array, coils: Array, psf: Array, precision: Array | None
+    model: SignalModel,
+    theta: Float[Array, "N P"],
+    coils: Complex[Array, "N C"],
+    psf: Complex[Array, "t1 t2 Q"],
+    prior: VoxelPrior | None,
 ) -> Block:
-    """`theta` is (N, P) and `coils`, divided by σ, (N, C). Without `precision` there is no prior."""
+    """Build and factor the matrix of N = t1·t2 coupled voxels. `coils` are divided by σ."""
     local = linearise(model, theta)
-    own = local.information(jnp.sum((coils * coils.conj()).real, 1, keepdims=True) * psf[0, 0].real)
-    added = jnp.zeros(own.shape[1:], own.dtype) if precision is None else precision
+    own = local.information(jnp.sum(squared_magnitude(coils), 1, keepdims=True) * psf[0, 0].real)
+    added = jnp.zeros_like(own) if prior is None else prior.precision
     diagonal = jax.lax.stop_gradient(jnp.diagonal(own + added, axis1=1, axis2=2))
     informed = diagonal != 0
     scale = jax.lax.rsqrt(jnp.where(informed, diagonal, 1))
     matrix = upper_fisher(local, coils, psf, scale, added)
-    if precision is None:
+    if prior is None:
         # An unknown without information has a zero row. Taking it out leaves the others' bound finite.
         matrix += jnp.diag(~informed.ravel())
-    return Block(theta, scale, informed, inverse_panels(matrix, theta.shape[1]))
+    return Block(theta, prior, scale, informed, inverse_panels(matrix, group=theta.shape[1]))
 
 
-def split_blocks(array: Any, tile: tuple[int, int]) -> Any:
-    """([FE,] N1, N2, F) to (blocks, t1·t2, F): a block's voxels lie N/t apart."""
-    *_, n1, n2, features = array.shape
-    strided = array.reshape(-1, tile[0], n1 // tile[0], tile[1], n2 // tile[1], features)
-    return strided.transpose(0, 2, 4, 1, 3, 5).reshape(-1, tile[0] * tile[1], features)
-
-
-def _over_blocks(
-    summarise: Callable[[Block], Any],
-    model: SignalModel,
-    theta: Array,
-    coils: Array,
-    mask: Array,
-    precision: Array | None,
-    tile: tuple[int, int],
-) -> Any:
-    *_, n1, n2, count = theta.shape
-    psf = point_spread(mask, tile)
-    voxels = tile[0] * tile[1]
-    results = map_batched(
-        lambda block: summarise(factor_block(model, block[0], block[1], psf, precision)),
-        (split_blocks(theta, tile), split_blocks(jnp.moveaxis(coils, -3, -1), tile)),
-        theta.dtype.itemsize * voxels * count * (3 * voxels * count + 6 * len(mask)),
-    )
-
-    def merge(blocks: Array) -> Array:
-        strided = blocks.reshape(-1, n1 // tile[0], n2 // tile[1], *tile, count)
-        return strided.transpose(0, 3, 1, 4, 2, 5).reshape(theta.shape)
-
-    return jax.tree.map(merge, results)
-
-
-@compiled
 def exact_variance(
     model: SignalModel,
-    theta: Array,
-    coils: Array,
-    mask: Array,
-    sigma: Array,
+    theta: Float[Array, "*FE N1 N2 P"],
+    encoding: Encoding,
     prior: Prior | None,
     tile: tuple[int, int],
-) -> Array:
-    precision = None if prior is None else prior.precision()
-    return _over_blocks(Block.variance, model, theta, coils / sigma, mask, precision, tile)
+) -> Float[Array, "*FE N1 N2 P"]:
+    """The diagonal of Σ; without a prior, the Cramér–Rao bound. Call it under `compiled`."""
+    return _over_blocks(Block.variance, model, theta, encoding, prior, tile)
 
 
-@compiled
 def exact_statistics(
     model: SignalModel,
-    theta: Array,
-    coils: Array,
-    mask: Array,
-    sigma: Array,
+    theta: Float[Array, "*FE N1 N2 P"],
+    encoding: Encoding,
     prior: Prior,
     tile: tuple[int, int],
 ) -> EstimatorStatistics:
-    precision = prior.precision()
-    root = jnp.linalg.cholesky(precision)
-
-    def summarise(block: Block) -> EstimatorStatistics:
-        count, scale = len(root), block.scale.ravel()
-        pull = (scale * ((prior.mean - block.theta) @ precision).ravel()).astype(scale.dtype)
-        roots = block.scale[:, :, None] * root
-
-        def prior_power(part: Array, first: int) -> Array:
-            """The diagonal of part·SΓ⁻¹S·partᵀ, for columns from `first`."""
-            columns = part.reshape(len(part), -1, count)
-            factors = roots[first // count :][: columns.shape[1]]
-            mixed = sum(columns[:, :, p, None] * factors[:, p] for p in range(count))
-            return jnp.sum(mixed**2, (1, 2))
-
-        # Σ·I·Σ = Σ - Σ·Γ⁻¹·Σ. A row panel also stands for its mirror image above the diagonal.
-        from_prior = bias = jnp.zeros_like(scale)
-        for rows in inverse_rows(block.panels):
-            stop = rows.shape[1]
-            start = stop - len(rows)
-            from_prior = from_prior.at[start:stop].add(prior_power(rows, 0))
-            bias = bias.at[start:stop].add(rows @ pull[:stop])
-            if start:
-                from_prior = from_prior.at[:start].add(prior_power(rows[:, :start].T, start))
-                bias = bias.at[:start].add(pull[start:stop] @ rows[:, :start])
-        posterior = block.variance()
-        variance = jnp.maximum(posterior - (from_prior * scale**2).reshape(posterior.shape), 0)
-        return EstimatorStatistics(
-            posterior, variance, (bias * scale).reshape(posterior.shape) + 0 * posterior
-        )
-
-    return _over_blocks(summarise, model, theta, coils / sigma, mask, precision, tile)
+    """As `exact_variance`, with the MAP estimate's scatter and bias."""
+    return _over_blocks(Block.statistics, model, theta, encoding, prior, tile)
 
 
-def require_exact_size(tile: tuple[int, ...], parameters: int) -> None:
-    unknowns = tile[0] * tile[1] * parameters
-    if unknowns > MAX_UNKNOWNS:
-        raise InputError(
-            f"A {shape_text(tile)} grid couples {unknowns} unknowns, and the exact method takes at most "
-            f"{MAX_UNKNOWNS}. Use a smaller grid such as 24x24, or grid 'full', which takes any size."
-        )
+def _over_blocks(
+    summarise: Callable[[Block], Maps],
+    model: SignalModel,
+    theta: Float[Array, "*FE N1 N2 P"],
+    encoding: Encoding,
+    prior: Prior | None,
+    tile: tuple[int, int],
+) -> Maps:
+    *_, n1, n2, count = theta.shape
+    (t1, t2), psf = tile, encoding.point_spread(tile)
+
+    def to_blocks(array: Float[Array, "*FE N1 N2 F"]) -> Float[Array, "blocks t1*t2 F"]:
+        """A block's voxels lie N/t apart."""
+        strided = array.reshape(-1, t1, n1 // t1, t2, n2 // t2, array.shape[-1])
+        return strided.transpose(0, 2, 4, 1, 3, 5).reshape(-1, t1 * t2, array.shape[-1])
+
+    def to_maps(blocks: Float[Array, "blocks t1*t2 P"]) -> Float[Array, "*FE N1 N2 P"]:
+        strided = blocks.reshape(-1, n1 // t1, n2 // t2, t1, t2, count)
+        return strided.transpose(0, 3, 1, 4, 2, 5).reshape(theta.shape)
+
+    def solve(block: tuple[Array, Array, VoxelPrior | None]) -> Maps:
+        theta, coils, prior = block
+        return summarise(factor_block(model, theta, coils, psf, prior))
+
+    priors = None if prior is None else VoxelPrior.of(prior, theta.shape[:-1]).rearranged(to_blocks)
+    blocks = to_blocks(theta), to_blocks(jnp.moveaxis(encoding.coils, -3, -1)), priors
+    unknowns = t1 * t2 * count
+    # The matrix, its factor and its inverse; and the curves in a few forms.
+    block_bytes = theta.dtype.itemsize * unknowns * (3 * unknowns + 6 * psf.shape[-1])
+    return jax.tree.map(to_maps, map_batched(solve, blocks, block_bytes))
 
 
-def require_precision(values: Any, has_prior: bool = True) -> None:
+def require_precision(values: ArrayLike, has_prior: bool = True) -> None:
     """Outside a transform, turn the NaN that marks lost digits into an error."""
-    if is_traced(values) or not np.isnan(np.asarray(values)).any():
+    if is_traced(values) or not np.isnan(array := np.asarray(values)).any():
         return
-    if values.dtype == np.float32:
+    if array.dtype == np.float32:
         remedy = 'Use float64: jax.config.update("jax_enable_x64", True).'
     elif has_prior:
         remedy = "Use a better pattern or a tighter prior, and check that the model's signal is finite."
     else:
         remedy = "The data alone do not determine the maps: use posterior_variance, or sample more."
-    raise PrecisionError(f"The information matrix is too close to singular for {values.dtype}. {remedy}")
+    raise PrecisionError(f"The information matrix is too close to singular for {array.dtype}. {remedy}")

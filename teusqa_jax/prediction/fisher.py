@@ -1,22 +1,23 @@
-"""The Fisher matrix of one set of coupled voxels, built without the Jacobian of k-space."""
+"""The Fisher matrix of one set of coupled voxels, built without the Jacobian of k-space.
 
-from typing import Any
+With D the derivatives of each voxel's signal, psf the point-spread function and C the coils over σ, the entry
+for parameter p of voxel x and parameter r of voxel y is
+
+    Re{ K(x, y) · Σ_q conj(D_qp(x))·psf_q(x − y)·D_qr(y) },    K(x, y) = Σ_c conj(C_c(x))·C_c(y).
+
+The matrix is filled piece by piece. A piece is one voxel x against a run of voxels y, and its sum over q is
+one small matrix product.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from ..encoding import PLANE
 from ..models.linearisation import Linearisation
 
-# Voxels per run of columns. One run's intermediate product then stays in the L2 cache.
-_RUN = 96
-
-
-def point_spread(mask: Float[Array, "Q N1 N2"], tile: tuple[int, int]) -> Complex[Array, "t1 t2 Q"]:
-    """The PSF at the offsets where a mask that repeats with `tile` couples voxels."""
-    return jnp.moveaxis(jnp.fft.ifft2(jnp.fft.ifftshift(mask, PLANE)[:, : tile[0], : tile[1]]), 0, -1)
+# Voxels per run. One piece's intermediate product then stays in the L2 cache.
+_RUN_VOXELS = 96
 
 
 def upper_fisher(
@@ -24,60 +25,59 @@ def upper_fisher(
     coils: Complex[Array, "N C"],
     psf: Complex[Array, "t1 t2 Q"],
     scale: Float[Array, "N P"],
-    added: Float[Array, "P P"],
+    added: Float[Array, "N P P"],
 ) -> Float[Array, "N*P N*P"]:
-    """S·(Fisher + `added` in every voxel's block)·S for S = diag(scale). Only the upper triangle is valid.
-
-    `coils` are divided by σ. Entry ((x, p), (y, r)) is Re{K(x, y) · Σ_q conj(D_qp(x)) · psf_q(x - y) ·
-    D_qr(y)} with K(x, y) = Σ_c conj(C_c(x)) · C_c(y).
-    """
+    """The upper triangle of S·(Fisher + `added` in each voxel's own block)·S, for S = diag(scale)."""
     rows, columns, contrasts = psf.shape
     voxels, count = scale.shape
-    # A run is some whole lines of the grid, so that its PSF values are one window of a table.
-    lines = -(-rows // -(-rows // max(1, _RUN // columns)))
-    width = lines * columns
-    starts = np.minimum(np.arange(0, voxels, width), voxels - width)
-    jobs = np.array([(x, start) for start in starts for x in range(start + width)], np.int32)
-    curve, curves, factors = local.curve_of, local.curves, local.factors() * scale
-    is_real = not jnp.iscomplexobj(curves)
-    # psf(x - y) is the conjugate of psf(y - x), as the mask is real.
-    table = jnp.tile(jnp.stack([psf.real, -psf.imag], axis=2), (2, 2, 1, 1))
-    parts = curves[:, None] if is_real else jnp.stack([curves.real, curves.imag], axis=1)
-    turned = jnp.stack([-curves.imag, curves.real], axis=1)
-    coupling = coils.conj() @ coils.T
+    # A run is some whole rows of the grid, so that its PSF values are one window of a table.
+    runs = -(-rows // max(1, _RUN_VOXELS // columns))
+    run_rows = -(-rows // runs)
+    run_length = run_rows * columns
+    run_starts = np.minimum(np.arange(0, voxels, run_length), voxels - run_length)
+    pieces = np.array([(x, start) for start in run_starts for x in range(start + run_length)], np.int32)
 
-    @jax.checkpoint
-    def entries(x: Array, start: Array) -> Array:
-        def run(array: Array) -> Array:
-            return jax.lax.dynamic_slice_in_dim(array, start, width)
+    # XLA's complex matrix products are several times slower than real ones, so the real and imaginary parts
+    # are kept side by side. psf(x − y) is the conjugate of psf(y − x), and the table repeats to wrap around.
+    psf_table = jnp.tile(jnp.stack([psf.real, -psf.imag], axis=2), (2, 2, 1, 1))
+    curves, is_real = local.curves, not jnp.iscomplexobj(local.curves)
+    curve_parts = curves[:, None] if is_real else jnp.stack([curves.real, curves.imag], axis=1)
+    i_times_curve_parts = jnp.stack([-curves.imag, curves.real], axis=1)
+    factors, coil_overlap = local.factors() * scale, coils.conj() @ coils.T
+
+    def of_run(array: Array, start: Int[Array, ""]) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, start, run_length)
+
+    def curve_products(x: Int[Array, ""], start: Int[Array, ""]) -> Complex[Array, "P-1 run P-1"]:
+        """Σ_q conj(curve(x))·psf(x − y)·curve(y), for all pairs of curves."""
 
         def on_grid(array: Array) -> Array:
-            return run(array).reshape(lines, columns, *array.shape[1:])
+            return of_run(array, start).reshape(run_rows, columns, *array.shape[1:])
 
-        y = start + jnp.arange(width, dtype=start.dtype)
         corner = jnp.stack([(start // columns - x // columns) % rows, columns - x % columns, 0 * x, 0 * x])
-        near = jax.lax.dynamic_slice(table, corner, (lines, columns, 2, contrasts))[:, :, :, None]
-        # Real arithmetic throughout: XLA's complex matrix products are several times slower.
+        window = jax.lax.dynamic_slice(psf_table, corner, (run_rows, columns, 2, contrasts))[:, :, :, None]
         if is_real:
-            sums = (curves[x] @ (near * on_grid(parts)).reshape(-1, contrasts).T).reshape(
-                count - 1, width, 2, -1
-            )
-            pairs = jax.lax.complex(sums[:, :, 0], sums[:, :, 1])
-        else:
-            products = near[:, :, :1] * on_grid(parts) + near[:, :, 1:] * on_grid(turned)
-            sums = parts[x].reshape(-1, contrasts) @ products.reshape(-1, contrasts).T
-            sums = sums.reshape(2, count - 1, width, 2, -1)
-            pairs = jax.lax.complex(sums[0, :, :, 0] + sums[1, :, :, 1], sums[0, :, :, 1] - sums[1, :, :, 0])
-        right = run(coupling[x])[:, None] * run(factors)
-        block = (factors[x].conj()[:, None, None] * pairs[curve][:, :, curve] * right).real
-        own = (scale[x][:, None] * added * scale[x])[:, None] * (y == x)[:, None]
-        return (block + own).reshape(count, width * count)
+            blurred = window * on_grid(curve_parts)
+            sums = (curves[x] @ blurred.reshape(-1, contrasts).T).reshape(count - 1, run_length, 2, -1)
+            return jax.lax.complex(sums[:, :, 0], sums[:, :, 1])
+        blurred = window[:, :, :1] * on_grid(curve_parts) + window[:, :, 1:] * on_grid(i_times_curve_parts)
+        sums = curve_parts[x].reshape(-1, contrasts) @ blurred.reshape(-1, contrasts).T
+        with_real, with_imaginary = sums.reshape(2, count - 1, run_length, 2, -1)
+        return jax.lax.complex(
+            with_real[:, :, 0] + with_imaginary[:, :, 1], with_real[:, :, 1] - with_imaginary[:, :, 0]
+        )
 
-    def write(matrix: Array, job: Any) -> tuple[Array, None]:
-        return jax.lax.dynamic_update_slice(matrix, entries(job[0], job[1]), job * count), None
+    # A gradient recomputes each piece, rather than store them all.
+    @jax.checkpoint
+    def piece(x: Int[Array, ""], start: Int[Array, ""]) -> Float[Array, "P run*P"]:
+        products = curve_products(x, start)[local.curve_of][:, :, local.curve_of]
+        of_y = of_run(coil_overlap[x], start)[:, None] * of_run(factors, start)
+        fisher = (factors[x].conj()[:, None, None] * products * of_y).real
+        is_x = start + jnp.arange(run_length, dtype=start.dtype) == x
+        own_block = (scale[x][:, None] * added[x] * scale[x])[:, None] * is_x[:, None]
+        return (fisher + own_block).reshape(count, run_length * count)
 
-    return jax.lax.scan(write, jnp.zeros((voxels * count,) * 2, scale.dtype), jobs)[0]
+    def write(matrix: Array, place: Int[Array, " 2"]) -> tuple[Array, None]:
+        return jax.lax.dynamic_update_slice(matrix, piece(place[0], place[1]), place * count), None
 
-
-def symmetric(upper: Float[Array, "L L"]) -> Float[Array, "L L"]:
-    return jnp.triu(upper) + jnp.triu(upper, 1).T
+    return jax.lax.scan(write, jnp.zeros((voxels * count,) * 2, scale.dtype), jnp.asarray(pieces))[0]

@@ -4,36 +4,41 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
-from ..errors import InputError, require_choice, require_count, shape_text
-from ..patterns.ordering import turn_warnings
+from ..checks import require_choice, require_count, shape_text
+from ..encoding.period import find_tile
+from ..errors import Caveat, InputError, Status
+from ..models.timing import interleaving_notes, scan_time
 from ..patterns.recipe import Pattern
 from ..patterns.regions import centre_slices
-from ..patterns.tiles import find_tile
-from ..scan import Scan
-from ..tissue import downsample
-from .efficiency import scan_time
-from .exact import require_exact_size
+from ..scan.prior import Prior
+from ..scan.scan import Scan
+from ..scan.tissue import downsample
+from .method import METHODS, Tile, exact_tile, require_exact_size
 
 Grid = tuple[int, int] | Literal["full"] | None
+# The paper's.
 DEFAULT_GRID = (24, 24)
-METHODS = ("exact", "matrix-free")
-# Beyond this many unknowns in a block, drawing from the posterior is much the faster way.
-_AUTO_EXACT_UNKNOWNS = 4096
+# A mean over fewer voxels than this depends on which ones the grid happens to hit.
 _FEW_VOXELS = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`theta`, `coils` and `roi` have a leading slice axis, even for a single slice."""
+    """The maps have a leading axis of slices, even for a single slice.
+
+    Attributes:
+        tile: The blocks of the exact method, or None for the matrix-free one.
+    """
 
     scan: Scan
-    theta: np.ndarray
-    coils: np.ndarray
-    roi: np.ndarray
-    mask: np.ndarray
-    tile: tuple[int, int] | None
-    """The blocks of the exact method, or None for the matrix-free one."""
+    theta: Float[np.ndarray, "S n1 n2 P"]
+    coils: Complex[np.ndarray, "S C n1 n2"]
+    roi: Bool[np.ndarray, "S n1 n2"]
+    prior: Prior
+    mask: Float[np.ndarray, "Q n1 n2"]
+    tile: Tile | None
     scan_time_s: float
     warnings: tuple[str, ...]
 
@@ -41,69 +46,81 @@ class Problem:
     def grid(self) -> tuple[int, int]:
         return self.mask.shape[1], self.mask.shape[2]
 
+    def prior_of(self, index: int) -> Prior:
+        """The prior of one slice."""
+        return self.prior.select(lambda maps: maps[index])
 
-def pose(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
-    if method is not None:
-        require_choice("method", method, METHODS)
+
+def problem_on(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
+    """`scan` on `grid`. `evaluate` describes both options."""
     if grid is None:
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
-    count, warnings = len(scan.model.names), [*scan.warnings, *turn_warnings(scan.model, scan.mask)]
-    tile: tuple[int, int]
-    if isinstance(grid, str):
-        require_choice("grid", grid, ["full"])
-        size, tile = scan.plane, find_tile(scan.mask)
-        exact = method == "exact" or (method is None and tile[0] * tile[1] * count <= _AUTO_EXACT_UNKNOWNS)
-    else:
-        if np.shape(grid) != (2,):
-            raise InputError(f"The grid must be two sizes, such as (24, 24), or 'full', but is {grid!r}.")
-        for length in grid:
-            require_count("A grid size", length)
-        size = tile = min(grid[0], scan.plane[0]), min(grid[1], scan.plane[1])
-        exact = method != "matrix-free"
-    if exact:
-        require_exact_size(tile, count)
+    size, tile = _size_and_tile(scan, grid, method)
+    voxel_axes = (len(scan.tissue.shape) - 2, len(scan.tissue.shape) - 1)
 
-    roi = downsample(scan.roi, size).reshape(-1, *size)
+    def on_grid(maps: np.ndarray) -> np.ndarray:
+        """Of an array whose leading axes are those of the tissue."""
+        return downsample(maps, size, voxel_axes).reshape(-1, *size, *maps.shape[voxel_axes[1] + 1 :])
+
+    roi = on_grid(scan.roi)
     if not roi.any():
         raise InputError(
             f"The ROI is empty after downsampling to {shape_text(size)}. Use a finer grid, or grid 'full'."
         )
-    mask = np.asarray(scan.mask, float)
-    if size != scan.plane:
-        mask, faithful = _stand_in_mask(scan, size)
-        if not faithful:
-            warnings.append(
-                f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it."
-            )
-        if scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all():
-            warnings.append(
-                "A sheared lattice aliases differently at each size, so this η can be off by tens of "
-                "percent. Confirm it with grid 'full'."
-            )
-        if roi.sum() < _FEW_VOXELS:
-            warnings.append(
-                f"Only {roi.sum()} ROI voxels remain on this grid. Use a finer one, or grid 'full'."
-            )
+    mask, notes = (
+        (np.asarray(scan.mask, float), []) if size == scan.plane else _stand_in(scan, size, int(roi.sum()))
+    )
     return Problem(
-        scan,
-        downsample(scan.theta, size, (-3, -2)).reshape(-1, *size, count),
-        downsample(scan.coils, size).reshape(len(roi), -1, *size),
-        roi,
-        mask,
-        tile if exact else None,
-        float(scan_time(scan.model, scan.mask)),
-        tuple(warnings),
+        scan=scan,
+        theta=on_grid(scan.theta),
+        coils=downsample(scan.coils, size).reshape(len(roi), -1, *size),
+        roi=roi,
+        prior=scan.prior.select(on_grid),
+        mask=mask,
+        tile=tile,
+        scan_time_s=float(scan_time(scan.model, scan.mask)),
+        warnings=(*scan.warnings, *interleaving_notes(scan.model, scan.mask), *notes),
     )
 
 
-def _stand_in_mask(scan: Scan, size: tuple[int, int]) -> tuple[np.ndarray, bool]:
-    """The mask for a small grid, and whether it is the same kind of pattern."""
+def _size_and_tile(scan: Scan, grid: Grid, method: str | None) -> tuple[tuple[int, int], Tile | None]:
+    count = len(scan.model.names)
+    if isinstance(grid, str):
+        require_choice("grid", grid, ["full"])
+        return scan.plane, exact_tile([scan.mask], count, method)
+    if grid is None or np.shape(grid) != (2,):
+        raise InputError(f"The grid must be two sizes, such as (24, 24), or 'full', but is {grid!r}.")
+    for length in grid:
+        require_count("A grid size", length)
+    size = min(grid[0], scan.plane[0]), min(grid[1], scan.plane[1])
+    require_choice("method", method or "exact", METHODS)
+    if method == "matrix-free":
+        return size, None
+    # One block of the whole grid lets all masks share their compiled code.
+    require_exact_size(size, count)
+    return size, size
+
+
+def _stand_in(scan: Scan, size: tuple[int, int], roi_voxels: int) -> tuple[np.ndarray, list[Caveat]]:
+    """The mask for a small grid, and the ways in which that grid misrepresents the scan."""
     if scan.pattern:
         uniform = Pattern(scan.pattern.name, scan.pattern.acceleration, seed=scan.pattern.seed)
-        small, faithful = uniform.mask(size, len(scan.mask)), scan.pattern.is_uniform
+        small, is_faithful = uniform.mask(size, len(scan.mask)), scan.pattern.is_uniform
     else:
         small = scan.mask[:, *centre_slices(scan.plane, size)]
-        faithful = not np.any(np.array(size) % find_tile(scan.mask))
+        is_faithful = not np.any(np.array(size) % find_tile(scan.mask))
     # Where R does not divide both grids their densities differ, and the scan time is the full-size one.
     wanted, achieved = (np.mean(mask, (1, 2), keepdims=True, dtype=float) for mask in (scan.mask, small))
-    return small * (wanted / np.where(achieved > 0, achieved, 1)), faithful
+    notes = []
+    if not is_faithful:
+        notes.append(f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it.")
+    if scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all():
+        notes.append(
+            "A sheared lattice aliases differently at each size, so this η can be off by tens of percent. "
+            "Confirm it with grid 'full'."
+        )
+    if roi_voxels < _FEW_VOXELS:
+        notes.append(f"Only {roi_voxels} ROI voxels remain on this grid. Use a finer one, or grid 'full'.")
+    return small * (wanted / np.where(achieved > 0, achieved, 1)), [
+        Caveat(text, Status.APPROXIMATE) for text in notes
+    ]

@@ -1,133 +1,144 @@
 """Variance for any mask at any size, from draws of the posterior, without forming a matrix.
 
-With A = Fisher + Γ⁻¹, its voxel blocks B, and b drawn with covariance A, the solution of A·u = b has
-covariance A⁻¹, and diag(A⁻¹) = diag(B⁻¹) + E[(u - B⁻¹·b)²]. Only the aliasing term is thus estimated.
+Let A = Fisher + Γ⁻¹, and let B hold its voxel blocks. If b is drawn with covariance A, the solution of A·u =
+b has covariance A⁻¹, and diag(A⁻¹) = diag(B⁻¹) + E[(u − B⁻¹·b)²]. The first term is exact, so only what
+aliasing adds has to be estimated.
 """
 
-import math
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..batching import compiled
-from ..encoding import PLANE
+from ..encoding.base import Encoding
 from ..models.base import SignalModel
 from ..models.linearisation import linearise
-from ..prior import Prior
-from ..solvers import block_inverse, block_product, conjugate_gradients
-from ..subspace import SubspaceInformation, derivative_directions, lowered
+from ..numerics.conjugate_gradients import conjugate_gradients
+from ..numerics.randomness import random_signs
+from ..numerics.temporal_basis import principal_directions
+from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
+from ..scan.information import InformationOperator
+from ..scan.prior import Prior
+from ..scan.voxel_prior import VoxelPrior
 
-# The right-hand sides, in the order in which they are solved. Every one after these is a draw.
-_PROBE, _BIAS, _PRIOR, _DRAW = range(4)
+# Once a solve has failed, the rest can give no more than a rough figure, and get this share of the steps.
+_STEPS_AFTER_FAILURE = 30
+
+
+class _RightSide(enum.IntEnum):
+    """What is solved for, in this order. Every solve after the first three is a draw."""
+
+    PROBE = 0
+    BIAS = 1
+    PRIOR_NOISE = 2
+    DRAW = 3
 
 
 class Draws(NamedTuple):
-    floor: Float[Array, "N1 N2 P"]
-    """diag(B⁻¹): the variance without aliasing."""
+    """What a round of draws tells about one slice.
+
+    Attributes:
+        unaliased: diag(B⁻¹), the variance without aliasing.
+        aliasing: Each draw's estimate of the rest.
+        from_prior: One draw's estimate of diag(Σ·Γ⁻¹·Σ), the part of Σ that no scan scatters by.
+        steps: Those that the hardest solve took.
+    """
+
+    unaliased: Float[Array, "N1 N2 P"]
     aliasing: Float[Array, "D N1 N2 P"]
-    """Each draw's estimate of the rest."""
     from_prior: Float[Array, "N1 N2 P"]
-    """One draw's estimate of diag(Σ·Γ⁻¹·Σ), the part of Σ that no scan scatters by."""
     bias: Float[Array, "N1 N2 P"]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
-@compiled
-def missed_energy(model: SignalModel, theta: Float[Array, "N P"], density: Float[Array, " Q"]) -> Array:
-    """The share of the derivatives that lies outside the first 0, 1, … temporal directions."""
-    return jnp.cumsum(derivative_directions(linearise(model, theta).curves, density)[0][::-1])[::-1]
-
-
 def draw_posterior(
     model: SignalModel,
     theta: Float[Array, "N1 N2 P"],
-    coils: Array,
-    mask: Array,
-    sigma: Array,
+    encoding: Encoding,
     prior: Prior,
     key: PRNGKeyArray,
     *,
     draws: int,
     rank: int,
-    tolerance: Array | float,
+    tolerance: ArrayLike,
     max_steps: int,
     estimator: bool = True,
 ) -> Draws:
-    """One slice, to be called under `compiled`. `tolerance` is that of each solve. Without `estimator`,
-    `from_prior` and `bias` are left at zero, which saves two solves."""
-    count = theta.shape[-1]
-    voxels, weights = theta.reshape(-1, count), jnp.fft.ifftshift(mask, PLANE)
-    local, precision = linearise(model, voxels), prior.precision()
-    basis = derivative_directions(local.curves, jnp.mean(weights, PLANE))[1][:, :rank]
-    information = SubspaceInformation(local, basis, coils / sigma, weights)
-    exact_inverse = block_inverse(information.blocks + precision[:, :, None])
-    inverse, stiffness = lowered(exact_inverse), lowered(precision)[:, :, None]
-    prior_root = lowered(jnp.linalg.cholesky(precision))[:, :, None]
-    kernel_root = _root(information.encoding.kernel)
-    own_scale = lowered(jnp.sqrt(jnp.diagonal(information.blocks) + jnp.diag(precision))).T
-    pull = lowered((prior.mean - voxels) @ precision).T
+    """One round of draws for one slice. Call it under `compiled`.
 
-    def data_noise(key: Array) -> Array:
-        def coloured(_: Array, key: Array) -> Array:
-            return block_product(kernel_root, jax.lax.complex(*_signs(key, (2, *kernel_root.shape[1:]))))
+    Args:
+        rank: How many temporal directions to keep.
+        tolerance: That of each solve.
+        estimator: Whether to find `from_prior` and `bias`, which takes two more solves, or leave them zero.
+    """
+    voxels, voxel_prior = (
+        theta.reshape(-1, theta.shape[-1]),
+        VoxelPrior.of(prior, theta.shape[:-1]).flattened(),
+    )
+    local = linearise(model, voxels)
+    basis = principal_directions(local.curves, encoding.density).vectors[:, :rank]
+    information = InformationOperator(local, basis, encoding)
+    blocks = information.blocks + voxel_prior.blocks
+    unaliased_covariance = block_inverse(blocks)
+    preconditioner = in_single_precision(unaliased_covariance)
+    single_prior = jax.tree.map(in_single_precision, voxel_prior)
+    data_noise = information.normal.noise_source()
+    probe_scale = in_single_precision(jnp.sqrt(jnp.diagonal(blocks))).T
+    prior_pull = in_single_precision(voxel_prior.apply(voxel_prior.mean - voxels)).T
 
-        images = information.encoding.gather(coloured, jax.random.split(key, len(coils)))
-        return information.pull(images) * len(voxels) ** 0.5
+    def right_side(kind: Int[Array, ""], key: PRNGKeyArray) -> Float[Array, "P N"]:
+        white = random_signs(jax.random.fold_in(key, 1), prior_pull.shape)
+        prior_noise = single_prior.colour(white.T).T
+        choices = {
+            _RightSide.PROBE: lambda: probe_scale * white,
+            _RightSide.BIAS: lambda: prior_pull,
+            _RightSide.PRIOR_NOISE: lambda: prior_noise,
+            _RightSide.DRAW: lambda: (
+                prior_noise + information.from_images(data_noise(jax.random.fold_in(key, 0)))
+            ),
+        }
+        return jax.lax.switch(kind, list(choices.values()))
 
     def solve(
-        carry: tuple[Array, Array], job: tuple[Array, Array]
+        so_far: tuple[Array, Array], job: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (slowest, sound), (kind, key) = carry, job
-        white = _signs(jax.random.fold_in(key, 1), pull.shape)
-        prior_noise = block_product(prior_root, white)
-        sides = [lambda: own_scale * white, lambda: pull, lambda: prior_noise]
-        right = jax.lax.switch(kind, [*sides, lambda: prior_noise + data_noise(jax.random.fold_in(key, 0))])
+        (probe_steps, all_converged), (kind, key) = so_far, job
+        right = right_side(kind, key)
         # A draw is weak exactly where A is, so its residual can look small while a nearly singular direction
         # is still unsolved. The probe is strong everywhere: no solve may stop sooner than it did.
-        solution, steps, converged = conjugate_gradients(
-            lambda x: information(x) + block_product(stiffness, x),
-            lambda x: block_product(inverse, x),
+        solved = conjugate_gradients(
+            lambda x: information(x) + single_prior.apply(x.T).T,
+            lambda x: block_product(preconditioner, x),
             right,
             tolerance,
-            # Once a solve has failed, the rest can give no more than a rough figure.
-            jnp.where(sound, max_steps, max_steps // 30),
-            slowest,
+            max_steps=jnp.where(all_converged, max_steps, max_steps // _STEPS_AFTER_FAILURE),
+            min_steps=probe_steps,
         )
-        carry = jnp.where(kind == _PROBE, steps, slowest), sound & converged
-        return carry, (solution, block_product(inverse, right))
+        so_far = (
+            jnp.where(kind == _RightSide.PROBE, solved.steps, probe_steps),
+            all_converged & solved.converged,
+        )
+        return so_far, (solved.solution, block_product(preconditioner, right))
 
-    kinds = jnp.array([_PROBE, *([_BIAS, _PRIOR] if estimator else []), *[_DRAW] * draws])
-    first = (jnp.zeros((), int), jnp.array(True))
-    (steps, converged), (solutions, alone) = jax.lax.scan(
-        solve, first, (kinds, jax.random.split(key, len(kinds)))
+    extras = [_RightSide.BIAS, _RightSide.PRIOR_NOISE] if estimator else []
+    kinds = jnp.array([int(kind) for kind in (_RightSide.PROBE, *extras, *[_RightSide.DRAW] * draws)])
+    (steps, converged), (solutions, without_aliasing) = jax.lax.scan(
+        solve, (jnp.zeros((), int), jnp.array(True)), (kinds, jax.random.split(key, len(kinds)))
     )
 
-    def as_maps(array: Array) -> Array:
+    def as_maps(array: Float[Array, "... P N"]) -> Float[Array, "... N1 N2 P"]:
         return array.swapaxes(-1, -2).reshape(*array.shape[:-2], *theta.shape).astype(theta.dtype)
 
     from_prior = bias = jnp.zeros_like(theta)
     if estimator:
-        expected = jnp.sum(jnp.einsum("ijn,jk->ikn", inverse, prior_root[:, :, 0]) ** 2, 1)
-        from_prior = as_maps(expected + solutions[_PRIOR] ** 2 - alone[_PRIOR] ** 2)
-        bias = as_maps(solutions[_BIAS])
-    aliasing = as_maps((solutions - alone)[-draws:] ** 2)
-    return Draws(as_maps(jnp.diagonal(exact_inverse).T), aliasing, from_prior, bias, converged, steps)
-
-
-def _signs(key: Array, shape: tuple[int, ...]) -> Array:
-    """White noise of ±1. Only second moments matter, and one random word makes 32 values."""
-    size = math.prod(shape)
-    words = jax.random.bits(key, (-(-size // 32),), jnp.uint32)
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[:, None]) & 1
-    return (2 * bits.astype(jnp.float32) - 1).ravel()[:size].reshape(shape)
-
-
-def _root(kernel: Array) -> Array:
-    """A Cholesky factor at each k-space position. The kernel is singular, so it gets a trace of ridge."""
-    matrices = jnp.moveaxis(kernel, (0, 1), (-2, -1))
-    ridge = 1e-6 * jnp.trace(matrices, axis1=-2, axis2=-1).real + 1e-20
-    lower = jnp.linalg.cholesky(matrices + ridge[..., None, None] * jnp.eye(len(kernel), dtype=kernel.dtype))
-    return jnp.moveaxis(lower, (-2, -1), (0, 1))
+        # As for the variance: the part without aliasing is known, and the draw supplies the rest.
+        expected = jnp.sum(jnp.einsum("ijn,njk->ikn", preconditioner, single_prior.root) ** 2, 1)
+        drawn = (
+            solutions[int(_RightSide.PRIOR_NOISE)] ** 2 - without_aliasing[int(_RightSide.PRIOR_NOISE)] ** 2
+        )
+        from_prior, bias = as_maps(expected + drawn), as_maps(solutions[int(_RightSide.BIAS)])
+    aliasing = as_maps((solutions - without_aliasing)[-draws:] ** 2)
+    return Draws(as_maps(jnp.diagonal(unaliased_covariance).T), aliasing, from_prior, bias, converged, steps)

@@ -2,31 +2,45 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ..batching import round_size, spread
+from ..encoding.cartesian import CartesianEncoding
 from ..models.base import SignalModel
-from ..patterns.scattered import host_generator
-from ..prior import Prior
+from ..models.linearisation import linearise
+from ..numerics.batching import compiled, items_per_round, map_over_devices, stacked
+from ..numerics.randomness import Seed, host_generator
+from ..numerics.temporal_basis import SAMPLED_VOXELS, principal_directions
+from ..scan.prior import Prior
+from .draw_tally import DrawTally
 from .exact import EstimatorStatistics, exact_statistics, require_precision
+from .method import Tile
 from .problem import Problem
-from .sampled import Draws, draw_posterior, missed_energy
+from .sampled import Draws, draw_posterior
 
+# Fewer draws give no usable error bar.
 ROUND_DRAWS = 8
 MAX_DRAWS = 256
 MAX_CG_STEPS = 3000
-# Drawing also ends once this many steps have gone into one slice's draws.
-_STEP_BUDGET = 30_000
+# Ranks are rounded up to a multiple of this, so that similar scans share their compiled code.
+_RANK_STEP = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """Maps shaped (slices, N1, N2, P), and the ROI mean of the posterior SD with its standard error."""
+    """The variance of a problem.
+
+    Attributes:
+        statistics: Maps shaped (slices, N1, N2, P).
+        mean_sd: The ROI mean of the posterior SD.
+        standard_error: That of `mean_sd`; zero for the exact method.
+        failure: Why the draws did not reach their tolerance, if they did not.
+    """
 
     statistics: EstimatorStatistics
     mean_sd: Float[np.ndarray, " P"]
@@ -36,166 +50,108 @@ class Solution:
 
 
 def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
-    """The problems share their scan's model, σ and prior, the grid and the tile, and so one kernel."""
+    """The problems share their scan's model and σ, the grid and the tile, and so their compiled code."""
     first = problems[0]
-    scan, slices = first.scan, len(first.theta)
     assert first.tile is not None
-    jobs = [(theta, coils, p.mask) for p in problems for theta, coils in zip(p.theta, p.coils, strict=True)]
-    size = round_size(
-        24 * first.theta[0].size * (np.prod(first.tile) * first.theta.shape[-1] + len(first.mask)), len(jobs)
+    jobs = [
+        (problem.theta[index], problem.coils[index], problem.mask, problem.prior_of(index))
+        for problem in problems
+        for index in range(len(problem.theta))
+    ]
+    coupled = math.prod(first.tile) * first.theta.shape[-1]
+    size = items_per_round(24 * first.theta[0].size * (coupled + len(first.mask)), len(jobs))
+    shared = first.scan.model, np.asarray(first.scan.sigma), first.tile
+    results = itertools.chain.from_iterable(
+        map_over_devices(_exact_slice, jobs[start : start + size], *shared, size=size)
+        for start in range(0, len(jobs), size)
     )
-
-    def solved() -> Iterator[EstimatorStatistics]:
-        for start in range(0, len(jobs), size):
-            batch = _stacked(jobs[start : start + size])
-            result = spread(
-                _exact_slice, batch, scan.model, np.asarray(scan.sigma), scan.prior, first.tile, size=size
-            )
-            yield from (jax.tree.map(lambda maps, i=i: maps[i], result) for i in range(len(batch[0])))
-
-    results = solved()
     for problem in problems:
-        statistics = _stacked(list(itertools.islice(results, slices)))
+        statistics = stacked(list(itertools.islice(results, len(problem.theta))))
         require_precision(statistics.posterior_variance)
         mean_sd = np.sqrt(statistics.posterior_variance[problem.roi]).mean(0)
         yield Solution(statistics, mean_sd, np.zeros_like(mean_sd))
 
 
-def solve_by_draws(problem: Problem, key: PRNGKeyArray | int, tolerance: float, min_draws: int) -> Solution:
+def solve_by_draws(problem: Problem, key: Seed, tolerance: float, min_draws: int) -> Solution:
     """Draw until the 95% interval of every η is within ±`tolerance` of it."""
     scan, slices = problem.scan, len(problem.theta)
     rank = sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
-    shared = (
-        scan.model,
-        problem.mask,
-        np.asarray(scan.sigma),
-        scan.prior,
-        np.asarray(min(tolerance, 0.01) / 10),
-        rank,
-    )
-    size = round_size(8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2), slices)
+    solve_tolerance = np.asarray(min(tolerance, 0.01) / 10)
+    shared = scan.model, problem.mask, np.asarray(scan.sigma), solve_tolerance, rank
+    size = items_per_round(8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2), slices)
     seeds = host_generator(key).integers(2**32, size=(MAX_DRAWS // ROUND_DRAWS, slices, 2), dtype=np.uint32)
     # Slices are independent, so each may be less certain than their mean has to be.
-    counts = problem.roi.sum((1, 2))
-    allowed = tolerance * counts.sum() / np.linalg.norm(counts)
+    roi_voxels = problem.roi.sum((1, 2))
+    slice_tolerance = tolerance * roi_voxels.sum() / np.linalg.norm(roi_voxels)
+    reported = [index for index, _ in scan.roles.reported]
 
-    done = []
+    summaries = []
     for start in range(0, slices, size):
         tallies = {
-            index: _SliceDraws(problem.roi[index]) for index in range(start, min(start + size, slices))
+            index: DrawTally(problem.roi[index], reported, slice_tolerance)
+            for index in range(start, min(start + size, slices))
         }
         for round_seeds in seeds:
-            pending = [index for index, tally in tallies.items() if tally.needs_more(allowed, min_draws)]
+            pending = [index for index, tally in tallies.items() if tally.needs_more(min_draws)]
             if not pending:
                 break
-            batch = problem.theta[pending], problem.coils[pending], round_seeds[pending]
-            result = spread(_draw_slice, batch, *shared, size=size)
-            for place, index in enumerate(pending):
-                tallies[index].add(Draws(*(field[place] for field in result)))
-        done += [tally.summary(allowed) for tally in tallies.values()]
+            items = [
+                (problem.theta[i], problem.coils[i], problem.prior_of(i), round_seeds[i]) for i in pending
+            ]
+            for index, draws in zip(
+                pending, map_over_devices(_draw_slice, items, *shared, size=size), strict=True
+            ):
+                tallies[index].add(draws)
+        summaries += [tally.summary() for tally in tallies.values()]
 
-    statistics, sums, errors, draws, failures = zip(*done, strict=True)
     return Solution(
-        _stacked(statistics),
-        np.sum(sums, 0) / counts.sum(),
-        np.linalg.norm(errors, axis=0) / counts.sum(),
-        min(count for count, voxels in zip(draws, counts, strict=True) if voxels),
-        next((failure for failure in failures if failure), None),
+        statistics=stacked([summary.statistics for summary in summaries]),
+        mean_sd=np.sum([summary.sd_sum for summary in summaries], 0) / roi_voxels.sum(),
+        standard_error=np.linalg.norm([summary.standard_error for summary in summaries], axis=0)
+        / roi_voxels.sum(),
+        draws=min(summary.draws for summary, voxels in zip(summaries, roi_voxels, strict=True) if voxels),
+        failure=next((summary.failure for summary in summaries if summary.failure), None),
     )
 
 
 def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
-    """Temporal directions enough for the truncation to stay far below `tolerance`. Rounded up, to
-    recompile less."""
+    """Enough temporal directions for what they miss to stay far below `tolerance`."""
     voxels = theta.reshape(-1, theta.shape[-1])
-    sample = voxels[np.random.default_rng(0).integers(len(voxels), size=1024)]
-    missed = np.asarray(missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
-    needed = int(np.sum(missed > max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))))
-    return int(min(len(mask), max(4, -(-needed // 4) * 4)))
+    sample = voxels[np.random.default_rng(0).integers(len(voxels), size=SAMPLED_VOXELS)]
+    missed = np.asarray(_missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
+    allowed = max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))
+    return min(len(mask), max(1, math.ceil(np.sum(missed > allowed) / _RANK_STEP)) * _RANK_STEP)
 
 
-def interval_factor(draws: int) -> float:
-    """From a standard error to half a 95% interval."""
-    from scipy.special import stdtrit
-
-    return float(stdtrit(draws - 1, 0.975))
-
-
-class _SliceDraws:
-    """The draws of one slice so far. Single draws are kept inside the ROI only, for the jackknife."""
-
-    def __init__(self, roi: np.ndarray) -> None:
-        self.roi = roi
-        self.inside: list[np.ndarray] = []
-        self.aliasing = self.from_prior = np.zeros(())
-        self.converged, self.steps = True, 0
-
-    def add(self, draws: Draws) -> None:
-        self.floor, self.bias = np.asarray(draws.floor), draws.bias
-        self.inside += list(draws.aliasing[:, self.roi].astype(np.float32))
-        self.aliasing = self.aliasing + draws.aliasing.sum(0)
-        self.from_prior = self.from_prior + ROUND_DRAWS * draws.from_prior
-        self.steps += ROUND_DRAWS * int(draws.steps)
-        self.converged &= bool(draws.converged)
-
-    def jackknife(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ROI's sum of SDs, less the bias of taking the root of a noisy variance, and its standard
-        error."""
-        count, floor, total = len(self.inside), self.floor[self.roi], self.aliasing[self.roi]
-        without = np.array([np.sqrt(floor + np.abs(total - one) / (count - 1)).sum(0) for one in self.inside])
-        whole = np.sqrt(floor + total / count).sum(0)
-        return count * whole - (count - 1) * without.mean(0), np.sqrt(count - 1) * without.std(0)
-
-    def is_uncertain(self, allowed: float) -> bool:
-        total, error = self.jackknife()
-        return bool(np.any((2 * interval_factor(len(self.inside)) * error > allowed * total)[2:]))
-
-    def needs_more(self, allowed: float, min_draws: int) -> bool:
-        return not self.inside or (
-            self.converged
-            and self.steps < _STEP_BUDGET
-            and (len(self.inside) < min_draws or self.is_uncertain(allowed))
-        )
-
-    def summary(self, allowed: float) -> tuple[Any, ...]:
-        count = len(self.inside)
-        posterior = self.floor + self.aliasing / count
-        variance = posterior - np.clip(self.from_prior / count, 0, posterior)
-        failure = None
-        if not self.converged:
-            failure = (
-                f"The solves did not converge in {MAX_CG_STEPS} steps, so the true η is lower than this. "
-                "The mask leaves the maps nearly undetermined; use another, or the exact method on a small "
-                "grid."
-            )
-        elif self.is_uncertain(allowed):
-            failure = f"η did not reach its tolerance in {count} draws. Go by its interval."
-        return EstimatorStatistics(posterior, variance, self.bias), *self.jackknife(), count, failure
-
-
-def _stacked(items: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+@compiled
+def _missed_energy(model: SignalModel, theta: Float[Array, "N P"], density: Float[Array, " Q"]) -> Array:
+    """The share of the derivatives that lies outside the first 0, 1, … temporal directions."""
+    energy = principal_directions(linearise(model, theta).curves, density).energy
+    return jnp.cumsum(energy[::-1])[::-1]
 
 
 def _exact_slice(
-    item: Any, model: SignalModel, sigma: Array, prior: Prior, tile: tuple[int, int]
+    item: tuple[Array, Array, Array, Prior], model: SignalModel, sigma: Array, tile: Tile
 ) -> EstimatorStatistics:
-    return exact_statistics(model, *item, sigma, prior, tile)
+    theta, coils, mask, prior = item
+    return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma), prior, tile)
 
 
 def _draw_slice(
-    item: Any, model: SignalModel, mask: Array, sigma: Array, prior: Prior, tolerance: Array, rank: int
+    item: tuple[Array, Array, Prior, Array],
+    model: SignalModel,
+    mask: Array,
+    sigma: Array,
+    tolerance: Array,
+    rank: int,
 ) -> Draws:
-    theta, coils, seed = item
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    theta, coils, prior, seed = item
     return draw_posterior(
         model,
         theta,
-        coils,
-        mask,
-        sigma,
+        CartesianEncoding(coils, mask, sigma),
         prior,
-        key,
+        jax.random.wrap_key_data(seed, impl="threefry2x32"),
         draws=ROUND_DRAWS,
         rank=rank,
         tolerance=tolerance,

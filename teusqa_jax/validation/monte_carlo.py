@@ -2,38 +2,46 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from ..errors import require_count
+from ..checks import require_count
+from ..errors import Caveat, Status
 from ..estimation.map_estimate import MAX_ITERATIONS
-from ..prediction.evaluation import Evaluation, evaluate_problem
-from ..prediction.problem import Grid, pose
+from ..numerics.randomness import Seed
+from ..prediction.evaluation import evaluate_problem
+from ..prediction.evaluation_result import Evaluation
+from ..prediction.problem import Grid, problem_on
 from ..prediction.solve import MAX_DRAWS
-from ..report import Report, Table, issue_warnings, percent
-from ..scan import Scan
-from ..tissue import downsample, has_signal
+from ..report import Record, Report, Table, issue_warnings, percent
+from ..scan.scan import Scan
+from ..scan.tissue import downsample, has_signal
 from .intervals import eta_interval, sd_bias_factor
 from .noisy_runs import Tally, noisy_runs, roi_slices
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class MonteCarlo(Report):
-    """Measured precision. Dictionaries are keyed by parameter name.
+    """Precision as repeated reconstructions show it, beside its prediction. `monte_carlo` returns it.
+
+    Dictionaries are keyed by parameter name.
 
     Attributes:
         eta: Measured, in 1/s, over the full-size ROI.
         eta_interval: One voxel's 95% χ² interval, as in the paper. A mean over voxels is more certain.
-        cv: The ROI mean of the SD of the logarithm; `sd` is that of the other parameters.
+        cv: The ROI mean of the SD of the logarithm, as a fraction.
+        sd: That of the other parameters, in their units.
         bias: The ROI mean of the error, of the logarithm where there is a CV.
         rms_bias: Its RMS over voxels, less what the finite number of runs explains.
         ratios: η measured over η predicted, in each ROI voxel of the prediction's grid.
         estimator_ratios: The same against the MAP estimator's own predicted variance.
+        runs: How many noisy scans were reconstructed.
         not_converged: Reconstructions that did not converge. They are counted in all figures.
         variance: The measured variance, shaped like theta; NaN in slices without ROI.
         error: The mean error, likewise.
+        predicted: The prediction that is being checked.
+        warnings: Why the figures may not hold. `status` has their kinds.
     """
 
     eta: dict[str, float]
@@ -56,7 +64,7 @@ class MonteCarlo(Report):
         """The "q25", "median" and "q75" of `ratios`."""
         return _quartiles(self.ratios)
 
-    def _numbers(self) -> dict[str, Any]:
+    def _numbers(self) -> Record:
         """The prediction's dictionary, with "ratio" and, under "measured", this result's own figures."""
         names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias")
         return self.predicted.to_dict() | {
@@ -65,17 +73,16 @@ class MonteCarlo(Report):
             "measured": {name: getattr(self, name) for name in names},
             "runs": self.runs,
             "not_converged": self.not_converged,
-            "warnings": self.warnings,
         }
 
     def _heading(self) -> list[str]:
         return [*self.predicted._heading(), f"{self.runs} runs; {self.not_converged} did not converge"]
 
     def _tables(self) -> list[Table]:
-        rows: list[list[Any]] = [
+        rows: list[list[object]] = [
             ["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75", "bias"]
         ]
-        for parameter in self.predicted.scan.model.parameters:
+        for _, parameter in self.predicted.scan.roles.reported:
             name = parameter.name
             interval = "{:.3g}–{:.3g}".format(*self.eta_interval[name]) if parameter.log else None
             bias = percent(self.bias[name]) if parameter.log else f"{self.bias[name]:.2g} {parameter.unit}"
@@ -95,24 +102,39 @@ def monte_carlo(
     scan: Scan,
     runs: int = 100,
     *,
-    key: PRNGKeyArray | int = 0,
+    key: Seed = 0,
     grid: Grid = "full",
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> MonteCarlo:
-    """Simulate the full-size scan `runs` times, reconstruct each from its data alone, and measure η.
+    """Check a prediction: simulate the full-size scan many times, reconstruct each, and measure η.
+
+    Every run has its own noise and starts from its data alone. η is then 1 / (CV² × scan time), with the CV
+    from the scatter of the estimates.
 
     Args:
+        scan: What is to be checked.
+        runs: With 100, a perfect prediction gives ratios with quartiles of 0.91 and 1.11.
         key: A JAX key or an integer seed.
         grid: Where the prediction is made, as in `evaluate`. The paper uses (24, 24).
+        max_iterations: For each reconstruction.
         single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
         resume: A state that `on_checkpoint` received, to go on from.
         on_checkpoint: Called with the state after each batch; `io.save_tally` stores it.
+
+    Returns:
+        The measured η and bias, and their ratios to the prediction. Print it for a table.
+
+    Raises:
+        InputError: If `resume` belongs to other inputs.
+
+    Warns:
+        ResultWarning: For each entry of the result's `warnings`.
     """
     require_count("runs", runs, 2)
-    problem = pose(scan, grid)
+    problem = problem_on(scan, grid)
     # As many draws as runs keep the prediction's own scatter well below that of the measurement.
     predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
     tally = noisy_runs(
@@ -130,26 +152,28 @@ def monte_carlo(
 
 
 def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
+    """Set the moments of `runs` runs beside their prediction."""
     scan = predicted.scan
-    parameters = scan.model.parameters
     variance, error = np.full((2, scan.roi.size // np.prod(scan.plane), *tally.mean.shape[1:]), np.nan)
     variance[roi_slices(scan)], error[roi_slices(scan)] = tally.squares / (runs - 1), tally.mean
     variance, error = variance.reshape(scan.theta.shape), error.reshape(scan.theta.shape)
 
-    def named(values: np.ndarray, log: bool | None = None) -> dict[str, Any]:
-        return {p.name: values[i] for i, p in enumerate(parameters, 2) if log in (None, p.log)}
-
+    named = scan.roles.named
     mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
     eta = named((1 / (mean_sd**2 * predicted.scan_time_s)).tolist(), log=True)
     on_grid = downsample(variance, predicted.grid, (-3, -2))[predicted.roi]
-    ratios = named((predicted.variance[predicted.roi] / on_grid).T)
+    # A voxel that never left its start has no scatter at all.
+    with np.errstate(divide="ignore"):
+        ratios = named((predicted.variance[predicted.roi] / on_grid).T)
+        estimator_ratios = named((np.asarray(predicted.statistics.variance)[predicted.roi] / on_grid).T)
 
     notes = list(predicted.warnings)
     if tally.not_converged:
-        notes.append(
+        text = (
             f"{tally.not_converged} of {tally.done} reconstructions did not converge. Allow more iterations, "
             "or use a better pattern."
         )
+        notes.append(Caveat(text, Status.NOT_CONVERGED))
     seen = np.any(scan.coils != 0, -3)
     empty = np.mean(~has_signal(scan.tissue.m0)[seen])
     if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
@@ -166,7 +190,7 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
         bias=named(error[scan.roi].mean(0).tolist()),
         rms_bias=named(np.sqrt(np.maximum(np.mean((error**2 - variance / runs)[scan.roi], 0), 0)).tolist()),
         ratios=ratios,
-        estimator_ratios=named((np.asarray(predicted.statistics.variance)[predicted.roi] / on_grid).T),
+        estimator_ratios=estimator_ratios,
         runs=runs,
         not_converged=tally.not_converged,
         variance=variance,

@@ -3,22 +3,21 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ..batching import round_size, spread
-from ..encoding import simulate
 from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, Reconstruction, reconstruct, slice_bytes
-from ..fingerprint import fingerprint
-from ..models.base import SignalModel, wrap
-from ..patterns.scattered import host_generator
-from ..prior import Prior
-from ..scan import Scan
+from ..models.base import SignalModel, wrap_periodic
+from ..numerics.batching import items_per_round, map_over_devices
+from ..numerics.randomness import Seed, host_generator
+from ..scan.fingerprint import fingerprint
+from ..scan.prior import Prior
+from ..scan.scan import Scan
+from ..scan.simulation import simulate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,15 +46,18 @@ def roi_slices(scan: Scan) -> np.ndarray:
 def noisy_runs(
     scan: Scan,
     runs: int,
-    key: PRNGKeyArray | int,
+    key: Seed,
     *,
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> Tally:
-    """Each draw depends on the key, the run and the slice alone, and is added in order. The result is thus
-    the same however the work is batched, spread or interrupted."""
+    """Reconstruct `runs` noisy copies of each slice with some ROI. `monte_carlo` describes the arguments.
+
+    Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
+    The tally is thus the same however the work is batched, spread or interrupted.
+    """
     model, chosen = scan.model, roi_slices(scan)
     truth = scan.theta.reshape(-1, *scan.theta.shape[-3:])[chosen]
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])[chosen]
@@ -75,39 +77,58 @@ def noisy_runs(
 
     q, k1, k2 = np.nonzero(weights)
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
-    shape = (len(weights), coils.shape[1], *scan.plane)
+    channels = coils.shape[1]
     clean = [
         np.asarray(simulate(model, *pair, weights))[q, :, k1, k2] for pair in zip(truth, coils, strict=True)
     ]
-    size = round_size(slice_bytes(*shape[:2], scan.plane), total)
-    real, complex_ = (np.float32, np.complex64) if single_precision else (float, complex)
-    shared = jax.tree.map(
-        lambda leaf: np.asarray(leaf, real) if eqx.is_inexact_array(leaf) and np.isrealobj(leaf) else leaf,
-        (model, weights, np.asarray(scan.sigma), scan.prior),
-    )
+
+    def noisy_slice(run: int, index: int) -> tuple[np.ndarray, np.ndarray, Prior]:
+        noise = (
+            np.random.default_rng([seed, run, index]).standard_normal((len(q), 2 * channels)).view(complex)
+        )
+        kspace = np.zeros(
+            (len(weights), channels, *scan.plane), np.complex64 if single_precision else complex
+        )
+        kspace[q, :, k1, k2] = clean[index] + noise_sd * noise
+        return (
+            kspace,
+            coils[index],
+            scan.prior.select(lambda maps: maps[chosen[index]] if scan.roi.ndim == 3 else maps),
+        )
+
+    size = items_per_round(slice_bytes(len(weights), channels, scan.plane), total)
     for first in range(tally.done, total, size):
         jobs = [divmod(job, len(chosen)) for job in range(first, min(first + size, total))]
-        kspace = np.zeros((len(jobs), *shape), complex_)
-        for data, (run, index) in zip(kspace, jobs, strict=True):
-            noise = np.random.default_rng([seed, run, index]).standard_normal((len(q), 2 * shape[1]))
-            data[q, :, k1, k2] = clean[index] + noise_sd * noise.view(complex)
-        items = kspace, coils[[index for _, index in jobs]].astype(complex_)
+        items, shared = (
+            [noisy_slice(*job) for job in jobs],
+            (model, weights, np.asarray(scan.sigma), max_iterations),
+        )
+        if single_precision:
+            items, shared = jax.tree.map(_to_single_precision, (items, shared))
         with jax.enable_x64(False) if single_precision else contextlib.nullcontext():
-            found = spread(_one_run, items, *shared, max_iterations, size=size)
+            found = map_over_devices(_one_run, items, *shared, size=size)
+        # Welford's update of the mean and the squared deviations.
         mean, squares = tally.mean.copy(), tally.squares.copy()
-        for theta, (run, index) in zip(found.theta, jobs, strict=True):
-            error = np.asarray(wrap(model, theta - truth[index], 0))
+        for result, (run, index) in zip(found, jobs, strict=True):
+            error = np.asarray(wrap_periodic(model, result.theta - truth[index], 0))
             change = error - mean[index]
             mean[index] += change / (run + 1)
             squares[index] += change * (error - mean[index])
-        failed = tally.not_converged + int(np.sum(~found.converged))
-        tally = Tally(identity, first + len(jobs), failed, mean, squares)
+        not_converged = tally.not_converged + sum(not result.converged for result in found)
+        tally = Tally(identity, first + len(jobs), not_converged, mean, squares)
         if on_checkpoint:
             on_checkpoint(tally)
     return tally
 
 
+def _to_single_precision(leaf: object) -> object:
+    if not eqx.is_inexact_array(leaf):
+        return leaf
+    return np.asarray(leaf, np.complex64 if np.iscomplexobj(np.asarray(leaf)) else np.float32)
+
+
 def _one_run(
-    item: Any, model: SignalModel, mask: Array, sigma: Array, prior: Prior, limit: int
+    item: tuple[Array, Array, Prior], model: SignalModel, mask: Array, sigma: Array, max_iterations: int
 ) -> Reconstruction:
-    return reconstruct(model, item[0], item[1], mask, sigma, prior, max_iterations=limit)
+    kspace, coils, prior = item
+    return reconstruct(model, kspace, coils, mask, sigma, prior, max_iterations=max_iterations)

@@ -2,28 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from ..encoding import add_noise, simulate
 from ..estimation.map_estimate import reconstruct
 from ..estimation.noise import estimate_sigma
 from ..patterns.recipe import Pattern
 from ..patterns.sizes import overall
+from ..prediction.comparison import Comparison, compare
 from ..prediction.evaluation import evaluate_problem
-from ..prediction.problem import pose
-from ..prediction.sweeps import Comparison, compare
-from ..report import Report, Table
-from ..scan import Scan
+from ..prediction.problem import problem_on
+from ..report import Record, Report, Table
+from ..scan.scan import Scan
+from ..scan.simulation import add_noise, simulate
 from .monte_carlo import MonteCarlo, measure
 from .noisy_runs import Tally
 from .paper_cases import Effort, fse_scan, grase_scan, ipfse_scan, monte_carlo_cases
 from .repeatability import Retest, retest
 
 # Runs that fail to converge do so slowly, and are counted either way.
-RUN_SETTINGS: dict[str, Any] = {"max_iterations": 40, "single_precision": True}
+RUN_SETTINGS: Record = {"max_iterations": 40, "single_precision": True}
 _PREDICTION_DRAWS = 32
 
 
@@ -35,7 +34,7 @@ class Verified:
     full: MonteCarlo
     small: MonteCarlo
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         pattern = self.full.predicted.scan.pattern
         small = {"small_grid": {"eta": self.small.predicted.eta, "ratio": self.small.ratio}}
         return {"experiment": self.experiment, "pattern": str(pattern)} | self.full.to_dict() | small
@@ -48,7 +47,7 @@ class PaperResults(Report):
     retests: dict[str, Retest]
     warnings: tuple[str, ...] = ()
 
-    def _numbers(self) -> dict[str, Any]:
+    def _numbers(self) -> Record:
         return {
             "comparisons": {name: result.to_dict() for name, result in self.comparisons.items()},
             "monte_carlo": [case.to_dict() for case in self.verified],
@@ -89,7 +88,7 @@ def rerun_paper(
         on_progress(len(verified), len(cases) + 2)
         tally = noisy_runs(f"{experiment}-{scan.pattern}".lower().replace(" ", "-"), scan)
         full, small = (
-            evaluate_problem(pose(scan, grid), draws=min(effort.runs, _PREDICTION_DRAWS))
+            evaluate_problem(problem_on(scan, grid), draws=min(effort.runs, _PREDICTION_DRAWS))
             for grid in ("full", effort.grid)
         )
         verified.append(
@@ -120,7 +119,7 @@ def _simulated_retest(scan: Scan) -> Retest:
     model, clean = scan.model, simulate(scan.model, scan.theta, scan.coils, scan.mask)
     scans = [add_noise(clean, scan.mask, scan.sigma, jax.random.key(seed)) for seed in (1, 2)]
     sigma = estimate_sigma(scans[0], scan.mask, scans[1])
-    predicted = evaluate_problem(pose(scan, "full"))
+    predicted = evaluate_problem(problem_on(scan, "full"))
     found = [reconstruct(model, kspace, scan.coils, scan.mask, sigma) for kspace in scans]
     first, second = ({name: model.to_maps(result.theta)[name] for name in predicted.cv} for result in found)
     labels = scan.tissue.roi * scan.roi

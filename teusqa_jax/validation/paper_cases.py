@@ -9,8 +9,8 @@ from .. import phantoms
 from ..models.base import SignalModel
 from ..models.spin_echo import FSE, GRASE, IPFSE
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern
-from ..scan import Scan
-from ..tissue import Tissue
+from ..scan.scan import Scan
+from ..scan.tissue import Tissue
 
 
 @dataclasses.dataclass(frozen=True)

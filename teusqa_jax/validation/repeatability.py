@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from ..errors import InputError, require_choice, require_positive, shape_text
-from ..report import Report, Table, duration, issue_warnings, percent
+from ..checks import require_choice, require_positive, shape_text
+from ..errors import InputError
+from ..report import Record, Report, Table, duration, issue_warnings, percent
 from .intervals import eta_interval
 
-Maps = Mapping[str, Any]
+Maps = Mapping[str, ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Retest(Report):
-    """Test–retest precision. Dictionaries are keyed by parameter name.
+    """Precision as two scans of one object show it. `retest` returns it.
+
+    Dictionaries are keyed by parameter name.
 
     Attributes:
         eta: Measured, in 1/s.
@@ -23,17 +26,19 @@ class Retest(Report):
         cv: The SD of the relative differences, over √2.
         predicted_eta: From the predicted CV maps, pooled as an RMS like the differences are.
         regions: For each parameter and ROI label: the voxels, both medians, the nominal value and the bias.
+        scan_time_s: That of one scan.
+        warnings: What was left out. `status` has their kinds.
     """
 
     eta: dict[str, float]
     eta_interval: dict[str, tuple[float, float]]
     cv: dict[str, float]
     predicted_eta: dict[str, float]
-    regions: tuple[dict[str, Any], ...]
+    regions: tuple[Record, ...]
     scan_time_s: float
     warnings: tuple[str, ...]
 
-    def _numbers(self) -> dict[str, Any]:
+    def _numbers(self) -> Record:
         return dataclasses.asdict(self)
 
     def _heading(self) -> list[str]:
@@ -63,21 +68,27 @@ class Retest(Report):
 def retest(
     first: Maps,
     second: Maps,
-    roi: Any,
+    roi: ArrayLike,
     scan_time_s: float,
     *,
     nominal: Mapping[str, Mapping[int, float]] | None = None,
     predicted_cv: Maps | None = None,
 ) -> Retest:
-    """Compare two sets of maps of one object.
+    """Measure η from two scans of one object (test–retest), as the paper does on a scanner.
+
+    The CV is the SD of the relative differences over the ROI, divided by √2, and η = 1 / (CV² × scan time).
 
     Args:
         first: Maps of positive parameters by name, such as {"T1": …, "T2": …}, in their units.
         second: The same from the repeated scan.
         roi: Booleans, or whole-number labels with 0 outside.
+        scan_time_s: That of one scan.
         nominal: Reference values by parameter and label. Differences are divided by them, as in the
             paper, or else by each voxel's mean of the two scans.
         predicted_cv: CV maps by name, to set beside the measurement.
+
+    Returns:
+        η with its interval, and each region's medians. Print it for a table.
     """
     require_positive("scan_time_s", scan_time_s)
     labels, nominal, predicted_cv = np.asarray(roi), nominal or {}, predicted_cv or {}

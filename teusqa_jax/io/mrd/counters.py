@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from ...errors import InputError, require_choice
-from ...pipeline.raw import RawData, along_readout
+from ...checks import require_choice
+from ...encoding.fourier import to_kspace
+from ...errors import InputError
+from ...pipeline.raw import RawData
 from ...report import percent
 from .file import Heads, MrdFile
 
@@ -148,7 +150,7 @@ def _repeat_difference(raw: RawData) -> float | None:
     chosen = np.union1d(outwards[:_COMPARED_LINES], outwards[-_COMPARED_LINES:])
     rows = np.flatnonzero(np.isin(group, chosen))
     measured = raw.measured_samples()
-    kspace = along_readout(np.fft.fft, np.nan_to_num(raw.store.columns(rows)))[measured].astype(complex)
+    kspace = to_kspace(np.nan_to_num(raw.store.columns(rows)))[measured].astype(complex)
 
     repeats = [kspace[:, group[rows] == index] for index in chosen]
     scatter = np.array([np.var(lines, axis=1, ddof=1).mean(-1) for lines in repeats]).ravel()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...models.registry import PRESETS, Settings, preset
+from ...models.registry import PRESETS, Settings, model_from
 from ...pipeline.raw import Doubt
 from ..timings import agree, gradient_echo_doubts, is_evenly_spaced, listed
 from .file import MrdFile
@@ -32,8 +32,8 @@ class Timings:
 
     def contrast_counts(self) -> list[int]:
         """The numbers of contrasts that these timings could describe, the likeliest first."""
-        if self.own is not None and self.own.get("sequence") in PRESETS:
-            return [preset(**self.own).contrasts]
+        if self.own is not None and "sequence" in self.own:
+            return [model_from(self.own).contrasts]
         if len(self.te) < 2:
             # A train's single TE is its effective one, and says nothing about the number of echoes.
             return []

@@ -4,8 +4,8 @@ import ismrmrd
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
+from ...encoding.fourier import to_images
 from ...errors import InputError
-from ...pipeline.raw import along_readout
 from .file import MrdFile, has_flag
 from .grid import Grid
 
@@ -63,4 +63,4 @@ def to_image_space(
     for line, values, start in zip(filled, readouts, starts, strict=True):
         line[:, start : start + values.shape[1]] = values
     left = grid.samples // 2 - grid.shape[0] // 2
-    return along_readout(np.fft.ifft, filled.transpose(2, 0, 1))[left : left + grid.shape[0]]
+    return to_images(filled.transpose(2, 0, 1))[left : left + grid.shape[0]]

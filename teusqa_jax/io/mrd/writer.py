@@ -1,29 +1,28 @@
 """A simulated scan as an ISMRMRD file."""
 
+import contextlib
 import json
 from pathlib import Path
-from typing import Any
 
 import h5py
 import ismrmrd
 import numpy as np
 from ismrmrd import xsd
-from jaxtyping import PRNGKeyArray
 
-from ...errors import require_positive
-from ...models.registry import PRESETS, settings_of
+from ...checks import require_positive
+from ...errors import InputError
+from ...models.registry import PRESETS, Settings, settings_of
+from ...numerics.randomness import Seed
 from ...pipeline.acquire import Acquisition, acquire
-from ...scan import Scan
+from ...scan.scan import Scan
 from ..atomic import refuse_existing, writing
-from .file import flag_bits
+from .file import Heads, flag_bits
 from .header import LPS_TO_RAS, PROTOCOL_PARAMETER
 
 _CHUNK = 1024
 
 
-def write_simulated(
-    path: Path, scan: Scan, key: PRNGKeyArray | int, affine: np.ndarray, overwrite: bool
-) -> None:
+def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overwrite: bool) -> None:
     refuse_existing(path, overwrite)
     shape = (1, *scan.tissue.shape)[-3:]
     lps = LPS_TO_RAS @ affine
@@ -56,7 +55,7 @@ def _counters(scan: Scan) -> tuple[int, int]:
     return (len(shots), size) if regular else (1, len(scan.mask))
 
 
-def _heads(scan: Scan, acquisition: Acquisition) -> Any:
+def _heads(scan: Scan, acquisition: Acquisition) -> Heads:
     table, (noises, channels, samples) = acquisition.table, acquisition.noise.shape
     heads = np.zeros(noises + len(table["k1"]), ismrmrd.hdf5.acquisition_header_dtype)
     heads["version"], heads["scan_counter"], heads["sample_time_us"] = 1, np.arange(len(heads)), 10
@@ -73,8 +72,8 @@ def _heads(scan: Scan, acquisition: Acquisition) -> Any:
     return heads
 
 
-def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> Any:
-    def limit(size: int, centre: int = 0) -> Any:
+def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ismrmrdHeader:
+    def limit(size: int, centre: int = 0) -> xsd.limitType:
         return xsd.limitType(minimum=0, maximum=size - 1, center=centre)
 
     space = xsd.encodingSpaceType(
@@ -107,7 +106,15 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> Any:
         names = {"TR": "tr_ms", "TI": "ti_ms", "echo_spacing": "esp_ms", "flipAngle_deg": "flip_deg"}
         lists = {field: np.ravel(settings.get(name, [])).tolist() for field, name in names.items()}
         header.sequenceParameters = xsd.sequenceParametersType(sequence_type=settings["sequence"], **lists)
-        # The standard fields cannot say everything, such as whether TIs are interleaved.
-        whole = xsd.userParameterStringType(name=PROTOCOL_PARAMETER, value=json.dumps(settings))
-        header.userParameters = xsd.userParametersType(userParameterString=[whole])
+        header.userParameters = _own_protocol(settings)
+    else:
+        # Reading such a file names the class that it needs, and never imports it.
+        with contextlib.suppress(InputError):
+            header.userParameters = _own_protocol(settings_of(scan.model))
     return header
+
+
+def _own_protocol(settings: Settings) -> xsd.userParametersType:
+    """The standard fields cannot say everything, such as whether TIs are interleaved."""
+    whole = xsd.userParameterStringType(name=PROTOCOL_PARAMETER, value=json.dumps(settings))
+    return xsd.userParametersType(userParameterString=[whole])

@@ -61,7 +61,17 @@ def load_images(paths: Sequence[Path]) -> tuple[list[Image], Geometry]:
                     *arrays,
                 )
             )
+    _require_one_kind_of_scale(images)
     return images, geometry
+
+
+def _require_one_kind_of_scale(images: list[Image]) -> None:
+    scaled = [image for image in images if image.sidecar and image.sidecar.number("PhilipsScaleSlope")]
+    if scaled and (other := next((image for image in images if image not in scaled), None)):
+        raise InputError(
+            f"{other.path} has no PhilipsScaleSlope in a sidecar, while {scaled[0].path} does, so their "
+            "values cannot be compared. Convert them again, or leave out a file that is not of the series."
+        )
 
 
 def without_saturation(images: list[Image]) -> tuple[list[Image], list[str]]:

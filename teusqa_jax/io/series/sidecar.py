@@ -99,12 +99,15 @@ def _read_fields(path: Path) -> dict[str, object]:
         for name, value in pairs:
             key = name.strip().lower()
             # dcm2niix itself repeats a few fields, but never a timing.
-            if fields.setdefault(key, value) != value and key.endswith(("time", "angle", "slope")):
+            if str(fields.setdefault(key, value)) != str(value) and key.endswith(("time", "angle", "slope")):
                 raise InputError(f"{path} gives {name} twice, with different values. Keep one.")
         return fields
 
     try:
-        fields = json.loads(read_text(path), object_pairs_hook=without_repeats, strict=False)
+        # Free text in a Japanese code page, or from an older converter, leaves backslashes that escape
+        # nothing.
+        text = re.sub(r'(\\["\\/bfnrt]|\\u[0-9a-fA-F]{4})|\\', lambda found: found[1] or "/", read_text(path))
+        fields = json.loads(text, object_pairs_hook=without_repeats, strict=False)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path} is not valid JSON: {error}. Mend it, or convert the images again."

@@ -1,0 +1,88 @@
+"""Programs written against release 0.1 keep working, and what it stored opens and resumes."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import teusqa_jax as tq
+
+from . import program
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "surface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def results():
+    return program.results()
+
+
+def test_every_name_attribute_and_flag_is_still_there(results):
+    assert not set(RELEASED["names"]) - set(program.surface(results)["names"])
+
+
+def test_every_call_still_means_the_same():
+    signatures = program.surface({})["signatures"]
+    for name, old in RELEASED["signatures"].items():
+        new = signatures[name]
+        positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [argument[:2] for argument in new[: len(positional)]] == [a[:2] for a in positional], name
+        defaults = {argument: default for argument, kind, default in new if not kind.startswith("VAR")}
+        for argument, kind, default in old:
+            if kind.startswith("VAR"):
+                assert kind in [other for _, other, _ in new], name
+            else:
+                assert default in ("required", defaults[argument]), f"{name}({argument})"
+                del defaults[argument]
+        assert "required" not in defaults.values(), name
+
+
+def test_patterns_and_phantoms_import_as_modules():
+    from teusqa_jax.patterns import halton
+    from teusqa_jax.phantoms import head
+
+    assert (halton, head) == (tq.patterns.halton, tq.phantoms.head)
+
+
+def test_the_numbers_are_the_releases(results):
+    old, new = np.load(HERE / "numbers.npz"), program.numbers(results)
+    # Rounding in float64, magnified by a condition number below 1e6.
+    for name in ("eta", "variance", "g_factor", "eta_kept"):
+        np.testing.assert_allclose(new[name], old[name], rtol=1e-9)
+    # The same draws, solved in float32.
+    for name in ("drawn_eta", "drawn_variance"):
+        np.testing.assert_allclose(new[name], old[name], rtol=1e-3)
+    # Both stop within 0.1 SD of the same optimum.
+    sd = np.sqrt(old["variance"][results["scan"].roi])
+    for name in ("reconstruction", "fit"):
+        assert np.sqrt(np.mean(((new[name] - old[name]) / sd) ** 2)) < 0.2
+
+
+def test_its_monte_carlo_opens_and_resumes(teusqa):
+    shutil.copytree(HERE / "runs", "runs")
+    stored = tq.io.load_result("runs")
+    assert stored["maps"]["measured_sd_T1"].shape == (16, 16)
+    Path("runs/result.json").unlink()
+    # Without --overwrite, a checkpoint that is not recognised is refused.
+    for path in Path("runs").glob("*.nii.gz"):
+        path.unlink()
+    assert teusqa.json(program.MONTE_CARLO, "--runs 8 --out runs")["measured"]["eta"] == pytest.approx(
+        stored["measured"]["eta"], rel=1e-12
+    )
+    assert teusqa.json(program.MONTE_CARLO, "--runs 16 --out runs --overwrite")["runs"] == 16
+
+
+def test_its_reconstruction_opens_and_resumes(teusqa):
+    for name in ("kspace.npz", "coils.npz"):
+        shutil.copy(HERE / name, name)
+    shutil.copytree(HERE / "maps" / "checkpoints", "maps/checkpoints")
+    Path("maps/checkpoints/slice-00001.npz").unlink()
+    teusqa.json(program.RECONSTRUCT, "--out maps")
+    old, new = (tq.io.load_result(folder)["maps"] for folder in (HERE / "maps", "maps"))
+    assert set(old) <= set(new)
+    np.testing.assert_array_equal(new["T1"][0], old["T1"][0])
+    tissue = program.head((2, 16, 16)).roi
+    assert np.sqrt(np.mean(((new["T1"] - old["T1"]) / old["T1_sd"])[tissue] ** 2)) < 0.2

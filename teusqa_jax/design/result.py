@@ -1,0 +1,99 @@
+"""A designed scan beside the one that it started from."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Real
+
+from ..errors import Caveat, Status
+from ..estimation.espirit import has_calibration
+from ..models.base import SignalModel
+from ..models.timing import fullest_lines
+from ..prediction.evaluation_result import Evaluation
+from ..report import Record, Report, Table, duration, percent
+from ..scan.scan import Scan
+from .goal import Scored
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Design(Report):
+    """A designed scan beside the one it started from, both evaluated at full size.
+
+    `design_pattern` and `design_sequence` return it.
+
+    Attributes:
+        gain: The ratio of their weighted geometric means of η, over all subjects.
+        before: The evaluation of the first subject's scan at the start.
+        after: The same for the design.
+        warnings: What to know before using the design. `status` has their kinds.
+    """
+
+    gain: float
+    before: Evaluation
+    after: Evaluation
+    warnings: tuple[str, ...]
+
+    @property
+    def scan(self) -> Scan:
+        """The first subject's scan with the designed protocol and mask."""
+        return self.after.scan
+
+    @property
+    def mask(self) -> Real[np.ndarray, "Q N1 N2"]:
+        """The designed full-size mask, (Q, N1, N2)."""
+        return self.scan.mask
+
+    @property
+    def model(self) -> SignalModel:
+        """The designed protocol."""
+        return self.scan.model
+
+    def _numbers(self) -> Record:
+        return self.after.to_dict() | {"gain": self.gain, "start": self.before.to_dict()}
+
+    def _heading(self) -> list[str]:
+        lines = [f"Design: {self.gain:.3f}× the starting η, measured at full size"]
+        for field in dataclasses.fields(self.model):
+            old, new = getattr(self.before.scan.model, field.name), getattr(self.model, field.name)
+            if hasattr(new, "shape") and not np.array_equal(old, new):
+                lines.append(f"{field.name} = " + ", ".join(f"{value:.5g}" for value in np.ravel(new)))
+        first, now = (
+            fullest_lines(scan.model, scan.mask.sum((1, 2))).astype(int).tolist()
+            for scan in (self.before.scan, self.scan)
+        )
+        if now != first:
+            lines.append(f"Lines per kind of shot: {now}; at the start {first}")
+        return lines
+
+    def _tables(self) -> list[Table]:
+        header = ["", "R", "scan time", *(f"η {name} (1/s)" for name in self.after.eta)]
+        header += [*(f"CV {name}" for name in self.after.cv), *(f"SD {name}" for name in self.after.sd)]
+        rows = [
+            [
+                label,
+                one.acceleration,
+                duration(one.scan_time_s),
+                *one.eta.values(),
+                *map(percent, one.cv.values()),
+                *one.sd.values(),
+            ]
+            for label, one in (("start", self.before), ("design", self.after))
+        ]
+        return [[header, *rows]]
+
+
+def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> Design:
+    """The result of a search that began at `start` and found `best`, which may be the same."""
+    before, after, notes = start.evaluations[0], best.evaluations[0], list(notes)
+    if best is start:
+        notes.append(
+            Caveat("Nothing better than the start was found, so it is returned unchanged.", Status.NO_GAIN)
+        )
+    if has_calibration(before.scan.mask) and not has_calibration(after.scan.mask):
+        notes.append(
+            "The start's calibration region is gone. To keep one, start from a pattern with a calibration "
+            "size, not from a mask."
+        )
+    return Design(math.exp(best.value - start.value), before, after, (*notes, *after.warnings))

@@ -1,0 +1,1 @@
+"""From images to samples and back."""

@@ -1,0 +1,100 @@
+"""What the solvers need to know of how images become samples.
+
+Write E for the linear map from a slice's Q contrast images to its samples, and W for the samples' weights,
+which count like averages. Prediction, reconstruction and Monte Carlo use E only through `Encoding`. Another
+kind of sampling is thus one more subclass.
+"""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+
+from ..numerics.voxelwise import squared_magnitude
+
+# Their layout is the encoding's own affair.
+Samples = Complex[Array, "..."]
+
+
+class NormalOperator(eqx.Module):
+    """EᴴWE for images that are combinations of K temporal basis curves, in single precision.
+
+    Each contrast's weights are divided by its density, as `numerics.temporal_basis` explains.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
+        """The operator applied to K coefficient images of N voxels."""
+
+    @abc.abstractmethod
+    def noise_source(self) -> "NoiseSource":
+        """What draws noise with this operator as its covariance."""
+
+
+class NoiseSource(eqx.Module):
+    """Draws of EᴴW·noise on a temporal basis."""
+
+    @abc.abstractmethod
+    def __call__(self, key: PRNGKeyArray) -> Complex[Array, "K N"]:
+        """One draw, for noise of unit variance in each real number. Only its second moments are right."""
+
+
+class Encoding(eqx.Module):
+    """E and W of one slice.
+
+    Attributes:
+        coils: The sensitivities. Solvers get them divided by σ, so that their samples have unit noise.
+    """
+
+    coils: Complex[Array, "*FE C N1 N2"]
+
+    def with_coils(self, coils: Complex[Array, "*FE C N1 N2"]) -> Self:
+        """The same sampling with other coils, such as those of one slice of a volume."""
+        return eqx.tree_at(lambda encoding: encoding.coils, self, coils)
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """(N1, N2)."""
+        return self.coils.shape[-2], self.coils.shape[-1]
+
+    @property
+    def sensitivity(self) -> Float[Array, " N"]:
+        """Σ_c |coil|² in each voxel."""
+        return jnp.sum(squared_magnitude(self.coils), -3).ravel()
+
+    @property
+    @abc.abstractmethod
+    def density(self) -> Float[Array, " Q"]:
+        """Each contrast's summed weights per voxel: 1 for full sampling, and 1/R at an acceleration of R."""
+
+    @abc.abstractmethod
+    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Samples:
+        """E·images."""
+
+    @abc.abstractmethod
+    def adjoint(self, samples: Samples) -> Complex[Array, "*FE Q N1 N2"]:
+        """Eᴴ·samples, without the weights."""
+
+    @abc.abstractmethod
+    def misfit(
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples
+    ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
+        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples)."""
+
+    @abc.abstractmethod
+    def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
+        """EᴴWE on this temporal basis."""
+
+    @abc.abstractmethod
+    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "t1 t2 Q"]:
+        """How much of a voxel each contrast folds onto the voxels N1/t1 and N2/t2 apart, without the coils.
+
+        Args:
+            tile: A period of the sampling, or the whole plane. No other voxels are then coupled.
+        """
+
+    @abc.abstractmethod
+    def period(self) -> tuple[int, int]:
+        """The smallest tile with which the sampling repeats. It cannot be found under a transform."""

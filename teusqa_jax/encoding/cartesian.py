@@ -1,0 +1,149 @@
+"""Cartesian sampling: each coil's image is Fourier transformed, and a mask weighs the result.
+
+Samples are held as a plain FFT gives them, so that no iteration has to shift an array. `from_kspace` and
+`to_kspace` convert from and to the centred k-space that users see.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray, PyTree
+
+from ..numerics.batching import batch_size
+from ..numerics.randomness import random_signs
+from ..numerics.voxelwise import block_product, in_single_precision, sum_of_terms
+from .base import Encoding, NoiseSource, NormalOperator, Samples
+from .fourier import origin_phase
+from .period import find_tile
+
+_PLANE = (-2, -1)
+
+
+class CartesianEncoding(Encoding):
+    """E and W for a mask on a grid.
+
+    Args:
+        mask: The weights, with the k-space centre at N // 2.
+        sigma: The noise level that the coils are divided by.
+    """
+
+    weights: Float[Array, "Q N1 N2"]
+
+    def __init__(
+        self, coils: Complex[Array, "*FE C N1 N2"], mask: Float[Array, "Q N1 N2"], sigma: ArrayLike = 1.0
+    ) -> None:
+        self.coils, self.weights = coils / sigma, jnp.fft.ifftshift(mask, _PLANE)
+
+    @property
+    def density(self) -> Float[Array, " Q"]:
+        return jnp.mean(self.weights, _PLANE)
+
+    def from_kspace(self, kspace: Complex[Array, "*FE Q C N1 N2"]) -> Samples:
+        """The samples in centred k-space. What lies outside the mask is dropped."""
+        return self._sampled(jnp.fft.ifftshift(kspace, _PLANE) * self._origin_phase(kspace).conj())
+
+    def to_kspace(self, samples: Samples) -> Complex[Array, "*FE Q C N1 N2"]:
+        """Centred k-space, zero where unsampled."""
+        return jnp.fft.fftshift(samples * self._origin_phase(samples), _PLANE)
+
+    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Samples:
+        return self._sampled(
+            jnp.fft.fft2(images[..., None, :, :] * self.coils[..., None, :, :, :], norm="ortho")
+        )
+
+    def adjoint(self, samples: Samples) -> Complex[Array, "*FE Q N1 N2"]:
+        coil_images = jnp.fft.ifft2(self._sampled(samples), norm="ortho")
+        return jnp.sum(self.coils[..., None, :, :, :].conj() * coil_images, -3)
+
+    def misfit(
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples
+    ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
+        # The FFTs run unscaled, which is faster: the forward one is √N too large, and the inverse divides by
+        # N.
+        root_n = float(np.sqrt(images[0].size))
+
+        def of_some_contrasts(arrays: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            images, samples, weights = arrays
+            error = jnp.fft.fft2(images[:, None] * self.coils) - root_n * samples
+            weighted = weights[:, None] * error
+            coil_images = jnp.fft.ifft2(weighted)
+            gradient = sum_of_terms(coil.conj() * coil_images[:, c] for c, coil in enumerate(self.coils))
+            return jnp.vdot(error, weighted).real, gradient
+
+        fitting = batch_size(3 * samples[0].nbytes, len(images))
+        group = next(size for size in range(fitting, 0, -1) if len(images) % size == 0)
+        grouped = tuple(
+            array.reshape(-1, group, *array.shape[1:]) for array in (images, samples, self.weights)
+        )
+        squares, gradient = jax.lax.map(of_some_contrasts, grouped)
+        return jnp.sum(squares) / (2 * images[0].size), gradient.reshape(images.shape)
+
+    def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
+        density = self.density[:, None, None]
+        relative = in_single_precision(self.weights / jnp.where(density > 0, density, 1))
+        pairs = in_single_precision(basis.conj()[:, :, None] * basis[:, None])
+        return _Convolution(in_single_precision(self.coils), jnp.tensordot(pairs, relative, (0, 0)))
+
+    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "t1 t2 Q"]:
+        return jnp.moveaxis(jnp.fft.ifft2(self.weights[:, : tile[0], : tile[1]]), 0, -1)
+
+    def period(self) -> tuple[int, int]:
+        return find_tile(self.weights)
+
+    def _sampled(self, samples: Samples) -> Samples:
+        return jnp.where(self.weights[:, None] > 0, samples, 0)
+
+    def _origin_phase(self, like: Array) -> Complex[Array, "N1 N2"]:
+        first, second = (jnp.asarray(origin_phase(size), like.dtype) for size in self.plane)
+        return first[:, None] * second
+
+
+class _Convolution(NormalOperator):
+    """On a temporal basis, the mask becomes one K×K matrix at each k-space position."""
+
+    coils: Complex[Array, "C N1 N2"]
+    kernel: Inexact[Array, "K K N1 N2"]
+
+    def __call__(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
+        planes = images.reshape(self.kernel.shape[1:])
+        return self.combine_coils(
+            lambda coil, _: block_product(self.kernel, jnp.fft.fft2(coil * planes)), None
+        )
+
+    def combine_coils(
+        self, kspace_of: Callable[[Array, PyTree], Array], per_coil: PyTree
+    ) -> Complex[Array, "K N"]:
+        """Σ_c conj(coil_c)·ifft2(kspace_of(coil_c, per_coil[c])), one coil at a time to stay in the cache."""
+
+        def add_coil(images: Array, item: tuple[Array, PyTree]) -> tuple[Array, None]:
+            coil, extra = item
+            return images + coil.conj() * jnp.fft.ifft2(kspace_of(coil, extra)), None
+
+        zero = jnp.zeros(self.kernel.shape[1:], self.coils.dtype)
+        return jax.lax.scan(add_coil, zero, (self.coils, per_coil))[0].reshape(len(zero), -1)
+
+    def noise_source(self) -> NoiseSource:
+        matrices = jnp.moveaxis(self.kernel, (0, 1), (-2, -1))
+        # The kernel is singular wherever fewer than K contrasts are sampled, so it gets a trace of ridge.
+        ridge = 1e-6 * jnp.trace(matrices, axis1=-2, axis2=-1).real + 1e-20
+        lower = jnp.linalg.cholesky(
+            matrices + ridge[..., None, None] * jnp.eye(len(self.kernel), dtype=matrices.dtype)
+        )
+        return _ColouredNoise(self, jnp.moveaxis(lower, (-2, -1), (0, 1)))
+
+
+class _ColouredNoise(NoiseSource):
+    """`root` is a Cholesky factor of the operator's kernel at each k-space position."""
+
+    operator: _Convolution
+    root: Inexact[Array, "K K N1 N2"]
+
+    def __call__(self, key: PRNGKeyArray) -> Complex[Array, "K N"]:
+        def coloured(_: Array, key: PRNGKeyArray) -> Array:
+            return block_product(self.root, jax.lax.complex(*random_signs(key, (2, *self.root.shape[1:]))))
+
+        images = self.operator.combine_coils(coloured, jax.random.split(key, len(self.operator.coils)))
+        # The inverse FFT divided by N, where the orthonormal one divides by its root.
+        return images * images.shape[-1] ** 0.5

@@ -1,0 +1,124 @@
+"""Run an Optax optimiser on a slice's objective until it is near the optimum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int
+
+from ..models.layout import M0_REAL
+from ..models.linearisation import linearise
+from ..numerics.voxelwise import block_inverse, block_product
+from .newton import NewtonSystem
+from .objective import Objective, Point
+from .voxel_search import corrected_step
+
+# The optimiser's unit of length in posterior SDs: about the distance from the start to the optimum, so that
+# the usual learning rates suit it.
+_UNIT_SD = 30.0
+# Below this SNR, the model's own curvature matters as much as that which Gauss–Newton sees.
+_LINEAR_SNR = 5.0
+# The distance is needed to about 10% only.
+_DISTANCE_TOLERANCE, _DISTANCE_STEPS = 0.2, 50
+
+
+class Outcome(NamedTuple):
+    """The best point so far. `Reconstruction` describes the fields."""
+
+    theta: Float[Array, "N P"]
+    cost: Float[Array, ""]
+    distance: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+
+class _Iteration(NamedTuple):
+    z: Float[Array, "N P"]
+    optimizer_state: optax.OptState
+    best: Outcome
+
+
+def minimise(
+    objective: Objective,
+    start: Float[Array, "N P"],
+    optimizer: optax.GradientTransformationExtraArgs,
+    tolerance: Float[Array, ""],
+    max_iterations: Int[Array, ""],
+) -> Outcome:
+    """The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1."""
+    root = jnp.linalg.cholesky(objective.voxel_blocks(linearise(objective.model, start)))
+    inverse_axes = jnp.transpose(root, (2, 1, 0)) / _UNIT_SD
+    axes = block_inverse(inverse_axes)
+
+    def theta_of(z: Array) -> Array:
+        return start + block_product(axes, z.T).T
+
+    def value_and_gradient_in_z(point: Point) -> tuple[Array, Array]:
+        return point.cost / _UNIT_SD**2, block_product(axes.swapaxes(0, 1), point.gradient.T).T / _UNIT_SD**2
+
+    # Line searches differentiate this. The objective's own gradient is far cheaper than autodiff's.
+    @jax.custom_jvp
+    def value_at(z: Array) -> Array:
+        return value_and_gradient_in_z(objective.at(theta_of(z)))[0]
+
+    @value_at.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient_in_z(objective.at(theta_of(*primals)))
+        return value, jnp.vdot(gradient, tangents[0])
+
+    def value_fn(z: Array, newton_step: object = None) -> Array:
+        # Optax's line searches hand on every extra argument that they do not know.
+        return value_at(z)
+
+    def is_unfinished(best: Outcome) -> Array:
+        return (best.distance > tolerance) & (best.iterations < max_iterations)
+
+    def iterate(now: _Iteration) -> _Iteration:
+        point = objective.at(theta_of(now.z))
+        system = NewtonSystem(objective, point)
+        distance, iterations = _distance(point, system, tolerance), now.best.iterations + 1
+        # The best point so far is returned, so a last step that went wrong does no harm.
+        is_better = (point.cost <= now.best.cost) | (distance <= tolerance) | (iterations == 0)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(is_better, new, old),
+            Outcome(point.theta, point.cost, distance, iterations),
+            now.best._replace(iterations=iterations),
+        )
+
+        def newton_step(
+            z_gradient: Array, damping: Array, voxel_damping: Array, cg_tolerance: float, cg_steps: int
+        ) -> Array:
+            snr = jnp.abs(point.local.m0) * jnp.sqrt(point.blocks[M0_REAL, M0_REAL])
+            damping = damping + voxel_damping / (1 + (snr / _LINEAR_SNR) ** 2)
+            gradient = block_product(inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
+            step = system.solve(gradient, damping, cg_tolerance, cg_steps)
+            step = corrected_step(objective, point, system, step, damping, distance)
+            return block_product(inverse_axes, step.T).T
+
+        def update() -> tuple[Array, optax.OptState]:
+            value, gradient = value_and_gradient_in_z(point)
+            extra = {"value": value, "grad": gradient, "value_fn": value_fn, "newton_step": newton_step}
+            updates, state = optimizer.update(gradient, now.optimizer_state, now.z, **extra)
+            return optax.apply_updates(now.z, updates), state
+
+        z, state = jax.lax.cond(is_unfinished(best), update, lambda: (now.z, now.optimizer_state))
+        return _Iteration(z, state, best)
+
+    z, unknown = jnp.zeros_like(start), jnp.asarray(jnp.inf, start.dtype)
+    first = _Iteration(z, optimizer.init(z), Outcome(start, unknown, unknown, jnp.asarray(-1, int)))
+    return jax.lax.while_loop(lambda now: is_unfinished(now.best), iterate, first).best
+
+
+def _distance(point: Point, system: NewtonSystem, tolerance: Array) -> Float[Array, ""]:
+    """The Newton decrement √(gᵀ·A⁻¹·g / unknowns): the way still to go in posterior SDs, as an RMS."""
+
+    def length(step: Array) -> Array:
+        return jnp.sqrt(jnp.abs(jnp.vdot(point.gradient, step)) / step.size)
+
+    def with_aliasing() -> Array:
+        surely_too_far = 1.1 * tolerance**2 * point.gradient.size
+        return length(system.solve(point.gradient, 0.0, _DISTANCE_TOLERANCE, _DISTANCE_STEPS, surely_too_far))
+
+    # The voxel blocks alone understate it along directions that aliasing hides, so a pass is confirmed.
+    rough = length(block_product(block_inverse(point.blocks), point.gradient.T).T)
+    return jax.lax.cond(rough <= tolerance, with_aliasing, lambda: rough)

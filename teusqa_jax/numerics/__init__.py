@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of MRI: solvers, bases, batching and devices."""

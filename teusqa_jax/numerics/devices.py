@@ -1,0 +1,45 @@
+"""Which devices work is spread over.
+
+A process's CPU devices share one thread pool. In jaxlib 0.10 an FFT or a batched LAPACK call that runs on
+a pool thread hands its parts to that same pool and waits, so once every thread waits, nothing goes on.
+Each CPU device at work therefore needs a spare thread.
+"""
+
+import os
+import re
+
+import jax
+
+_THREADS_PER_DEVICE = 2
+
+
+def working_devices() -> list[jax.Device]:
+    """All devices of all hosts; of CPU devices, as many as the thread pool can serve."""
+    local = jax.local_devices()
+    if local[0].platform != "cpu":
+        return jax.devices()
+    # Hosts must agree on the list, and may differ in their cores.
+    threads = max(len(local), _pool_size(_cores() if jax.process_count() == 1 else 0))
+    count = max(1, threads // _THREADS_PER_DEVICE)
+    return [d for host in range(jax.process_count()) for d in _devices_of(host)[:count]]
+
+
+def widen_thread_pool() -> None:
+    """Let every CPU device that was asked for work. It has to run before JAX starts its devices."""
+    flag = re.search(r"xla_force_host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
+    asked = max(int(os.environ.get("JAX_NUM_CPU_DEVICES") or 1), int(flag[1]) if flag else 1)
+    if asked > 1:
+        os.environ["PJRT_NPROC"] = str(max(_pool_size(_cores()), _THREADS_PER_DEVICE * asked))
+
+
+def _devices_of(host: int) -> list[jax.Device]:
+    return [device for device in jax.devices() if device.process_index == host]
+
+
+def _pool_size(default: int) -> int:
+    settings = (os.environ.get(name, "") for name in ("PJRT_NPROC", "NPROC"))
+    return next((int(text) for text in settings if text.isdigit()), default)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

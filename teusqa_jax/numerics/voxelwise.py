@@ -1,0 +1,55 @@
+"""Arithmetic on small matrices, one for each voxel, in arrays whose last axis is the voxels.
+
+These functions write out short sums term by term. XLA fuses and vectorises such a sum, which it does not do
+for a reduction over a leading axis.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+
+def sum_of_terms(terms: Iterable[Array]) -> Array:
+    """terms[0] + terms[1] + …"""
+    return functools.reduce(operator.add, terms)
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """left·right, with two multiplications rather than four when `left` is real and `right` complex."""
+    if jnp.iscomplexobj(right) and not jnp.iscomplexobj(left):
+        return jax.lax.complex(left * right.real, left * right.imag)
+    return left * right
+
+
+def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """|values|², without the root of `abs`, whose gradient is not finite at zero."""
+    return (values * values.conj()).real
+
+
+def in_single_precision(array: Array) -> Array:
+    """As float32 or complex64, which is ample for an iteration that stops at a relative error of 1e-4."""
+    return array.astype(jnp.complex64 if jnp.iscomplexobj(array) else jnp.float32)
+
+
+def block_product(
+    blocks: Inexact[Array, "I J ..."], vectors: Inexact[Array, "J ..."]
+) -> Inexact[Array, "I ..."]:
+    """Σ_j blocks[i, j]·vectors[j] in each voxel."""
+    return sum_of_terms(multiply(blocks[:, j], vectors[j]) for j in range(len(vectors)))
+
+
+def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
+    """Each voxel's inverse, by Gauss–Jordan elimination. Positive definite blocks need no pivoting."""
+    identity = jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None]
+
+    def eliminate(j: Int[Array, ""], blocks: Array) -> Array:
+        is_pivot = identity[j]
+        pivot_row = jnp.where(is_pivot > 0, 1, blocks[j]) / blocks[j, j]
+        other_rows = blocks * (1 - is_pivot) - blocks[:, j, None] * pivot_row
+        return jnp.where(is_pivot[:, None] > 0, pivot_row, other_rows)
+
+    return jax.lax.fori_loop(0, len(blocks), eliminate, blocks)

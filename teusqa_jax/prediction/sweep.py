@@ -1,0 +1,33 @@
+"""Many evaluations, a few at a time."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+
+from ..numerics.devices import working_devices
+from ..report import Progress
+from .evaluation import evaluate_problem, summarise
+from .evaluation_result import Evaluation
+from .problem import Problem
+from .solve import solve_exactly
+
+# An accelerator is idle with one small problem, and a CPU is not.
+_PROBLEMS_PER_ACCELERATOR = 6
+
+
+def sweep(
+    problem_at: Callable[[int], Problem], count: int, tolerance: float, on_progress: Progress
+) -> Iterator[Evaluation]:
+    """Evaluate the problems 0 … count − 1. Only enough for every device exist at once, as masks are large."""
+    step = len(working_devices()) * (1 if jax.default_backend() == "cpu" else _PROBLEMS_PER_ACCELERATOR)
+    for start in range(0, count, step):
+        problems = [problem_at(index) for index in range(start, min(start + step, count))]
+        results: Iterator[Evaluation]
+        if problems[0].tile is not None and all(problem.tile == problems[0].tile for problem in problems):
+            results = map(summarise, problems, solve_exactly(problems))
+        else:
+            results = (evaluate_problem(problem, tolerance) for problem in problems)
+        for done, result in enumerate(results, start + 1):
+            if on_progress:
+                on_progress(done, count)
+            yield result

@@ -1,0 +1,1 @@
+"""A planned scan: the tissue, the prior, and the samples that they would give."""

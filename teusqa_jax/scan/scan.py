@@ -1,0 +1,171 @@
+"""One planned scan: everything that prediction, validation and design start from."""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Real
+
+from ..checks import as_sigma, check_coils, check_mask, shape_text
+from ..encoding.whitening import whitening_at_mean_sigma
+from ..errors import InputError
+from ..models.base import SignalModel
+from ..models.layout import Roles
+from ..patterns.recipe import Pattern
+from .coil_check import kspace_like_coils_notes
+from .prior import Prior, check_prior, known_values
+from .simulation import sigma_from_snr
+from .tissue import Tissue, clean_maps
+
+# The paper's.
+DEFAULT_SNR = 50.0
+
+Sampling = Pattern | Real[ArrayLike, "Q N1 N2"]
+
+
+class Scan:
+    """A planned scan: a sequence, tissue, coils and a sampling pattern, with the noise and the prior settled.
+
+    Args:
+        model: The sequence.
+        tissue: Full-size maps, ([FE,] N1, N2).
+        coils: The sensitivities, ([FE,] C, N1, N2), at any scale.
+        pattern: A `Pattern`, or a full-size mask (Q, N1, N2) of booleans or weights. By default Halton 8×4.
+        snr: The RMS of the fully sampled k-space over σ; 50 unless the noise is given another way.
+        sigma: The SD of the real and of the imaginary part of a sample, instead of `snr`.
+        noise_covariance: E[n·nᴴ], (C, C). Alone it sets the noise level. With `snr` or `sigma` it gives the
+            shape only, and is scaled so that the channels' mean variance matches.
+        prior: By default `Prior.default(model, tissue.m0)`.
+        known: A value or a map, in its unit, for each parameter that is known rather than estimated. It is
+            also taken for the truth. The other parameters gain by it.
+
+    Attributes:
+        theta: The true maps, ([FE,] N1, N2, P), with invalid values replaced by the prior mean.
+        roi: Booleans, ([FE,] N1, N2), without the invalid voxels.
+        invalid: How many values of each map were invalid.
+        mask: The full-size mask, (Q, N1, N2).
+        pattern: The recipe of the mask, or None if the mask was given.
+        coils: The coils, whitened if there is a noise covariance, so that `sigma` describes their noise.
+        sigma: The noise SD of a sample's real part, and of its imaginary part.
+        prior: The prior, which also holds the known parameters at their values.
+        warnings: What is doubtful about the input, or was not used as given. Results pass them on.
+    """
+
+    def __init__(
+        self,
+        model: SignalModel,
+        tissue: Tissue,
+        coils: Complex[ArrayLike, "*FE C N1 N2"],
+        pattern: Sampling | None = None,
+        *,
+        snr: float | None = None,
+        sigma: float | None = None,
+        noise_covariance: Complex[ArrayLike, "C C"] | None = None,
+        prior: Prior | None = None,
+        known: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        if snr is not None and sigma is not None:
+            raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
+        check_coils(coils, tissue.shape)
+        self.model, self.coils = model, np.asarray(coils, complex)
+        self.roles = Roles.of(model.parameters, known)
+        notes = [*kspace_like_coils_notes(self.coils), *_unused_map_notes(model, tissue, known or {})]
+
+        prior = Prior.default(model, tissue.m0) if prior is None else prior
+        check_prior(model, prior, tissue.shape)
+        self.prior = prior.holding(known_values(model, known, tissue.shape)) if known else prior
+        self.tissue = tissue.replace(**known) if known else tissue
+        self.theta, self.roi, self.invalid = clean_maps(model, self.tissue, self.prior)
+        self._set_pattern(Pattern() if pattern is None else pattern)
+        notes += self._set_noise(snr, sigma, noise_covariance)
+        self.warnings = tuple(notes)
+
+    def _set_pattern(self, pattern: Sampling) -> None:
+        if isinstance(pattern, str):
+            raise InputError(f"A pattern needs its acceleration too: pass Pattern({pattern!r}, (8, 4)).")
+        self.pattern = pattern if isinstance(pattern, Pattern) else None
+        self.mask = (
+            self.pattern.mask(self.plane, self.model.contrasts) if self.pattern else np.asarray(pattern)
+        )
+        check_mask(self.mask, self.model.contrasts, self.plane)
+        if not self.mask.any():
+            raise InputError("The mask samples nothing. Mark at least one line.")
+
+    def _set_noise(self, snr: float | None, sigma: float | None, covariance: ArrayLike | None) -> list[str]:
+        """Settle σ and whiten the coils. Returns a warning if the covariance had to be rescaled."""
+        physical_coils, covariance_sigma = self.coils, None
+        self.whitening = np.eye(self.coils.shape[-3])
+        if covariance is not None:
+            self.whitening, covariance_sigma = whitening_at_mean_sigma(covariance, len(self.whitening))
+            self.coils = np.einsum("dc,...cxy->...dxy", self.whitening, self.coils)
+        if sigma is None and snr is None:
+            sigma = covariance_sigma
+        if sigma is None:
+            sigma = float(
+                sigma_from_snr(self.model, self.theta, physical_coils, DEFAULT_SNR if snr is None else snr)
+            )
+            if not sigma > 0:
+                raise InputError(
+                    "There is no finite signal to set an SNR by. Check M0, the coils and the model."
+                )
+        as_sigma(sigma)
+        self.sigma = float(sigma)
+        if covariance_sigma is None or np.isclose(self.sigma, covariance_sigma, rtol=0.005, atol=0):
+            return []
+        return [
+            f"The noise covariance is rescaled by {(self.sigma / covariance_sigma) ** 2:.3g} to meet the "
+            f"given {'σ (--sigma)' if snr is None else 'SNR (--snr)'}, so only its shape counts, and a "
+            "noisier channel makes the others quieter. To compare arrays, give the covariance alone."
+        ]
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The sizes (N1, N2) of the two phase-encoding axes."""
+        return self.tissue.shape[-2], self.tissue.shape[-1]
+
+    def physical_coils(self) -> Complex[np.ndarray, "*FE C N1 N2"]:
+        """Undo the whitening of `coils`.
+
+        Returns:
+            The coils as they were given, ([FE,] C, N1, N2).
+        """
+        return np.einsum("dc,...cxy->...dxy", np.linalg.inv(self.whitening), self.coils)
+
+    def replace(self, *, model: SignalModel | None = None, pattern: Sampling | None = None) -> "Scan":
+        """The same subject with another protocol or pattern. σ and the prior stay, for a fair comparison.
+
+        Args:
+            model: A sequence with the same parameters.
+            pattern: A `Pattern` or a full-size mask.
+
+        Returns:
+            The changed copy.
+        """
+        scan = copy.copy(self)
+        if model is not None:
+            if model.names != self.model.names:
+                raise InputError("The new model has other parameters. Make a new Scan for it.")
+            scan.model, scan.roles = model, Roles.of(model.parameters, self.roles.known)
+        scan._set_pattern((self.pattern or self.mask) if pattern is None else pattern)
+        return scan
+
+    def __repr__(self) -> str:
+        return (
+            f"Scan({type(self.model).__name__}, {shape_text(self.tissue.shape)}, {self.coils.shape[-3]} "
+            f"coils, {self.pattern or 'own mask'}, σ = {self.sigma:.6g})"
+        )
+
+
+def _unused_map_notes(model: SignalModel, tissue: Tissue, known: Mapping[str, ArrayLike]) -> list[str]:
+    own = sorted(set(tissue.maps) - tissue.spare_maps)
+    notes = [
+        f"The known {name} is also taken for the truth, so the tissue's {name} map is not used."
+        for name in own
+        if name in known and not np.allclose(tissue.maps[name], known[name], equal_nan=True)
+    ]
+    if unused := [name for name in own if name not in model.names]:
+        notes.append(
+            f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. Check "
+            "the sequence, or leave the map out."
+        )
+    return notes

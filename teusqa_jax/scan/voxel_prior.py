@@ -1,0 +1,70 @@
+"""A prior as the solvers use it: with values for every voxel, and only ever applied to something."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..models.layout import M0
+from ..numerics.voxelwise import block_product
+from .prior import KNOWN_SD, Prior
+
+
+class VoxelPrior(eqx.Module):
+    """The mean μ and the precision Γ⁻¹ of each voxel.
+
+    Attributes:
+        sd: The roots of Γ's diagonal.
+        root: A lower-triangular R with Γ⁻¹ = R·Rᵀ.
+    """
+
+    mean: Float[Array, "*voxels P"]
+    sd: Float[Array, "*voxels P"]
+    precision: Float[Array, "*voxels P P"]
+    root: Float[Array, "*voxels P P"]
+
+    @classmethod
+    def of(cls, prior: Prior, space: tuple[int, ...]) -> "VoxelPrior":
+        """`prior` for maps of this shape. What all voxels share is worked out once, and then repeated."""
+        count, precision = prior.mean.shape[-1], prior.precision()
+        return cls(
+            mean=jnp.broadcast_to(prior.mean, (*space, count)),
+            sd=jnp.broadcast_to(jnp.sqrt(prior.variance), (*space, count)),
+            precision=jnp.broadcast_to(precision, (*space, count, count)),
+            root=jnp.broadcast_to(jnp.linalg.cholesky(precision), (*space, count, count)),
+        )
+
+    def rearranged(self, arrange: Callable[[Array], Array]) -> "VoxelPrior":
+        """With the voxels moved as `arrange` moves those of an array (*voxels, F) to another such."""
+        voxel_axes = self.mean.ndim - 1
+
+        def moved(array: Array) -> Array:
+            result = arrange(array.reshape(*array.shape[:voxel_axes], -1))
+            return result.reshape(*result.shape[:-1], *array.shape[voxel_axes:])
+
+        return jax.tree.map(moved, self)
+
+    def flattened(self) -> "VoxelPrior":
+        """With one axis of N voxels, which the methods below need."""
+        return self.rearranged(lambda array: array.reshape(-1, array.shape[-1]))
+
+    @property
+    def is_held(self) -> Bool[Array, "N P"]:
+        """Which entries of theta are known rather than estimated."""
+        # M0 is never known, but may be on any scale.
+        return (self.sd < 2 * KNOWN_SD).at[:, M0].set(False)
+
+    @property
+    def blocks(self) -> Float[Array, "P P N"]:
+        """The diagonal blocks of Γ⁻¹, with the voxels last."""
+        return jnp.moveaxis(self.precision, 0, -1)
+
+    def apply(self, deviation: Float[Array, "N P"]) -> Float[Array, "N P"]:
+        """Γ⁻¹·deviation, in the precision of `deviation`."""
+        return block_product(self.blocks.astype(deviation.dtype), deviation.T).T
+
+    def colour(self, white: Float[Array, "N P"]) -> Float[Array, "N P"]:
+        """Turn white noise into noise with the covariance Γ⁻¹."""
+        return block_product(jnp.moveaxis(self.root, 0, -1).astype(white.dtype), white.T).T
