@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-release lint benchmarks
+.PHONY: demo test test-release lint docs notebooks benchmarks
 
 demo: .venv/installed
 	$(BIN)/teusqa demo --out demo --overwrite
@@ -16,6 +16,13 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build
+
+notebooks: .venv/installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter nbconvert --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 benchmarks: .venv/installed
 	$(BIN)/python -m benchmarks

@@ -85,6 +85,7 @@ def test_the_other_functions_trace():
     assert shapes == [(), (4, 3, 4), (4, 3, 4), (4, 3, 4), (3, 4, 3), (2, 2, 4)]
 
 
+@pytest.mark.filterwarnings("ignore:Rows marked")
 def test_new_values_and_a_whole_sweep_compile_nothing_new():
     traces = []
 

@@ -51,32 +51,40 @@ def clone(tmp_path):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_every_code_block_runs(page, clone):
-    """A page's blocks run in order in one clone, and its Python blocks share their variables."""
-    program = ""
+    """A page's blocks run in order in one clone, and its Python blocks share their variables.
+
+    A block that starts with a file's name in a comment is that file. A text block is what was printed.
+    """
+    program, shown = "", []
     for language, code in blocks(page):
-        assert language in ("python", "sh", "toml")
-        if language == "python":
+        assert language in ("python", "sh", "toml", "text")
+        if file := re.match(r"# (\w+\.(toml|py))\n", code):
+            program += f"__import__('pathlib').Path({file[1]!r}).write_text({code!r}, encoding='utf-8')\n"
+        elif language == "python":
             program += code
         elif language == "sh":
             program += f"__import__('subprocess').run(['bash', '-euc', {code!r}], check=True)\n"
         else:
-            program += (
-                f"__import__('pathlib').Path({code.split()[1]!r}).write_text({code!r}, encoding='utf-8')\n"
-            )
+            shown.append(code)
     (clone / "page.py").write_text(program, encoding="utf-8")
-    run(sys.executable, "page.py", cwd=clone)
+    printed = run(sys.executable, "page.py", cwd=clone)
+    for text in shown:
+        assert text in printed
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_ends_in_a_figure(path, tmp_path, monkeypatch):
+def test_a_notebook_ends_in_a_figure_as_stored_and_when_run(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
-    notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=1200)
-    last = [cell for cell in notebook.cells if cell.cell_type == "code"][-1]
-    assert any("image/png" in output.get("data", {}) for output in last.outputs)
+    for notebook in (
+        nbformat.read(path, 4),
+        nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=1200),
+    ):
+        last = [cell for cell in notebook.cells if cell.cell_type == "code"][-1]
+        assert any("image/png" in output.get("data", {}) for output in last.outputs)
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -82,3 +82,10 @@ def test_a_public_name_says_what_it_takes_and_returns(name):
         for argument in set(signature.parameters) - {"self", "_"}:
             assert re.search(rf"^ +\**{argument}:", text, re.MULTILINE), f"{label} omits {argument}"
         assert signature.return_annotation is None or "Returns:" in text, f"{label} omits what it returns"
+
+
+def test_the_reference_page_has_every_public_name():
+    listed = re.findall(
+        r"^::: (\S+)", (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert not [name for name in PUBLIC if name not in listed and name.rpartition(".")[0] not in listed]

@@ -1,3 +1,5 @@
+import contextlib
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,7 +21,8 @@ def test_pair_energy_predicts_the_loss_of_eta():
     )
     ideal = tq.evaluate(scan.replace(pattern=np.full((72, 16, 16), 0.25))).eta["T2"]
     loss = np.log(ideal / tq.evaluate(scan).eta["T2"])
-    assert tile_loss(energy, *np.nonzero(tile.reshape(72, -1))) == pytest.approx(loss, rel=0.1)
+    # Second-order theory errs by the next order.
+    assert tile_loss(energy, *np.nonzero(tile.reshape(72, -1))) == pytest.approx(loss, abs=loss**2)
 
 
 def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
@@ -54,7 +57,10 @@ def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibra
     model = tq.IPFSE((3000, 50, 650), 3200, etl=4, esp_ms=25, interleaved=interleaved)
     tissue = tq.Tissue(np.ones((24, 24)), T1=1000, T2=80)
     scan = tq.Scan(model, tissue, tq.phantoms.coils((24, 24)), tq.Pattern("random", 4, **calibration))
-    design = tq.design_pattern(scan, weights={"T2": 1}, effort=0.02)
+    # A centre that is added to every contrast leaves the TIs with slightly unequal counts.
+    unequal = interleaved and list(calibration) == ["calibration"]
+    with pytest.warns(tq.ResultWarning, match="take turns") if unequal else contextlib.nullcontext():
+        design = tq.design_pattern(scan, weights={"T2": 1}, effort=0.02)
     before, after = (mask.sum((1, 2)).reshape(3, 4).max(1) for mask in (scan.mask, design.mask))
     assert design.gain > 1
     assert after.sum() == before.sum()
@@ -68,16 +74,17 @@ def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibra
 
 def test_losing_a_drawn_calibration_region_is_reported():
     mask = tq.Pattern("random", 5, calibration=(8, 8), calibration_contrast=2).mask((23, 19), 12)
-    design = tq.design_pattern(small_scan((23, 19), mask), effort=0.02)
-    assert any("calibration region is gone" in note for note in design.warnings)
+    with pytest.warns(tq.ResultWarning, match="calibration region is gone"):
+        tq.design_pattern(small_scan((23, 19), mask), effort=0.02)
 
 
 def test_a_design_is_never_worse_than_its_start():
     scan = small_scan(pattern=tq.Pattern("halton", 4))
     good = tq.design_pattern(scan, effort=0.05)
-    again = tq.design_pattern(good.scan, effort=1e-6, key=1)
-    assert again.gain >= 1
-    assert again.gain > 1 or np.array_equal(again.mask, good.mask)
+    with pytest.warns(tq.ResultWarning, match="Nothing better"):
+        again = tq.design_pattern(good.scan, effort=1e-6, key=1)
+    assert (again.gain, again.status) == (1, tq.Status.NO_GAIN)
+    np.testing.assert_array_equal(again.mask, good.mask)
 
 
 class TwoEchoes(tq.SignalModel):
@@ -104,7 +111,8 @@ def test_sequence_design_finds_the_closed_form_optimum():
 def test_a_designed_protocol_is_playable_and_within_its_limits():
     scan = small_scan()
     bounds = {"ti_ms": (30, 1500), "tr_ms": (300, 2000), "esp_ms": (8, 30), "flip_deg": (100, 180)}
-    model = tq.design_sequence(scan, bounds, max_rf_power=2.5, effort=0.3).model
+    with pytest.warns(tq.ResultWarning, match="outside the limits"):
+        model = tq.design_sequence(scan, bounds, max_rf_power=2.5, effort=0.3).model
     for name, (low, high) in bounds.items():
         assert np.all(
             (getattr(model, name) >= low * (1 - 1e-12)) & (getattr(model, name) <= high * (1 + 1e-12))

@@ -31,7 +31,10 @@ def test_raw_file_to_maps_with_correlated_noise_and_estimated_coils(tmp_path):
     covariance = tq.phantoms.noise_correlation(4, 0.6) * np.outer([1, 3, 1, 2], [1, 3, 1, 2])
     scan = small_scan(SHAPE, PATTERN, snr=100, noise_covariance=covariance)
     tq.io.write_raw(tmp_path / "a.h5", scan)
-    volume = tq.reconstruct_volume(tq.io.read_raw(tmp_path / "a.h5"), scan.model)
+    # On so coarse a grid, four estimated coils are further off than the noise at this SNR.
+    with pytest.warns(tq.ResultWarning, match="well above the noise"):
+        volume = tq.reconstruct_volume(tq.io.read_raw(tmp_path / "a.h5"), scan.model)
+    chi_square = np.mean([record["chi_square"] for record in volume.slices])
     assert [record["status"] for record in volume.slices] == ["converged"] * 5
     assert volume.sigma == pytest.approx(scan.sigma, rel=bounds.of_sd(2 * 16384))
     assert volume.scan_time_s == tq.scan_time(scan.model, scan.mask)
@@ -40,10 +43,9 @@ def test_raw_file_to_maps_with_correlated_noise_and_estimated_coils(tmp_path):
     )
     for name in ("T1", "T2"):
         truth = scan.tissue.maps[name]
-        # Estimated coils add an error of their own, which may be as large as the noise in RMS.
+        # Estimated coils add an error of their own, which χ² must not understate.
         errors, sd = (volume.maps[name] - truth)[scan.roi], known.sd[name][scan.roi]
-        print(np.sqrt(np.mean((errors / sd) ** 2)))
-        assert np.sqrt(np.mean((errors / sd) ** 2)) < np.sqrt(2)
+        assert np.sqrt(np.mean((errors / sd) ** 2)) < np.sqrt(chi_square)
         # The SD maps describe noise alone, so they hold where the coils are right.
         assert np.std(((known.maps[name] - truth) / known.sd[name])[scan.roi]) == pytest.approx(
             1, abs=bounds.of_sd(scan.roi.sum())
@@ -89,9 +91,9 @@ def test_finished_slices_are_kept_and_changes_are_noticed(tmp_path, scan, slices
             from_slices(tmp_path, data, sigma=sigma, finished=finished)
 
 
-def test_a_changed_model_or_covariance_is_noticed(tmp_path, slices):
+def test_a_changed_model_or_covariance_is_noticed(tmp_path, scan, slices):
     raw = tq.io.read_raw(save(tmp_path / "k", "npy", slices), contrasts=12)
-    covariance = np.eye(4) + 0.3j * (np.eye(4, k=1) - np.eye(4, k=-1))
+    covariance = 2 * scan.sigma**2 * (np.eye(4) + 0.1j * (np.eye(4, k=1) - np.eye(4, k=-1)))
     finished = {}
     tq.reconstruct_volume(raw, SMALL_IPFSE, noise_covariance=covariance, finished=finished)
     interleaved = tq.IPFSE(

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..numerics.conjugate_gradients import conjugate_gradients
@@ -26,7 +27,11 @@ class NewtonSystem(eqx.Module):
 
     def __init__(self, objective: Objective, point: Point) -> None:
         encoding = objective.encoding
-        from_the_centre = jnp.fft.ifftshift(jnp.arange(len(point.theta)).reshape(encoding.plane)).ravel()
+        # The basis comes from a sample of voxels, which starts where the object is.
+        centre = np.array(encoding.plane) // 2
+        from_the_centre = jnp.roll(
+            jnp.arange(len(point.theta)).reshape(encoding.plane), -centre, (0, 1)
+        ).ravel()
         self.basis = principal_directions(point.local.curves, encoding.density, from_the_centre).vectors[
             :, :_RANK
         ]

@@ -37,6 +37,18 @@ class Geometry:
         fe_axis: int | None = None,
         placed: bool = True,
     ) -> "Geometry":
+        """The grid of a file, from what its header says.
+
+        Args:
+            name: The file, for messages.
+            shape: Its sizes. Axes of length 1 may follow the first three.
+            affine: As stored, or None.
+            fe_axis: By default the last axis of length 1, or else the first axis.
+            placed: Whether the header states a position.
+
+        Returns:
+            The grid.
+        """
         if without_ones(shape[3:]):
             raise InputError(
                 f"{name} is {shape_text(shape)}, but a map has at most three axes. Save one volume of it."
@@ -54,18 +66,37 @@ class Geometry:
         return first, second
 
     def readout_first(self) -> "Geometry":
-        """The same grid with its axes in the order (FE, N1, N2)."""
+        """Reorder the axes.
+
+        Returns:
+            The same grid with its axes in the order (FE, N1, N2).
+        """
         order = [self.fe_axis, *(axis for axis in range(3) if axis != self.fe_axis)]
         return Geometry(
             tuple(self.shape[axis] for axis in order), self.affine[:, [*order, 3]], 0, self.placed
         )
 
     def from_file(self, array: np.ndarray) -> np.ndarray:
+        """Reorder a map as the library holds it.
+
+        Args:
+            array: On this grid, with the file's axes.
+
+        Returns:
+            ([FE,] N1, N2).
+        """
         volume = np.moveaxis(array.reshape(self.shape), self.fe_axis, 0)
         return volume[0] if len(volume) == 1 else volume
 
     def to_file(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A map, perhaps on a smaller grid, with the affine under which it covers the same field of view."""
+        """Reorder a map as the files hold it.
+
+        Args:
+            array: ([FE,] n1, n2), perhaps on a smaller grid.
+
+        Returns:
+            The map, and the affine under which it covers the same field of view.
+        """
         volume = np.moveaxis(array.reshape(-1, *array.shape[-2:]), 0, self.fe_axis)
         step = np.divide(self.shape, volume.shape)
         scaling = np.diag([*step, 1])

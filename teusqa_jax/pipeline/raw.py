@@ -128,7 +128,14 @@ class RawData:
         return self.measured[1] - self.measured[0]
 
     def measured_samples(self, reference: bool = False) -> Int[np.ndarray, " n"]:
-        """The indices along the readout's k-space that are not zero-filled, in imaging or reference lines."""
+        """Which part of the readout was measured.
+
+        Args:
+            reference: Of the calibration-only lines, rather than of the imaging lines.
+
+        Returns:
+            The indices along the readout's k-space that are not zero-filled.
+        """
         first, stop = np.multiply(self.reference_measured if reference else self.measured, self.shape[0])
         return np.arange(math.ceil(first - 1e-6), math.floor(stop + 1e-6))
 
@@ -153,19 +160,40 @@ class RawData:
         return self.shape[:2] if self.is_2d else self.shape[1:]
 
     def line_counts(self, index: int = 0) -> Float[np.ndarray, "Q+1 N1 N2"]:
-        """How often each line of a slice was read, with the calibration-only lines last. N2 = 1 in 2D."""
+        """How often each line of a slice was read.
+
+        Args:
+            index: The slice.
+
+        Returns:
+            (Q + 1, N1, N2), with the calibration-only lines last. N2 = 1 in a 2D scan.
+        """
         q, k1, k2 = self.lines[self._lines_of(index)].T
         counts = np.zeros((self.contrasts + 1, self.shape[1], 1 if self.is_2d else self.shape[2]))
         np.add.at(counts, (q, k1, 0 if self.is_2d else k2), 1)
         return counts
 
     def weights(self, index: int) -> Float[np.ndarray, "Q+1 plane1 plane2"]:
-        """The mask of a slice: `line_counts` on its plane."""
+        """The mask of a slice.
+
+        Args:
+            index: The slice.
+
+        Returns:
+            `line_counts` on the slice's plane, (Q + 1, *plane).
+        """
         counts = self.line_counts(index)
         return np.repeat(counts.swapaxes(1, 2), self.shape[0], axis=1) if self.is_2d else counts
 
     def kspace(self, index: int) -> Complex[np.ndarray, "Q+1 C plane1 plane2"]:
-        """One slice, zero-filled, with repeated lines averaged and the calibration-only lines last."""
+        """The k-space of a slice, zero-filled, with repeated lines averaged.
+
+        Args:
+            index: The slice.
+
+        Returns:
+            (Q + 1, C, *plane), with the calibration-only lines last.
+        """
         chosen = self._lines_of(index)
         q, k1, k2 = self.lines[chosen].T
         kspace = np.zeros((self.contrasts + 1, self.channels, *self.plane), np.complex64)
@@ -178,7 +206,11 @@ class RawData:
         return kspace
 
     def outer_samples(self) -> Complex[np.ndarray, "n C"]:
-        """Samples far from the centre along every axis, which hold little but noise."""
+        """Samples far from the centre along every axis, which hold little but noise.
+
+        Returns:
+            (n, C).
+        """
         axes = slice(1, 2 if self.is_2d else 3)
         far = outermost(self.lines[:, axes], self.shape[1:2] if self.is_2d else self.shape[1:])[:2048]
         inside = self.measured_samples()

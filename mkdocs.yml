@@ -1,0 +1,63 @@
+site_name: teusqa_jax
+strict: true
+use_directory_urls: false
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+plugins:
+  - search
+  - mkdocs-jupyter: { include: ["*.ipynb"], include_source: true, cache: false }
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - glossary.md
+  - Plan a scan:
+      - cli.md
+      - design.md
+      - models.md
+      - jax.md
+  - Measured data:
+      - images.md
+      - raw-data.md
+      - warnings.md
+  - Notebooks:
+      - notebooks/1_predict.ipynb
+      - notebooks/2_verify.ipynb
+      - notebooks/3_design.ipynb
+      - notebooks/4_own_model.ipynb
+      - notebooks/5_raw_to_maps.ipynb
+  - Reference:
+      - api.md
+      - conventions.md
+      - files.md
+      - method.md
+  - Evidence:
+      - paper.md
+      - benchmarks.md
+      - development.md
