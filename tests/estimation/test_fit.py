@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -52,7 +54,8 @@ def test_magnitudes_are_recognised_however_they_were_saved():
     ringing = np.abs(signed)
     ringing[2, 0] = -0.3
     for images in (signed, np.abs(signed), np.abs(signed) + 0j, ringing):
-        found = tq.fit(model, images, known={"T2": 70})
+        with pytest.warns(tq.ResultWarning, match="1 voxel") if images is ringing else nullcontext():
+            found = tq.fit(model, images, known={"T2": 70})
         assert found.magnitude == (images is not signed)
         np.testing.assert_allclose(found.maps["T1"][1:], 900, rtol=1e-3)
     with pytest.warns(tq.ResultWarning, match="40 voxel.s. have negative samples|fit is poor"):

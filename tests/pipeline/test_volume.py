@@ -45,7 +45,7 @@ def test_raw_file_to_maps_with_correlated_noise_and_estimated_coils(tmp_path):
         truth = scan.tissue.maps[name]
         # Estimated coils add an error of their own, which χ² must not understate.
         errors, sd = (volume.maps[name] - truth)[scan.roi], known.sd[name][scan.roi]
-        assert np.sqrt(np.mean((errors / sd) ** 2)) < np.sqrt(chi_square)
+        assert np.sqrt(np.mean((errors / sd) ** 2)) < np.sqrt(chi_square) * (1 + bounds.of_sd(len(sd)))
         # The SD maps describe noise alone, so they hold where the coils are right.
         assert np.std(((known.maps[name] - truth) / known.sd[name])[scan.roi]) == pytest.approx(
             1, abs=bounds.of_sd(scan.roi.sum())

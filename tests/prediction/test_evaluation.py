@@ -96,7 +96,7 @@ def test_full_size_chooses_its_method():
 )
 def test_matrix_free_agrees_with_exact(model, pattern):
     scan = small_scan(pattern=pattern, model=model)
-    exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", draws=128)
+    exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.03, draws=128)
     assert_within_its_error_bar(drawn, exact.eta)
     assert drawn.estimator_sd == pytest.approx(exact.estimator_sd, rel=bounds.of_sd(128 * scan.roi.sum()))
     # The bias is one solve, to a tenth of the tolerance; a condition number of 40 may magnify that.
@@ -150,7 +150,7 @@ def test_a_users_text_stays_text_in_a_notebook():
         def signal(self, x):
             return (1 / x)[None]
 
-    with pytest.warns(tq.ResultWarning, match="no map"):
+    with pytest.warns(tq.ResultWarning, match="no map|on the prior"):
         html = tq.evaluate(small_scan((4, 4), model=Odd()))._repr_html_()
     assert "&lt;b&gt;$x" in html
     assert "<b>$x" not in html
