@@ -22,9 +22,10 @@ SPEED = {
 STUDIES = {
     "shortcut": "study_prediction:shortcut",
     "coverage": "study_prediction:coverage",
-    "vials": "study_measured:vials_monte_carlo",
-    "vials-cropped": "study_measured:cropped_vials_monte_carlo",
-    "vials-optimum": "study_measured:optimum_near_the_truth",
+    "vials": "study_estimator:vials",
+    "air": "study_estimator:phantoms",
+    "ellipse": "study_estimator:ellipse",
+    "finer": "study_estimator:finer",
     "measured": "study_measured:images_and_kspace",
     "patterns": "study_design:patterns",
     "joint": "study_design:joint",

@@ -69,7 +69,9 @@ def sweep() -> Iterator[Row]:
             compiles.append(about.get("fun_name")) if "backend_compile" in event else None
         )
     )
-    yield row("the paper's 6 × 11 sweep, with compilation", once(lambda: tq.compare(scan).rows), "s")
+    yield row(
+        "the paper's 6 × 11 sweep, with compilation", once(lambda: tq.compare(scan, grid=(24, 24)).rows), "s"
+    )
     yield row("compilations of the variance kernel", sum("sharded" in name for name in compiles))
 
 

@@ -228,3 +228,18 @@ def test_a_calibration_region_is_added_to_an_own_mask(teusqa):
 
 def test_the_version_is_the_one_that_results_record(teusqa):
     assert teusqa.run("--version")[:2] == (0, teusqa.json("pattern")["teusqa_version"] + "\n")
+
+
+@pytest.mark.release
+def test_the_vials_show_that_the_small_grid_flatters_tsreg(teusqa, vials):
+    result = teusqa.json("evaluate", *vials, "--pattern tsreg --acceleration 8x4")
+    assert result["eta"]["T1"] > 1.05 * result["full_size"]["eta_interval"]["T1"][1]
+    assert "approximate" in result["status"]
+
+
+def test_partial_fourier_and_phase_resolution_are_options(teusqa):
+    result = teusqa.json(
+        "pattern --matrix 32x16 --acceleration 1 --partial-fourier 6/8 --phase-resolution 1x0.5"
+    )
+    assert result["lines"][0] == 24 * 8
+    assert "6/8" in teusqa.refusal("pattern --partial-fourier most")

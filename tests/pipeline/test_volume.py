@@ -147,3 +147,28 @@ def test_two_undersampled_axes_are_one_plane_and_doubt_is_refused(tmp_path, slic
     np.testing.assert_array_equal(raw.kspace(0)[:-1], slices[2])
     with pytest.raises(tq.InputError, match="ambiguous"):
         tq.io.read_raw(save(tmp_path / "k", "npy", np.ones((4, 4, 3, 5, 6))), contrasts=4)
+
+
+def test_regions_held_voxels_and_zero_filling_are_those_of_the_prediction(tmp_path):
+    tissue = tq.Tissue(np.zeros((2, 24, 20)), np.zeros((2, 24, 20), int), T1=900, T2=70)
+    # A smooth object, so that hardly any of it lies in the k-space that is left out.
+    blob = np.exp(-(((np.arange(24) - 12)[:, None] / 4) ** 2) - ((np.arange(20) - 10) / 4) ** 2) * np.ones(
+        (2, 1, 1)
+    )
+    tissue = tissue.replace(m0=blob, roi=(blob > 0.3) * 1 + (blob > 0.7))
+    scan = tq.Scan(
+        SMALL_IPFSE, tissue, tq.phantoms.coils(blob.shape, 4), tq.Pattern("halton", 3, phase_resolution=0.75)
+    )
+    tq.io.write_raw(tmp_path / "a.h5", scan)
+    volume = tq.reconstruct_volume(
+        tq.io.read_raw(tmp_path / "a.h5"), scan.model, coils=scan.coils, roi=tissue.roi
+    )
+    assert volume.resolution == {"kspace_share": 0.75, "axis_share": [1, 0.75, 1]}
+    assert volume.held[:, 0].all()
+    assert not volume.held[scan.roi].any()
+    np.testing.assert_allclose(volume.sd["T2"][volume.held], 70 * np.log(7), rtol=1e-5)
+    for label, expected in tq.evaluate(scan).regions.items():
+        found = volume.regions[label]
+        # The two are linearised at maps that differ by the noise, and in whether air is held.
+        assert found["sd"] == pytest.approx(expected["sd"], rel=0.1)
+        assert found["mean"]["T2"] == pytest.approx(70, abs=bounds.STANDARD_ERRORS * found["sd"]["T2"])

@@ -105,10 +105,11 @@ def test_matrix_free_agrees_with_exact(model, pattern):
     assert np.std(np.sqrt(drawn.variance / exact.variance)[scan.roi]) < 1 / np.sqrt(2 * 128)
 
 
-def test_matrix_free_takes_an_elliptical_mask():
+def test_matrix_free_takes_a_nearly_singular_mask():
     scan = small_scan(pattern=tq.Pattern("halton", 3, elliptical=True), snr=10)
-    with pytest.warns(tq.ResultWarning, match="corners|prior"):
-        exact, drawn = tq.evaluate(scan), tq.evaluate(scan, method="matrix-free", tolerance=0.08)
+    exact, drawn = (
+        tq.evaluate(scan, estimator="map", method=m, tolerance=0.08) for m in ("exact", "matrix-free")
+    )
     assert drawn.converged
     assert_within_its_error_bar(drawn, exact.eta)
 

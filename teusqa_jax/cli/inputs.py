@@ -22,13 +22,16 @@ from ..patterns.recipe import NAMES, Pattern
 from ..patterns.regions import with_calibration
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue
+from ..validation.finer_grid import require_finer_size
 from . import parsing
 from .outputs import OutputOptions
 
 GridOption = Annotated[
     str | None,
     Option(
-        metavar="24x24|full", help="Where to predict. By default 24x24, or full for a mask that needs it."
+        metavar="24x24|full",
+        help="Where to predict. By default 24x24 with a check at full size, or full for a mask that needs "
+        "it.",
     ),
 ]
 ToleranceOption = Annotated[
@@ -54,6 +57,14 @@ KnownOption = Annotated[
     list[str] | None,
     Option(metavar="NAME=FILE|VALUE", help="A parameter that is known, and so not estimated."),
 ]
+EstimatorOption = Annotated[
+    str | None,
+    Option(
+        metavar="tissue|map",
+        help="By default tissue, which holds empty voxels and zero-fills k-space beyond the lines. map is "
+        "the paper's.",
+    ),
+]
 _FIELD_OF_VIEW_MM = 220
 
 
@@ -71,15 +82,30 @@ class PatternOptions:
         int | None, Option(help="Let the centre take over this contrast alone.")
     ] = None
     elliptical: Annotated[bool, Option("--elliptical", help="Leave out the corners of k-space.")] = False
+    phase_resolution: Annotated[
+        str | None,
+        Option(metavar="0.75[x0.8]", help="The central share of each phase axis that is acquired."),
+    ] = None
+    partial_fourier: Annotated[
+        str | None, Option(metavar="6/8[x7/8]", help="The share of that which is acquired, from one end.")
+    ] = None
     falloff: Annotated[float, Option(help="Variable density: the edge is 1 + this times sparser.")] = 0.0
     mask: Annotated[str | None, _file("Your own full-size mask, instead of a pattern.")] = None
     contrast_axis: ContrastAxisOption = None
 
     def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray:
-        if self.mask is not None and (self.pattern or self.acceleration or self.elliptical or self.falloff):
+        shaping = (
+            self.pattern,
+            self.acceleration,
+            self.elliptical,
+            self.falloff,
+            self.phase_resolution,
+            self.partial_fourier,
+        )
+        if self.mask is not None and any(shaping):
             raise InputError(
-                "--mask replaces the pattern. Leave out --pattern, --acceleration, --elliptical and "
-                "--falloff."
+                "--mask replaces the pattern. Leave out --pattern, --acceleration, --elliptical, "
+                "--falloff, --phase-resolution and --partial-fourier."
             )
         recipe = Pattern(
             (self.pattern or "halton").lower(),
@@ -89,6 +115,8 @@ class PatternOptions:
             calibration_contrast=self.calibration_contrast,
             elliptical=self.elliptical,
             falloff=self.falloff,
+            phase_resolution=parsing.shares(self.phase_resolution, "--phase-resolution"),
+            partial_fourier=parsing.shares(self.partial_fourier, "--partial-fourier"),
         )
         if self.mask is None:
             return recipe
@@ -161,6 +189,15 @@ class SubjectOptions:
         voxel_mm = _FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
         geometry = Geometry.of(name, shape, np.diag([*voxel_mm, 1]), 0 if len(shape) == 3 else None)
         return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
+
+    def finer(self, scan: Scan, factor: int) -> int | Tissue:
+        """For `monte_carlo`: a phantom is drawn anew on the finer grid, and the voxels of maps are split."""
+        if self.m0:
+            return factor
+        plane = factor * scan.plane[0], factor * scan.plane[1]
+        require_finer_size(scan, plane)
+        matrix = "x".join(map(str, (*scan.tissue.shape[:-2], *plane)))
+        return dataclasses.replace(self, matrix=matrix)._tissue(scan.model)[0]
 
     def scan(
         self, model: SignalModel, pattern: PatternOptions, output: OutputOptions

@@ -137,7 +137,7 @@ class OutputOptions:
 def estimate_files(model: SignalModel | None = None) -> list[str]:
     """What `fit` and `reconstruct` write, for `claim`. The parameters' maps are known once the model is."""
     names = [glob.escape(parameter.name) for parameter in model.parameters] if model else []
-    maps = ["support", "M0", "offset", *names, *(f"{name}_sd" for name in names)]
+    maps = ["support", "held", "M0", "offset", *names, *(f"{name}_sd" for name in names)]
     return ["maps.png", *(f"{name}.nii.gz" for name in maps)]
 
 

@@ -1,8 +1,10 @@
 """The small notations that options use."""
 
 import re
+from fractions import Fraction
 
 from ..errors import InputError
+from ..patterns.regions import Shares
 from ..patterns.sizes import Acceleration
 from ..prediction.problem import Grid
 
@@ -92,3 +94,16 @@ def pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
 def names_a_file(text: str) -> bool:
     """Whether a value ends like the name of an array file."""
     return bool(re.search(r"\.(nii|nii\.gz|npy|cfl|hdr|(npz|mat)(:.+)?)$", text, re.IGNORECASE))
+
+
+def shares(text: str | None, option: str) -> Shares:
+    """Such as 0.75, 6/8, or 6/8x7/8 for both phase axes. Nothing means all."""
+    try:
+        first, *second = (
+            float(Fraction(part.strip())) for part in re.split("[xX×]", text or "1", maxsplit=1)
+        )
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(
+            f"{option} takes a share such as 0.75 or 6/8, or two such as 6/8x7/8, but got {text!r}."
+        ) from None
+    return (first, second[0]) if second else first

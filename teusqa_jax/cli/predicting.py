@@ -17,8 +17,9 @@ from ..prediction.comparison import Comparison
 from ..prediction.evaluation import DEFAULT_TOLERANCE
 from ..prediction.evaluation_result import Evaluation
 from ..report import Record, duration
+from ..scan.estimators import TISSUE_ESTIMATOR
 from . import figures, parsing
-from .inputs import GridOption, PatternOptions, SubjectOptions, ToleranceOption
+from .inputs import EstimatorOption, GridOption, PatternOptions, SubjectOptions, ToleranceOption
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, progress, run_record
 
@@ -38,11 +39,19 @@ def evaluate(
     leave_one_out: Annotated[
         bool, Option("--leave-one-out", help="Also find the contrast that is cheapest to give up.")
     ] = False,
+    estimator: EstimatorOption = None,
 ) -> None:
     """Predict η, CVs and variance maps for one scan."""
     output.claim("cv.png", "pattern.png", "roi.nii.gz", *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)))
     scan, geometry = subject.scan(sequence.build(), pattern, output)
-    result = tq.evaluate(scan, parsing.grid(grid), method=method, tolerance=tolerance, key=pattern.seed or 0)
+    result = tq.evaluate(
+        scan,
+        parsing.grid(grid),
+        method=method,
+        tolerance=tolerance,
+        key=pattern.seed or 0,
+        estimator=estimator or TISSUE_ESTIMATOR,
+    )
     numbers, text = result.to_dict(), str(result)
     if subject.coils is None and subject.m0:
         text = f"The coils are simulated. Give yours with --coils.\n{text}"
@@ -64,6 +73,7 @@ def evaluate(
         grid=grid,
         method=method,
         tolerance=tolerance,
+        estimator=estimator,
     )
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
@@ -132,6 +142,10 @@ def write_comparison(path: Path, result: Comparison, overwrite: bool) -> None:
             for kind in ("eta", "cv", "sd", "prior_share")
             for name, value in row[kind].items()
         }
+        | {
+            f"full_size_eta_{name}": row["full_size"]["eta"][name] if row["full_size"] else ""
+            for name in row["eta"]
+        }
         for row in result.rows
     ]
     write_csv(path, rows[0], (row.values() for row in rows), overwrite)
@@ -172,8 +186,10 @@ def demo(output: OutputOptions) -> None:
     """Compare the six patterns on a built-in phantom. Writes a table and figures, by default in ./demo."""
     output.out = output.out or Path("demo")
     output.claim("cv.png", "pattern.png")
-    compare(SubjectOptions(), SequenceOptions(), PatternOptions(acceleration="1x1,2x2,4x4,8x4"), output)
+    compare(
+        SubjectOptions(), SequenceOptions(), PatternOptions(acceleration="1x1,2x2,4x4,8x4"), output, "full"
+    )
     if output.folder:
         scan, _ = SubjectOptions().scan(tq.IPFSE(), PatternOptions(), output)
-        figures.prediction(output, tq.evaluate(scan))
+        figures.prediction(output, tq.evaluate(scan, "full"))
         figures.pattern(output, scan.mask)

@@ -11,6 +11,7 @@ import teusqa_jax as tq
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.geometry import Geometry
+from ..io.maps import read_maps
 from ..io.raw_files import is_ismrmrd, read_covariance
 from ..io.settings import read_prior
 from ..io.timings import agree, assumed_timings, listed
@@ -18,7 +19,15 @@ from ..models.base import SignalModel
 from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
 from ..pipeline.raw import RawData
 from . import figures
-from .inputs import CoilAxisOption, CovarianceOption, KnownOption, PriorOption, SigmaOption, read_known
+from .inputs import (
+    CoilAxisOption,
+    CovarianceOption,
+    EstimatorOption,
+    KnownOption,
+    PriorOption,
+    SigmaOption,
+    read_known,
+)
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, progress, protocol_text, run_record, with_sd_maps
 
@@ -57,6 +66,10 @@ def reconstruct(
     prior: PriorOption = None,
     known: KnownOption = None,
     max_iterations: Annotated[int, Option(min=0, help="For each slice.")] = MAX_ITERATIONS,
+    estimator: EstimatorOption = None,
+    roi: Annotated[
+        str | None, Option(metavar="FILE", help="Labelled regions, to list each one's mean and its SD.")
+    ] = None,
 ) -> None:
     """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
     output.claim(*estimate_files())
@@ -83,6 +96,7 @@ def reconstruct(
         name: np.reshape(values, data.shape) if np.ndim(values) else values
         for name, values in read_known(known, geometry).items()
     }
+    labels = read_maps({"roi": roi}, grid=geometry)[0]["roi"].real.reshape(data.shape) if roi else None
     finished = tq.io.SliceFolder(output.out / "checkpoints") if output.out else None
 
     def run() -> tq.Volume:
@@ -99,6 +113,8 @@ def reconstruct(
                 finished=finished,
                 on_progress=update,
                 known=known_maps,
+                estimator=estimator,
+                roi=labels,
             )
 
     try:
@@ -124,11 +140,19 @@ def reconstruct(
         noise_covariance=noise_covariance,
         prior=prior,
         known=known,
+        roi=roi,
+        estimator=result.estimator,
         sigma=sigma,
         virtual_coils=virtual_coils,
         max_iterations=max_iterations,
     )
-    output.finish(result, record, with_sd_maps(result), geometry, f"{data}\n{protocol_text(model)}\n{result}")
+    output.finish(
+        result,
+        record,
+        with_sd_maps(result) | {"held": result.held},
+        geometry,
+        f"{data}\n{protocol_text(model)}\n{result}",
+    )
 
 
 def _stated_contrasts(sequence: SequenceOptions) -> int | None:

@@ -17,11 +17,12 @@ from ..io.maps import read_maps
 from ..io.settings import read_nominal
 from ..report import Record
 from ..scan.scan import Scan
-from ..validation.noisy_runs import Tally, noisy_runs, roi_slices
+from ..validation.noisy_runs import noisy_runs, roi_slices
 from ..validation.paper import RUN_SETTINGS, rerun_paper
 from ..validation.paper_cases import FULL, QUICK
+from ..validation.tally import Tally
 from . import figures, parsing
-from .inputs import PatternOptions, SubjectOptions
+from .inputs import EstimatorOption, PatternOptions, SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, progress, run_record
 from .predicting import write_comparison
@@ -69,6 +70,10 @@ def montecarlo(
     single_precision: Annotated[
         bool, Option("--single-precision", help="Reconstruct in float32, which is faster.")
     ] = False,
+    estimator: EstimatorOption = None,
+    finer: Annotated[
+        int | None, Option(min=2, help="Simulate on a grid so many times finer, so that edges ring.")
+    ] = None,
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
@@ -77,13 +82,15 @@ def montecarlo(
         "max_iterations": max_iterations,
         "single_precision": single_precision,
         "grid": parsing.grid(grid),
+        "estimator": estimator,
     }
+    fine = subject.finer(scan, finer) if finer else None
     with progress("Reconstructions") as update:
         result = _resumably(
             output,
             "runs",
             runs * len(roi_slices(scan)),
-            lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, **asked, **state),
+            lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, finer=fine, **asked, **state),
             update,
         )
     if output.folder:
@@ -95,7 +102,16 @@ def montecarlo(
     }
     output.finish(
         result,
-        run_record("montecarlo", scan.model, subject, pattern, model_file=sequence.model, runs=runs, **asked),
+        run_record(
+            "montecarlo",
+            scan.model,
+            subject,
+            pattern,
+            model_file=sequence.model,
+            runs=runs,
+            finer=finer,
+            **asked,
+        ),
         maps,
         geometry,
     )

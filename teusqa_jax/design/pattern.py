@@ -13,9 +13,10 @@ from ..models.base import SignalModel
 from ..models.timing import fullest_lines, is_interleaved
 from ..numerics.randomness import Seed, host_generator
 from ..numerics.voxelwise import sum_of_terms
+from ..patterns.extent import beyond_the_lines
 from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
-from ..patterns.regions import with_calibration, within_ellipse
+from ..patterns.regions import with_calibration
 from ..report import Progress, issue_warnings
 from ..scan.scan import Scan
 from .annealing import anneal
@@ -52,8 +53,9 @@ def design_pattern(
 ) -> Design:
     """Search for a mask with a higher η, and no more lines or scan time than the scan's own.
 
-    Every echo of a train gets the same number of lines. The calibration region and the ellipse of the scan's
-    `Pattern` are kept. This goes beyond the paper, which compares fixed patterns.
+    Every echo of a train gets the same number of lines. The part of k-space that is acquired stays the same,
+    and so does the calibration region of the scan's `Pattern`. This goes beyond the paper, which compares
+    fixed patterns.
 
     Args:
         scans: One scan, or several subjects with the same model, matrix and pattern.
@@ -102,12 +104,12 @@ def improve_pattern(
     first, model = scans[0], scans[0].model
     recipe, lines = first.pattern or Pattern(), _lines_at_no_cost(model, first.mask)
     # The tile stands for the uniform part of the recipe; its regions are applied afterwards.
-    density = lines / first.mask[0].size
+    allowed, fixed = _regions(first, recipe)
+    density = lines / max(allowed.any(0).sum(), 1)
     if not recipe.is_uniform:
         density = np.full(len(lines), Pattern("halton", recipe.acceleration).mask(first.plane, 1).mean())
     if np.all(density == 1):
         return start
-    allowed, fixed = _regions(first, recipe)
     spare_lines, free_places = (
         lines - _lines_at_no_cost(model, fixed),
         _lines_at_no_cost(model, allowed | fixed) - lines,
@@ -172,9 +174,10 @@ def _lines_at_no_cost(model: SignalModel, mask: np.ndarray) -> Int[np.ndarray, "
 
 def _regions(scan: Scan, recipe: Pattern) -> tuple[Mask, Mask]:
     """Where the recipe allows the tile's lines, and the lines that it fixes."""
-    allowed, fixed = np.ones(scan.mask.shape, bool), np.zeros(scan.mask.shape, bool)
-    if recipe.elliptical:
-        allowed = within_ellipse(allowed)
+    # A mask of the user's own has no recipe, and keeps the resolution that it has.
+    filled = None if scan.pattern else beyond_the_lines(scan.mask)
+    extent = recipe.extent(scan.plane) if filled is None else ~filled
+    allowed, fixed = np.repeat(extent[None], len(scan.mask), 0), np.zeros(scan.mask.shape, bool)
     if recipe.calibration:
         fixed = with_calibration(fixed, recipe.calibration, recipe.calibration_contrast)
         if recipe.calibration_contrast is not None:

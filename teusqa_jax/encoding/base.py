@@ -98,3 +98,10 @@ class Encoding(eqx.Module):
     @abc.abstractmethod
     def period(self) -> tuple[int, int]:
         """The smallest tile with which the sampling repeats. It cannot be found under a transform."""
+
+    def measured_and_filled(self) -> tuple[Self, Self] | None:
+        """The samples that were measured and the zeros that fill k-space, apart; None if there are no zeros.
+
+        The zeros steer an estimate like samples do, but have no noise.
+        """
+        return None

@@ -5,11 +5,13 @@ Samples are held as a plain FFT gives them, so that no iteration has to shift an
 """
 
 from collections.abc import Callable
+from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray, PyTree
 
 from ..numerics.batching import batch_size
 from ..numerics.randomness import random_signs
@@ -21,20 +23,36 @@ from .period import find_tile
 _PLANE = (-2, -1)
 
 
+def with_filling(
+    mask: Float[ArrayLike, "Q N1 N2"], filled: Bool[ArrayLike, "N1 N2"] | None
+) -> Float[Array, "Q N1 N2"]:
+    """The mask with a weight for each zero: its contrast's mean one, so that k-space is weighted evenly."""
+    if filled is None:
+        return jnp.asarray(mask)
+    return jnp.where(filled, jnp.sum(mask, _PLANE, keepdims=True) / jnp.sum(jnp.logical_not(filled)), mask)
+
+
 class CartesianEncoding(Encoding):
     """E and W for a mask on a grid.
 
     Args:
         mask: The weights, with the k-space centre at N // 2.
         sigma: The noise level that the coils are divided by.
+        filled: Where zeros stand in for k-space that the scan does not reach.
     """
 
     weights: Float[Array, "Q N1 N2"]
+    filled: Bool[Array, "N1 N2"] | None
 
     def __init__(
-        self, coils: Complex[Array, "*FE C N1 N2"], mask: Float[Array, "Q N1 N2"], sigma: ArrayLike = 1.0
+        self,
+        coils: Complex[Array, "*FE C N1 N2"],
+        mask: Float[Array, "Q N1 N2"],
+        sigma: ArrayLike = 1.0,
+        filled: Bool[Array, "N1 N2"] | None = None,
     ) -> None:
-        self.coils, self.weights = coils / sigma, jnp.fft.ifftshift(mask, _PLANE)
+        self.coils, self.weights = coils / sigma, jnp.fft.ifftshift(with_filling(mask, filled), _PLANE)
+        self.filled = None if filled is None else jnp.fft.ifftshift(filled, _PLANE)
 
     @property
     def density(self) -> Float[Array, " Q"]:
@@ -91,6 +109,17 @@ class CartesianEncoding(Encoding):
 
     def period(self) -> tuple[int, int]:
         return find_tile(self.weights)
+
+    def measured_and_filled(self) -> tuple[Self, Self] | None:
+        if self.filled is None:
+            return None
+        measured, filled = (
+            eqx.tree_at(
+                lambda encoding: (encoding.weights, encoding.filled), self, (self.weights * part, None)
+            )
+            for part in (~self.filled, self.filled)
+        )
+        return measured, filled
 
     def _sampled(self, samples: Samples) -> Samples:
         return jnp.where(self.weights[:, None] > 0, samples, 0)

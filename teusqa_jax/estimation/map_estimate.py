@@ -1,5 +1,6 @@
 """The MAP estimate of the maps, straight from multi-coil k-space."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -9,13 +10,24 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, Real
 
-from ..checks import as_kspace, as_mask, as_sigma, is_traced, require_count, require_positive, shape_text
+from ..checks import (
+    as_kspace,
+    as_mask,
+    as_sigma,
+    is_traced,
+    require_choice,
+    require_count,
+    require_positive,
+    shape_text,
+)
 from ..encoding.cartesian import CartesianEncoding
 from ..errors import InputError, Status
 from ..models.base import SignalModel, as_theta, wrap_periodic
 from ..models.layout import M0
 from ..numerics.batching import compiled, map_batched
+from ..scan.estimators import ESTIMATORS, MAP_ESTIMATOR
 from ..scan.prior import Prior, check_prior
+from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .marquardt import gauss_newton
 from .minimise import minimise
 from .objective import Objective
@@ -27,10 +39,12 @@ MAX_ITERATIONS = 50
 # One instance, so that all calls share their compiled code.
 _GAUSS_NEWTON = gauss_newton()
 _START_STEPS = 3
+# A fit this near its optimum, in posterior SDs, shows which voxels are empty.
+_ROUGH_TOLERANCE = 0.3
 
 
 class Reconstruction(eqx.Module):
-    """MAP maps, as `reconstruct` returns them. All fields but theta have one entry for each slice.
+    """MAP maps, as `reconstruct` returns them. Beside the maps, each field has one entry for each slice.
 
     Attributes:
         theta: ([FE,] N1, N2, P). `model.to_maps` gives physical units.
@@ -39,6 +53,7 @@ class Reconstruction(eqx.Module):
         cost: The negative log posterior: ½·Σ weight·|residual|²/σ², plus the prior's term.
         distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns. Above the
             tolerance it is a lower bound.
+        held: With the "tissue" estimator, the empty voxels, whose tissue parameters are the prior's mean.
     """
 
     theta: Float[Array, "*FE N1 N2 P"]
@@ -46,6 +61,7 @@ class Reconstruction(eqx.Module):
     iterations: Int[Array, "*FE"]
     cost: Float[Array, "*FE"]
     distance: Float[Array, "*FE"]
+    held: Bool[Array, "*FE N1 N2"] | None = None
 
     @property
     def status(self) -> Status:
@@ -77,6 +93,7 @@ def reconstruct(
     start: Float[ArrayLike, "*FE N1 N2 P"] | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    estimator: str = MAP_ESTIMATOR,
 ) -> Reconstruction:
     """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
 
@@ -97,6 +114,9 @@ def reconstruct(
             the right basin, so it gets the result of three default steps.
         tolerance: Stop this near the optimum, in posterior SDs (an RMS over all unknowns).
         max_iterations: First-order optimisers need hundreds or thousands.
+        estimator: "map" is the paper's. "tissue" then finds the empty voxels, holds their tissue parameters,
+            and fits again, with as many iterations at most. That gives less noise where the coils see air.
+            Both take the mask literally.
 
     Returns:
         The maps, and whether they converged. Check that, as no warning is issued.
@@ -115,12 +135,15 @@ def reconstruct(
         start = as_theta(model, start)
         if start.shape[:-1] != space:
             raise InputError(f"start is {shape_text(start.shape)}, which does not match the data's matrix.")
+    require_choice("estimator", estimator, ESTIMATORS)
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
     problem = model, kspace, coils, mask, as_sigma(sigma), prior, jnp.asarray(tolerance, float)
     if optimizer is not None and start is None:
-        start = _reconstruct(*problem, jnp.asarray(_START_STEPS), _GAUSS_NEWTON, None).theta
-    return _reconstruct(*problem, jnp.asarray(max_iterations), optimizer or _GAUSS_NEWTON, start)
+        start = _reconstruct(*problem, jnp.asarray(_START_STEPS), _GAUSS_NEWTON, None, False).theta
+    return _reconstruct(
+        *problem, jnp.asarray(max_iterations), optimizer or _GAUSS_NEWTON, start, estimator != MAP_ESTIMATOR
+    )
 
 
 def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
@@ -140,17 +163,42 @@ def _reconstruct(
     max_iterations: Array,
     optimizer: optax.GradientTransformation,
     start: Array | None,
+    hold_empty: bool,
 ) -> Reconstruction:
     def one_slice(arrays: tuple[Array, Array, Prior | None, Array | None]) -> Reconstruction:
         kspace, coils, prior, start = arrays
         encoding = CartesianEncoding(coils, mask, sigma)
         prior = prior_from_data(model, kspace, coils, mask) if prior is None else prior
-        objective = Objective(model, encoding, encoding.from_kspace(kspace / sigma), prior)
-        mean = objective.prior.mean
-        first = mean.at[:, M0].set(0) if start is None else start.reshape(mean.shape)
-        last = minimise(objective, first, optax.with_extra_args_support(optimizer), tolerance, max_iterations)
-        theta = wrap_periodic(model, last.theta, mean).reshape(*encoding.plane, -1)
-        return Reconstruction(theta, last.distance <= tolerance, last.iterations, last.cost, last.distance)
+        samples, shape = encoding.from_kspace(kspace / sigma), (*encoding.plane, len(model.names))
+        mean = jnp.broadcast_to(prior.mean, shape)
+        empty_maps = mean.at[..., M0].set(0)
+
+        def fit(prior: Prior, first: Array, tolerance: Array) -> Reconstruction:
+            objective, steering = (
+                Objective(model, encoding, samples, prior),
+                optax.with_extra_args_support(optimizer),
+            )
+            last = minimise(objective, first.reshape(-1, shape[-1]), steering, tolerance, max_iterations)
+            theta = wrap_periodic(model, last.theta.reshape(shape), mean)
+            return Reconstruction(
+                theta, last.distance <= tolerance, last.iterations, last.cost, last.distance
+            )
+
+        def next_pass(theta: Array, is_last: Array) -> tuple[Array, Reconstruction]:
+            held = is_last & empty_voxels(signal_to_noise(model, theta, encoding))
+            first = jnp.where(held[..., None], empty_maps, theta)
+            wanted = jnp.where(is_last, tolerance, jnp.maximum(tolerance, _ROUGH_TOLERANCE))
+            found = fit(holding_empty(model, prior, held), first, wanted)
+            return found.theta, dataclasses.replace(found, held=held)
+
+        first = empty_maps if start is None else start
+        if not (hold_empty and model.parameters):
+            return fit(prior, first, tolerance)
+        # As a loop, the two passes share their compiled code.
+        passes = jax.lax.scan(next_pass, first, jnp.array([False, True]))[1]
+        return dataclasses.replace(
+            jax.tree.map(lambda field: field[-1], passes), iterations=passes.iterations.sum()
+        )
 
     if kspace.ndim == 4:
         return one_slice((kspace, coils, prior, start))

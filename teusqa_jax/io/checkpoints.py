@@ -1,6 +1,5 @@
 """The state of long runs, kept on disk so that they can resume."""
 
-import dataclasses
 import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..report import Record
-from ..validation.noisy_runs import Tally
+from ..validation.tally import Tally
 from .atomic import FORMAT_VERSION, require_known_version, writing
 
 
@@ -40,7 +39,7 @@ def save_tally(path: str | Path, tally: Tally) -> None:
         path: Ending in .npz.
         tally: What `monte_carlo` passes to its `on_checkpoint`.
     """
-    save_state(Path(path), dataclasses.asdict(tally))
+    save_state(Path(path), {name: value for name, value in vars(tally).items() if value is not None})
 
 
 def load_tally(path: str | Path) -> Tally | None:

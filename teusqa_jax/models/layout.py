@@ -36,6 +36,11 @@ def m0_of(theta: Float[Array, "... P"]) -> Complex[Array, "..."]:
     return jax.lax.complex(theta[..., M0_REAL], theta[..., M0_IMAGINARY])
 
 
+def m0_part(theta: Float[Array, "... P"]) -> Float[Array, "... P"]:
+    """theta with all but M0 set to zero. The derivatives turn this change into the signal itself."""
+    return theta.at[..., TISSUE].set(0)
+
+
 def joined(m0: Complex[Array, "..."], tissue: Float[Array, "... T"], axis: int = -1) -> Float[Array, "... P"]:
     """theta from its M0 and the rest, with its entries along `axis`."""
     return jnp.concatenate([jnp.stack([m0.real, m0.imag], axis).astype(tissue.dtype), tissue], axis)
@@ -87,6 +92,12 @@ class Roles:
         """The complex "M0" and each estimated parameter, in its unit."""
         maps = {"M0": theta[..., M0_REAL] + 1j * theta[..., M0_IMAGINARY]}
         return maps | {p.name: np.exp(theta[..., i]) if p.log else theta[..., i] for i, p in self.estimated}
+
+    def reported_values(self, theta: Float[np.ndarray, "... P"]) -> Float[np.ndarray, "... reported"]:
+        """The reported parameters in their units, along the last axis."""
+        values = theta[..., [index for index, _ in self.reported]]
+        is_log = np.array([parameter.log for _, parameter in self.reported], bool)
+        return np.exp(values, out=values, where=is_log)
 
     def sd_maps(
         self, theta: Float[np.ndarray, "... P"], variance: Float[np.ndarray, "... P"]

@@ -71,3 +71,10 @@ def inverse_rows(panels: list[Array]) -> list[Array]:
         start = stop - len(panel)
         rows.append(sum_of_terms(later[:, start:stop].T @ later[:, :stop] for later in panels[index:]))
     return rows
+
+
+def whole_inverse(panels: list[Array]) -> Float[Array, "L L"]:
+    """A⁻¹ as one matrix."""
+    size = panels[-1].shape[1]
+    lower = [jnp.pad(rows, ((0, 0), (0, size - rows.shape[1]))) for rows in inverse_rows(panels)]
+    return symmetric(jnp.concatenate(lower).T)

@@ -3,11 +3,12 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Bool
 
 from ..checks import require_choice
 from ..errors import InputError
 from .lattice import Mask, regular, sreg, treg, tsreg
-from .regions import with_calibration, within_ellipse
+from .regions import Shares, acquired_region, per_phase_axis, with_calibration
 from .scattered import halton, random
 from .sizes import Acceleration, lines_per_contrast, overall, per_axis
 
@@ -42,6 +43,10 @@ class Pattern:
         calibration_contrast: The one contrast that the centre takes over. By default it is added to all.
         elliptical: Leave out the corners of k-space.
         falloff: Variable density for Random and Halton; see `patterns.random`.
+        phase_resolution: The central share of k-space that is acquired, along the first phase axis or along
+            each.
+        partial_fourier: The share of that which is acquired, likewise, such as 6/8. The lowest lines are left
+            out.
     """
 
     name: str = "halton"
@@ -52,10 +57,14 @@ class Pattern:
     calibration_contrast: int | None = None
     elliptical: bool = False
     falloff: float = 0.0
+    phase_resolution: Shares = 1.0
+    partial_fourier: Shares = 1.0
 
     def __post_init__(self) -> None:
         require_choice("pattern", self.name, NAMES)
         overall(self.acceleration)
+        per_phase_axis("phase_resolution", self.phase_resolution, 0)
+        per_phase_axis("partial_fourier", self.partial_fourier, 0.5)
         if self.calibration_contrast is not None and self.calibration is None:
             raise InputError("A calibration contrast needs a calibration size. Give one, such as 12x12.")
         if self.falloff and self.name in _LATTICES:
@@ -64,7 +73,8 @@ class Pattern:
     @property
     def is_uniform(self) -> bool:
         """Whether every part of k-space is sampled alike, so that a small grid can stand in for it."""
-        return not (self.calibration or self.elliptical or self.falloff)
+        is_cut = min(np.min(self.phase_resolution), np.min(self.partial_fourier)) < 1
+        return not (self.calibration or self.elliptical or self.falloff or is_cut)
 
     def check(self, shape: tuple[int, int]) -> None:
         """Check the acceleration without making the mask.
@@ -76,6 +86,17 @@ class Pattern:
             InputError: If the acceleration does not fit it.
         """
         (per_axis if self.name in _LATTICES else lines_per_contrast)(shape, self.acceleration)
+
+    def extent(self, shape: tuple[int, int]) -> Bool[np.ndarray, "N1 N2"]:
+        """Where the phase resolution, partial Fourier and the ellipse allow lines.
+
+        Args:
+            shape: The matrix (N1, N2).
+
+        Returns:
+            Booleans, (N1, N2).
+        """
+        return acquired_region(shape, self.phase_resolution, self.partial_fourier, self.elliptical)
 
     def mask(self, shape: tuple[int, int], contrasts: int) -> Mask:
         """Make the mask.
@@ -93,8 +114,7 @@ class Pattern:
             mask = random(shape, contrasts, self.acceleration, key=self.seed or 0, falloff=self.falloff)
         else:
             mask = halton(shape, contrasts, self.acceleration, key=self.seed, falloff=self.falloff)
-        if self.elliptical:
-            mask = within_ellipse(mask)
+        mask = mask & self.extent(shape)
         if self.calibration:
             mask = with_calibration(mask, self.calibration, self.calibration_contrast)
         return mask

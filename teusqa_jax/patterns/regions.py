@@ -1,10 +1,13 @@
 """Parts of k-space that are always sampled, or never."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
+from jaxtyping import ArrayLike, Bool, Real
 
 from ..checks import require_count, shape_text
 from ..errors import InputError
+
+# A share of the first phase axis, or one of each.
+Shares = float | tuple[float, float]
 
 
 def centre_slices(plane: tuple[int, ...], size: tuple[int, ...]) -> tuple[slice, ...]:
@@ -52,3 +55,32 @@ def within_ellipse(mask: Real[ArrayLike, "Q N1 N2"]) -> Real[np.ndarray, "Q N1 N
     """
     k1, k2 = ((np.arange(size) - size // 2) / (size / 2) for size in np.shape(mask)[1:])
     return np.asarray(mask) * (k1[:, None] ** 2 + k2**2 <= 1)
+
+
+def per_phase_axis(name: str, shares: Shares, above: float) -> tuple[float, float]:
+    """Both axes' shares, which must lie above `above` and be at most 1."""
+    values = np.ravel(shares)
+    if (
+        values.dtype.kind not in "iuf"
+        or len(values) not in (1, 2)
+        or not np.all((values > above) & (values <= 1))
+    ):
+        raise InputError(
+            f"{name} is {shares!r}, but must be one or two shares above {above:g} and up to 1, such as 0.75."
+        )
+    return float(values[0]), float(values[1]) if len(values) == 2 else 1.0
+
+
+def acquired_region(
+    plane: tuple[int, int], phase_resolution: Shares, partial_fourier: Shares, elliptical: bool
+) -> Bool[np.ndarray, "N1 N2"]:
+    """The part of k-space that these options of `Pattern` leave."""
+    shares = per_phase_axis("phase_resolution", phase_resolution, 0)
+    size = tuple(max(1, round(share * length)) for share, length in zip(shares, plane, strict=True))
+    box = np.ones((1, *size), bool)
+    box = (within_ellipse(box) if elliptical else box)[0]
+    first, second = per_phase_axis("partial_fourier", partial_fourier, 0.5)
+    box[: size[0] - round(first * size[0])] = box[:, : size[1] - round(second * size[1])] = False
+    region = np.zeros(plane, bool)
+    region[centre_slices(plane, size)] = box
+    return region

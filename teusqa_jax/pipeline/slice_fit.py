@@ -7,17 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..encoding.base import Encoding
-from ..encoding.cartesian import CartesianEncoding
+from ..encoding.cartesian import CartesianEncoding, with_filling
+from ..estimation.empty_voxels import holding_empty
 from ..estimation.espirit import estimate_coils
 from ..estimation.map_estimate import reconstruct
 from ..estimation.scale import prior_from_data
 from ..models.base import SignalModel
+from ..models.layout import TISSUE, Roles
 from ..models.linearisation import images_of
 from ..prediction.exact import exact_variance
-from ..prediction.sampled import draw_posterior
+from ..prediction.region_means import variance_of_sums
+from ..prediction.sampled import draw_posterior, drawn_variance
+from ..prediction.system import PosteriorSystem
 from ..report import Record
 from ..scan.prior import Prior
 from ..scan.simulation import simulate
@@ -44,6 +48,8 @@ class SliceData(NamedTuple):
         coils: None if they are to be estimated.
         prior: None for the default one.
         known: theta's value for each known parameter, by its index.
+        filled: The part of k-space that is filled with zeros, if any.
+        region: Each voxel's index among the regions, or −1; None without regions.
     """
 
     kspace: Complex[np.ndarray, "Q+1 C N1 N2"]
@@ -51,6 +57,8 @@ class SliceData(NamedTuple):
     coils: Complex[np.ndarray, "C N1 N2"] | None
     prior: Prior | None
     known: dict[int, Float[np.ndarray, "..."]]
+    filled: Bool[np.ndarray, "N1 N2"] | None
+    region: Int[np.ndarray, "N1 N2"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,11 +68,16 @@ class SliceMethod:
     Attributes:
         calibration: The contrast that coils are estimated from, and the size of its sampled centre.
         tile: The mask's period, if it is small enough for exact SDs.
+        known: The names of the known parameters.
+        regions: How many there are.
     """
 
     calibration: tuple[int, tuple[int, int]] | None
     tile: tuple[int, int] | None
     max_iterations: int
+    estimator: str
+    known: frozenset[str]
+    regions: int
 
 
 class SliceFit(eqx.Module):
@@ -77,6 +90,9 @@ class SliceFit(eqx.Module):
         contrast_power: The sum over voxels of each contrast's squared signal.
         data_power: Σ weight·|data|² over all samples.
         unknowns: How many of theta's entries the data determine, rather than the prior.
+        held: The voxels that were taken for empty. Their tissue parameters have the prior's mean and
+            variance.
+        region_variance: That of each region's sum over this slice, without the held voxels.
     """
 
     theta: Float[Array, "N1 N2 P"]
@@ -89,6 +105,8 @@ class SliceFit(eqx.Module):
     contrast_power: Float[Array, " Q"]
     data_power: Float[Array, ""]
     unknowns: Float[Array, ""]
+    held: Bool[Array, "N1 N2"]
+    region_variance: Float[Array, "regions reported"]
 
 
 def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod) -> SliceFit:
@@ -105,8 +123,33 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
         coils = estimate_coils(with_reference[contrast], centre, sigma=sigma)
     prior = prior_from_data(model, kspace, coils, mask) if data.prior is None else data.prior
     prior = prior.holding(data.known)
-    found = reconstruct(model, kspace, coils, mask, sigma, prior, max_iterations=method.max_iterations)
-    variance = _variance(model, found.theta, CartesianEncoding(coils, mask, sigma), prior, method.tile)
+    filled = None if data.filled is None else jnp.asarray(data.filled)
+    found = reconstruct(
+        model,
+        kspace,
+        coils,
+        with_filling(mask, filled),
+        sigma,
+        prior,
+        max_iterations=method.max_iterations,
+        estimator=method.estimator,
+    )
+    held = jnp.zeros(mask.shape[1:], bool) if found.held is None else found.held
+    encoding, used_prior = (
+        CartesianEncoding(coils, mask, sigma, filled),
+        holding_empty(model, prior, found.held),
+    )
+    variance = _variance(model, found.theta, encoding, used_prior, method.tile)
+    variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
+    region_variance = jnp.zeros((0, 0))
+    if data.region is not None:
+        system, roles = (
+            PosteriorSystem(model, found.theta, encoding, used_prior, _SD_RANK),
+            Roles.of(model.parameters, method.known),
+        )
+        region_variance = variance_of_sums(
+            system, roles, found.theta, jnp.where(held, -1, data.region), method.regions
+        )
     usable &= jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
     signal_power = jnp.moveaxis(jnp.abs(images_of(model, found.theta)) ** 2, 0, -1)
@@ -123,7 +166,10 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
         residual_power=jnp.sum(mask[:, None] * jnp.abs(residual) ** 2, 1),
         contrast_power=jnp.tensordot(sensitivity, signal_power, 2),
         data_power=jnp.sum(mask[:, None] * jnp.abs(kspace) ** 2),
-        unknowns=jnp.sum(jnp.clip(determined, 0, 1)),
+        # The zeros determine their share of the unknowns.
+        unknowns=jnp.sum(jnp.clip(determined, 0, 1)) * (1 if filled is None else jnp.mean(~filled)),
+        held=held,
+        region_variance=region_variance,
     )
 
 
@@ -148,7 +194,7 @@ def _variance(
         max_steps=_SD_STEPS,
         estimator=False,
     )
-    return jnp.where(draws.converged, draws.unaliased + jnp.mean(draws.aliasing, 0), jnp.nan)
+    return jnp.where(draws.converged, drawn_variance(draws.unaliased, jnp.mean(draws.aliasing, 0)), jnp.nan)
 
 
 def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:
@@ -175,7 +221,17 @@ def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: 
         residual_sigma = np.sqrt(power[quiet].sum() / (spare_share * noisy[quiet].sum()))
         chi_square = power.sum() / (freedom * sigma**2)
         unexplained_power = max(power.sum() - _NOISE_MARGIN * freedom * residual_sigma**2, 0)
-    kept = ("theta", "variance", "converged", "iterations", "peak_signal", "snr", "data_power")
+    kept = (
+        "theta",
+        "variance",
+        "converged",
+        "iterations",
+        "peak_signal",
+        "snr",
+        "data_power",
+        "held",
+        "region_variance",
+    )
     return {name: getattr(fit, name) for name in kept} | {
         "sigma": sigma,
         "residual_sigma": residual_sigma,

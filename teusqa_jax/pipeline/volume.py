@@ -1,13 +1,13 @@
 """Reconstruct a whole scan. Memory follows the batch of slices, and finished slices can be stored."""
 
-import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping, MutableMapping
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ..checks import require_count
+from ..checks import require_count, shape_text
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, slice_bytes
 from ..models.base import SignalModel
@@ -15,9 +15,12 @@ from ..models.layout import Roles
 from ..models.timing import scan_time
 from ..numerics.batching import items_per_round, map_over_devices
 from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
+from ..prediction.region_means import numbered
 from ..report import Progress, Record, issue_warnings
+from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint, rounded
 from ..scan.prior import Prior, check_prior, known_values
+from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
 from .raw import RawData
 from .slice_fit import SliceData, SliceMethod, fit_slice, slice_record
@@ -44,6 +47,8 @@ def reconstruct_volume(
     finished: MutableMapping[int, Record] | None = None,
     on_progress: Progress = None,
     known: Mapping[str, ArrayLike] | None = None,
+    estimator: str | None = None,
+    roi: ArrayLike | None = None,
 ) -> Volume:
     """Turn raw data into maps with their SDs, slice by slice and over all devices.
 
@@ -65,6 +70,10 @@ def reconstruct_volume(
             computed again.
         on_progress: Called with the slices done and their total.
         known: A value or a map for each parameter that is not to be estimated, in its unit.
+        estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
+            lines; "map" is the paper's. By default that of the slices in `finished`, and else "tissue".
+        roi: Whole numbers that label regions, (readout, N1, N2 or slice). The result then has each one's mean
+            with its SD.
 
     Returns:
         The maps, their SDs and the tissue mask.
@@ -91,15 +100,24 @@ def reconstruct_volume(
         # One channel, real or virtual, has nothing to tell its sensitivity from M0 by.
         uniform = np.linalg.pinv(mixing)[None, :, :, None]
         coils = np.broadcast_to(uniform, (raw.shape[0], raw.channels, *raw.shape[1:]))
+    finished = {} if finished is None else finished
+    # Release 0.1 had one estimator, and did not name it.
+    estimator = estimator or next(
+        (r.get("estimator", MAP_ESTIMATOR) for r in finished.values()), TISSUE_ESTIMATOR
+    )
+    filled, (labels, region) = _zero_filled(raw, estimator), _regions(raw, roi)
     masks = (raw.weights(index)[:-1] for index in range(raw.slices if raw.is_2d else 1))
-    tile = exact_tile(masks, len(model.names), None, BREAK_EVEN_FOR_MAPS)
-    method = SliceMethod(calibration_source(raw) if coils is None else None, tile, max_iterations)
+    masks_and_filling = itertools.chain(masks, [] if filled is None else [filled[None]])
+    tile = exact_tile(masks_and_filling, len(model.names), None, BREAK_EVEN_FOR_MAPS)
+    calibration = calibration_source(raw) if coils is None else None
+    method = SliceMethod(calibration, tile, max_iterations, estimator, roles.known, len(labels))
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
-    settings = model, np.asarray(sigma), prior, dataclasses.astuple(method), held
+    # What release 0.1 could do keeps the fingerprint that it had.
+    since = held, None if estimator == MAP_ESTIMATOR else estimator, region
+    settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
     identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
-    finished = {} if finished is None else finished
     if any(record["fingerprint"] != identity for record in finished.values()):
         raise StaleStateError(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
@@ -108,10 +126,11 @@ def reconstruct_volume(
     batch_size = items_per_round(slice_bytes(raw.contrasts, len(mixing), raw.plane), raw.slices)
 
     def solve(indices: list[int], sigma: float) -> dict[int, Record]:
-        slices = [_slice_data(raw, index, mixing, coils, prior, held) for index in indices]
+        slices = [_slice_data(raw, index, mixing, coils, prior, held, filled, region) for index in indices]
         fits = map_over_devices(fit_slice, slices, model, np.asarray(sigma), method, size=batch_size)
         return {
-            index: slice_record(fit, raw, index, len(mixing), sigma) | {"fingerprint": identity}
+            index: slice_record(fit, raw, index, len(mixing), sigma)
+            | {"fingerprint": identity, "estimator": estimator}
             for index, fit in zip(indices, fits, strict=True)
         }
 
@@ -133,9 +152,33 @@ def reconstruct_volume(
     records = [finished[index] for index in range(raw.slices)]
     prior_variance = np.asarray((prior or Prior.default(model, 1.0)).variance)
     seconds = float(scan_time(model, raw.line_counts(raw.slices // 2)[:-1]))
-    result = assemble(raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes)
+    result = assemble(
+        raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
+    )
     issue_warnings(result)
     return result
+
+
+def _zero_filled(raw: RawData, estimator: str) -> np.ndarray | None:
+    """What no imaging line of any slice reaches, on the plane of a slice."""
+    _, k1, k2 = raw.lines[raw.lines[:, 0] < raw.contrasts].T
+    sampled = np.zeros((1, *raw.plane), bool)
+    sampled[(0, slice(None), k1) if raw.is_2d else (0, k1, k2)] = True
+    return zero_filled(sampled, estimator)
+
+
+def _regions(raw: RawData, roi: ArrayLike | None) -> tuple[list[int], np.ndarray | None]:
+    if roi is None:
+        return [], None
+    if np.shape(roi) != raw.shape:
+        raise InputError(
+            f"The ROI is {shape_text(np.shape(roi))}, but the maps are {shape_text(raw.shape)}. Resample it "
+            "to their grid."
+        )
+    labels, region = numbered(as_labels(np.asarray(roi)))
+    if not labels:
+        raise InputError("The ROI is empty. Label at least one voxel, or leave it out.")
+    return labels, region
 
 
 def _slice_data(
@@ -145,6 +188,8 @@ def _slice_data(
     coils: ArrayLike | None,
     prior: Prior | None,
     held: dict[int, np.ndarray],
+    filled: np.ndarray | None,
+    region: np.ndarray | None,
 ) -> SliceData:
     def of_slice(maps: np.ndarray) -> np.ndarray:
         return maps.take(index, raw.slice_axis)
@@ -159,6 +204,8 @@ def _slice_data(
         else np.moveaxis(of_slice(np.moveaxis(np.asarray(coils), 1, -1)) @ mixing.T, -1, 0),
         prior=None if prior is None else prior.select(of_slice),
         known={entry: of_slice(values) if values.ndim else values for entry, values in held.items()},
+        filled=filled,
+        region=None if region is None else of_slice(region),
     )
 
 

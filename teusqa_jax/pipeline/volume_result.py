@@ -9,7 +9,10 @@ from ..checks import shape_text
 from ..errors import Caveat, Status
 from ..estimation.judgement import Evidence, judge, tissue_mask
 from ..models.layout import M0, Roles
-from ..report import Record, Report, Table, duration, medians
+from ..patterns.extent import resolution, resolution_lines
+from ..prediction.region_means import Regions, describe_regions, region_tables
+from ..report import Record, Report, Table, duration, medians, percent
+from ..scan.estimators import MAP_ESTIMATOR
 from .raw import RawData
 
 # Where σ came from, when neither the user nor a noise scan gave it.
@@ -32,6 +35,12 @@ class Volume(Report):
         sd: Each parameter's posterior SD, in its unit.
         support: Where there is tissue: the fitted signal is above a tenth of its 99th percentile, and five
             times the noise.
+        held: The voxels that were taken for empty. Their tissue parameters are the prior's, with its SD.
+        regions: By label of the ROI: its "voxels", without those that are held or failed; and by parameter
+            its "mean" and the "sd" of that, with the correlation between voxels.
+        estimator: "tissue" or "map".
+        resolution: How much of k-space was acquired rather than zero-filled: "kspace_share", and "axis_share"
+            for the maps' three axes.
         slices: For each slice: "status" ("converged", "not converged" or "failed"), "iterations", and
             "chi_square", the squared residual over σ² per degree of freedom. That is near 1 if the model,
             the coils and σ are right.
@@ -46,6 +55,10 @@ class Volume(Report):
     maps: dict[str, np.ndarray]
     sd: dict[str, np.ndarray]
     support: Bool[np.ndarray, "FE N1 N2"]
+    held: Bool[np.ndarray, "FE N1 N2"]
+    regions: Regions
+    estimator: str
+    resolution: Record
     slices: tuple[Record, ...]
     sigma: float
     noise_source: str
@@ -65,6 +78,10 @@ class Volume(Report):
             "noise_source": self.noise_source,
             "scan_time_s": self.scan_time_s,
             "unexplained": self.unexplained,
+            "estimator": self.estimator,
+            "held_voxels": int(self.held.sum()),
+            "regions": self.regions,
+            "resolution": self.resolution,
             "slices": self.slices,
         }
 
@@ -79,12 +96,15 @@ class Volume(Report):
             f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
             f"σ = {self.sigma:.4g} ({self.noise_source})",
             f"Slices: {counts}",
+            *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
+            * bool(self.held.any()),
+            *resolution_lines(self.resolution),
         ]
 
     def _tables(self) -> list[Table]:
         numbers = self._numbers()
         rows = [[name, numbers["median"][name], numbers["median_sd"][name]] for name in self.sd]
-        return [[["in tissue", "median", "median SD"], *rows]] if rows else []
+        return [[["in tissue", "median", "median SD"], *rows], *region_tables(self.regions)] if rows else []
 
 
 def assemble(
@@ -95,18 +115,23 @@ def assemble(
     noise: tuple[float, str],
     scan_time_s: float,
     notes: list[str],
+    filled: np.ndarray | None,
+    regions: tuple[list[int], np.ndarray | None],
 ) -> Volume:
-    """The volume of `records`, which are those of `slice_record`. `noise` is σ and its source."""
+    """The volume of `records`, which are those of `slice_record`.
+
+    `noise` is σ and its source, and `regions` is what `numbered` gives.
+    """
     records = [_completed(record) for record in records]
-    theta, variance, peak_signal, snr = (
+    theta, variance, peak_signal, snr, held = (
         np.stack([record[name] for record in records], raw.slice_axis)
-        for name in ("theta", "variance", "peak_signal", "snr")
+        for name in ("theta", "variance", "peak_signal", "snr", "held")
     )
 
     def per_slice(name: str) -> np.ndarray:
         return np.array([record[name] for record in records], float)
 
-    support, (sigma, noise_source) = tissue_mask(peak_signal, snr), noise
+    support, (sigma, noise_source) = tissue_mask(peak_signal, snr) & ~held, noise
     data_power = np.nansum(per_slice("data_power"))
     independent = slice(0) if noise_source == FROM_RESIDUAL else slice(None)
     evidence = Evidence(
@@ -132,7 +157,20 @@ def assemble(
             "σ comes from outer k-space, whose signal makes it and the SD maps too high. Give it (--sigma), "
             "or a noise scan (--noise-covariance).",
         ]
+    (labels, region), described = regions, {}
+    if region is not None:
+        sum_variance = sum(record["region_variance"] for record in records if _status(record) != "failed")
+        usable = np.where(held | np.isnan(theta).any(-1), -1, region)
+        described = describe_regions(
+            roles, labels, usable, theta, np.zeros((len(labels), len(roles.reported))) + sum_variance
+        )
+    # A 2D scan's plane has the readout in it, and its slices are not encoded.
+    on_phase_axes = filled[0][:, None] if raw.is_2d and filled is not None else filled
     return Volume(
+        held=held,
+        regions=described,
+        estimator=records[0]["estimator"],
+        resolution=resolution(on_phase_axes, raw.measured_share),
         maps=roles.estimated_maps(theta),
         sd=roles.sd_maps(theta, variance),
         support=support,
@@ -152,7 +190,7 @@ def _completed(record: Record) -> Record:
     with np.errstate(all="ignore"):
         snr = m0 / np.sqrt(np.nan_to_num(record["variance"][..., M0].mean(-1)))
     missing = {"peak_signal": m0, "snr": snr, "freedom": np.inf, "data_power": 0, "unexplained_power": 0}
-    return missing | record
+    return missing | {"held": np.zeros(m0.shape, bool), "estimator": MAP_ESTIMATOR} | record
 
 
 def _status(record: Record) -> str:

@@ -1,20 +1,24 @@
 """Patterns against accelerations."""
 
 import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 from ..checks import shape_text
-from ..errors import Caveat, InputError, Status, status_of
+from ..errors import Caveat, InputError, Status, status_names, status_of
+from ..patterns.extent import resolution_lines
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
 from ..patterns.sizes import Acceleration
 from ..report import Progress, Record, Report, Table, issue_warnings, percent
 from ..scan.scan import Scan
 from .evaluation import DEFAULT_TOLERANCE
-from .evaluation_result import STAND_IN
+from .evaluation_result import STAND_IN, eta_text
+from .full_size import AGREEMENT, check_at_full_size, full_size_notes
 from .problem import Grid, problem_on
 from .sweep import sweep
 
 _ACCELERATIONS_2D = ((1, 1), (2, 1), (3, 1), (4, 1), (6, 1), (8, 1))
+_MAX_CHECKS = 3
 _DOUBTFUL = Status.NOT_CONVERGED | Status.RESTS_ON_PRIOR
 
 
@@ -24,22 +28,22 @@ class Comparison(Report):
 
     Attributes:
         rows: For each pattern and acceleration, `Evaluation.to_dict()` with the pattern's name under
-            "pattern", and the acceleration asked for, as text, under "nominal".
+            "pattern", and the acceleration asked for, as text, under "nominal". "full_size" is None in a row
+            that was not checked at full size.
         warnings: Those that concern all rows, and whether some rows are doubtful.
     """
 
     rows: tuple[Record, ...]
     warnings: tuple[str, ...]
-    _is_small: bool
+    _checked: tuple[Record, ...]
 
     def _numbers(self) -> Record:
         return {"results": list(self.rows)}
 
     def _heading(self) -> list[str]:
-        return [
-            f"Patterns compared on a {shape_text(self.rows[0]['grid'])} grid",
-            *[STAND_IN] * self._is_small,
-        ]
+        lines = [f"Patterns compared on a {shape_text(self.rows[0]['grid'])} grid"]
+        lines += resolution_lines(self.rows[0]["resolution"])
+        return lines if any(row["full_size"] for row in self.rows) else [*lines, STAND_IN]
 
     def _tables(self) -> list[Table]:
         first = self.rows[0]
@@ -58,7 +62,15 @@ class Comparison(Report):
             ]
             for row in self.rows
         ]
-        return [[header, *rows]]
+        if not self._checked:
+            return [[header, *rows]]
+        winners: list[list[object]] = [
+            ["the best, at full size", "R", *(f"η {name} (1/s)" for name in first["eta"])]
+        ]
+        for row in self._checked:
+            etas = [eta_text(row["full_size"], name) for name in first["eta"]]
+            winners.append([row["pattern"], row["nominal"], *etas])
+        return [winners, [header, *rows]]
 
 
 def compare(
@@ -76,7 +88,7 @@ def compare(
         scan: Its own pattern gives the seed, and any calibration region or ellipse.
         patterns: Names out of `patterns.NAMES`; by default all six.
         accelerations: Each is R or (R1, R2). By default the paper's eleven, or 1 to 8 for a 2D scan.
-        grid: As in `evaluate`.
+        grid: As in `evaluate`. By default the best pattern at each acceleration is checked at full size.
         tolerance: As in `evaluate`.
         on_progress: Called with the evaluations done and their total.
 
@@ -106,6 +118,12 @@ def compare(
         {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
         for recipe, result in zip(recipes, results, strict=True)
     )
+    checked: list[Record] = []
+    for nominal in dict.fromkeys(row["nominal"] for row in rows if grid is None and not row["full_size"]):
+        rivals = [
+            (row, recipe) for row, recipe in zip(rows, recipes, strict=True) if row["nominal"] == nominal
+        ]
+        checked += _confirm_winner(scan, rivals, tolerance)
     notes = [text for text in rows[0]["warnings"] if all(text in row["warnings"] for row in rows)]
     if doubts := status_of(text for row in rows for text in row["warnings"]) & _DOUBTFUL:
         notes.append(
@@ -114,6 +132,35 @@ def compare(
                 doubts,
             )
         )
-    comparison = Comparison(rows, tuple(notes), rows[0]["grid"] != scan.plane)
+    if off := [f"{row['pattern']} {row['nominal']}" for row in checked if _is_off(row)]:
+        text = (
+            f"The small grid's η is over {percent(AGREEMENT)} off for {', '.join(off)}. Go by the full size."
+        )
+        notes.append(Caveat(text, Status.APPROXIMATE))
+    comparison = Comparison(rows, tuple(notes), tuple(checked))
     issue_warnings(comparison)
     return comparison
+
+
+def _confirm_winner(scan: Scan, rivals: Sequence[tuple[Record, Pattern]], tolerance: float) -> list[Record]:
+    """Check the best row at full size, and the next while they might beat it. Returns those, best first."""
+    checked: list[Record] = []
+    best = 0.0
+    for row, recipe in sorted(rivals, key=lambda rival: -_merit(rival[0]))[:_MAX_CHECKS]:
+        if _merit(row) < (1 + AGREEMENT) * best:
+            break
+        row["full_size"] = check_at_full_size(problem_on(scan.replace(pattern=recipe), "full"), tolerance, 0)
+        row["warnings"] = (*row["warnings"], *full_size_notes(row["eta"], row["full_size"]))
+        row["status"] = status_names(status_of(row["warnings"]))
+        best = max(best, _merit(row["full_size"]) if row["full_size"]["converged"] else 0)
+        checked.append(row)
+    return sorted(checked, key=lambda row: -_merit(row["full_size"]))
+
+
+def _merit(figures: Record) -> float:
+    """The geometric mean of the parameters' η."""
+    return math.prod(figures["eta"].values()) ** (1 / max(len(figures["eta"]), 1))
+
+
+def _is_off(row: Record) -> bool:
+    return Status.APPROXIMATE in status_of(full_size_notes(row["eta"], row["full_size"]))

@@ -6,10 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .exact import EstimatorStatistics
-from .sampled import Draws
-
-# Drawing ends once this many conjugate-gradient steps have gone into one slice.
-_STEP_BUDGET = 30_000
+from .sampled import Draws, drawn_variance
 
 
 class SliceSummary(NamedTuple):
@@ -20,6 +17,7 @@ class SliceSummary(NamedTuple):
     standard_error: Float[np.ndarray, " P"]
     draws: int
     failure: str | None
+    solved: bool
 
 
 def interval_factor(draws: int) -> float:
@@ -35,9 +33,13 @@ class DrawTally:
     Args:
         reported: The entries of theta that must reach the tolerance.
         tolerance: Half the 95% interval of the slice's η, relative to it.
+        step_budget: Drawing ends once this many conjugate-gradient steps have gone into the slice.
     """
 
-    def __init__(self, roi: Bool[np.ndarray, "N1 N2"], reported: list[int], tolerance: float) -> None:
+    def __init__(
+        self, roi: Bool[np.ndarray, "N1 N2"], reported: list[int], tolerance: float, step_budget: int
+    ) -> None:
+        self._step_budget = step_budget
         self._roi, self._reported, self._tolerance = roi, reported, tolerance
         self._in_roi: list[np.ndarray] = []
         self._aliasing_sum = self._from_prior_sum = np.zeros(())
@@ -55,12 +57,12 @@ class DrawTally:
     def needs_more(self, min_draws: int) -> bool:
         if not self._in_roi:
             return True
-        can_go_on = self._converged and self._steps < _STEP_BUDGET
+        can_go_on = self._converged and self._steps < self._step_budget
         return can_go_on and (len(self._in_roi) < min_draws or self._is_uncertain())
 
     def summary(self) -> SliceSummary:
         count = len(self._in_roi)
-        posterior = self._unaliased + self._aliasing_sum / count
+        posterior = drawn_variance(self._unaliased, self._aliasing_sum / count)
         scatter = posterior - np.clip(self._from_prior_sum / count, 0, posterior)
         failure = None
         if not self._converged:
@@ -72,7 +74,11 @@ class DrawTally:
         elif self._is_uncertain():
             failure = f"η did not reach its tolerance in {count} draws. Go by its interval."
         return SliceSummary(
-            EstimatorStatistics(posterior, scatter, self._bias), *self._jackknife(), count, failure
+            EstimatorStatistics(posterior, scatter, self._bias),
+            *self._jackknife(),
+            count,
+            failure,
+            self._converged,
         )
 
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:
@@ -85,9 +91,12 @@ class DrawTally:
             self._unaliased[self._roi],
             self._aliasing_sum[self._roi],
         )
-        with_all = np.sqrt(unaliased + aliasing / count).sum(0)
+        with_all = np.sqrt(drawn_variance(unaliased, aliasing / count)).sum(0)
         without_one = np.array(
-            [np.sqrt(unaliased + np.abs(aliasing - one) / (count - 1)).sum(0) for one in self._in_roi]
+            [
+                np.sqrt(drawn_variance(unaliased, (aliasing - one) / (count - 1))).sum(0)
+                for one in self._in_roi
+            ]
         )
         return count * with_all - (count - 1) * without_one.mean(0), np.sqrt(count - 1) * without_one.std(0)
 

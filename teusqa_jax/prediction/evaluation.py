@@ -1,5 +1,7 @@
 """A scan in, η out."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -7,10 +9,12 @@ from ..checks import require_count
 from ..errors import Caveat, InputError, Status
 from ..numerics.randomness import Seed
 from ..report import issue_warnings, percent
+from ..scan.estimators import TISSUE_ESTIMATOR
 from ..scan.prior import PRIOR_SHARE
 from ..scan.scan import Scan
 from .draw_tally import interval_factor
 from .evaluation_result import Evaluation
+from .full_size import check_at_full_size, full_size_notes, sampled_slices
 from .problem import Grid, Problem, problem_on
 from .solve import MAX_DRAWS, ROUND_DRAWS, Solution, solve_by_draws, solve_exactly
 
@@ -25,6 +29,7 @@ def evaluate(
     tolerance: float = DEFAULT_TOLERANCE,
     draws: int = ROUND_DRAWS,
     key: Seed = 0,
+    estimator: str = TISSUE_ESTIMATOR,
 ) -> Evaluation:
     """Predict how precise a scan's maps will be, per second of scan time.
 
@@ -36,11 +41,15 @@ def evaluate(
     Args:
         scan: What is to be scored.
         grid: A small grid such as (24, 24), on which the pattern is generated anew, or "full". By default
-            24×24, but full size for a mask that a small grid cannot represent.
+            24×24, with a check at full size in the result's `full_size`; but full size for a mask that a
+            small grid cannot represent.
         method: "exact" or "matrix-free". By default exact, unless the mask couples too many voxels.
         tolerance: For the matrix-free method: half the 95% interval of η, relative to η; at least 0.001.
         draws: For the matrix-free method: the fewest draws. More give smoother maps.
         key: For the matrix-free method: a JAX key or an integer seed.
+        estimator: "tissue" fills k-space beyond the outermost lines with zeros, as scanners do. "map", the
+            paper's, tries to recover it, at a high cost in noise. For a mask that reaches all of k-space they
+            are the same.
 
     Returns:
         η, the CVs and their maps. Print it for a table.
@@ -48,9 +57,24 @@ def evaluate(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    result = evaluate_problem(problem_on(scan, grid, method), tolerance, draws, key)
+    problem = problem_on(scan, grid, method, estimator)
+    result = evaluate_problem(problem, tolerance, draws, key)
+    if problem.grid == scan.plane:
+        result = dataclasses.replace(result, _for_regions=problem)
+    elif grid is None:
+        result = checked(result, tolerance, key)
+    else:
+        result = dataclasses.replace(result, warnings=(*result.warnings, *_shear_notes(scan)))
     issue_warnings(result)
     return result
+
+
+def checked(small: Evaluation, tolerance: float, key: Seed = 0) -> Evaluation:
+    """An evaluation on a small grid, with its check at full size."""
+    whole = problem_on(small.scan, "full")
+    full_size = check_at_full_size(whole, tolerance, key)
+    warnings = (*small.warnings, *full_size_notes(small.eta, full_size))
+    return dataclasses.replace(small, warnings=warnings, _check=full_size, _for_regions=sampled_slices(whole))
 
 
 def evaluate_problem(
@@ -111,12 +135,16 @@ def _tissue_notes(scan: Scan) -> list[str]:
     t1, t2 = (scan.tissue.maps.get(name) for name in ("T1", "T2"))
     if t1 is not None and t2 is not None and np.mean(t2[scan.roi] >= t1[scan.roi]) > 0.5:
         notes.append("T2 is not below T1 in most of the ROI. Check that the two maps are not mixed up.")
-    if scan.pattern and scan.pattern.elliptical:
-        notes.append(
-            "The corners of k-space are never sampled, and η counts the detail that is lost there as "
-            "variance. Compare it only with masks of the same extent."
-        )
     return notes
+
+
+def _shear_notes(scan: Scan) -> list[Caveat]:
+    text = (
+        "A sheared lattice aliases differently at each size, so this η can be off by tens of percent. Leave "
+        "out the grid, or use grid 'full'."
+    )
+    is_sheared = scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all()
+    return [Caveat(text, Status.APPROXIMATE)] if is_sheared else []
 
 
 def _prior_notes(prior_share: dict[str, float]) -> list[Caveat]:

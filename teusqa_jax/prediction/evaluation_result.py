@@ -7,11 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..checks import shape_text
+from ..models.parameter import Parameter
+from ..patterns.extent import resolution, resolution_lines
 from ..patterns.uniformity import discrepancy
 from ..report import Record, Report, Table, duration, percent
 from ..scan.scan import Scan
 from .exact import EstimatorStatistics
 from .problem import Problem
+from .region_means import Regions, region_tables
+from .solve import solve_regions
 from .unaliased import g_factor_of
 
 STAND_IN = "The small grid only stands in for the matrix. Confirm the scan you choose with grid 'full'."
@@ -31,7 +35,7 @@ class Evaluation(Report):
         eta_standard_error: In 1/s; zero for the exact method.
         eta_interval: The 95% interval of η.
         estimator_sd: The MAP estimate's own scatter, in the units of `cv` or `sd`.
-        bias: Its RMS bias, likewise.
+        bias: Its RMS bias, likewise: the pull of the prior, and the blur of zero-filled k-space.
         prior_share: The share of the posterior variance that is the prior's.
         scan_time_s: On the full-size matrix.
         method: "exact" or "matrix-free".
@@ -60,6 +64,35 @@ class Evaluation(Report):
     roi: Bool[np.ndarray, "*FE n1 n2"]
     warnings: tuple[str, ...]
     _problem: Problem
+    _check: Record | None = None
+    _for_regions: Problem | None = None
+
+    @property
+    def full_size(self) -> Record | None:
+        """The figures on the scan's own matrix, which are those to go by; None if a small grid was asked for.
+
+        Its keys are "eta", "eta_interval", "cv", "sd" and "converged", as here, and "slices": how many were
+        solved.
+        """
+        if self.grid != self.scan.plane:
+            return self._check
+        figures = {name: getattr(self, name) for name in ("eta", "eta_interval", "cv", "sd", "converged")}
+        return figures | {"slices": len(self._problem.roi)}
+
+    @functools.cached_property
+    def regions(self) -> Regions:
+        """The precision of each ROI label's mean at full size, with the correlation between its voxels.
+
+        By label: "voxels", and by parameter the "mean" and its "sd", in the parameter's unit. An SD is NaN if
+        its solve did not converge, or if the check's slices miss the region. It is computed on first use, and
+        is empty if a small grid was asked for, or if there are over 256 labels.
+        """
+        return {} if self._for_regions is None else solve_regions(self._for_regions)
+
+    @property
+    def resolution(self) -> Record:
+        """The share of k-space that is not zero-filled: "kspace_share", and "axis_share" along N1 and N2."""
+        return resolution(self._problem.filled)
 
     @property
     def scan(self) -> Scan:
@@ -91,6 +124,8 @@ class Evaluation(Report):
         """The posterior SD over that of full sampling and over √R, ([FE,] n1, n2, P)."""
         scan, problem = self.scan, self._problem
         variance, acceleration = self.variance.reshape(problem.theta.shape), np.asarray(self.acceleration)
+        # Zero-filling lowers the noise by the share that is acquired, and so does the R inside that share.
+        acceleration = acceleration * self.resolution["kspace_share"] ** 2
         arrays = problem.theta, problem.coils, np.asarray(scan.sigma), problem.prior
         return np.asarray(g_factor_of(variance, acceleration, scan.model, *arrays)).reshape(
             self.variance.shape
@@ -110,6 +145,9 @@ class Evaluation(Report):
             "sigma": self.scan.sigma,
             "roi_voxels": int(self.roi.sum()),
             "invalid": self.scan.invalid,
+            "full_size": self.full_size,
+            "regions": self.regions,
+            "resolution": self.resolution,
         }
 
     def _heading(self) -> list[str]:
@@ -124,7 +162,8 @@ class Evaluation(Report):
             f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on {shape_text(self.grid)} "
             f"({method})",
         ]
-        if self.grid != scan.plane:
+        lines += resolution_lines(self.resolution)
+        if self.full_size is None:
             lines.append(STAND_IN)
         if any(scan.invalid.values()):
             lost = np.count_nonzero(scan.tissue.roi) - scan.roi.sum()
@@ -133,14 +172,35 @@ class Evaluation(Report):
         return lines
 
     def _tables(self) -> list[Table]:
-        rows: list[list[object]] = [["", "η (1/s)", "CV or SD", "MAP scatter", "MAP bias", "prior's share"]]
-        for _, parameter in self.scan.roles.reported:
+        reported = [parameter for _, parameter in self.scan.roles.reported]
+        title = f"on {shape_text(self.grid)}" if self._check else ""
+        rows: list[list[object]] = [
+            [title, "η (1/s)", "CV or SD", "MAP scatter", "MAP bias", "prior's share"]
+        ]
+        for parameter in reported:
             name = parameter.name
             errors = (self.cv | self.sd)[name], self.estimator_sd[name], self.bias[name]
-            shown = [percent(value) if parameter.log else f"{value:.3g} {parameter.unit}" for value in errors]
-            rows.append([name, self._eta_text(name), *shown, percent(self.prior_share[name])])
-        return [rows]
+            shown = [error_text(parameter, value) for value in errors]
+            rows.append([name, eta_text(vars(self), name), *shown, percent(self.prior_share[name])])
+        return [*self._check_tables(reported), rows, *region_tables(self.regions)]
 
-    def _eta_text(self, name: str) -> str | float | None:
-        eta = self.eta.get(name)
-        return f"{eta:.4g} ± {self.eta_interval[name][1] - eta:.2g}" if eta and self.draws else eta
+    def _check_tables(self, reported: list[Parameter]) -> list[Table]:
+        if not (check := self._check):
+            return []
+        all_slices = self.scan.roi.reshape(-1, *self.scan.plane).any((1, 2)).sum()
+        title = "at full size" + (f", from {check['slices']} slices" if check["slices"] < all_slices else "")
+        errors = check["cv"] | check["sd"]
+        rows = [[p.name, eta_text(check, p.name), error_text(p, errors[p.name])] for p in reported]
+        return [[[title, "η (1/s)", "CV or SD"], *rows]]
+
+
+def eta_text(figures: Record, name: str) -> str | float | None:
+    """A parameter's η for a table, with half its interval if it has one."""
+    eta = figures["eta"].get(name)
+    margin = eta and figures["eta_interval"][name][1] - eta
+    return f"{eta:.4g} ± {margin:.2g}" if margin else eta
+
+
+def error_text(parameter: Parameter, value: float) -> str | None:
+    """An SD or a bias in theta's units, for a table."""
+    return percent(value) if parameter.log else f"{value:.3g} {parameter.unit}"

@@ -13,9 +13,10 @@ from ..checks import is_traced
 from ..encoding.base import Encoding
 from ..errors import PrecisionError
 from ..models.base import SignalModel
+from ..models.layout import m0_part
 from ..models.linearisation import linearise
 from ..numerics.batching import map_batched
-from ..numerics.panel_inverse import inverse_diagonal, inverse_panels, inverse_rows
+from ..numerics.panel_inverse import inverse_diagonal, inverse_panels, inverse_rows, symmetric, whole_inverse
 from ..numerics.voxelwise import squared_magnitude, sum_of_terms
 from ..scan.prior import Prior
 from ..scan.voxel_prior import VoxelPrior
@@ -50,6 +51,7 @@ class Block(eqx.Module):
         scale: The diagonal of S.
         informed: Whether an unknown has any information at all.
         panels: W, as `inverse_panels` gives it.
+        filled: S·F·S, where F is the part of the Fisher matrix that zero-filled k-space gives.
     """
 
     theta: Float[Array, "N P"]
@@ -57,6 +59,7 @@ class Block(eqx.Module):
     scale: Float[Array, "N P"]
     informed: Bool[Array, "N P"]
     panels: list[Array]
+    filled: Float[Array, "N*P N*P"] | None = None
 
     def inflation(self) -> Float[Array, "N P"]:
         """A_ii·Σ_ii, or NaN throughout if rounding may have spoilt it."""
@@ -65,7 +68,12 @@ class Block(eqx.Module):
         return inflation * jnp.where(is_sound, 1, jnp.nan)
 
     def variance(self) -> Float[Array, "N P"]:
-        return jnp.where(self.informed, self.inflation() * self.scale**2, jnp.inf)
+        """The diagonal of Σ. Zeros have no noise, so with them it is that of Σ − Σ·F·Σ."""
+        scaled = self.inflation()
+        if self.filled is not None:
+            inverse = whole_inverse(self.panels)
+            scaled -= jnp.sum((inverse @ self.filled) * inverse, 1).reshape(scaled.shape)
+        return jnp.where(self.informed, scaled * self.scale**2, jnp.inf)
 
     def statistics(self) -> EstimatorStatistics:
         """The scatter is Σ·I·Σ = Σ − Σ·Γ⁻¹·Σ, and so needs only the prior's part of Σ."""
@@ -73,7 +81,10 @@ class Block(eqx.Module):
         count, scale = self.scale.shape[1], self.scale.ravel()
         # In the scaled unknowns, Γ⁻¹ = roots·rootsᵀ in each voxel.
         roots = self.scale[:, :, None] * self.prior.root
-        prior_pull = (scale * self.prior.apply(self.prior.mean - self.theta).ravel()).astype(scale.dtype)
+        pull = (scale * self.prior.apply(self.prior.mean - self.theta).ravel()).astype(scale.dtype)
+        if self.filled is not None:
+            # The zeros pull the signal's finest detail to zero, which is the blur.
+            pull -= self.filled @ (m0_part(self.theta).ravel() / scale)
 
         def prior_part(rows: Array, first_column: int) -> Array:
             """The diagonal of rows·Γ⁻¹·rowsᵀ, for rows of Σ that hold the columns from `first_column` on."""
@@ -88,11 +99,11 @@ class Block(eqx.Module):
             stop = rows.shape[1]
             start = stop - len(rows)
             from_prior = from_prior.at[start:stop].add(prior_part(rows, 0))
-            bias = bias.at[start:stop].add(rows @ prior_pull[:stop])
+            bias = bias.at[start:stop].add(rows @ pull[:stop])
             if start:
                 # Σ is symmetric, so these rows also stand for the columns above the diagonal.
                 from_prior = from_prior.at[:start].add(prior_part(rows[:, :start].T, start))
-                bias = bias.at[:start].add(prior_pull[start:stop] @ rows[:, :start])
+                bias = bias.at[:start].add(pull[start:stop] @ rows[:, :start])
         posterior = self.variance()
         scatter = jnp.maximum(posterior - (from_prior * scale**2).reshape(posterior.shape), 0)
         nan_if_spoilt = 0 * posterior
@@ -107,8 +118,12 @@ def factor_block(
     coils: Complex[Array, "N C"],
     psf: Complex[Array, "t1 t2 Q"],
     prior: VoxelPrior | None,
+    filled_psf: Complex[Array, "t1 t2 Q"] | None = None,
 ) -> Block:
-    """Build and factor the matrix of N = t1·t2 coupled voxels. `coils` are divided by σ."""
+    """Build and factor the matrix of N = t1·t2 coupled voxels.
+
+    `coils` are divided by σ, and `filled_psf` is the part of `psf` that zero-filled k-space gives.
+    """
     local = linearise(model, theta)
     own = local.information(jnp.sum(squared_magnitude(coils), 1, keepdims=True) * psf[0, 0].real)
     added = jnp.zeros_like(own) if prior is None else prior.precision
@@ -119,7 +134,10 @@ def factor_block(
     if prior is None:
         # An unknown without information has a zero row. Taking it out leaves the others' bound finite.
         matrix += jnp.diag(~informed.ravel())
-    return Block(theta, prior, scale, informed, inverse_panels(matrix, group=theta.shape[1]))
+    filled = (
+        None if filled_psf is None else symmetric(upper_fisher(local, coils, filled_psf, scale, 0 * added))
+    )
+    return Block(theta, prior, scale, informed, inverse_panels(matrix, group=theta.shape[1]), filled)
 
 
 def exact_variance(
@@ -154,6 +172,8 @@ def _over_blocks(
 ) -> Maps:
     *_, n1, n2, count = theta.shape
     (t1, t2), psf = tile, encoding.point_spread(tile)
+    parts = encoding.measured_and_filled()
+    filled_psf = parts[1].point_spread(tile) if parts else None
 
     def to_blocks(array: Float[Array, "*FE N1 N2 F"]) -> Float[Array, "blocks t1*t2 F"]:
         """A block's voxels lie N/t apart."""
@@ -166,7 +186,7 @@ def _over_blocks(
 
     def solve(block: tuple[Array, Array, VoxelPrior | None]) -> Maps:
         theta, coils, prior = block
-        return summarise(factor_block(model, theta, coils, psf, prior))
+        return summarise(factor_block(model, theta, coils, psf, prior, filled_psf))
 
     priors = None if prior is None else VoxelPrior.of(prior, theta.shape[:-1]).rearranged(to_blocks)
     blocks = to_blocks(theta), to_blocks(jnp.moveaxis(encoding.coils, -3, -1)), priors

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
 from ..checks import require_choice, require_count, shape_text
 from ..encoding.period import find_tile
@@ -12,6 +12,7 @@ from ..errors import Caveat, InputError, Status
 from ..models.timing import interleaving_notes, scan_time
 from ..patterns.recipe import Pattern
 from ..patterns.regions import centre_slices
+from ..scan.estimators import TISSUE_ESTIMATOR, zero_filled
 from ..scan.prior import Prior
 from ..scan.scan import Scan
 from ..scan.tissue import downsample
@@ -30,6 +31,8 @@ class Problem:
 
     Attributes:
         tile: The blocks of the exact method, or None for the matrix-free one.
+        filled: The part of k-space that is filled with zeros, if any.
+        slices: Which of the scan's slices these are.
     """
 
     scan: Scan
@@ -38,6 +41,8 @@ class Problem:
     roi: Bool[np.ndarray, "S n1 n2"]
     prior: Prior
     mask: Float[np.ndarray, "Q n1 n2"]
+    filled: Bool[np.ndarray, "n1 n2"] | None
+    slices: Int[np.ndarray, " S"]
     tile: Tile | None
     scan_time_s: float
     warnings: tuple[str, ...]
@@ -50,12 +55,20 @@ class Problem:
         """The prior of one slice."""
         return self.prior.select(lambda maps: maps[index])
 
+    def of_slices(self, chosen: Int[np.ndarray, " n"]) -> "Problem":
+        """The same for some of the slices."""
+        maps = {name: getattr(self, name)[chosen] for name in ("theta", "coils", "roi", "slices")}
+        return dataclasses.replace(self, prior=self.prior.select(lambda array: array[chosen]), **maps)
 
-def problem_on(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
-    """`scan` on `grid`. `evaluate` describes both options."""
+
+def problem_on(
+    scan: Scan, grid: Grid, method: str | None = None, estimator: str = TISSUE_ESTIMATOR
+) -> Problem:
+    """`scan` on `grid`. `evaluate` describes the options."""
+    filled = zero_filled(scan.mask, estimator)
     if grid is None:
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
-    size, tile = _size_and_tile(scan, grid, method)
+    size, tile = _size_and_tile(scan, filled, grid, method)
     voxel_axes = (len(scan.tissue.shape) - 2, len(scan.tissue.shape) - 1)
 
     def on_grid(maps: np.ndarray) -> np.ndarray:
@@ -77,17 +90,21 @@ def problem_on(scan: Scan, grid: Grid, method: str | None = None) -> Problem:
         roi=roi,
         prior=scan.prior.select(on_grid),
         mask=mask,
+        filled=filled if size == scan.plane else None,
+        slices=np.arange(len(roi)),
         tile=tile,
         scan_time_s=float(scan_time(scan.model, scan.mask)),
         warnings=(*scan.warnings, *interleaving_notes(scan.model, scan.mask), *notes),
     )
 
 
-def _size_and_tile(scan: Scan, grid: Grid, method: str | None) -> tuple[tuple[int, int], Tile | None]:
+def _size_and_tile(
+    scan: Scan, filled: np.ndarray | None, grid: Grid, method: str | None
+) -> tuple[tuple[int, int], Tile | None]:
     count = len(scan.model.names)
     if isinstance(grid, str):
         require_choice("grid", grid, ["full"])
-        return scan.plane, exact_tile([scan.mask], count, method)
+        return scan.plane, exact_tile([scan.mask, *([] if filled is None else [filled[None]])], count, method)
     if grid is None or np.shape(grid) != (2,):
         raise InputError(f"The grid must be two sizes, such as (24, 24), or 'full', but is {grid!r}.")
     for length in grid:
@@ -114,11 +131,6 @@ def _stand_in(scan: Scan, size: tuple[int, int], roi_voxels: int) -> tuple[np.nd
     notes = []
     if not is_faithful:
         notes.append(f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it.")
-    if scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all():
-        notes.append(
-            "A sheared lattice aliases differently at each size, so this η can be off by tens of percent. "
-            "Confirm it with grid 'full'."
-        )
     if roi_voxels < _FEW_VOXELS:
         notes.append(f"Only {roi_voxels} ROI voxels remain on this grid. Use a finer one, or grid 'full'.")
     return small * (wanted / np.where(achieved > 0, achieved, 1)), [

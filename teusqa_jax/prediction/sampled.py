@@ -3,6 +3,11 @@
 Let A = Fisher + Γ⁻¹, and let B hold its voxel blocks. If b is drawn with covariance A, the solution of A·u =
 b has covariance A⁻¹, and diag(A⁻¹) = diag(B⁻¹) + E[(u − B⁻¹·b)²]. The first term is exact, so only what
 aliasing adds has to be estimated.
+
+Zeros that fill k-space are part of A, but have no noise. So b splits into what the samples and the prior
+give, and what the zeros would give. Only the first makes the variance. With c = B⁻¹·b and δ = u − c for that
+part, it is E[c²] + E[δ²] + 2·E[c·δ]. The last term is hard to draw; but it sums to zero over both parts, so
+the smaller part can stand in for it.
 """
 
 import enum
@@ -12,28 +17,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ..checks import namespace
 from ..encoding.base import Encoding
 from ..models.base import SignalModel
-from ..models.linearisation import linearise
-from ..numerics.conjugate_gradients import conjugate_gradients
+from ..models.layout import M0_REAL, m0_part
 from ..numerics.randomness import random_signs
-from ..numerics.temporal_basis import principal_directions
-from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
-from ..scan.information import InformationOperator
+from ..numerics.voxelwise import block_product, in_single_precision
 from ..scan.prior import Prior
-from ..scan.voxel_prior import VoxelPrior
+from .system import PosteriorSystem
 
 # Once a solve has failed, the rest can give no more than a rough figure, and get this share of the steps.
 _STEPS_AFTER_FAILURE = 30
 
 
 class _RightSide(enum.IntEnum):
-    """What is solved for, in this order. Every solve after the first three is a draw."""
+    """What is solved for, in this order. The last two are repeated for each draw."""
 
     PROBE = 0
     BIAS = 1
     PRIOR_NOISE = 2
     DRAW = 3
+    FILLED_DRAW = 4
 
 
 class Draws(NamedTuple):
@@ -64,7 +68,7 @@ def draw_posterior(
     draws: int,
     rank: int,
     tolerance: ArrayLike,
-    max_steps: int,
+    max_steps: int | Int[Array, ""],
     estimator: bool = True,
 ) -> Draws:
     """One round of draws for one slice. Call it under `compiled`.
@@ -74,32 +78,32 @@ def draw_posterior(
         tolerance: That of each solve.
         estimator: Whether to find `from_prior` and `bias`, which takes two more solves, or leave them zero.
     """
-    voxels, voxel_prior = (
-        theta.reshape(-1, theta.shape[-1]),
-        VoxelPrior.of(prior, theta.shape[:-1]).flattened(),
-    )
-    local = linearise(model, voxels)
-    basis = principal_directions(local.curves, encoding.density).vectors[:, :rank]
-    information = InformationOperator(local, basis, encoding)
-    blocks = information.blocks + voxel_prior.blocks
-    unaliased_covariance = block_inverse(blocks)
-    preconditioner = in_single_precision(unaliased_covariance)
-    single_prior = jax.tree.map(in_single_precision, voxel_prior)
-    data_noise = information.normal.noise_source()
-    probe_scale = in_single_precision(jnp.sqrt(jnp.diagonal(blocks))).T
-    prior_pull = in_single_precision(voxel_prior.apply(voxel_prior.mean - voxels)).T
+    voxels, system = theta.reshape(-1, theta.shape[-1]), PosteriorSystem(model, theta, encoding, prior, rank)
+    preconditioner, single_prior = jax.tree.map(in_single_precision, (system.block_covariance, system.prior))
+    probe_scale = in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T
+    pull = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
+    parts = {_RightSide.DRAW: system.measured}
+    if system.filled is not None:
+        parts[_RightSide.FILLED_DRAW] = system.filled
+        # The zeros pull the signal's finest detail to zero, which is the blur.
+        pull -= system.filled(in_single_precision(m0_part(voxels)).T)
+    sources = {kind: part.normal.noise_source() for kind, part in parts.items()}
 
     def right_side(kind: Int[Array, ""], key: PRNGKeyArray) -> Float[Array, "P N"]:
-        white = random_signs(jax.random.fold_in(key, 1), prior_pull.shape)
+        white = random_signs(jax.random.fold_in(key, 1), pull.shape)
         prior_noise = single_prior.colour(white.T).T
+
+        def noise_of(part: _RightSide) -> Array:
+            return parts[part].from_images(sources[part](jax.random.fold_in(key, 0)))
+
         choices = {
             _RightSide.PROBE: lambda: probe_scale * white,
-            _RightSide.BIAS: lambda: prior_pull,
+            _RightSide.BIAS: lambda: pull,
             _RightSide.PRIOR_NOISE: lambda: prior_noise,
-            _RightSide.DRAW: lambda: (
-                prior_noise + information.from_images(data_noise(jax.random.fold_in(key, 0)))
-            ),
+            _RightSide.DRAW: lambda: prior_noise + noise_of(_RightSide.DRAW),
         }
+        if system.filled is not None:
+            choices[_RightSide.FILLED_DRAW] = lambda: noise_of(_RightSide.FILLED_DRAW)
         return jax.lax.switch(kind, list(choices.values()))
 
     def solve(
@@ -109,9 +113,7 @@ def draw_posterior(
         right = right_side(kind, key)
         # A draw is weak exactly where A is, so its residual can look small while a nearly singular direction
         # is still unsolved. The probe is strong everywhere: no solve may stop sooner than it did.
-        solved = conjugate_gradients(
-            lambda x: information(x) + single_prior.apply(x.T).T,
-            lambda x: block_product(preconditioner, x),
+        solved = system.solve(
             right,
             tolerance,
             max_steps=jnp.where(all_converged, max_steps, max_steps // _STEPS_AFTER_FAILURE),
@@ -124,7 +126,7 @@ def draw_posterior(
         return so_far, (solved.solution, block_product(preconditioner, right))
 
     extras = [_RightSide.BIAS, _RightSide.PRIOR_NOISE] if estimator else []
-    kinds = jnp.array([int(kind) for kind in (_RightSide.PROBE, *extras, *[_RightSide.DRAW] * draws)])
+    kinds = jnp.array([int(kind) for kind in (_RightSide.PROBE, *extras, *sorted([*parts] * draws))])
     (steps, converged), (solutions, without_aliasing) = jax.lax.scan(
         solve, (jnp.zeros((), int), jnp.array(True)), (kinds, jax.random.split(key, len(kinds)))
     )
@@ -140,5 +142,22 @@ def draw_posterior(
             solutions[int(_RightSide.PRIOR_NOISE)] ** 2 - without_aliasing[int(_RightSide.PRIOR_NOISE)] ** 2
         )
         from_prior, bias = as_maps(expected + drawn), as_maps(solutions[int(_RightSide.BIAS)])
-    aliasing = as_maps((solutions - without_aliasing)[-draws:] ** 2)
-    return Draws(as_maps(jnp.diagonal(unaliased_covariance).T), aliasing, from_prior, bias, converged, steps)
+    first, unaliased = 1 + len(extras), jnp.diagonal(system.block_covariance).T
+    c, delta = without_aliasing[first:], (solutions - without_aliasing)[first:]
+    aliasing = delta[:draws] ** 2
+    if system.filled is not None:
+        share = jnp.sum(system.filled.blocks[M0_REAL, M0_REAL]) / jnp.sum(
+            system.information.blocks[M0_REAL, M0_REAL]
+        )
+        share = jnp.nan_to_num(share)
+        aliasing += 2 * (share * (c * delta)[:draws] - (1 - share) * (c * delta)[draws:])
+        unaliased -= jnp.einsum(
+            "ijn,jkn,kin->in", system.block_covariance, system.filled.blocks, system.block_covariance
+        )
+    return Draws(as_maps(unaliased), as_maps(aliasing), from_prior, bias, converged, steps)
+
+
+def drawn_variance(unaliased: ArrayLike, mean_aliasing: ArrayLike) -> Array:
+    """Their sum. With zero-filling, a few draws can by chance take far too much away, hence the floor."""
+    xp = namespace(unaliased, mean_aliasing)
+    return xp.maximum(xp.add(unaliased, mean_aliasing), xp.divide(unaliased, 4))

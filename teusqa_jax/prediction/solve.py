@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..encoding.cartesian import CartesianEncoding
 from ..models.base import SignalModel
+from ..models.layout import Roles
 from ..models.linearisation import linearise
 from ..numerics.batching import compiled, items_per_round, map_over_devices, stacked
 from ..numerics.randomness import Seed, host_generator
@@ -21,14 +22,27 @@ from .draw_tally import DrawTally
 from .exact import EstimatorStatistics, exact_statistics, require_precision
 from .method import Tile
 from .problem import Problem
+from .region_means import Regions, describe_regions, regions_of, variance_of_sums
 from .sampled import Draws, draw_posterior
+from .system import PosteriorSystem
+
+# The mask, σ and the zero-filled part of k-space, as `CartesianEncoding` takes them.
+Sampling = tuple[Array, Array, Array | None]
 
 # Fewer draws give no usable error bar.
 ROUND_DRAWS = 8
 MAX_DRAWS = 256
-MAX_CG_STEPS = 3000
 # Ranks are rounded up to a multiple of this, so that similar scans share their compiled code.
 _RANK_STEP = 4
+_REGION_RANK_TOLERANCE = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class StepLimits:
+    """The most conjugate-gradient steps that one solve may take, and that drawing goes on for."""
+
+    per_solve: int = 3000
+    per_slice: int = 30_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +54,7 @@ class Solution:
         mean_sd: The ROI mean of the posterior SD.
         standard_error: That of `mean_sd`; zero for the exact method.
         failure: Why the draws did not reach their tolerance, if they did not.
+        solved: Whether every single solve converged. If not, the variance is too low.
     """
 
     statistics: EstimatorStatistics
@@ -47,6 +62,7 @@ class Solution:
     standard_error: Float[np.ndarray, " P"]
     draws: int = 0
     failure: str | None = None
+    solved: bool = True
 
 
 def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
@@ -54,7 +70,7 @@ def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
     first = problems[0]
     assert first.tile is not None
     jobs = [
-        (problem.theta[index], problem.coils[index], problem.mask, problem.prior_of(index))
+        (problem.theta[index], problem.coils[index], problem.mask, problem.filled, problem.prior_of(index))
         for problem in problems
         for index in range(len(problem.theta))
     ]
@@ -72,13 +88,16 @@ def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
         yield Solution(statistics, mean_sd, np.zeros_like(mean_sd))
 
 
-def solve_by_draws(problem: Problem, key: Seed, tolerance: float, min_draws: int) -> Solution:
+def solve_by_draws(
+    problem: Problem, key: Seed, tolerance: float, min_draws: int, limits: StepLimits | None = None
+) -> Solution:
     """Draw until the 95% interval of every η is within ±`tolerance` of it."""
-    scan, slices = problem.scan, len(problem.theta)
+    scan, slices, limits = problem.scan, len(problem.theta), limits or StepLimits()
     rank = sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
     solve_tolerance = np.asarray(min(tolerance, 0.01) / 10)
-    shared = scan.model, problem.mask, np.asarray(scan.sigma), solve_tolerance, rank
-    size = items_per_round(8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2), slices)
+    stopping = solve_tolerance, np.asarray(limits.per_solve)
+    shared = scan.model, (problem.mask, np.asarray(scan.sigma), problem.filled), stopping, rank
+    size = items_per_round(_slice_bytes(problem, rank), slices)
     seeds = host_generator(key).integers(2**32, size=(MAX_DRAWS // ROUND_DRAWS, slices, 2), dtype=np.uint32)
     # Slices are independent, so each may be less certain than their mean has to be.
     roi_voxels = problem.roi.sum((1, 2))
@@ -88,7 +107,7 @@ def solve_by_draws(problem: Problem, key: Seed, tolerance: float, min_draws: int
     summaries = []
     for start in range(0, slices, size):
         tallies = {
-            index: DrawTally(problem.roi[index], reported, slice_tolerance)
+            index: DrawTally(problem.roi[index], reported, slice_tolerance, limits.per_slice)
             for index in range(start, min(start + size, slices))
         }
         for round_seeds in seeds:
@@ -111,7 +130,45 @@ def solve_by_draws(problem: Problem, key: Seed, tolerance: float, min_draws: int
         / roi_voxels.sum(),
         draws=min(summary.draws for summary, voxels in zip(summaries, roi_voxels, strict=True) if voxels),
         failure=next((summary.failure for summary in summaries if summary.failure), None),
+        solved=all(summary.solved for summary in summaries),
     )
+
+
+def solve_regions(problem: Problem) -> Regions:
+    """The precision of the mean of each label of the scan's ROI, for a problem on the full-size grid.
+
+    Where `problem` holds only some of a region's slices, the rest are taken to add as much per voxel.
+    """
+    scan = problem.scan
+    labels, region = regions_of(scan)
+    if not labels:
+        return {}
+    own = np.where(problem.roi, region.reshape(-1, *scan.plane)[problem.slices], -1)
+    rank = sufficient_rank(scan.model, problem.theta, problem.mask, _REGION_RANK_TOLERANCE)
+    shared = (
+        scan.model,
+        (problem.mask, np.asarray(scan.sigma), problem.filled),
+        scan.roles.known,
+        len(labels),
+        rank,
+    )
+    items = [
+        (problem.theta[i], problem.coils[i], problem.prior_of(i), own[i])
+        for i in np.flatnonzero(problem.roi.any((1, 2))).tolist()
+    ]
+    size = items_per_round(_slice_bytes(problem, rank), len(items))
+    variance = sum(
+        np.sum(map_over_devices(_regions_of_slice, items[start : start + size], *shared, size=size), 0)
+        for start in range(0, len(items), size)
+    )
+    everywhere, solved = (np.bincount(voxels[voxels >= 0], minlength=len(labels)) for voxels in (region, own))
+    scale = everywhere / np.where(solved > 0, solved, np.nan)
+    return describe_regions(scan.roles, labels, region, scan.theta, variance * scale[:, None])
+
+
+def _slice_bytes(problem: Problem, rank: int) -> int:
+    """About the memory that a slice's `PosteriorSystem` takes: its curves, and its kernel with a factor."""
+    return 8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2)
 
 
 def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
@@ -131,29 +188,41 @@ def _missed_energy(model: SignalModel, theta: Float[Array, "N P"], density: Floa
 
 
 def _exact_slice(
-    item: tuple[Array, Array, Array, Prior], model: SignalModel, sigma: Array, tile: Tile
+    item: tuple[Array, Array, Array, Array | None, Prior], model: SignalModel, sigma: Array, tile: Tile
 ) -> EstimatorStatistics:
-    theta, coils, mask, prior = item
-    return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma), prior, tile)
+    theta, coils, mask, filled, prior = item
+    return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma, filled), prior, tile)
 
 
 def _draw_slice(
     item: tuple[Array, Array, Prior, Array],
     model: SignalModel,
-    mask: Array,
-    sigma: Array,
-    tolerance: Array,
+    sampling: Sampling,
+    stopping: tuple[Array, Array],
     rank: int,
 ) -> Draws:
-    theta, coils, prior, seed = item
+    (theta, coils, prior, seed), (tolerance, max_steps) = item, stopping
     return draw_posterior(
         model,
         theta,
-        CartesianEncoding(coils, mask, sigma),
+        CartesianEncoding(coils, *sampling),
         prior,
         jax.random.wrap_key_data(seed, impl="threefry2x32"),
         draws=ROUND_DRAWS,
         rank=rank,
         tolerance=tolerance,
-        max_steps=MAX_CG_STEPS,
+        max_steps=max_steps,
     )
+
+
+def _regions_of_slice(
+    item: tuple[Array, Array, Prior, Array],
+    model: SignalModel,
+    sampling: Sampling,
+    known: frozenset[str],
+    count: int,
+    rank: int,
+) -> Array:
+    theta, coils, prior, region = item
+    system = PosteriorSystem(model, theta, CartesianEncoding(coils, *sampling), prior, rank)
+    return variance_of_sums(system, Roles.of(model.parameters, known), theta, region, count)

@@ -23,7 +23,10 @@ def sweep(
     for start in range(0, count, step):
         problems = [problem_at(index) for index in range(start, min(start + step, count))]
         results: Iterator[Evaluation]
-        if problems[0].tile is not None and all(problem.tile == problems[0].tile for problem in problems):
+        if (
+            problems[0].tile is not None
+            and len({(problem.tile, problem.filled is None) for problem in problems}) == 1
+        ):
             results = map(summarise, problems, solve_exactly(problems))
         else:
             results = (evaluate_problem(problem, tolerance) for problem in problems)

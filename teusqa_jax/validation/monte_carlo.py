@@ -6,19 +6,26 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from ..checks import require_count
+from ..checks import require_count, shape_text
 from ..errors import Caveat, Status
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..numerics.randomness import Seed
 from ..prediction.evaluation import evaluate_problem
-from ..prediction.evaluation_result import Evaluation
+from ..prediction.evaluation_result import Evaluation, error_text
 from ..prediction.problem import Grid, problem_on
+from ..prediction.region_means import Regions, regions_of
 from ..prediction.solve import MAX_DRAWS
 from ..report import Record, Report, Table, issue_warnings, percent
+from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR
 from ..scan.scan import Scan
-from ..scan.tissue import downsample, has_signal
+from ..scan.tissue import Tissue, downsample, has_signal
+from .finer_grid import finer_maps
 from .intervals import eta_interval, sd_bias_factor
-from .noisy_runs import Tally, noisy_runs, roi_slices
+from .noisy_runs import noisy_runs, roi_slices
+from .tally import Tally
+
+# Held voxels have no scatter. This share of them raises η by 1%.
+_FEW_HELD = 0.005
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -33,9 +40,15 @@ class MonteCarlo(Report):
         cv: The ROI mean of the SD of the logarithm, as a fraction.
         sd: That of the other parameters, in their units.
         bias: The ROI mean of the error, of the logarithm where there is a CV.
-        rms_bias: Its RMS over voxels, less what the finite number of runs explains.
+        rms_bias: The systematic error: its RMS over voxels, less what the finite number of runs explains.
+            With `finer`, it holds the ringing and the partial volume.
         ratios: η measured over η predicted, in each ROI voxel of the prediction's grid.
         estimator_ratios: The same against the MAP estimator's own predicted variance.
+        regions: By ROI label and then by parameter: the measured "sd" of the region's mean in the parameter's
+            unit, its 95% "interval", and the "predicted" one.
+        estimator: The one that the runs used.
+        held_share: The share of the ROI that it took for empty.
+        finer: The size (M1, M2) of the grid that was simulated on, if that was finer than the matrix.
         runs: How many noisy scans were reconstructed.
         not_converged: Reconstructions that did not converge. They are counted in all figures.
         variance: The measured variance, shaped like theta; NaN in slices without ROI.
@@ -52,6 +65,10 @@ class MonteCarlo(Report):
     rms_bias: dict[str, float]
     ratios: dict[str, np.ndarray]
     estimator_ratios: dict[str, np.ndarray]
+    regions: Regions
+    estimator: str
+    held_share: float
+    finer: tuple[int, ...] | None
     runs: int
     not_converged: int
     variance: Float[np.ndarray, "*FE N1 N2 P"]
@@ -66,31 +83,44 @@ class MonteCarlo(Report):
 
     def _numbers(self) -> Record:
         """The prediction's dictionary, with "ratio" and, under "measured", this result's own figures."""
-        names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias")
+        names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias", "regions", "held_share")
         return self.predicted.to_dict() | {
             "ratio": self.ratio,
             "estimator_ratio": _quartiles(self.estimator_ratios),
             "measured": {name: getattr(self, name) for name in names},
+            "estimator": self.estimator,
+            "finer": self.finer,
             "runs": self.runs,
             "not_converged": self.not_converged,
         }
 
     def _heading(self) -> list[str]:
-        return [*self.predicted._heading(), f"{self.runs} runs; {self.not_converged} did not converge"]
+        line = f"{self.runs} runs of the {self.estimator} estimator; {self.not_converged} did not converge"
+        if self.finer:
+            line += f". Simulated on {shape_text(self.finer)}, where edges ring"
+        return [*self.predicted._heading(), line]
 
     def _tables(self) -> list[Table]:
         rows: list[list[object]] = [
-            ["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75", "bias"]
+            ["", "η predicted", "η measured", "95% interval", "ratio: q25", "median", "q75"]
         ]
+        errors: list[list[object]] = [["error", "noise", "systematic: RMS", "mean"]]
         for _, parameter in self.predicted.scan.roles.reported:
             name = parameter.name
             interval = "{:.3g}–{:.3g}".format(*self.eta_interval[name]) if parameter.log else None
-            bias = percent(self.bias[name]) if parameter.log else f"{self.bias[name]:.2g} {parameter.unit}"
             quartiles = (f"{value:.2f}" for value in self.ratio[name].values())
-            rows.append([name, self.predicted.eta.get(name), self.eta.get(name), interval, *quartiles, bias])
-        return [rows]
+            rows.append([name, self.predicted.eta.get(name), self.eta.get(name), interval, *quartiles])
+            values = (self.cv | self.sd)[name], self.rms_bias[name], self.bias[name]
+            errors.append([name, *(error_text(parameter, value) for value in values)])
+        regions: list[list[object]] = [["SD of a region's mean", "", "predicted", "measured", "95% interval"]]
+        for label, by_name in self.regions.items():
+            for name, sd in by_name.items():
+                predicted = None if np.isnan(sd["predicted"]) else sd["predicted"]
+                regions.append([label, name, predicted, sd["sd"], "{:.3g}–{:.3g}".format(*sd["interval"])])
+        return [rows, errors, regions] if regions[1:] else [rows, errors]
 
 
+@np.errstate(invalid="ignore")
 def _quartiles(ratios: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
     return {
         name: dict(zip(("q25", "median", "q75"), np.percentile(values, [25, 50, 75]).tolist(), strict=True))
@@ -108,6 +138,8 @@ def monte_carlo(
     single_precision: bool = False,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
+    estimator: str | None = None,
+    finer: int | Tissue | None = None,
 ) -> MonteCarlo:
     """Check a prediction: simulate the full-size scan many times, reconstruct each, and measure η.
 
@@ -123,6 +155,11 @@ def monte_carlo(
         single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
         resume: A state that `on_checkpoint` received, to go on from.
         on_checkpoint: Called with the state after each batch; `io.save_tally` stores it.
+        estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
+            lines; "map" is the paper's. By default that of `resume`, and else "tissue".
+        finer: Simulate on a finer grid than the matrix, so that edges ring as real ones do: the same object
+            as a `Tissue` with more voxels along the phase axes, or a factor by which each of the scan's
+            voxels is split. Only the first also gives partial volume.
 
     Returns:
         The measured η and bias, and their ratios to the prediction. Print it for a table.
@@ -134,24 +171,32 @@ def monte_carlo(
         ResultWarning: For each entry of the result's `warnings`.
     """
     require_count("runs", runs, 2)
-    problem = problem_on(scan, grid)
+    estimator = estimator or (resume.estimator if resume else TISSUE_ESTIMATOR)
+    problem = problem_on(scan, grid, estimator=estimator)
+    fine_truth = None if finer is None else finer_maps(scan, finer)
     # As many draws as runs keep the prediction's own scatter well below that of the measurement.
     predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
+    if problem.grid == scan.plane:
+        predicted = dataclasses.replace(predicted, _for_regions=problem)
     tally = noisy_runs(
         scan,
         runs,
         key,
         max_iterations=max_iterations,
         single_precision=single_precision,
+        estimator=estimator,
+        fine_truth=fine_truth,
         resume=resume,
         on_checkpoint=on_checkpoint,
     )
-    result = measure(predicted, tally, runs)
+    result = measure(predicted, tally, runs, None if fine_truth is None else fine_truth.shape[-3:-1])
     issue_warnings(result)
     return result
 
 
-def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
+def measure(
+    predicted: Evaluation, tally: Tally, runs: int, finer: tuple[int, ...] | None = None
+) -> MonteCarlo:
     """Set the moments of `runs` runs beside their prediction."""
     scan = predicted.scan
     variance, error = np.full((2, scan.roi.size // np.prod(scan.plane), *tally.mean.shape[1:]), np.nan)
@@ -160,10 +205,10 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
 
     named = scan.roles.named
     mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
-    eta = named((1 / (mean_sd**2 * predicted.scan_time_s)).tolist(), log=True)
     on_grid = downsample(variance, predicted.grid, (-3, -2))[predicted.roi]
-    # A voxel that never left its start has no scatter at all.
-    with np.errstate(divide="ignore"):
+    # A voxel that never left its start, or is always held, has no scatter at all.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        eta = named((1 / (mean_sd**2 * predicted.scan_time_s)).tolist(), log=True)
         ratios = named((predicted.variance[predicted.roi] / on_grid).T)
         estimator_ratios = named((np.asarray(predicted.statistics.variance)[predicted.roi] / on_grid).T)
 
@@ -176,12 +221,21 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
         notes.append(Caveat(text, Status.NOT_CONVERGED))
     seen = np.any(scan.coils != 0, -3)
     empty = np.mean(~has_signal(scan.tissue.m0)[seen])
-    if empty > 0.3 and any(np.median(ratios[name]) < 0.9 for name in eta):
+    if (
+        tally.estimator == MAP_ESTIMATOR
+        and empty > 0.3
+        and any(np.median(ratios[name]) < 0.9 for name in eta)
+    ):
         notes.append(
             f"{percent(empty)} of the voxels that the coils see are empty. The estimator fits noise there, "
-            "which η does not foresee. Coil maps that are zero outside the object remove the effect "
-            "(--crop-coils)."
+            "which η does not foresee. The default estimator does not (--estimator tissue)."
         )
+    if (held_share := tally.held / (runs * int(scan.roi.sum()))) > _FEW_HELD:
+        text = (
+            f"{percent(held_share)} of the ROI could not be told from air, and was held at the prior. That "
+            "is bias without scatter, so the measured η is too high. Raise the SNR, or check the ROI."
+        )
+        notes.append(Caveat(text, Status.RESTS_ON_PRIOR))
     return MonteCarlo(
         eta=eta,
         eta_interval={name: eta_interval(value, runs - 1) for name, value in eta.items()},
@@ -191,6 +245,10 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
         rms_bias=named(np.sqrt(np.maximum(np.mean((error**2 - variance / runs)[scan.roi], 0), 0)).tolist()),
         ratios=ratios,
         estimator_ratios=estimator_ratios,
+        regions=_regions(predicted, tally, runs),
+        estimator=tally.estimator,
+        held_share=held_share,
+        finer=finer,
         runs=runs,
         not_converged=tally.not_converged,
         variance=variance,
@@ -198,3 +256,21 @@ def measure(predicted: Evaluation, tally: Tally, runs: int) -> MonteCarlo:
         predicted=predicted,
         warnings=tuple(notes),
     )
+
+
+def _regions(predicted: Evaluation, tally: Tally, runs: int) -> Regions:
+    if tally.region_squares is None:
+        return {}
+    scan, regions = predicted.scan, {}
+    labels, region = regions_of(scan)
+    # Slices are independent, so the variances of their sums add.
+    variances = tally.region_squares.sum(0) / (runs - 1)
+    high, low = np.power(eta_interval(1.0, runs - 1), -0.5).tolist()
+    for row, label in enumerate(labels):
+        expected = predicted.regions.get(label, {}).get("sd", {})
+        sds = (np.sqrt(variances[row]) / np.count_nonzero(region == row)).tolist()
+        regions[label] = {
+            p.name: {"sd": sd, "interval": (low * sd, high * sd), "predicted": expected.get(p.name, np.nan)}
+            for (_, p), sd in zip(scan.roles.reported, sds, strict=True)
+        }
+    return regions

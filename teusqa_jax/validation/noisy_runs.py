@@ -1,6 +1,7 @@
 """Reconstruct a scan under many draws of noise, keeping running moments only."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable
 
@@ -9,34 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, Reconstruction, reconstruct, slice_bytes
 from ..models.base import SignalModel, wrap_periodic
 from ..numerics.batching import items_per_round, map_over_devices
 from ..numerics.randomness import Seed, host_generator
+from ..prediction.region_means import region_sums, regions_of
+from ..scan.estimators import MAP_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint
 from ..scan.prior import Prior
 from ..scan.scan import Scan
 from ..scan.simulation import simulate
-
-
-@dataclasses.dataclass(frozen=True)
-class Tally:
-    """The state of a Monte Carlo experiment, from which it can resume.
-
-    Attributes:
-        fingerprint: Of the scan, the key and the settings.
-        done: Reconstructions made: runs × slices that hold some of the ROI.
-        not_converged: How many of those did not converge. They count in the moments all the same.
-        mean: Of the error of theta, for each such slice.
-        squares: The sum of the error's squared deviations from that mean.
-    """
-
-    fingerprint: str
-    done: int
-    not_converged: int
-    mean: Float[np.ndarray, "S N1 N2 P"]
-    squares: Float[np.ndarray, "S N1 N2 P"]
+from .finer_grid import kspace_from_finer
+from .tally import Tally, add_in_place
 
 
 def roi_slices(scan: Scan) -> np.ndarray:
@@ -50,10 +37,14 @@ def noisy_runs(
     *,
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
+    estimator: str = MAP_ESTIMATOR,
+    fine_truth: Float[np.ndarray, "*FE M1 M2 P"] | None = None,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> Tally:
     """Reconstruct `runs` noisy copies of each slice with some ROI. `monte_carlo` describes the arguments.
+
+    `fine_truth` is theta on a finer grid, to simulate from.
 
     Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
     The tally is thus the same however the work is batched, spread or interrupted.
@@ -62,25 +53,43 @@ def noisy_runs(
     truth = scan.theta.reshape(-1, *scan.theta.shape[-3:])[chosen]
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])[chosen]
     seed, weights = int(host_generator(key).integers(2**63)), np.asarray(scan.mask, float)
-    settings = scan.sigma, scan.prior, seed, max_iterations, single_precision
-    identity = fingerprint(model, truth, coils, weights, settings)
-    tally = resume or Tally(identity, 0, 0, np.zeros_like(truth), np.zeros_like(truth))
-    total = runs * len(chosen)
-    if tally.fingerprint != identity:
-        raise StaleStateError(
-            "The saved runs belong to other inputs or settings. Restore those, or start afresh (--overwrite)."
-        )
-    if tally.done > total:
-        raise StaleStateError(
-            f"The saved experiment is past {runs} runs already. Ask for more, or start afresh (--overwrite)."
-        )
+    if fine_truth is not None:
+        fine_truth = fine_truth.reshape(-1, *fine_truth.shape[-3:])[chosen]
+    # What release 0.1 could do keeps the fingerprint that it had.
+    since = None if estimator == MAP_ESTIMATOR else estimator, fine_truth
+    settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
+    labels, region = regions_of(scan)
+    region, total = region.reshape(-1, *scan.plane)[chosen], runs * len(chosen)
+    no_sums = np.zeros((len(chosen), len(labels), len(scan.roles.reported)))
+    identity, no_errors = fingerprint(model, truth, coils, weights, settings), np.zeros_like(truth)
+    fresh = Tally(
+        identity,
+        0,
+        0,
+        no_errors,
+        no_errors.copy(),
+        estimator,
+        0,
+        fingerprint(region),
+        no_sums,
+        no_sums.copy(),
+    )
+    tally = fresh if resume is None else _resumed(resume, fresh, runs, total)
 
     q, k1, k2 = np.nonzero(weights)
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
     channels = coils.shape[1]
     clean = [
-        np.asarray(simulate(model, *pair, weights))[q, :, k1, k2] for pair in zip(truth, coils, strict=True)
+        np.asarray(
+            simulate(model, truth[i], coils[i], weights)
+            if fine_truth is None
+            else kspace_from_finer(scan, fine_truth[i], coils[i])
+        )[q, :, k1, k2]
+        for i in range(len(chosen))
     ]
+    # Where k-space is filled, the runs' samples are zero already.
+    fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator)))
+    in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
 
     def noisy_slice(run: int, index: int) -> tuple[np.ndarray, np.ndarray, Prior]:
         noise = (
@@ -101,24 +110,41 @@ def noisy_runs(
         jobs = [divmod(job, len(chosen)) for job in range(first, min(first + size, total))]
         items, shared = (
             [noisy_slice(*job) for job in jobs],
-            (model, weights, np.asarray(scan.sigma), max_iterations),
+            (model, fitted, np.asarray(scan.sigma), max_iterations, estimator),
         )
         if single_precision:
             items, shared = jax.tree.map(_to_single_precision, (items, shared))
         with jax.enable_x64(False) if single_precision else contextlib.nullcontext():
             found = map_over_devices(_one_run, items, *shared, size=size)
-        # Welford's update of the mean and the squared deviations.
-        mean, squares = tally.mean.copy(), tally.squares.copy()
+        tally, held = copy.deepcopy(tally), tally.held
         for result, (run, index) in zip(found, jobs, strict=True):
             error = np.asarray(wrap_periodic(model, result.theta - truth[index], 0))
-            change = error - mean[index]
-            mean[index] += change / (run + 1)
-            squares[index] += change * (error - mean[index])
+            add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
+            if tally.region_mean is not None and tally.region_squares is not None:
+                sums = region_sums(
+                    scan.roles.reported_values(truth[index] + error), region[index], len(labels)
+                )
+                add_in_place(sums, run + 1, tally.region_mean[index], tally.region_squares[index])
+            held += 0 if result.held is None else int(np.sum(result.held & in_roi[index]))
         not_converged = tally.not_converged + sum(not result.converged for result in found)
-        tally = Tally(identity, first + len(jobs), not_converged, mean, squares)
+        tally = dataclasses.replace(tally, done=first + len(jobs), not_converged=not_converged, held=held)
         if on_checkpoint:
             on_checkpoint(tally)
     return tally
+
+
+def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
+    if saved.fingerprint != fresh.fingerprint:
+        raise StaleStateError(
+            "The saved runs belong to other inputs or settings. Restore those, or start afresh (--overwrite)."
+        )
+    if saved.done > total:
+        raise StaleStateError(
+            f"The saved experiment is past {runs} runs already. Ask for more, or start afresh (--overwrite)."
+        )
+    if saved.labels != fresh.labels:
+        return dataclasses.replace(saved, region_mean=None, region_squares=None)
+    return saved
 
 
 def _to_single_precision(leaf: object) -> object:
@@ -128,7 +154,14 @@ def _to_single_precision(leaf: object) -> object:
 
 
 def _one_run(
-    item: tuple[Array, Array, Prior], model: SignalModel, mask: Array, sigma: Array, max_iterations: int
+    item: tuple[Array, Array, Prior],
+    model: SignalModel,
+    mask: Array,
+    sigma: Array,
+    max_iterations: int,
+    estimator: str,
 ) -> Reconstruction:
     kspace, coils, prior = item
-    return reconstruct(model, kspace, coils, mask, sigma, prior, max_iterations=max_iterations)
+    return reconstruct(
+        model, kspace, coils, mask, sigma, prior, max_iterations=max_iterations, estimator=estimator
+    )

@@ -14,15 +14,16 @@ from ..prediction.comparison import Comparison, compare
 from ..prediction.evaluation import evaluate_problem
 from ..prediction.problem import problem_on
 from ..report import Record, Report, Table
+from ..scan.estimators import MAP_ESTIMATOR
 from ..scan.scan import Scan
 from ..scan.simulation import add_noise, simulate
 from .monte_carlo import MonteCarlo, measure
-from .noisy_runs import Tally
 from .paper_cases import Effort, fse_scan, grase_scan, ipfse_scan, monte_carlo_cases
 from .repeatability import Retest, retest
+from .tally import Tally
 
 # Runs that fail to converge do so slowly, and are counted either way.
-RUN_SETTINGS: Record = {"max_iterations": 40, "single_precision": True}
+RUN_SETTINGS: Record = {"max_iterations": 40, "single_precision": True, "estimator": MAP_ESTIMATOR}
 _PREDICTION_DRAWS = 32
 
 
@@ -88,7 +89,9 @@ def rerun_paper(
         on_progress(len(verified), len(cases) + 2)
         tally = noisy_runs(f"{experiment}-{scan.pattern}".lower().replace(" ", "-"), scan)
         full, small = (
-            evaluate_problem(problem_on(scan, grid), draws=min(effort.runs, _PREDICTION_DRAWS))
+            evaluate_problem(
+                problem_on(scan, grid, estimator=MAP_ESTIMATOR), draws=min(effort.runs, _PREDICTION_DRAWS)
+            )
             for grid in ("full", effort.grid)
         )
         verified.append(

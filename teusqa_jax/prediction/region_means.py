@@ -1,0 +1,115 @@
+"""The precision of a region's mean. Aliasing and blur correlate its voxels, so it is not SD / √voxels.
+
+A region's sum changes by aᵀ·δθ, where a holds each of its voxels' derivative of the value by theta. Its
+variance is aᵀ·Σ·a, which takes one solve for each region and parameter. Slices are independent, and add.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..errors import InputError
+from ..models.layout import Roles
+from ..numerics.voxelwise import in_single_precision
+from ..report import Record, Table
+from ..scan.scan import Scan
+from .system import PosteriorSystem
+
+# By label: "voxels", and by parameter the "mean" and its "sd", both in the parameter's unit.
+Regions = dict[int, Record]
+
+MAX_REGIONS = 256
+# aᵀ·Σ·a errs by the square of this, times the condition number.
+_TOLERANCE = 3e-3
+_MAX_STEPS = 400
+
+
+def numbered(labels: Int[np.ndarray, "..."]) -> tuple[list[int], Int[np.ndarray, "..."]]:
+    """The labels that occur, and each voxel's index among them: −1 outside."""
+    labels = np.asarray(labels, int)
+    used = np.unique(labels[labels != 0])
+    if len(used) > MAX_REGIONS:
+        raise InputError(f"The ROI has {len(used)} labels, and the limit is {MAX_REGIONS}. Merge some.")
+    return used.tolist(), np.where(labels != 0, np.searchsorted(used, labels), -1)
+
+
+def regions_of(scan: Scan) -> tuple[list[int], Int[np.ndarray, "*FE N1 N2"]]:
+    """`numbered` for a scan's ROI. With too many labels there are no regions, as η needs none."""
+    labels = scan.tissue.roi * scan.roi
+    return numbered(labels * (len(np.unique(labels[scan.roi])) <= MAX_REGIONS))
+
+
+def region_sums(
+    values: Float[np.ndarray, "... F"], region: Int[np.ndarray, "..."], count: int
+) -> Float[np.ndarray, "count F"]:
+    """`values` added up over the voxels of each region, as `numbered` gives them."""
+    sums = np.zeros((count, values.shape[-1]))
+    np.add.at(sums, region[region >= 0], values[region >= 0])
+    return sums
+
+
+def variance_of_sums(
+    system: PosteriorSystem,
+    roles: Roles,
+    theta: Float[Array, "N1 N2 P"],
+    region: Int[Array, "N1 N2"],
+    count: int,
+) -> Float[Array, "count reported"]:
+    """For each region and reported parameter, in its unit squared. NaN once a solve has failed."""
+    voxels = theta.reshape(-1, theta.shape[-1]).T
+    if not roles.reported:
+        return jnp.zeros((count, 0), theta.dtype)
+    entries = jnp.array([index for index, _ in roles.reported])
+    slopes = jnp.stack([jnp.exp(voxels[i]) if p.log else jnp.ones_like(voxels[i]) for i, p in roles.reported])
+
+    def solve(all_converged: Array, job: Array) -> tuple[Array, Array]:
+        number, parameter = jnp.divmod(job, len(entries))
+        weights = jnp.where(region.ravel() == number, slopes[parameter], 0)
+        a = in_single_precision(jnp.zeros_like(voxels).at[entries[parameter]].set(weights))
+        solved = system.solve(a, _TOLERANCE, jnp.where(all_converged, _MAX_STEPS, 0))
+        variance = jnp.vdot(a, solved.solution)
+        if system.filled is not None:
+            # The zeros have no noise.
+            variance -= jnp.vdot(solved.solution, system.filled(solved.solution))
+        return all_converged & solved.converged, jnp.where(solved.converged, variance, jnp.nan)
+
+    variances = jax.lax.scan(solve, jnp.array(True), jnp.arange(count * len(entries)))[1]
+    return variances.reshape(count, -1).astype(theta.dtype)
+
+
+def describe_regions(
+    roles: Roles,
+    labels: list[int],
+    region: Int[np.ndarray, "..."],
+    theta: Float[np.ndarray, "... P"],
+    sum_variance: Float[np.ndarray, "regions reported"],
+) -> Regions:
+    """From the variance of each region's sum to the SD of its mean."""
+    voxels = np.bincount(region[region >= 0], minlength=len(labels))
+    names = [parameter.name for _, parameter in roles.reported]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means = region_sums(roles.reported_values(theta), region, len(labels)) / voxels[:, None]
+        sds = np.sqrt(sum_variance) / voxels[:, None]
+    return {
+        label: {
+            "voxels": int(voxels[row]),
+            "mean": dict(zip(names, means[row].tolist(), strict=True)),
+            "sd": dict(zip(names, sds[row].tolist(), strict=True)),
+        }
+        for row, label in enumerate(labels)
+    }
+
+
+def region_tables(regions: Regions) -> list[Table]:
+    """A table of the regions' means and SDs, if there are any. A dash is an SD that could not be found."""
+    names = list(next(iter(regions.values()))["mean"]) if regions else []
+    rows: list[list[object]] = [["region", "voxels"]]
+    rows[0] += [title for name in names for title in (f"mean {name}", "its SD")]
+    for label, region in regions.items():
+        rows.append([label, region["voxels"]])
+        for name in names:
+            rows[-1] += [
+                None if np.isnan(value) else value for value in (region["mean"][name], region["sd"][name])
+            ]
+    return [rows] if names else []

@@ -1,0 +1,19 @@
+"""The two ways from samples to maps. Prediction and reconstruction must agree on which is meant."""
+
+import numpy as np
+from jaxtyping import Bool, Real
+
+from ..checks import require_choice
+from ..patterns.extent import beyond_the_lines
+
+# The paper's: the maximum of the posterior, with the mask taken literally.
+MAP_ESTIMATOR = "map"
+# The same, but the tissue parameters of empty voxels are held, and k-space beyond the lines is zero-filled.
+TISSUE_ESTIMATOR = "tissue"
+ESTIMATORS = (TISSUE_ESTIMATOR, MAP_ESTIMATOR)
+
+
+def zero_filled(mask: Real[np.ndarray, "Q N1 N2"], estimator: str) -> Bool[np.ndarray, "N1 N2"] | None:
+    """The part of k-space that this estimator fills with zeros, if any."""
+    require_choice("estimator", estimator, ESTIMATORS)
+    return beyond_the_lines(mask) if estimator == TISSUE_ESTIMATOR else None

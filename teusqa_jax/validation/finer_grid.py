@@ -1,0 +1,84 @@
+"""K-space of an object that is finer than the matrix, as every real one is.
+
+Simulated on its own grid, a phantom fits the model exactly. With the centre of a finer simulation's k-space,
+edges ring and voxels hold mixtures of tissue.
+"""
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..checks import require_count, shape_text
+from ..encoding.fourier import to_kspace
+from ..errors import InputError
+from ..models.linearisation import images_of
+from ..numerics.batching import compiled
+from ..patterns.regions import centre_slices
+from ..scan.scan import Scan
+from ..scan.tissue import Tissue, clean_maps
+
+# Of one slice's contrast images on the finer grid.
+_MAX_VALUES = 2**28
+_images_of = compiled(images_of)
+
+
+def require_finer_size(scan: Scan, plane: tuple[int, ...]) -> None:
+    if max(len(scan.mask), scan.coils.shape[-3]) * plane[0] * plane[1] > _MAX_VALUES:
+        raise InputError(
+            f"The images of a {shape_text(plane)} slice are past the limit of {_MAX_VALUES} values. Choose a "
+            "less fine grid."
+        )
+
+
+def finer_maps(scan: Scan, finer: int | Tissue) -> Float[np.ndarray, "*FE M1 M2 P"]:
+    """theta on the finer grid. `monte_carlo` describes `finer`."""
+    if not isinstance(finer, Tissue):
+        require_count("finer", finer, 2)
+        require_finer_size(scan, (finer * scan.plane[0], finer * scan.plane[1]))
+        return scan.theta.repeat(finer, -3).repeat(finer, -2)
+    plane = finer.shape[-2:]
+    if finer.shape[:-2] != scan.tissue.shape[:-2] or np.any(np.less(plane, scan.plane)):
+        raise InputError(
+            f"The finer tissue is {shape_text(finer.shape)} and the scan's {shape_text(scan.tissue.shape)}. "
+            "Give the same slices and field of view, with at least as many voxels along both phase axes."
+        )
+    require_finer_size(scan, plane)
+    needed = set(scan.tissue.maps) & set(scan.model.names) - scan.roles.known
+    if missing := sorted(needed - set(finer.maps)):
+        raise InputError(f"The finer tissue has no map of {' or '.join(missing)}. Give it the scan's maps.")
+    rows, columns = (np.arange(fine) * coarse // fine for fine, coarse in zip(plane, scan.plane, strict=True))
+    known = {name: scan.tissue.maps[name][..., rows[:, None], columns] for name in scan.roles.known}
+    return clean_maps(scan.model, finer.replace(**known), scan.prior.pooled())[0]
+
+
+def kspace_from_finer(
+    scan: Scan, theta: Float[np.ndarray, "M1 M2 P"], coils: Complex[np.ndarray, "C N1 N2"]
+) -> Complex[np.ndarray, "Q C N1 N2"]:
+    """The fully sampled, noise-free k-space of one slice on the scan's matrix."""
+    plane = theta.shape[0], theta.shape[1]
+    fine_coils, centre = np.moveaxis(_interpolated(coils, plane), 0, -1), centre_slices(plane, scan.plane)
+    first, second = (_origin_shift(*sizes) for sizes in zip(plane, scan.plane, strict=True))
+    kspace = []
+    for image in np.asarray(_images_of(scan.model, theta)):
+        along_first = to_kspace(image[..., None] * fine_coils)[centre[0]]
+        kspace.append(to_kspace(along_first.swapaxes(0, 1))[centre[1]].T * first[:, None] * second)
+    return np.array(kspace)
+
+
+def _origin_shift(fine: int, coarse: int) -> Complex[np.ndarray, " coarse"]:
+    """The linear phase that lines up the two grids' voxels, and the factor that keeps the image's scale."""
+    # Each transform counts from the centre of its own voxel N // 2; here as a share of the field of view.
+    shift = (coarse // 2 + 0.5) / coarse - (fine // 2 + 0.5) / fine
+    return np.exp(2j * np.pi * (np.arange(coarse) - coarse // 2) * shift) * np.sqrt(coarse / fine)
+
+
+def _interpolated(
+    coils: Complex[np.ndarray, "C N1 N2"], plane: tuple[int, int]
+) -> Complex[np.ndarray, "C M1 M2"]:
+    """Linearly, and without letting the zeros of cropped maps pull down the edge of the object."""
+    from scipy.ndimage import zoom
+
+    def enlarged(image: np.ndarray) -> np.ndarray:
+        return zoom(image, np.divide(plane, image.shape), order=1, mode="nearest", grid_mode=True)
+
+    inside = enlarged(np.any(coils != 0, 0).astype(float))
+    return np.array([enlarged(coil) for coil in coils]) / np.where(inside > 0, inside, 1)
