@@ -23,7 +23,10 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
+            inherited_members: [status, to_dict]
+            show_bases: false
             filters: ["!^_"]
             heading_level: 3
             members_order: source

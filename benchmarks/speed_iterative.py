@@ -37,10 +37,8 @@ def reconstruction() -> Iterator[Row]:
         scan = phantom_scan(name, (64, 128))
         arguments = scan.model, noisy_kspace(scan), jnp.asarray(scan.coils), scan.mask, scan.sigma
         first = once(lambda arguments=arguments: tq.reconstruct(*arguments))
-        found, finer = (
-            tq.reconstruct(*arguments),
-            tq.reconstruct(*arguments, tolerance=0.02, max_iterations=200),
-        )
+        found = tq.reconstruct(*arguments)
+        finer = tq.reconstruct(*arguments, tolerance=0.02, max_iterations=200)
         assert found.converged and finer.converged
         if name == "tubes":
             yield row("peak memory of the process", peak_gb(), "GB")

@@ -136,7 +136,8 @@ def coils(shape: tuple[int, ...] = (64, 64), channels: int = 8) -> Complex[np.nd
     fields = np.zeros((channels, *shape), complex)
     for channel, angle in enumerate(np.arange(channels) * 2 * np.pi / channels):
         # In the loop's own frame: u along its axis, v across it in the plane.
-        u, v = x * np.cos(angle) + y * np.sin(angle) - ring, y * np.cos(angle) - x * np.sin(angle)
+        u = x * np.cos(angle) + y * np.sin(angle) - ring
+        v = y * np.cos(angle) - x * np.sin(angle)
         height = z - (0.3 * (-1) ** channel if channels > 8 else 0)
         for cos, sin in zip(np.cos(wire), np.sin(wire), strict=True):
             dv, dz = v - size * cos, height - size * sin

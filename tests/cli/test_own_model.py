@@ -80,6 +80,7 @@ def test_set_and_known_serve_the_built_in_sequences(teusqa):
         ("--model recovery.py:Recover", "Did you mean 'Recovery'"),
         ("--model recovery.py:Recovery", "--set tr_ms="),
         ("--model slip.py:Recovery --set tr_ms=300,900", "slip.py, line 12"),
+        ("--model plain.py:Recovery --set tr_ms=300,900", "use jax.numpy"),
         (f"{MODEL} --set te_ms=5", "tr_ms"),
         (f"{MODEL} --sequence fse", "Give one"),
         (f"{MODEL} --known T2=70", "T1"),
@@ -88,6 +89,7 @@ def test_set_and_known_serve_the_built_in_sequences(teusqa):
 )
 def test_mistakes_are_named(teusqa, options, message):
     Path("slip.py").write_text(RECOVERY.replace("jnp.exp", "jnp.expp"))
+    Path("plain.py").write_text(RECOVERY.replace("import jax.numpy", "import numpy"))
     assert message in teusqa.refusal("evaluate", SUBJECT, options)
 
 

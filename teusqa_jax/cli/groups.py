@@ -6,6 +6,8 @@ import inspect
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
+
 from ..errors import InputError
 from .model_options import where_in
 
@@ -36,9 +38,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             place = reference and where_in(Path(reference.rpartition(":")[0]), error)
             if not place or isinstance(error, InputError):
                 raise
-            raise InputError(
-                f"{place} failed: {type(error).__name__}: {str(error).splitlines()[0]}"
-            ) from error
+            problem = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+            if isinstance(error, jax.errors.JAXTypeError):
+                problem += "\nIn a model, use jax.numpy in place of numpy, and jnp.where in place of if."
+            raise InputError(f"{place} failed: {problem}") from error
 
     flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     expanded.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]

@@ -84,7 +84,9 @@ class Limits(eqx.Module):
         excess = jnp.zeros(())
         for name, start in vars(self.model).items():
             if eqx.is_inexact_array(start):
-                low, high, value = self.low.get(name, start), self.high.get(name, start), getattr(model, name)
+                low = self.low.get(name, start)
+                high = self.high.get(name, start)
+                value = getattr(model, name)
                 outside = jax.nn.relu(value - high) + jax.nn.relu(low - value)
                 excess += jnp.sum(outside / jnp.where(high != 0, jnp.abs(high), 1))
         if self.max_rf_power is not None:

@@ -85,8 +85,6 @@ def _losses_by_offset(
 def tile_loss(energy: Energy, contrast_of: Int[np.ndarray, " S"], cell_of: Int[np.ndarray, " S"]) -> float:
     """The predicted loss of ln η to aliasing, for a tile with these S samples."""
     _, t1, t2, _ = energy.shape
-    rows_apart, columns_apart = (
-        (cell_of[:, None] // t2 - cell_of // t2) % t1,
-        (cell_of[:, None] - cell_of) % t2,
-    )
+    rows_apart = (cell_of[:, None] // t2 - cell_of // t2) % t1
+    columns_apart = (cell_of[:, None] - cell_of) % t2
     return float(np.asarray(energy)[contrast_of, rows_apart, columns_apart, contrast_of[:, None]].sum())

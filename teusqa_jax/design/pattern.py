@@ -110,11 +110,10 @@ def improve_pattern(
         density = np.full(len(lines), Pattern("halton", recipe.acceleration).mask(first.plane, 1).mean())
     if np.all(density == 1):
         return start
-    spare_lines, free_places = (
-        lines - _lines_at_no_cost(model, fixed),
-        _lines_at_no_cost(model, allowed | fixed) - lines,
-    )
-    tiled_area, subjects = np.sum(allowed & ~fixed, (1, 2)).max(), sample_subjects(scans, generator)
+    spare_lines = lines - _lines_at_no_cost(model, fixed)
+    free_places = _lines_at_no_cost(model, allowed | fixed) - lines
+    tiled_area = np.sum(allowed & ~fixed, (1, 2)).max()
+    subjects = sample_subjects(scans, generator)
 
     sizes, tiles = tile_sizes(first.plane, density[density > 0], _TILES), []
     for size in sizes:
@@ -177,7 +176,8 @@ def _regions(scan: Scan, recipe: Pattern) -> tuple[Mask, Mask]:
     # A mask of the user's own has no recipe, and keeps the resolution that it has.
     filled = None if scan.pattern else beyond_the_lines(scan.mask)
     extent = recipe.extent(scan.plane) if filled is None else ~filled
-    allowed, fixed = np.repeat(extent[None], len(scan.mask), 0), np.zeros(scan.mask.shape, bool)
+    allowed = np.repeat(extent[None], len(scan.mask), 0)
+    fixed = np.zeros(scan.mask.shape, bool)
     if recipe.calibration:
         fixed = with_calibration(fixed, recipe.calibration, recipe.calibration_contrast)
         if recipe.calibration_contrast is not None:

@@ -56,7 +56,8 @@ class Design(Report):
     def _heading(self) -> list[str]:
         lines = [f"Design: {self.gain:.3f}× the starting η, measured at full size"]
         for field in dataclasses.fields(self.model):
-            old, new = getattr(self.before.scan.model, field.name), getattr(self.model, field.name)
+            old = getattr(self.before.scan.model, field.name)
+            new = getattr(self.model, field.name)
             if hasattr(new, "shape") and not np.array_equal(old, new):
                 lines.append(f"{field.name} = " + ", ".join(f"{value:.5g}" for value in np.ravel(new)))
         first, now = (

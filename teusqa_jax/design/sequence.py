@@ -115,7 +115,8 @@ def _optima(
     scans: list[Scan], limits: Limits, exponents: np.ndarray, effort: float, generator: np.random.Generator
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
-    subjects, density = sample_subjects(scans, generator), np.mean(scans[0].mask, (1, 2), dtype=float)
+    subjects = sample_subjects(scans, generator)
+    density = np.mean(scans[0].mask, (1, 2), dtype=float)
     own, found = limits.position_of(limits.model), []
     for index in range(max(2, round(effort * _STARTS))):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.

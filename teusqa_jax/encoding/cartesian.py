@@ -51,7 +51,8 @@ class CartesianEncoding(Encoding):
         sigma: ArrayLike = 1.0,
         filled: Bool[Array, "N1 N2"] | None = None,
     ) -> None:
-        self.coils, self.weights = coils / sigma, jnp.fft.ifftshift(with_filling(mask, filled), _PLANE)
+        self.coils = coils / sigma
+        self.weights = jnp.fft.ifftshift(with_filling(mask, filled), _PLANE)
         self.filled = None if filled is None else jnp.fft.ifftshift(filled, _PLANE)
 
     @property

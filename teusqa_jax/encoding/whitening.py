@@ -49,5 +49,6 @@ def whitening_at_mean_sigma(covariance: Complex[ArrayLike, "C C"], channels: int
             f"The noise covariance is {shape_text(np.shape(covariance))}, but there are {channels} channels. "
             "Use the covariance of the same array."
         )
-    matrix, sigma = whitening_matrix(covariance), float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
+    matrix = whitening_matrix(covariance)
+    sigma = float(np.sqrt(np.mean(np.diag(covariance).real) / 2))
     return sigma * matrix, sigma

@@ -169,15 +169,14 @@ def _reconstruct(
         kspace, coils, prior, start = arrays
         encoding = CartesianEncoding(coils, mask, sigma)
         prior = prior_from_data(model, kspace, coils, mask) if prior is None else prior
-        samples, shape = encoding.from_kspace(kspace / sigma), (*encoding.plane, len(model.names))
+        samples = encoding.from_kspace(kspace / sigma)
+        shape = (*encoding.plane, len(model.names))
         mean = jnp.broadcast_to(prior.mean, shape)
         empty_maps = mean.at[..., M0].set(0)
 
         def fit(prior: Prior, first: Array, tolerance: Array) -> Reconstruction:
-            objective, steering = (
-                Objective(model, encoding, samples, prior),
-                optax.with_extra_args_support(optimizer),
-            )
+            objective = Objective(model, encoding, samples, prior)
+            steering = optax.with_extra_args_support(optimizer)
             last = minimise(objective, first.reshape(-1, shape[-1]), steering, tolerance, max_iterations)
             theta = wrap_periodic(model, last.theta.reshape(shape), mean)
             return Reconstruction(

@@ -47,7 +47,8 @@ class Objective(eqx.Module):
 
     def __init__(self, model: SignalModel, encoding: Encoding, samples: Samples, prior: Prior) -> None:
         self.model, self.encoding, self.samples = model, encoding, samples
-        self.prior, self.pooled_prior = VoxelPrior.of(prior, encoding.plane).flattened(), prior.pooled()
+        self.prior = VoxelPrior.of(prior, encoding.plane).flattened()
+        self.pooled_prior = prior.pooled()
 
     def voxel_blocks(self, local: Linearisation) -> Float[Array, "N P P"]:
         own = local.information(self.encoding.density[None]) * self.encoding.sensitivity[:, None, None]

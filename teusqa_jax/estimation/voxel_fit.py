@@ -218,7 +218,8 @@ def fit(
     notes += _voxel_notes(samples.lost, ~(found.converged | undetermined)[in_tissue], is_negative & magnitude)
 
     theta, support = samples.as_map(found.theta), samples.as_map(in_tissue, False)
-    maps, sd = roles.estimated_maps(theta), roles.sd_maps(theta, samples.as_map(found.variance))
+    maps = roles.estimated_maps(theta)
+    sd = roles.sd_maps(theta, samples.as_map(found.variance))
     if magnitude:
         maps["M0"] = np.abs(maps["M0"])
     if offset:

@@ -63,7 +63,9 @@ class _VoxelCost(eqx.Module):
     def __init__(
         self, objective: Objective, point: Point, system: NewtonSystem, step: Array, damping: Array
     ) -> None:
-        sensitivity, density, local = objective.encoding.sensitivity, objective.encoding.density, point.local
+        sensitivity = objective.encoding.sensitivity
+        density = objective.encoding.density
+        local = point.local
         on_basis = system.information.to_images(in_single_precision(step.T))
         aliasing = system.information.normal(on_basis) - in_single_precision(sensitivity) * on_basis
         aliasing = _matrix_product(

@@ -78,7 +78,8 @@ def map_over_devices(
     """
     mesh = Mesh(np.array(working_devices()), ("items",))
     size = size or -(-len(items) // mesh.size) * mesh.size
-    split, replicated = NamedSharding(mesh, PartitionSpec("items")), NamedSharding(mesh, PartitionSpec())
+    split = NamedSharding(mesh, PartitionSpec("items"))
+    replicated = NamedSharding(mesh, PartitionSpec())
 
     def placed(tree: PyTree, sharding: NamedSharding) -> PyTree:
         def place(leaf: np.ndarray) -> jax.Array:

@@ -6,7 +6,7 @@ for a reduction over a leading axis.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -53,3 +53,26 @@ def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
         return jnp.where(is_pivot[:, None] > 0, pivot_row, other_rows)
 
     return jax.lax.fori_loop(0, len(blocks), eliminate, blocks)
+
+
+def block_cholesky(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
+    """Each voxel's lower Cholesky factor.
+
+    On a CPU, a batched LAPACK call waits for XLA's threads while it holds one of them. Two such calls that do
+    not depend on each other can thus hang a program, so small blocks stay away from LAPACK.
+    """
+    rows = jnp.arange(len(blocks))[:, None]
+
+    def take_column(rest: Array, j: Int[Array, ""]) -> tuple[Array, Array]:
+        column = jnp.where(rows >= j, rest[:, j], 0) * jax.lax.rsqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    return jax.lax.scan(take_column, blocks, jnp.arange(len(blocks)))[1].swapaxes(0, 1)
+
+
+def on_matrices(
+    function: Callable[[Array], Array], matrices: Float[Array, "... P P"]
+) -> Float[Array, "... P P"]:
+    """A function of blocks, applied to matrices that have their voxels first, or no voxels at all."""
+    blocks = jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
+    return jnp.moveaxis(function(blocks), -1, 0).reshape(matrices.shape)

@@ -69,9 +69,11 @@ def resolution(filled: Bool[np.ndarray, "N1 N2"] | None, readout_share: float | 
 
 def resolution_lines(acquired: Record) -> list[str]:
     """`resolution` in words, unless it is the nominal one."""
-    share, axes = acquired["kspace_share"], " × ".join(str(percent(part)) for part in acquired["axis_share"])
+    share = acquired["kspace_share"]
+    axes = " × ".join(str(percent(part)) for part in acquired["axis_share"])
     text = (
-        f"Resolution: {percent(share)} of k-space is acquired ({axes} along the axes). The rest is "
-        f"zero-filled, which blurs the maps over {1 / share:.2f} voxels and lowers their noise"
+        f"Resolution: the lines reach {percent(share)} of k-space ({axes} along the axes), and the rest is "
+        f"filled with zeros. One resolved element has the volume of {1 / share:.2f} voxels.\nThat blur "
+        "lowers the noise and adds bias, so compare only with scans of the same resolution."
     )
     return [text] if share < 1 else []

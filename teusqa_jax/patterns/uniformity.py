@@ -37,7 +37,8 @@ def _discrepancy(mask: Array) -> Array:
     # Every term is positive; the textbook sum over pairs of points cancels to a few digits.
     share = jnp.pad(mask.cumsum(0).cumsum(1).cumsum(2) / mask.sum(), ((1, 0),) * 3)
     edges = [np.concatenate([[0], (np.arange(size) + 0.5) / size, [1]]) for size in mask.shape]
-    widths, middles = [np.diff(edge) for edge in edges], [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    widths = [np.diff(edge) for edge in edges]
+    middles = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
     within = 1 / 27 - np.prod([width @ middle**2 for width, middle in zip(widths, middles, strict=True)])
     volume, expected = (
         functools.reduce(jnp.multiply, jnp.ix_(*(jnp.asarray(axis, float) for axis in axes)))

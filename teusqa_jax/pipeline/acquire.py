@@ -26,10 +26,8 @@ class Acquisition:
 def acquire(scan: Scan, key: Seed) -> Acquisition:
     """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
     table, generator = schedule(scan.model, scan.mask), host_generator(key)
-    theta, coils = (
-        scan.theta.reshape(-1, *scan.theta.shape[-3:]),
-        scan.coils.reshape(-1, *scan.coils.shape[-3:]),
-    )
+    theta = scan.theta.reshape(-1, *scan.theta.shape[-3:])
+    coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])
     colouring = np.linalg.inv(scan.whitening)
     lines = np.zeros((len(theta), len(table["k1"]), len(colouring)), np.complex64)
     for row, voxels, sensitivities in zip(lines, theta, coils, strict=True):

@@ -135,18 +135,14 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
         estimator=method.estimator,
     )
     held = jnp.zeros(mask.shape[1:], bool) if found.held is None else found.held
-    encoding, used_prior = (
-        CartesianEncoding(coils, mask, sigma, filled),
-        holding_empty(model, prior, found.held),
-    )
+    encoding = CartesianEncoding(coils, mask, sigma, filled)
+    used_prior = holding_empty(model, prior, found.held)
     variance = _variance(model, found.theta, encoding, used_prior, method.tile)
     variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
     region_variance = jnp.zeros((0, 0))
     if data.region is not None:
-        system, roles = (
-            PosteriorSystem(model, found.theta, encoding, used_prior, _SD_RANK),
-            Roles.of(model.parameters, method.known),
-        )
+        system = PosteriorSystem(model, found.theta, encoding, used_prior, _SD_RANK)
+        roles = Roles.of(model.parameters, method.known)
         region_variance = variance_of_sums(
             system, roles, found.theta, jnp.where(held, -1, data.region), method.regions
         )
@@ -192,7 +188,7 @@ def _variance(
         rank=_SD_RANK,
         tolerance=_SD_TOLERANCE,
         max_steps=_SD_STEPS,
-        estimator=False,
+        with_bias=False,
     )
     return jnp.where(draws.converged, drawn_variance(draws.unaliased, jnp.mean(draws.aliasing, 0)), jnp.nan)
 

@@ -66,6 +66,7 @@ class Volume(Report):
     affine: Float[np.ndarray, "4 4"]
     unexplained: float
     warnings: tuple[str, ...]
+    _units: dict[str, str]
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -104,7 +105,11 @@ class Volume(Report):
     def _tables(self) -> list[Table]:
         numbers = self._numbers()
         rows = [[name, numbers["median"][name], numbers["median_sd"][name]] for name in self.sd]
-        return [[["in tissue", "median", "median SD"], *rows], *region_tables(self.regions)] if rows else []
+        return (
+            [[["in tissue", "median", "median SD"], *rows], *region_tables(self.regions, self._units, "mean")]
+            if rows
+            else []
+        )
 
 
 def assemble(
@@ -181,6 +186,7 @@ def assemble(
         affine=raw.affine,
         unexplained=evidence.unexplained,
         warnings=(*raw.warnings, *notes, *_slice_notes(records), *judge(evidence, roles)),
+        _units={parameter.name: parameter.unit for parameter in roles.parameters},
     )
 
 

@@ -82,7 +82,8 @@ def ratio_boxes(results: MonteCarlo | Sequence[MonteCarlo], parameter: str, ax: 
     Returns:
         The axes.
     """
-    ax, listed = axes_or_new(ax), [results] if isinstance(results, MonteCarlo) else list(results)
+    ax = axes_or_new(ax)
+    listed = [results] if isinstance(results, MonteCarlo) else list(results)
     require_choice("parameter", parameter, listed[0].ratios)
     patterns = [result.predicted.scan.pattern for result in listed]
     ax.axhspan(0.85, 1.15, color="0.92")

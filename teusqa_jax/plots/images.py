@@ -75,11 +75,9 @@ def three_planes(
         raise InputError(
             f"Three planes need a volume, but the map is {shape_text(shown.shape)}. Use parameter_map."
         )
-    axes, limits, labels = (
-        new_axes(3) if axes is None else axes,
-        _range(shown, name, None),
-        ("FE", "N1", "N2"),
-    )
+    axes = new_axes(3) if axes is None else axes
+    limits = _range(shown, name, None)
+    labels = ("FE", "N1", "N2")
     for normal, ax in enumerate(axes):
         down, across = (axis for axis in range(3) if axis != normal)
         _draw(

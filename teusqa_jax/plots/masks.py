@@ -30,7 +30,8 @@ def pattern_pies(
     wedges, contrasts, most = [], [], patch.sum(0).max()
     for i, j in np.argwhere(patch.any(0)):
         taken = np.flatnonzero(patch[:, i, j])
-        angles, radius = np.linspace(90, 450, len(taken) + 1), 0.47 * np.sqrt(len(taken) / most)
+        angles = np.linspace(90, 450, len(taken) + 1)
+        radius = 0.47 * np.sqrt(len(taken) / most)
         wedges += [
             Wedge((columns.start + j, rows.start + i), radius, *angles[n : n + 2]) for n in range(len(taken))
         ]

@@ -86,11 +86,9 @@ class DrawTally:
 
         That also removes the bias of taking the root of a noisy variance.
         """
-        count, unaliased, aliasing = (
-            len(self._in_roi),
-            self._unaliased[self._roi],
-            self._aliasing_sum[self._roi],
-        )
+        count = len(self._in_roi)
+        unaliased = self._unaliased[self._roi]
+        aliasing = self._aliasing_sum[self._roi]
         with_all = np.sqrt(drawn_variance(unaliased, aliasing / count)).sum(0)
         without_one = np.array(
             [

@@ -18,7 +18,9 @@ from .region_means import Regions, region_tables
 from .solve import solve_regions
 from .unaliased import g_factor_of
 
-STAND_IN = "The small grid only stands in for the matrix. Confirm the scan you choose with grid 'full'."
+STAND_IN = (
+    "The small grid only stands in for the matrix. Confirm the scan you choose at full size (--grid full)."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -123,7 +125,8 @@ class Evaluation(Report):
     def g_factor(self) -> Float[np.ndarray, "*FE n1 n2 P"]:
         """The posterior SD over that of full sampling and over √R, ([FE,] n1, n2, P)."""
         scan, problem = self.scan, self._problem
-        variance, acceleration = self.variance.reshape(problem.theta.shape), np.asarray(self.acceleration)
+        variance = self.variance.reshape(problem.theta.shape)
+        acceleration = np.asarray(self.acceleration)
         # Zero-filling lowers the noise by the share that is acquired, and so does the R inside that share.
         acceleration = acceleration * self.resolution["kspace_share"] ** 2
         arrays = problem.theta, problem.coils, np.asarray(scan.sigma), problem.prior
@@ -168,21 +171,26 @@ class Evaluation(Report):
         if any(scan.invalid.values()):
             lost = np.count_nonzero(scan.tissue.roi) - scan.roi.sum()
             counts = ", ".join(f"{count} {name}" for name, count in scan.invalid.items())
-            lines.append(f"Invalid map values, set to the prior mean: {counts}; the ROI loses {lost} voxels")
+            where = f"the ROI loses {lost} voxels" if lost else "none is in the ROI"
+            lines.append(
+                f"Map values that are missing or not valid, as in air, take the prior mean: {counts}; {where}"
+            )
         return lines
 
     def _tables(self) -> list[Table]:
         reported = [parameter for _, parameter in self.scan.roles.reported]
         title = f"on {shape_text(self.grid)}" if self._check else ""
-        rows: list[list[object]] = [
-            [title, "η (1/s)", "CV or SD", "MAP scatter", "MAP bias", "prior's share"]
-        ]
+        rows: list[list[object]] = [[title, "η (1/s)", "CV or SD", "scatter", "bias", "prior's share"]]
         for parameter in reported:
             name = parameter.name
             errors = (self.cv | self.sd)[name], self.estimator_sd[name], self.bias[name]
             shown = [error_text(parameter, value) for value in errors]
             rows.append([name, eta_text(vars(self), name), *shown, percent(self.prior_share[name])])
-        return [*self._check_tables(reported), rows, *region_tables(self.regions)]
+        return [
+            *self._check_tables(reported),
+            rows,
+            *region_tables(self.regions, {p.name: p.unit for p in reported}, "true"),
+        ]
 
     def _check_tables(self, reported: list[Parameter]) -> list[Table]:
         if not (check := self._check):

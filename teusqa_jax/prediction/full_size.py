@@ -112,9 +112,9 @@ def _bounded_solution(problem: Problem, tolerance: float, key: Seed) -> Solution
 
 def _mean_unaliased_sd(problem: Problem) -> Float[np.ndarray, " P"]:
     inside = np.argwhere(problem.roi)
-    slices, rows, columns = inside[
-        np.random.default_rng(0).permutation(max(len(inside), _VOXELS))[:_VOXELS] % len(inside)
-    ].T
+    # Always as many, so that the code is compiled once: a small ROI is repeated.
+    chosen = np.random.default_rng(0).permutation(max(len(inside), _VOXELS))[:_VOXELS] % len(inside)
+    slices, rows, columns = inside[chosen].T
     sensitivity = np.sum(np.abs(problem.coils[slices, :, rows, columns] / problem.scan.sigma) ** 2, 1)
     weights = sensitivity[:, None] * problem.mask.mean((1, 2))
     prior = problem.prior.select(lambda maps: maps[slices, rows, columns])

@@ -351,7 +351,8 @@ def _per_slice(
 
 def _fisher(model: SignalModel, one: _Slice) -> Array:
     voxels, count = one.theta.shape
-    coils, psf = one.encoding.coils.reshape(-1, voxels).T, one.encoding.point_spread(one.encoding.plane)
+    coils = one.encoding.coils.reshape(-1, voxels).T
+    psf = one.encoding.point_spread(one.encoding.plane)
     no_prior = jnp.zeros((voxels, count, count), one.theta.dtype)
     return symmetric(
         upper_fisher(linearise(model, one.theta), coils, psf, jnp.ones_like(one.theta), no_prior)

@@ -4,6 +4,8 @@ A region's sum changes by aᵀ·δθ, where a holds each of its voxels' derivati
 variance is aᵀ·Σ·a, which takes one solve for each region and parameter. Slices are independent, and add.
 """
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,11 +103,15 @@ def describe_regions(
     }
 
 
-def region_tables(regions: Regions) -> list[Table]:
-    """A table of the regions' means and SDs, if there are any. A dash is an SD that could not be found."""
+def region_tables(regions: Regions, units: Mapping[str, str], kind: str) -> list[Table]:
+    """A table of the regions' means and SDs, if there are any. A dash is an SD that could not be found.
+
+    Args:
+        kind: What the means are, for the heading.
+    """
     names = list(next(iter(regions.values()))["mean"]) if regions else []
     rows: list[list[object]] = [["region", "voxels"]]
-    rows[0] += [title for name in names for title in (f"mean {name}", "its SD")]
+    rows[0] += [title for name in names for title in (f"{kind} {name} ({units[name]})", "SD of the mean")]
     for label, region in regions.items():
         rows.append([label, region["voxels"]])
         for name in names:

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..checks import namespace
-from ..encoding.base import Encoding
+from ..encoding.base import Encoding, NoiseSource, NormalOperator
 from ..models.base import SignalModel
 from ..models.layout import M0_REAL, m0_part
+from ..numerics.batching import unstacked
 from ..numerics.randomness import random_signs
 from ..numerics.voxelwise import block_product, in_single_precision
 from ..scan.prior import Prior
@@ -69,16 +70,17 @@ def draw_posterior(
     rank: int,
     tolerance: ArrayLike,
     max_steps: int | Int[Array, ""],
-    estimator: bool = True,
+    with_bias: bool = True,
 ) -> Draws:
     """One round of draws for one slice. Call it under `compiled`.
 
     Args:
         rank: How many temporal directions to keep.
         tolerance: That of each solve.
-        estimator: Whether to find `from_prior` and `bias`, which takes two more solves, or leave them zero.
+        with_bias: Whether to find `from_prior` and `bias`, which takes two more solves, or leave them zero.
     """
-    voxels, system = theta.reshape(-1, theta.shape[-1]), PosteriorSystem(model, theta, encoding, prior, rank)
+    voxels = theta.reshape(-1, theta.shape[-1])
+    system = PosteriorSystem(model, theta, encoding, prior, rank)
     preconditioner, single_prior = jax.tree.map(in_single_precision, (system.block_covariance, system.prior))
     probe_scale = in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T
     pull = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
@@ -87,7 +89,7 @@ def draw_posterior(
         parts[_RightSide.FILLED_DRAW] = system.filled
         # The zeros pull the signal's finest detail to zero, which is the blur.
         pull -= system.filled(in_single_precision(m0_part(voxels)).T)
-    sources = {kind: part.normal.noise_source() for kind, part in parts.items()}
+    sources = dict(zip(parts, _noise_sources([part.normal for part in parts.values()]), strict=True))
 
     def right_side(kind: Int[Array, ""], key: PRNGKeyArray) -> Float[Array, "P N"]:
         white = random_signs(jax.random.fold_in(key, 1), pull.shape)
@@ -125,7 +127,7 @@ def draw_posterior(
         )
         return so_far, (solved.solution, block_product(preconditioner, right))
 
-    extras = [_RightSide.BIAS, _RightSide.PRIOR_NOISE] if estimator else []
+    extras = [_RightSide.BIAS, _RightSide.PRIOR_NOISE] if with_bias else []
     kinds = jnp.array([int(kind) for kind in (_RightSide.PROBE, *extras, *sorted([*parts] * draws))])
     (steps, converged), (solutions, without_aliasing) = jax.lax.scan(
         solve, (jnp.zeros((), int), jnp.array(True)), (kinds, jax.random.split(key, len(kinds)))
@@ -135,7 +137,7 @@ def draw_posterior(
         return array.swapaxes(-1, -2).reshape(*array.shape[:-2], *theta.shape).astype(theta.dtype)
 
     from_prior = bias = jnp.zeros_like(theta)
-    if estimator:
+    if with_bias:
         # As for the variance: the part without aliasing is known, and the draw supplies the rest.
         expected = jnp.sum(jnp.einsum("ijn,njk->ikn", preconditioner, single_prior.root) ** 2, 1)
         drawn = (
@@ -146,15 +148,23 @@ def draw_posterior(
     c, delta = without_aliasing[first:], (solutions - without_aliasing)[first:]
     aliasing = delta[:draws] ** 2
     if system.filled is not None:
-        share = jnp.sum(system.filled.blocks[M0_REAL, M0_REAL]) / jnp.sum(
-            system.information.blocks[M0_REAL, M0_REAL]
+        of_zeros, of_all = (
+            part.blocks[M0_REAL, M0_REAL].sum() for part in (system.filled, system.information)
         )
-        share = jnp.nan_to_num(share)
+        share = jnp.nan_to_num(of_zeros / of_all)
         aliasing += 2 * (share * (c * delta)[:draws] - (1 - share) * (c * delta)[draws:])
         unaliased -= jnp.einsum(
             "ijn,jkn,kin->in", system.block_covariance, system.filled.blocks, system.block_covariance
         )
     return Draws(as_maps(unaliased), as_maps(aliasing), from_prior, bias, converged, steps)
+
+
+def _noise_sources(operators: list[NormalOperator]) -> list[NoiseSource]:
+    """In turn: each is a batched LAPACK call, and `block_cholesky` tells why two must not overlap."""
+    if len(operators) == 1:
+        return [operators[0].noise_source()]
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *operators)
+    return unstacked(jax.lax.map(lambda operator: operator.noise_source(), batch))
 
 
 def drawn_variance(unaliased: ArrayLike, mean_aliasing: ArrayLike) -> Array:

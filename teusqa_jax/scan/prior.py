@@ -11,6 +11,7 @@ from ..checks import is_traced, namespace, require_finite, require_positive_defi
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import entries
+from ..numerics.voxelwise import block_inverse, on_matrices
 
 # In units of the RMS of M0. Five SDs then cover an object that fills a 600th of the field of view.
 _M0_SPREAD = 5.0
@@ -90,7 +91,7 @@ class Prior(eqx.Module):
         # M0 may be in any unit, so it is the correlation matrix that is inverted.
         sd = jnp.sqrt(self.variance)
         rows, columns = sd[..., :, None], sd[..., None, :]
-        return jnp.linalg.inv(self.covariance / columns / rows) / columns / rows
+        return on_matrices(block_inverse, self.covariance / columns / rows) / columns / rows
 
     def holding(self, values: Mapping[int, Float[ArrayLike, "..."]]) -> "Prior":
         """A copy that holds some entries of theta at given values, so that they are no longer estimated.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..models.layout import M0
-from ..numerics.voxelwise import block_product
+from ..numerics.voxelwise import block_cholesky, block_product, on_matrices
 from .prior import KNOWN_SD, Prior
 
 
@@ -33,7 +33,7 @@ class VoxelPrior(eqx.Module):
             mean=jnp.broadcast_to(prior.mean, (*space, count)),
             sd=jnp.broadcast_to(jnp.sqrt(prior.variance), (*space, count)),
             precision=jnp.broadcast_to(precision, (*space, count, count)),
-            root=jnp.broadcast_to(jnp.linalg.cholesky(precision), (*space, count, count)),
+            root=jnp.broadcast_to(on_matrices(block_cholesky, precision), (*space, count, count)),
         )
 
     def rearranged(self, arrange: Callable[[Array], Array]) -> "VoxelPrior":

@@ -55,7 +55,8 @@ def kspace_from_finer(
 ) -> Complex[np.ndarray, "Q C N1 N2"]:
     """The fully sampled, noise-free k-space of one slice on the scan's matrix."""
     plane = theta.shape[0], theta.shape[1]
-    fine_coils, centre = np.moveaxis(_interpolated(coils, plane), 0, -1), centre_slices(plane, scan.plane)
+    fine_coils = np.moveaxis(_interpolated(coils, plane), 0, -1)
+    centre = centre_slices(plane, scan.plane)
     first, second = (_origin_shift(*sizes) for sizes in zip(plane, scan.plane, strict=True))
     kspace = []
     for image in np.asarray(_images_of(scan.model, theta)):

@@ -200,7 +200,8 @@ def measure(
     """Set the moments of `runs` runs beside their prediction."""
     scan = predicted.scan
     variance, error = np.full((2, scan.roi.size // np.prod(scan.plane), *tally.mean.shape[1:]), np.nan)
-    variance[roi_slices(scan)], error[roi_slices(scan)] = tally.squares / (runs - 1), tally.mean
+    variance[roi_slices(scan)] = tally.squares / (runs - 1)
+    error[roi_slices(scan)] = tally.mean
     variance, error = variance.reshape(scan.theta.shape), error.reshape(scan.theta.shape)
 
     named = scan.roles.named

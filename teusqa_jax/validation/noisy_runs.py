@@ -8,7 +8,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
@@ -60,19 +60,18 @@ def noisy_runs(
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
     labels, region = regions_of(scan)
     region, total = region.reshape(-1, *scan.plane)[chosen], runs * len(chosen)
-    no_sums = np.zeros((len(chosen), len(labels), len(scan.roles.reported)))
-    identity, no_errors = fingerprint(model, truth, coils, weights, settings), np.zeros_like(truth)
+    identity = fingerprint(model, truth, coils, weights, settings)
+    sums = len(chosen), len(labels), len(scan.roles.reported)
     fresh = Tally(
-        identity,
-        0,
-        0,
-        no_errors,
-        no_errors.copy(),
-        estimator,
-        0,
-        fingerprint(region),
-        no_sums,
-        no_sums.copy(),
+        fingerprint=identity,
+        done=0,
+        not_converged=0,
+        mean=np.zeros_like(truth),
+        squares=np.zeros_like(truth),
+        estimator=estimator,
+        labels=fingerprint(region),
+        region_mean=np.zeros(sums),
+        region_squares=np.zeros(sums),
     )
     tally = fresh if resume is None else _resumed(resume, fresh, runs, total)
 
@@ -108,29 +107,40 @@ def noisy_runs(
     size = items_per_round(slice_bytes(len(weights), channels, scan.plane), total)
     for first in range(tally.done, total, size):
         jobs = [divmod(job, len(chosen)) for job in range(first, min(first + size, total))]
-        items, shared = (
-            [noisy_slice(*job) for job in jobs],
-            (model, fitted, np.asarray(scan.sigma), max_iterations, estimator),
-        )
+        items = [noisy_slice(*job) for job in jobs]
+        shared = (model, fitted, np.asarray(scan.sigma), max_iterations, estimator)
         if single_precision:
             items, shared = jax.tree.map(_to_single_precision, (items, shared))
         with jax.enable_x64(False) if single_precision else contextlib.nullcontext():
             found = map_over_devices(_one_run, items, *shared, size=size)
-        tally, held = copy.deepcopy(tally), tally.held
-        for result, (run, index) in zip(found, jobs, strict=True):
-            error = np.asarray(wrap_periodic(model, result.theta - truth[index], 0))
-            add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
-            if tally.region_mean is not None and tally.region_squares is not None:
-                sums = region_sums(
-                    scan.roles.reported_values(truth[index] + error), region[index], len(labels)
-                )
-                add_in_place(sums, run + 1, tally.region_mean[index], tally.region_squares[index])
-            held += 0 if result.held is None else int(np.sum(result.held & in_roi[index]))
-        not_converged = tally.not_converged + sum(not result.converged for result in found)
-        tally = dataclasses.replace(tally, done=first + len(jobs), not_converged=not_converged, held=held)
+        tally = _with_results(tally, scan, found, truth, region, in_roi)
         if on_checkpoint:
             on_checkpoint(tally)
     return tally
+
+
+def _with_results(
+    tally: Tally,
+    scan: Scan,
+    results: list[Reconstruction],
+    truth: Float[np.ndarray, "S N1 N2 P"],
+    region: Int[np.ndarray, "S N1 N2"],
+    in_roi: Bool[np.ndarray, "S N1 N2"],
+) -> Tally:
+    """A copy of the tally with the next results added. The arrays are those of the slices with some ROI."""
+    tally, held = copy.deepcopy(tally), tally.held
+    for job, result in enumerate(results, tally.done):
+        run, index = divmod(job, len(truth))
+        error = np.asarray(wrap_periodic(scan.model, result.theta - truth[index], 0))
+        add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
+        if tally.region_mean is not None and tally.region_squares is not None:
+            values = scan.roles.reported_values(truth[index] + error)
+            sums = region_sums(values, region[index], tally.region_mean.shape[1])
+            add_in_place(sums, run + 1, tally.region_mean[index], tally.region_squares[index])
+        if result.held is not None:
+            held += int(np.sum(result.held & in_roi[index]))
+    not_converged = tally.not_converged + sum(not result.converged for result in results)
+    return dataclasses.replace(tally, done=tally.done + len(results), not_converged=not_converged, held=held)
 
 
 def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:

@@ -127,10 +127,8 @@ def retest(
             bias = None if value is None else sum(medians.values()) / (2 * value) - 1
             region = {"parameter": name, "label": label, "voxels": int(inside.sum())}
             regions.append(region | medians | {"nominal": value, "bias": bias})
-        cv[name], freedom[name] = (
-            float(np.std((a - b)[usable] / scale[usable], ddof=1) / np.sqrt(2)),
-            usable.sum() - 1,
-        )
+        cv[name] = float(np.std((a - b)[usable] / scale[usable], ddof=1) / np.sqrt(2))
+        freedom[name] = usable.sum() - 1
         if not cv[name]:
             raise InputError(f"The two {name} maps are identical in the ROI. Give two separate scans.")
         if name in predicted_cv:

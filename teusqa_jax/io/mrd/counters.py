@@ -81,7 +81,8 @@ def number_contrasts(
                 "the protocol, or name the counters that make up the contrast (--counters)."
             )
         if fitting[:1] == [math.prod(without)]:
-            sizes, values = without, [np.searchsorted(u, v) for u, v in zip(used, values, strict=True)]
+            sizes = without
+            values = [np.searchsorted(u, v) for u, v in zip(used, values, strict=True)]
             notes.append(
                 f"In {file.path} {found}. They are taken as consecutive, as the protocol has no more."
             )

@@ -37,7 +37,8 @@ def extents(
     def fits(extent: np.ndarray) -> bool:
         return bool(kept[chosen].min() > 0 and extent[chosen].min() >= 0 and extent[chosen].max() <= samples)
 
-    as_stored, along_k = placed(np.where(is_reversed, count - 1 - centre, centre)), placed(centre)
+    as_stored = placed(np.where(is_reversed, count - 1 - centre, centre))
+    along_k = placed(centre)
     candidates = [extent for extent in (as_stored, along_k) if fits(extent)]
     if not candidates:
         raise InputError(
