@@ -23,6 +23,7 @@ from .inputs import EstimatorOption, GridOption, PatternOptions, SubjectOptions,
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, progress, run_record
 
+_DEMO_MATRIX = "32x32"
 _MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
 
 
@@ -186,10 +187,10 @@ def demo(output: OutputOptions) -> None:
     """Compare the six patterns on a built-in phantom. Writes a table and figures, by default in ./demo."""
     output.out = output.out or Path("demo")
     output.claim("cv.png", "pattern.png")
-    compare(
-        SubjectOptions(), SequenceOptions(), PatternOptions(acceleration="1x1,2x2,4x4,8x4"), output, "full"
-    )
+    subject, patterns = SubjectOptions(matrix=_DEMO_MATRIX), PatternOptions(acceleration="1x1,2x2,4x4,8x4")
+    # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
+    compare(subject, SequenceOptions(), patterns, output, grid=_DEMO_MATRIX)
     if output.folder:
-        scan, _ = SubjectOptions().scan(tq.IPFSE(), PatternOptions(), output)
-        figures.prediction(output, tq.evaluate(scan, "full"))
+        scan, _ = subject.scan(tq.IPFSE(), PatternOptions(), output)
+        figures.prediction(output, tq.evaluate(scan, scan.plane))
         figures.pattern(output, scan.mask)
