@@ -27,10 +27,16 @@ def vials(data):
 @pytest.mark.parametrize(
     ("options", "seconds", "t1", "t2"),
     [
-        ("--pattern regular --acceleration 1x1", 167247.872, 10.6553, 10.1705),
-        ("--pattern treg --acceleration 8x4", 5226.496, 5.39580, 5.01821),
+        ("--pattern regular --acceleration 1x1 --grid 24x24", 167247.872, 10.6553, 10.1705),
+        ("--pattern treg --acceleration 8x4 --grid 24x24", 5226.496, 5.39580, 5.01821),
         ("--pattern regular --acceleration 1x1 --grid full", 167247.872, 10.7802, 10.0452),
-        ("--pattern treg --acceleration 8x4 --grid full", 5226.496, 5.46361, 4.96167),
+        pytest.param(
+            "--pattern treg --acceleration 8x4 --grid full",
+            5226.496,
+            5.46361,
+            4.96167,
+            marks=pytest.mark.release,
+        ),
     ],
 )
 def test_the_vials_give_the_independent_values(teusqa, vials, options, seconds, t1, t2):
@@ -41,7 +47,7 @@ def test_the_vials_give_the_independent_values(teusqa, vials, options, seconds, 
 
 
 def test_compare_finds_the_papers_best_and_worst(teusqa, vials):
-    rows = teusqa.json("compare", *vials, "--acceleration 8x4 --out c")["results"]
+    rows = teusqa.json("compare", *vials, "--acceleration 8x4 --grid 24x24 --out c")["results"]
     ranked = [row["pattern"] for row in sorted(rows, key=lambda row: -row["eta"]["T1"])]
     # The paper says nothing of the order in between, which the small grid also gets wrong.
     assert (ranked[0], ranked[-2:]) == ("halton", ["sreg", "regular"])
