@@ -58,5 +58,6 @@ def test_magnitudes_are_recognised_however_they_were_saved():
             found = tq.fit(model, images, known={"T2": 70})
         assert found.magnitude == (images is not signed)
         np.testing.assert_allclose(found.maps["T1"][1:], 900, rtol=1e-3)
-    with pytest.warns(tq.ResultWarning, match="40 voxel.s. have negative samples|fit is poor"):
+    with pytest.warns(tq.ResultWarning) as caught:
         tq.fit(model, signed, magnitude=True, known={"T2": 70})
+    assert any("40 voxel(s) have negative samples" in str(warning.message) for warning in caught)
