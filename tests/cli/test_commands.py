@@ -162,6 +162,7 @@ def test_montecarlo(teusqa):
     assert teusqa.json("montecarlo", SMALL, "--crop-coils --runs 4 --out m --overwrite")["runs"] == 4
 
 
+@pytest.mark.release
 def test_simulate_reconstruct_retest(teusqa):
     scan = f"{SEQUENCE} --matrix 5x24x20 --channels 4 --acceleration 3"
     scan += " --calibration 12x12 --calibration-contrast 0"

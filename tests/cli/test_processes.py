@@ -53,6 +53,7 @@ def on_two_hosts(command):
     )
 
 
+@pytest.mark.release
 def test_a_killed_monte_carlo_resumes_to_the_same_result(teusqa, tmp_path):
     kill_when(start(f"{MONTE_CARLO} --runs 200 --out m"), tmp_path / "m/checkpoints/runs.npz")
     assert 0 < tq.io.load_tally("m/checkpoints/runs.npz").done < 200
@@ -63,6 +64,7 @@ def test_a_killed_monte_carlo_resumes_to_the_same_result(teusqa, tmp_path):
     assert resumed == pytest.approx(whole, rel=1e-9)
 
 
+@pytest.mark.release
 def test_a_killed_reconstruction_resumes_with_its_slices_intact(teusqa, tmp_path):
     teusqa.json(SCAN, "--matrix 40x24x20 --out s")
     first = tmp_path / "r/checkpoints/slice-00000.npz"

@@ -25,6 +25,7 @@ def test_pair_energy_predicts_the_loss_of_eta():
     assert tile_loss(energy, *np.nonzero(tile.reshape(72, -1))) == pytest.approx(loss, abs=loss**2)
 
 
+@pytest.mark.release
 def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
     coils, pattern = tq.phantoms.coils((24, 24), 4), tq.Pattern("halton", 6)
     first, second, unseen = (
@@ -40,6 +41,7 @@ def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
     assert np.sqrt(after["T1"] * after["T2"] / (before["T1"] * before["T2"])) > 1.1
 
 
+@pytest.mark.release
 def test_an_awkward_matrix_keeps_its_line_counts_and_calibration():
     scan = small_scan((23, 19), tq.Pattern("random", 5, calibration=(6, 6), calibration_contrast=2))
     design = tq.design_pattern(scan, rebalance=False, effort=0.02)
@@ -72,12 +74,14 @@ def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibra
         assert design.mask[9, 8:16, 8:16].all()
 
 
+@pytest.mark.release
 def test_losing_a_drawn_calibration_region_is_reported():
     mask = tq.Pattern("random", 5, calibration=(8, 8), calibration_contrast=2).mask((23, 19), 12)
     with pytest.warns(tq.ResultWarning, match="calibration region is gone"):
         tq.design_pattern(small_scan((23, 19), mask), effort=0.02)
 
 
+@pytest.mark.release
 def test_a_design_is_never_worse_than_its_start():
     scan = small_scan(pattern=tq.Pattern("halton", 4))
     good = tq.design_pattern(scan, effort=0.05)

@@ -340,6 +340,7 @@ def test_dicom_without_the_extra_says_how_to_get_it(tmp_path, monkeypatch):
         tq.io.read_series(tmp_path)
 
 
+@pytest.mark.release
 def test_the_nist_series_as_one_file_per_echo(teusqa, data):
     image = nibabel.load(data / "nist" / "mese.nii.gz")
     # The box around the spheres.

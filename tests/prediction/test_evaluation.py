@@ -107,9 +107,9 @@ def test_matrix_free_agrees_with_exact(model, pattern):
 
 def test_matrix_free_takes_a_nearly_singular_mask():
     scan = small_scan(pattern=tq.Pattern("halton", 3, elliptical=True), snr=10)
-    exact, drawn = (
-        tq.evaluate(scan, estimator="map", method=m, tolerance=0.08) for m in ("exact", "matrix-free")
-    )
+    with pytest.warns(tq.ResultWarning, match="rests on the prior"):
+        exact = tq.evaluate(scan, estimator="map")
+        drawn = tq.evaluate(scan, estimator="map", method="matrix-free", tolerance=0.08)
     assert drawn.converged
     assert_within_its_error_bar(drawn, exact.eta)
 

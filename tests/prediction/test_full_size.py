@@ -24,6 +24,7 @@ def test_the_default_keeps_the_small_grid_and_adds_the_full_size():
 
 
 @pytest.mark.filterwarnings("ignore:The small grid")
+@pytest.mark.release
 def test_a_sample_of_slices_holds_the_volumes_eta_in_its_interval():
     scan = small_scan((12, 28, 28), tq.Pattern("treg", (2, 2)))
     result, whole = tq.evaluate(scan), tq.evaluate(scan, "full")

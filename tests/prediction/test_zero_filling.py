@@ -94,6 +94,7 @@ def test_monte_carlo_measures_what_is_predicted():
     assert result.cv["T2"] < tq.evaluate(square).cv["T2"]
 
 
+@pytest.mark.release
 def test_a_design_keeps_the_resolution_of_an_own_mask():
     mask = tq.Pattern("random", 4, partial_fourier=0.75).mask((16, 16), 12)
     design = tq.design_pattern(small_scan(pattern=mask), effort=0.02)

@@ -65,7 +65,7 @@ def problem_on(
     scan: Scan, grid: Grid, method: str | None = None, estimator: str = TISSUE_ESTIMATOR
 ) -> Problem:
     """`scan` on `grid`. `evaluate` describes the options."""
-    filled = zero_filled(scan.mask, estimator)
+    filled = zero_filled(scan.mask, estimator, scan.pattern)
     if grid is None:
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
     size, tile = _size_and_tile(scan, filled, grid, method)

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Real
 
 from ..checks import require_choice
 from ..patterns.extent import beyond_the_lines
+from ..patterns.recipe import Pattern
 
 # The paper's: the maximum of the posterior, with the mask taken literally.
 MAP_ESTIMATOR = "map"
@@ -13,7 +14,15 @@ TISSUE_ESTIMATOR = "tissue"
 ESTIMATORS = (TISSUE_ESTIMATOR, MAP_ESTIMATOR)
 
 
-def zero_filled(mask: Real[np.ndarray, "Q N1 N2"], estimator: str) -> Bool[np.ndarray, "N1 N2"] | None:
-    """The part of k-space that this estimator fills with zeros, if any."""
+def zero_filled(
+    mask: Real[np.ndarray, "Q N1 N2"], estimator: str, pattern: Pattern | None = None
+) -> Bool[np.ndarray, "N1 N2"] | None:
+    """The part of k-space that this estimator fills with zeros, if any.
+
+    A `pattern` that is meant to reach all of k-space is held to that, and gains no η from a line that it
+    misses.
+    """
     require_choice("estimator", estimator, ESTIMATORS)
-    return beyond_the_lines(mask) if estimator == TISSUE_ESTIMATOR else None
+    if estimator == MAP_ESTIMATOR or (pattern and pattern.extent((mask.shape[1], mask.shape[2])).all()):
+        return None
+    return beyond_the_lines(mask)

@@ -87,7 +87,7 @@ def noisy_runs(
         for i in range(len(chosen))
     ]
     # Where k-space is filled, the runs' samples are zero already.
-    fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator)))
+    fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
     in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
 
     def noisy_slice(run: int, index: int) -> tuple[np.ndarray, np.ndarray, Prior]:
