@@ -131,6 +131,7 @@ def test_lowers_for_cuda_without_callbacks_or_tf32(function):
 
 
 def test_batches_follow_device_memory(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     for gigabytes, expected in ((8, 20), (80, 200)):
         device = SimpleNamespace(memory_stats=lambda gigabytes=gigabytes: {"bytes_limit": gigabytes * 1e9})
         monkeypatch.setattr(jax, "local_devices", lambda device=device: [device])

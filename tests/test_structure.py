@@ -16,7 +16,7 @@ LAYERS = [
     {"scan", "phantoms"},
     {"models", "patterns", "encoding"},
     {"numerics"},
-    {"errors", "checks", "report"},
+    {"errors", "checks", "report", "progress"},
 ]
 DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 PUBLIC = {

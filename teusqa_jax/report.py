@@ -3,7 +3,7 @@
 import abc
 import html
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,8 +13,6 @@ from .errors import ResultWarning, Status, status_names, status_of
 # Plain values by name, as JSON holds them.
 Record = dict[str, Any]
 Table = Sequence[Sequence[object]]
-# Called with the work done and the total.
-Progress = Callable[[int, int], None] | None
 
 
 class Report(abc.ABC):

@@ -1,9 +1,5 @@
 """K-space beyond the outermost lines: where it is, and what filling it with zeros does."""
 
-import functools
-import re
-
-import jax
 import numpy as np
 import pytest
 
@@ -11,9 +7,7 @@ import teusqa_jax as tq
 from tests import bounds, references
 from tests.prediction.test_evaluation import assert_within_its_error_bar
 from tests.references import SMALL_IPFSE, arguments, small_scan
-from teusqa_jax.encoding.cartesian import CartesianEncoding
 from teusqa_jax.patterns.extent import beyond_the_lines
-from teusqa_jax.prediction.sampled import draw_posterior
 
 CUTS = [{"elliptical": True}, {"partial_fourier": 6 / 8}, {"phase_resolution": (0.75, 0.5)}]
 
@@ -100,16 +94,3 @@ def test_a_design_keeps_the_resolution_of_an_own_mask():
     design = tq.design_pattern(small_scan(pattern=mask), effort=0.02)
     assert design.gain > 1
     assert design.after.resolution == design.before.resolution
-
-
-def test_no_two_batched_lapack_calls_can_overlap():
-    """On two cores that hangs now and then, so the compiled program is inspected instead."""
-    scan = small_scan(
-        pattern=tq.Pattern("halton", 3, elliptical=True), known={"T1": np.full((16, 16), 900.0)}
-    )
-    encoding = CartesianEncoding(scan.coils, scan.mask * 1.0, scan.sigma, beyond_the_lines(scan.mask))
-    draw = functools.partial(draw_posterior, draws=2, rank=4, tolerance=0.1, max_steps=5)
-    program = jax.jit(draw).lower(scan.model, scan.theta, encoding, scan.prior, jax.random.key(0)).as_text()
-    # A call inside a loop is in the text once, and runs in turn.
-    assert len(re.findall("custom_call @lapack_.(potrf|getrf|trsm)", program)) == 1
-    assert len(re.findall(r"call @_?cholesky", program)) == 1

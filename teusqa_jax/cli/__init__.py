@@ -11,6 +11,7 @@ import typer
 
 from ..errors import InputError, ResultWarning
 from ..numerics.devices import widen_thread_pool
+from ..progress import progress_in_logs
 from . import cache, designing, fitting, predicting, reconstructing, simulating, verifying
 from .groups import with_groups
 
@@ -93,7 +94,7 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), progress_in_logs():
             _quieten_warnings()
             app(arguments, prog_name="teusqa")
     except InputError as error:

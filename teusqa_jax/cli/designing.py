@@ -17,7 +17,7 @@ from ..report import Record
 from . import figures, parsing
 from .inputs import PatternOptions, SubjectOptions
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, progress, run_record
+from .outputs import OutputOptions, run_record
 
 
 def design(
@@ -65,23 +65,17 @@ def design(
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
     )
     result: Design | Evaluation
-    with progress("Designing") as update:
-        if target_cv:
-            result = tq.shortest_scan(
-                scan, parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names)
-            )
-        elif vary == "pattern":
-            result = tq.design_pattern(scan, **search, on_progress=update)
-        else:
-            limits = _bounds(bounds) if bounds else None
-            result = tq.design_sequence(
-                scan,
-                limits,
-                max_rf_power=max_rf_power,
-                with_pattern=vary == "both",
-                **search,
-                on_progress=update,
-            )
+    if target_cv:
+        result = tq.shortest_scan(
+            scan, parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names)
+        )
+    elif vary == "pattern":
+        result = tq.design_pattern(scan, **search)
+    else:
+        limits = _bounds(bounds) if bounds else None
+        result = tq.design_sequence(
+            scan, limits, max_rf_power=max_rf_power, with_pattern=vary == "both", **search
+        )
     if is_small_grid:
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target_cv and (effort != 1 or not rebalance):

@@ -6,7 +6,7 @@ import glob
 import json
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -167,23 +167,3 @@ def run_record(command: str, model: SignalModel | None, *groups: object, **optio
         | protocol
         | {name: value for name, value in options.items() if value is not None}
     )
-
-
-@contextlib.contextmanager
-def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error; in a log, a line for each tenth."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    console, tenths = Console(stderr=True, quiet=jax.process_index() != 0), set()
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(description, total=None)
-
-        def update(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total)
-            if not console.is_terminal and 10 * done // total not in tenths:
-                tenths.add(10 * done // total)
-                console.print(f"{description}: {done} of {total}", highlight=False)
-
-        yield update

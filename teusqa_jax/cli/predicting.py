@@ -21,7 +21,7 @@ from ..scan.estimators import TISSUE_ESTIMATOR
 from . import figures, parsing
 from .inputs import EstimatorOption, GridOption, PatternOptions, SubjectOptions, ToleranceOption
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, progress, run_record
+from .outputs import OutputOptions, run_record
 
 _DEMO_MATRIX = "32x32"
 _MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
@@ -45,22 +45,13 @@ def evaluate(
     """Predict η, CVs and variance maps for one scan."""
     output.claim("cv.png", "pattern.png", "roi.nii.gz", *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)))
     scan, geometry = subject.scan(sequence.build(), pattern, output)
-    result = tq.evaluate(
-        scan,
-        parsing.grid(grid),
-        method=method,
-        tolerance=tolerance,
-        key=pattern.seed or 0,
-        estimator=estimator or TISSUE_ESTIMATOR,
-    )
+    asked: Record = {"method": method, "tolerance": tolerance, "estimator": estimator or TISSUE_ESTIMATOR}
+    result = tq.evaluate(scan, parsing.grid(grid), key=pattern.seed or 0, **asked)
     numbers, text = result.to_dict(), str(result)
     if subject.coils is None and subject.m0:
         text = f"The coils are simulated. Give yours with --coils.\n{text}"
     if leave_one_out:
-        with progress("Contrasts") as update:
-            costs = tq.leave_one_out(
-                scan, parsing.grid(grid), method=method, tolerance=tolerance, on_progress=update
-            )
+        costs = tq.leave_one_out(scan, parsing.grid(grid), **asked)
         numbers, text = numbers | {"leave_one_out": costs.to_dict()}, f"{text}\n\n{costs}"
     if output.folder:
         figures.prediction(output, result)
@@ -117,10 +108,7 @@ def compare(
     scan, _ = subject.scan(
         sequence.build(), dataclasses.replace(pattern, pattern=None, acceleration="1"), output
     )
-    with progress("Patterns") as update:
-        result = tq.compare(
-            scan, names, accelerations, parsing.grid(grid), tolerance=tolerance, on_progress=update
-        )
+    result = tq.compare(scan, names, accelerations, parsing.grid(grid), tolerance=tolerance)
     if output.folder:
         write_comparison(output.folder / "comparison.csv", result, output.overwrite)
         figures.comparison(output, result)

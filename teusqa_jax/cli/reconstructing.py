@@ -29,7 +29,7 @@ from .inputs import (
     read_known,
 )
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, estimate_files, progress, protocol_text, run_record, with_sd_maps
+from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 
 
 def reconstruct(
@@ -100,22 +100,20 @@ def reconstruct(
     finished = tq.io.SliceFolder(output.out / "checkpoints") if output.out else None
 
     def run() -> tq.Volume:
-        with progress("Slices") as update:
-            return tq.reconstruct_volume(
-                data,
-                model,
-                coils=coil_maps,
-                sigma=sigma,
-                noise_covariance=covariance,
-                virtual_coils=virtual_coils,
-                prior=read_prior(prior) if prior else None,
-                max_iterations=max_iterations,
-                finished=finished,
-                on_progress=update,
-                known=known_maps,
-                estimator=estimator,
-                roi=labels,
-            )
+        return tq.reconstruct_volume(
+            data,
+            model,
+            coils=coil_maps,
+            sigma=sigma,
+            noise_covariance=covariance,
+            virtual_coils=virtual_coils,
+            prior=read_prior(prior) if prior else None,
+            max_iterations=max_iterations,
+            finished=finished,
+            known=known_maps,
+            estimator=estimator,
+            roi=labels,
+        )
 
     try:
         result = run()

@@ -15,6 +15,7 @@ from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.maps import read_maps
 from ..io.settings import read_nominal
+from ..progress import progress
 from ..report import Record
 from ..scan.scan import Scan
 from ..validation.noisy_runs import noisy_runs, roi_slices
@@ -24,20 +25,14 @@ from ..validation.tally import Tally
 from . import figures, parsing
 from .inputs import EstimatorOption, PatternOptions, SubjectOptions
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, progress, run_record
+from .outputs import OutputOptions, run_record
 from .predicting import write_comparison
 
 Result = TypeVar("Result")
 _SAVE_EVERY_S = 1.0
 
 
-def _resumably(
-    output: OutputOptions,
-    name: str,
-    total: int,
-    run: Callable[..., Result],
-    update: Callable[[int, int], None] | None,
-) -> Result:
+def _resumably(output: OutputOptions, name: str, total: int, run: Callable[..., Result]) -> Result:
     """`run(resume=…, on_checkpoint=…)`, with its state kept in the output folder."""
     path, saved = output.out and output.out / "checkpoints" / f"{name}.npz", -np.inf
 
@@ -46,8 +41,6 @@ def _resumably(
         if path and (tally.done == total or time.monotonic() - saved > _SAVE_EVERY_S):
             tq.io.save_tally(path, tally)
             saved = time.monotonic()
-        if update:
-            update(tally.done, total)
 
     try:
         return run(resume=tq.io.load_tally(path) if path else None, on_checkpoint=on_checkpoint)
@@ -85,14 +78,12 @@ def montecarlo(
         "estimator": estimator,
     }
     fine = subject.finer(scan, finer) if finer else None
-    with progress("Reconstructions") as update:
-        result = _resumably(
-            output,
-            "runs",
-            runs * len(roi_slices(scan)),
-            lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, finer=fine, **asked, **state),
-            update,
-        )
+    result = _resumably(
+        output,
+        "runs",
+        runs * len(roi_slices(scan)),
+        lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, finer=fine, **asked, **state),
+    )
     if output.folder:
         figures.ratios(output, [result])
     maps = {
@@ -193,11 +184,10 @@ def paper(
             name,
             effort.runs,
             lambda **state: noisy_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state),
-            None,
         )
 
-    with progress("Experiments") as update:
-        result = rerun_paper(effort, runs_of, update)
+    with progress("The paper's experiments") as advance:
+        result = rerun_paper(effort, runs_of, advance)
     if output.folder:
         for name, comparison in result.comparisons.items():
             write_comparison(output.folder / f"comparison-{name.lower()}.csv", comparison, output.overwrite)

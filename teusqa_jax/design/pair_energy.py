@@ -3,7 +3,7 @@
 Write the posterior's precision as A = B + E, with B the voxel blocks and E their coupling, which is linear in
 the mask. To second order a voxel's covariance grows by B⁻¹·E·B⁻¹·Eᵀ·B⁻¹, so the loss of ln η is
 Σ V[q, q', k − k'] over all pairs of samples. Moving one sample then changes the loss by a table look-up, and
-a search can afford a million moves.
+a search can weigh millions of moves.
 
 Terms that depend on the phase of M0 and of the coils are left out: that phase is not known before a scan.
 """
@@ -16,8 +16,15 @@ from jaxtyping import Array, Complex, Float, Int
 from ..models.base import SignalModel
 from ..models.layout import TISSUE
 from ..models.linearisation import linearise
-from ..numerics.batching import compiled
-from ..numerics.voxelwise import in_single_precision, squared_magnitude
+from ..numerics.jobs import run_jobs
+from ..numerics.programs import compiled
+from ..numerics.voxelwise import (
+    block_cholesky,
+    block_product,
+    in_single_precision,
+    multiply,
+    squared_magnitude,
+)
 from ..prediction.unaliased import unaliased_covariance
 from ..scan.scan import Scan
 from ..scan.voxel_prior import VoxelPrior
@@ -28,6 +35,8 @@ from .voxel_sample import Voxels, sample_roi, voxels_at
 Energy = Float[Array, "Q t1 t2 Q"]
 # Enough that the search cannot fit the sample rather than the ROI.
 _VOXELS = 1024
+# One number for all tiles lets them share their compiled code.
+_OFFSETS_AT_ONCE = 64
 
 
 def pair_energy(
@@ -39,47 +48,68 @@ def pair_energy(
 ) -> Energy:
     """V for a tile, from voxels all over the full-size ROI and from all that the tile folds onto them."""
     offsets = np.rint(np.indices(tile).reshape(2, -1).T * np.array(scan.plane) / tile).astype(int)
-    positions = np.tile(sample_roi(scan, _VOXELS, generator), (len(offsets), 1, 1))
-    positions[..., 1:] = (positions[..., 1:] - offsets[:, None]) % scan.plane
-    per_offset = _losses_by_offset(scan.model, voxels_at(scan, positions), density, exponents)
+    in_roi = sample_roi(scan, _VOXELS, generator)
+    own = voxels_at(scan, in_roi)
+
+    def partners(offset: Int[np.ndarray, " 2"]) -> Voxels:
+        return voxels_at(
+            scan, (in_roi - [0, *offset]) % (len(scan.roi.reshape(-1, *scan.plane)), *scan.plane)
+        )
+
+    losses = run_jobs(
+        _loss_at_offset,
+        map(partners, offsets[1:]),
+        scan.model,
+        (own.coils, _harm(scan.model, own, density, exponents)),
+        density,
+        count=_OFFSETS_AT_ONCE,
+        item_bytes=16 * _VOXELS * len(density) * len(scan.model.names) ** 2,
+    )
+    # A voxel does not alias onto itself.
+    per_offset = np.array([np.zeros((len(density),) * 2), *losses])
     # The point-spread function is the mask's transform, so a loss by offset becomes one by distance in
     # k-space.
-    by_distance = np.fft.ifft2(np.asarray(per_offset).reshape(*tile, len(density), -1), axes=(0, 1)).real
+    by_distance = np.fft.ifft2(per_offset.reshape(*tile, len(density), -1), axes=(0, 1)).real
     return jnp.asarray(by_distance.transpose(3, 0, 1, 2) / len(offsets), jnp.float32)
 
 
+def _derivatives_and_covariance(
+    model: SignalModel, voxels: Voxels, density: Float[Array, " Q"]
+) -> tuple[Complex[Array, "P X Q"], Float[Array, "P P X"]]:
+    local = linearise(model, jnp.asarray(voxels.theta))
+    sensitivity = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils)), 1, keepdims=True)
+    prior = VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1])
+    covariance = unaliased_covariance(local, sensitivity * density, prior)
+    derivatives = multiply(local.curves[:, local.curve_of], local.factors()[:, :, None])
+    return derivatives.swapaxes(0, 1), jnp.moveaxis(covariance, 0, -1)
+
+
 @compiled
-def _losses_by_offset(
+def _harm(
     model: SignalModel, voxels: Voxels, density: Float[Array, " Q"], exponents: Float[Array, " P"]
-) -> Complex[Array, "offsets Q Q"]:
-    """`voxels` are (offsets, X): first those of the ROI, then at each offset those that fold onto them."""
-    by_offset = voxels.theta, voxels.coils, VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1])
-
-    def derivatives_and_covariance(theta: Array, coils: Array, prior: VoxelPrior) -> tuple[Array, Array]:
-        local = linearise(model, theta)
-        sensitivity = jnp.sum(squared_magnitude(coils), 1, keepdims=True)
-        derivatives = local.factors()[:, :, None] * local.curves[:, local.curve_of]
-        return derivatives, unaliased_covariance(local, sensitivity * density, prior)
-
-    derivatives, covariance = derivatives_and_covariance(*jax.tree.map(lambda array: array[0], by_offset))
-    sd = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+) -> Complex[Array, "T X Q"]:
+    """How an error in each contrast of each ROI voxel shows in the goal, through each tissue parameter."""
+    derivatives, covariance = _derivatives_and_covariance(model, voxels, density)
+    sd = jnp.sqrt(jnp.diagonal(covariance))
     # The slope of Σ exponent·ln(mean SD²) in each voxel's variance.
     slope = exponents / (sd * jnp.sum(sd, 0))
-    # How an error in each contrast of an ROI voxel shows in the goal.
-    harm = (jnp.sqrt(slope)[:, :, None] * (covariance @ derivatives.conj()))[:, TISSUE]
+    errors = block_product(covariance[..., None], derivatives.conj())
+    return in_single_precision(jnp.sqrt(slope).T[:, :, None] * errors)[TISSUE]
 
-    def at_offset(partner: tuple[Array, Array, VoxelPrior]) -> Array:
-        derivatives, covariance = derivatives_and_covariance(*partner)
-        uncertain_signal = jnp.linalg.cholesky(covariance).swapaxes(1, 2) @ derivatives
-        coil_overlap = jnp.abs(jnp.sum(voxels.coils[0].conj() * partner[1], 1))
-        paths = coil_overlap[:, None, None, None] * harm[:, :, None] * uncertain_signal[:, None]
-        paths = in_single_precision(paths).reshape(-1, len(density))
-        # ½·pathsᵀ·conj(paths), in real arithmetic, which XLA does several times faster.
-        cross = paths.imag.T @ paths.real
-        return jax.lax.complex(paths.real.T @ paths.real + paths.imag.T @ paths.imag, cross - cross.T) / 2
 
-    # A voxel does not alias onto itself.
-    return jax.lax.map(at_offset, by_offset).at[0].set(0)
+def _loss_at_offset(
+    partners: Voxels, model: SignalModel, in_roi: tuple[Array, Array], density: Float[Array, " Q"]
+) -> Complex[Array, "Q Q"]:
+    """`partners` fold onto the voxels of the ROI, of which `in_roi` has the coils and the harm."""
+    coils, harm = in_roi
+    derivatives, covariance = _derivatives_and_covariance(model, partners, density)
+    coil_overlap = jnp.abs(jnp.sum(coils.conj() * partners.coils, 1))
+    root = block_cholesky(covariance).swapaxes(0, 1) * coil_overlap
+    uncertain_signal = in_single_precision(block_product(root[..., None], derivatives))
+    paths = (harm[:, None] * uncertain_signal).reshape(-1, len(density))
+    # ½·pathsᵀ·conj(paths), in real arithmetic, which XLA does several times faster.
+    cross = paths.imag.T @ paths.real
+    return jax.lax.complex(paths.real.T @ paths.real + paths.imag.T @ paths.imag, cross - cross.T) / 2
 
 
 def tile_loss(energy: Energy, contrast_of: Int[np.ndarray, " S"], cell_of: Int[np.ndarray, " S"]) -> float:

@@ -17,18 +17,19 @@ from ..patterns.extent import beyond_the_lines
 from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
 from ..patterns.regions import with_calibration
-from ..report import Progress, issue_warnings
+from ..progress import Progress, Task, progress
+from ..report import issue_warnings
 from ..scan.scan import Scan
-from .annealing import anneal
 from .balance import best_shift, room_in_tile
 from .goal import Exponents, Scored, Weights, as_scans, exponents_of, score
 from .pair_energy import pair_energy, tile_loss
 from .quick_eta import sample_subjects
 from .result import Design, design_between
+from .tabu_search import search_tile
 from .tiling import full_size_mask, tile_sizes
 
-# At an effort of 1, for each tile.
-_MOVES = 2_000_000
+# Those of the search at an effort of 1, for each tile.
+_STEPS = 20_000
 _TILES = 4
 # The pair energy is only of second order, so more than its favourite is evaluated.
 _EVALUATED = 2
@@ -77,8 +78,9 @@ def design_pattern(
     exponents = exponents_of(listed[0], weights)
     require_positive("effort", effort)
     require_binary(listed[0])
-    start = score(listed, exponents)
-    best = improve_pattern(listed, start, exponents, rebalance, effort, host_generator(key), on_progress)
+    with progress("Designing", on_progress=on_progress) as advance:
+        start = score(listed, exponents)
+        best = improve_pattern(listed, start, exponents, rebalance, effort, host_generator(key), advance)
     result = design_between(start, best)
     issue_warnings(result)
     return result
@@ -98,7 +100,7 @@ def improve_pattern(
     rebalance: bool,
     effort: float,
     generator: np.random.Generator,
-    on_progress: Progress,
+    advance: Task,
 ) -> Scored:
     """The scans with the best mask that is found, or `start`."""
     first, model = scans[0], scans[0].model
@@ -126,8 +128,7 @@ def improve_pattern(
             shift, gain = best_shift(model, subjects, exponents, density, cells, room)
         mask, loss = _arranged_tile(scans, size, tile_lines + shift, exponents, effort, generator)
         tiles.append(_Tile(loss - gain, mask, lines + shift * repeats))
-        if on_progress:
-            on_progress(len(tiles), len(sizes) + 1)
+        advance(len(tiles), len(sizes) + 1)
 
     best = start
     for tile in sorted(tiles, key=lambda tile: tile.loss)[:_EVALUATED]:
@@ -135,8 +136,7 @@ def improve_pattern(
         candidate = score([scan.replace(pattern=mask) for scan in scans], exponents)
         if candidate.beats(start) and candidate.value > best.value:
             best = candidate
-    if on_progress:
-        on_progress(len(sizes) + 1, len(sizes) + 1)
+    advance(len(sizes) + 1, len(sizes) + 1)
     return best
 
 
@@ -154,10 +154,8 @@ def _arranged_tile(
     energy = sum_of_terms(pair_energy(scan, size, density, exponents, generator) for scan in scans)
     contrast_of = np.repeat(np.arange(len(lines)), lines)
     cell_of = np.concatenate([generator.permutation(cells)[:count] for count in lines])
-    sweeps = np.asarray(max(10, round(effort * _MOVES / len(contrast_of))))
-    cell_of = np.asarray(
-        anneal(energy, contrast_of, cell_of, jax.random.key(generator.integers(2**31)), sweeps)
-    )
+    steps, key = np.asarray(len(cell_of) + round(effort * _STEPS)), jax.random.key(generator.integers(2**31))
+    cell_of = np.asarray(search_tile(energy, contrast_of, cell_of, key, steps))
     mask = np.zeros((len(lines), cells), bool)
     mask[contrast_of, cell_of] = True
     return mask.reshape(-1, *size), tile_loss(energy, contrast_of, cell_of)

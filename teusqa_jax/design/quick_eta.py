@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from ..models.base import SignalModel
 from ..models.timing import duration_s, shot_repetitions
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
 from ..prediction.unaliased import unaliased_variance
 from ..scan.scan import Scan

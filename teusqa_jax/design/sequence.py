@@ -11,9 +11,10 @@ from jaxtyping import Array
 from ..checks import require_positive
 from ..errors import InputError
 from ..models.base import SignalModel
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
-from ..report import Progress, issue_warnings
+from ..progress import Progress, Task, progress
+from ..report import issue_warnings
 from ..scan.scan import Scan
 from .goal import Scored, Weights, as_scans, exponents_of, score
 from .limits import Bounds, Limits, Position
@@ -82,24 +83,26 @@ def design_sequence(
     require_positive("effort", effort)
     if with_pattern:
         require_binary(listed[0])
-    start = score(listed, exponents)
     is_allowed = bool(limits.allows(model))
-    finalists = _optima(listed, limits, exponents, effort, generator) or ([model] if is_allowed else [])
-    if not finalists:
+    with progress("Searching for protocols") as advance:
+        start = score(listed, exponents)
+        finalists = _optima(listed, limits, exponents, effort, generator, advance)
+    if not finalists and not is_allowed:
         raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
 
-    finalists = finalists[: _FINALISTS - with_pattern]
+    finalists = finalists[: _FINALISTS - with_pattern] or [model]
     best: Scored | None = start if is_allowed else None
-    for done, finalist in enumerate(finalists, 1):
-        changed = [scan.replace(model=finalist) for scan in listed]
-        candidate = score(changed, exponents)
-        if with_pattern:
-            share = effort / len(finalists)
-            candidate = improve_pattern(changed, candidate, exponents, rebalance, share, generator, None)
-        if best is None or candidate.beats(best):
-            best = candidate
-        if on_progress:
-            on_progress(done, len(finalists))
+    with progress("Designing", len(finalists), on_progress) as advance:
+        for done, finalist in enumerate(finalists, 1):
+            changed = [scan.replace(model=finalist) for scan in listed]
+            with progress("One protocol") as advance_pattern:
+                candidate = score(changed, exponents)
+                if with_pattern:
+                    search = rebalance, effort / len(finalists), generator, advance_pattern
+                    candidate = improve_pattern(changed, candidate, exponents, *search)
+            if best is None or candidate.beats(best):
+                best = candidate
+            advance(done, len(finalists))
     assert best is not None
     notes = (
         []
@@ -112,13 +115,19 @@ def design_sequence(
 
 
 def _optima(
-    scans: list[Scan], limits: Limits, exponents: np.ndarray, effort: float, generator: np.random.Generator
+    scans: list[Scan],
+    limits: Limits,
+    exponents: np.ndarray,
+    effort: float,
+    generator: np.random.Generator,
+    advance: Task,
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
     subjects = sample_subjects(scans, generator)
     density = np.mean(scans[0].mask, (1, 2), dtype=float)
     own, found = limits.position_of(limits.model), []
-    for index in range(max(2, round(effort * _STARTS))):
+    starts = max(2, round(effort * _STARTS))
+    for index in range(starts):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
         first = {
             name: generator.random(value.shape)
@@ -129,6 +138,7 @@ def _optima(
         lowest, position = _descend(limits, first, subjects, density, exponents)
         if np.isfinite(lowest):
             found.append((float(lowest), limits.protocol(position)))
+        advance(index + 1, starts)
     distinct: list[tuple[float, SignalModel]] = []
     for loss, model in sorted(found, key=lambda optimum: optimum[0]):
         if not distinct or _SAME_OPTIMUM < loss - distinct[-1][0] < _HOPELESS:

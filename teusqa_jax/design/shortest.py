@@ -1,6 +1,7 @@
 """The planner's question: the shortest scan that reaches a target CV."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -12,6 +13,7 @@ from ..patterns.recipe import Pattern
 from ..prediction.evaluation import evaluate_problem
 from ..prediction.evaluation_result import Evaluation
 from ..prediction.problem import problem_on
+from ..progress import progress
 from ..report import issue_warnings
 from ..scan.scan import Scan
 
@@ -64,13 +66,19 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
             raise InputError(f"The target needs more than {_MAX_AVERAGES} full scans. Raise it, or the SNR.")
         excess, best = attempt(enough)
         too_few = enough
-    while enough - too_few > max(1, _RESOLUTION * enough):
-        lines = int(np.clip(round(math.sqrt(max(too_few, 1) * enough)), too_few + 1, enough - 1))
-        excess, result = attempt(lines)
-        if excess <= 1:
-            # Fewer lines are never more efficient, which bounds how many can go.
-            enough, too_few, best = lines, max(too_few, math.ceil(lines * excess) - 1), result
-        else:
-            too_few = lines
+    with progress("Searching") as advance:
+        for done in itertools.count():
+            if enough - too_few <= max(1, _RESOLUTION * enough):
+                break
+            # Each attempt at least halves the logarithm of the range.
+            halvings = math.log2(math.log(enough / max(too_few, 1)) / _RESOLUTION)
+            advance(done, done + max(1, math.ceil(halvings)))
+            lines = int(np.clip(round(math.sqrt(max(too_few, 1) * enough)), too_few + 1, enough - 1))
+            excess, result = attempt(lines)
+            if excess <= 1:
+                # Fewer lines are never more efficient, which bounds how many can go.
+                enough, too_few, best = lines, max(too_few, math.ceil(lines * excess) - 1), result
+            else:
+                too_few = lines
     issue_warnings(best)
     return best

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyAr
 
 from ..numerics.batching import batch_size
 from ..numerics.randomness import random_signs
-from ..numerics.voxelwise import block_product, in_single_precision, sum_of_terms
+from ..numerics.voxelwise import block_cholesky, block_product, in_single_precision, sum_of_terms
 from .base import Encoding, NoiseSource, NormalOperator, Samples
 from .fourier import origin_phase
 from .period import find_tile
@@ -155,13 +155,11 @@ class _Convolution(NormalOperator):
         return jax.lax.scan(add_coil, zero, (self.coils, per_coil))[0].reshape(len(zero), -1)
 
     def noise_source(self) -> NoiseSource:
-        matrices = jnp.moveaxis(self.kernel, (0, 1), (-2, -1))
+        blocks = self.kernel.reshape(*self.kernel.shape[:2], -1)
         # The kernel is singular wherever fewer than K contrasts are sampled, so it gets a trace of ridge.
-        ridge = 1e-6 * jnp.trace(matrices, axis1=-2, axis2=-1).real + 1e-20
-        lower = jnp.linalg.cholesky(
-            matrices + ridge[..., None, None] * jnp.eye(len(self.kernel), dtype=matrices.dtype)
-        )
-        return _ColouredNoise(self, jnp.moveaxis(lower, (-2, -1), (0, 1)))
+        ridge = 1e-6 * jnp.trace(blocks).real + 1e-20
+        lower = block_cholesky(blocks + ridge * jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None])
+        return _ColouredNoise(self, lower.reshape(self.kernel.shape))
 
 
 class _ColouredNoise(NoiseSource):

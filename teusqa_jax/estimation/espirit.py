@@ -6,7 +6,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex
 
 from ..checks import is_traced, require_finite, shape_text
 from ..errors import InputError
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
+from ..numerics.programs import compiled
 from ..patterns.regions import centre_slices
 
 MAX_CALIBRATION = 24
@@ -61,6 +62,11 @@ def estimate_coils(
         raise InputError("Under a transform the centre cannot be found. Give calibration=(12, 12), say.")
     centre = jnp.asarray(kspace, complex)[..., *centre_slices(shape[-2:], calibration)]
     return _espirit(centre, shape[-2:], jnp.asarray(crop, float), jnp.asarray(sigma, float))
+
+
+def espirit_bytes(channels: int, plane: tuple[int, int]) -> int:
+    """About the memory that one slice takes: a few copies of a C×C matrix for each voxel."""
+    return 64 * plane[0] * plane[1] * channels**2
 
 
 def is_large_enough(centre: tuple[int, ...], plane: tuple[int, ...]) -> bool:
@@ -131,4 +137,4 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
 
     if centre.ndim == 3:
         return one_slice(centre)
-    return map_batched(one_slice, centre, 64 * plane[0] * plane[1] * channels**2)
+    return map_batched(one_slice, centre, espirit_bytes(channels, plane))

@@ -24,7 +24,8 @@ from ..encoding.cartesian import CartesianEncoding
 from ..errors import InputError, Status
 from ..models.base import SignalModel, as_theta, wrap_periodic
 from ..models.layout import M0
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
+from ..numerics.programs import compiled
 from ..scan.estimators import ESTIMATORS, MAP_ESTIMATOR
 from ..scan.prior import Prior, check_prior
 from .empty_voxels import empty_voxels, holding_empty, signal_to_noise

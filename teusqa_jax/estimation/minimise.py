@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..models.layout import M0_REAL
 from ..models.linearisation import linearise
-from ..numerics.voxelwise import block_inverse, block_product
+from ..numerics.voxelwise import block_cholesky, block_inverse, block_product
 from .newton import NewtonSystem
 from .objective import Objective, Point
 from .voxel_search import corrected_step
@@ -46,8 +46,8 @@ def minimise(
     max_iterations: Int[Array, ""],
 ) -> Outcome:
     """The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1."""
-    root = jnp.linalg.cholesky(objective.voxel_blocks(linearise(objective.model, start)))
-    inverse_axes = jnp.transpose(root, (2, 1, 0)) / _UNIT_SD
+    root = block_cholesky(jnp.moveaxis(objective.voxel_blocks(linearise(objective.model, start)), 0, -1))
+    inverse_axes = root.swapaxes(0, 1) / _UNIT_SD
     axes = block_inverse(inverse_axes)
 
     def theta_of(z: Array) -> Array:

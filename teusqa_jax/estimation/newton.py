@@ -1,11 +1,13 @@
 """The Gauss–Newton system at one point, solved on a temporal basis."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..numerics.conjugate_gradients import conjugate_gradients
+from ..numerics.conjugate_gradients import conjugate_gradients, first_iterate
 from ..numerics.temporal_basis import principal_directions
 from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
 from ..scan.information import InformationOperator
@@ -52,10 +54,11 @@ class NewtonSystem(eqx.Module):
         """
         beyond_the_basis = in_single_precision((1 + damping) * self.blocks - self.information.blocks)
         preconditioner = in_single_precision(block_inverse(self.blocks) / (1 + damping))
+        precondition = functools.partial(block_product, preconditioner)
         solved = conjugate_gradients(
             lambda x: self.information(x) + block_product(beyond_the_basis, x),
-            lambda x: block_product(preconditioner, x),
-            in_single_precision(-gradient.T),
+            precondition,
+            first_iterate(precondition, in_single_precision(-gradient.T)),
             tolerance,
             steps,
             enough=enough,

@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import M0, joined
 from ..models.linearisation import unit_signals
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
+from ..numerics.programs import compiled
+from ..progress import progress
 from ..scan.prior import KNOWN_SD, Prior
 from .dictionary import prior_grid
 
@@ -52,10 +54,14 @@ def fit_voxels(
     means = np.broadcast_to(prior.mean, (len(data), count))
     covariances = np.broadcast_to(prior.covariance, (len(data), count, count))
     pooled, parts = prior.pooled(), []
-    for start in range(0, len(data), CHUNK):
-        rows = np.minimum(np.arange(start, start + CHUNK), len(data) - 1)
-        voxels = data[rows], used[rows], means[rows], covariances[rows]
-        parts.append(_fit_chunk(model, voxels, np.asarray(sigma, float), pooled, magnitude, offset))
+    starts = range(0, len(data), CHUNK)
+    with progress("Fitting", len(starts)) as advance:
+        for start in starts:
+            rows = np.minimum(np.arange(start, start + CHUNK), len(data) - 1)
+            voxels = data[rows], used[rows], means[rows], covariances[rows]
+            fits = _fit_chunk(model, voxels, np.asarray(sigma, float), pooled, magnitude, offset)
+            parts.append(jax.device_get(fits))
+            advance(len(parts), len(starts))
     return VoxelFits(*(np.concatenate(field)[: len(data)] for field in zip(*parts, strict=True)))
 
 

@@ -1,1 +1,1 @@
-"""Numerical tools that know nothing of MRI: solvers, bases, batching and devices."""
+"""Numerical tools that know nothing of MRI: solvers, bases, compiling, and work over devices."""

@@ -10,68 +10,85 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 Operator = Callable[[Array], Array]
 
 
-class Solved(NamedTuple):
-    """`converged` says whether the residual fell by the tolerance."""
+class Iterate(NamedTuple):
+    """The state of a solve, from which it can go on.
 
-    solution: Array
-    steps: Int[Array, ""]
-    converged: Bool[Array, ""]
+    Attributes:
+        residual_size: The squared norm of the residual, in the preconditioner's norm. That does not depend on
+            the parameters' units.
+        first_size: The same at the start.
+        stalled: Rounding has made a nearly singular system indefinite, so no step helps.
+    """
 
-
-class _State(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
     residual_size: Float[Array, ""]
+    first_size: Float[Array, ""]
     steps: Int[Array, ""]
+    stalled: Bool[Array, ""]
+
+    def has_converged(self, tolerance: ArrayLike) -> Bool[Array, ""]:
+        """Whether the residual has fallen by the factor `tolerance`."""
+        return self.residual_size <= tolerance**2 * self.first_size
+
+    def goes_on(self, tolerance: ArrayLike, max_steps: ArrayLike, min_steps: ArrayLike) -> Bool[Array, ""]:
+        """Whether another step is due. Not even `min_steps` takes the residual below rounding."""
+        is_early = (self.steps < min_steps) & ~self.has_converged(jnp.finfo(self.first_size.dtype).eps)
+        is_far = self.residual_size > tolerance**2 * self.first_size
+        return (is_early | is_far) & (self.steps < max_steps) & ~self.stalled
+
+
+def first_iterate(precondition: Operator, right_side: Array) -> Iterate:
+    """The start of a solve, at zero."""
+    direction = precondition(right_side)
+    size = _dot(right_side, direction)
+    return Iterate(
+        jnp.zeros_like(right_side), right_side, direction, size, size, jnp.zeros((), int), jnp.array(False)
+    )
 
 
 def conjugate_gradients(
     apply: Operator,
     precondition: Operator,
-    right_side: Array,
+    start: Iterate,
     tolerance: ArrayLike,
     max_steps: ArrayLike,
     min_steps: ArrayLike = 0,
     enough: ArrayLike | None = None,
-) -> Solved:
-    """Solve apply(x) = `right_side`, where `precondition` roughly undoes `apply`.
+) -> Iterate:
+    """Go on with solving apply(x) = right side, where `precondition` roughly undoes `apply`.
 
-    The residual is measured in the preconditioner's norm, which does not depend on the parameters' units.
-    `jax.scipy.sparse.linalg.cg` offers neither that nor a status.
+    `jax.scipy.sparse.linalg.cg` has no status, cannot go on, and measures the residual in the plain norm.
 
     Args:
-        enough: The product of `right_side` with the solution only grows. If that is all the caller needs,
-            the iteration stops once it exceeds this.
+        enough: The product of the right side with the solution only grows. If that is all the caller needs,
+            the iteration stops once it exceeds this. `start` must then be the first iterate.
     """
 
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.sum((a.conj() * b).real)
+    def unfinished(now: Iterate) -> Array:
+        undecided = enough is None or _dot(start.residual, now.solution) <= enough
+        return now.goes_on(tolerance, max_steps, min_steps) & undecided
 
-    direction = precondition(right_side)
-    first_size = dot(right_side, direction)
-
-    def unfinished(state: _State) -> Array:
-        wanted = jnp.where(state.steps < min_steps, jnp.finfo(first_size.dtype).eps, tolerance)
-        undecided = enough is None or dot(right_side, state.solution) <= enough
-        return (state.steps < max_steps) & (state.residual_size > wanted**2 * first_size) & undecided
-
-    def step(state: _State) -> _State:
-        product = apply(state.direction)
-        curvature = dot(state.direction, product)
-        # Rounding can make a nearly singular system indefinite: stay put, and let the status say so.
-        length = jnp.where(curvature > 0, state.residual_size / curvature, 0)
-        residual = state.residual - length * product
+    def step(now: Iterate) -> Iterate:
+        product = apply(now.direction)
+        curvature = _dot(now.direction, product)
+        length = jnp.where(curvature > 0, now.residual_size / curvature, 0)
+        residual = now.residual - length * product
         preconditioned = precondition(residual)
-        residual_size = dot(residual, preconditioned)
-        return _State(
-            solution=state.solution + length * state.direction,
+        residual_size = _dot(residual, preconditioned)
+        return Iterate(
+            solution=now.solution + length * now.direction,
             residual=residual,
-            direction=preconditioned + residual_size / state.residual_size * state.direction,
+            direction=preconditioned + residual_size / now.residual_size * now.direction,
             residual_size=residual_size,
-            steps=jnp.where(curvature > 0, state.steps + 1, max_steps),
+            first_size=now.first_size,
+            steps=now.steps + 1,
+            stalled=~(curvature > 0),
         )
 
-    first = _State(jnp.zeros_like(right_side), right_side, direction, first_size, jnp.zeros((), int))
-    last = jax.lax.while_loop(unfinished, step, first)
-    return Solved(last.solution, last.steps, last.residual_size <= tolerance**2 * first_size)
+    return jax.lax.while_loop(unfinished, step, start)
+
+
+def _dot(a: Array, b: Array) -> Float[Array, ""]:
+    return jnp.sum((a.conj() * b).real)

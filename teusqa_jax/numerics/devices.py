@@ -11,6 +11,32 @@ import re
 import jax
 
 _THREADS_PER_DEVICE = 2
+# The sizes of jobs are estimates, and the caller has arrays of its own.
+_MEMORY_SHARE = 0.25
+_ASSUMED_MEMORY_BYTES = 8e9
+
+
+def is_accelerator() -> bool:
+    """Whether JAX computes on a GPU or a TPU."""
+    return jax.default_backend() != "cpu"
+
+
+def is_one_cpu() -> bool:
+    """Whether JAX has only a CPU, which it sees as one device."""
+    return not is_accelerator() and jax.device_count() == 1
+
+
+def cores() -> int:
+    """How many cores this process may use. `PJRT_NPROC` or `NPROC` overrides it, as for JAX itself."""
+    return max(1, _pool_size(_cores()))
+
+
+def memory_budget() -> float:
+    """The bytes that the jobs on one device may take together."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if not limit and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _MEMORY_SHARE * (limit or _ASSUMED_MEMORY_BYTES)
 
 
 def working_devices() -> list[jax.Device]:

@@ -55,7 +55,7 @@ def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
     return jax.lax.fori_loop(0, len(blocks), eliminate, blocks)
 
 
-def block_cholesky(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
+def block_cholesky(blocks: Inexact[Array, "P P N"]) -> Inexact[Array, "P P N"]:
     """Each voxel's lower Cholesky factor.
 
     On a CPU, a batched LAPACK call waits for XLA's threads while it holds one of them. Two such calls that do
@@ -64,8 +64,8 @@ def block_cholesky(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
     rows = jnp.arange(len(blocks))[:, None]
 
     def take_column(rest: Array, j: Int[Array, ""]) -> tuple[Array, Array]:
-        column = jnp.where(rows >= j, rest[:, j], 0) * jax.lax.rsqrt(rest[j, j])
-        return rest - column[:, None] * column, column
+        column = jnp.where(rows >= j, rest[:, j], 0) * jax.lax.rsqrt(rest[j, j].real)
+        return rest - column[:, None] * column.conj(), column
 
     return jax.lax.scan(take_column, blocks, jnp.arange(len(blocks)))[1].swapaxes(0, 1)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from ..checks import as_mask, is_traced, shape_text
 from ..errors import InputError
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 
 
 def discrepancy(mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Array, ""]:

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..encoding.base import Encoding
 from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..estimation.empty_voxels import holding_empty
-from ..estimation.espirit import estimate_coils
-from ..estimation.map_estimate import reconstruct
+from ..estimation.espirit import espirit_bytes, estimate_coils
+from ..estimation.map_estimate import reconstruct, slice_bytes
 from ..estimation.scale import prior_from_data
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, Roles
 from ..models.linearisation import images_of
 from ..prediction.exact import exact_variance
 from ..prediction.region_means import variance_of_sums
-from ..prediction.sampled import draw_posterior, drawn_variance
+from ..prediction.sampled import drawn_variance, finish_draws, start_draws
 from ..prediction.system import PosteriorSystem
 from ..report import Record
 from ..scan.prior import Prior
@@ -109,6 +109,12 @@ class SliceFit(eqx.Module):
     region_variance: Float[Array, "regions reported"]
 
 
+def fit_bytes(contrasts: int, channels: int, plane: tuple[int, int], method: SliceMethod) -> int:
+    """About the memory that `fit_slice` takes."""
+    coil_maps = 0 if method.calibration is None else espirit_bytes(channels, plane)
+    return slice_bytes(contrasts, channels, plane) + coil_maps
+
+
 def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod) -> SliceFit:
     """Estimate the coils if need be, reconstruct, and predict the variance. It runs under `jit`."""
     mask = jnp.asarray(data.mask)
@@ -178,18 +184,10 @@ def _variance(
 ) -> Float[Array, "N1 N2 P"]:
     if tile is not None:
         return exact_variance(model, theta, encoding, prior, tile)
-    draws = draw_posterior(
-        model,
-        theta,
-        encoding,
-        prior,
-        jax.random.key(0),
-        draws=_SD_DRAWS,
-        rank=_SD_RANK,
-        tolerance=_SD_TOLERANCE,
-        max_steps=_SD_STEPS,
-        with_bias=False,
-    )
+    system = PosteriorSystem(model, theta, encoding, prior, _SD_RANK)
+    starts = start_draws(system, theta, jax.random.key(0), _SD_DRAWS, with_bias=False)
+    solves = system.solve_in_turn(starts, _SD_TOLERANCE, _SD_STEPS)
+    draws = finish_draws(system, theta, starts, solves, _SD_TOLERANCE)
     return jnp.where(draws.converged, drawn_variance(draws.unaliased, jnp.mean(draws.aliasing, 0)), jnp.nan)
 
 

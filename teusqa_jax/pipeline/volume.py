@@ -2,28 +2,29 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_count, shape_text
 from ..errors import InputError, StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS, slice_bytes
+from ..estimation.map_estimate import MAX_ITERATIONS
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..models.timing import scan_time
-from ..numerics.batching import items_per_round, map_over_devices
+from ..numerics.jobs import run_jobs
 from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
-from ..report import Progress, Record, issue_warnings
+from ..progress import Progress, progress
+from ..report import Record, issue_warnings
 from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint, rounded
 from ..scan.prior import Prior, check_prior, known_values
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
 from .raw import RawData
-from .slice_fit import SliceData, SliceMethod, fit_slice, slice_record
+from .slice_fit import SliceData, SliceMethod, fit_bytes, fit_slice, slice_record
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
 
 # σ from the residual has settled when a fit that assumes it gives it back this closely.
@@ -123,31 +124,35 @@ def reconstruct_volume(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
             "(--overwrite)."
         )
-    batch_size = items_per_round(slice_bytes(raw.contrasts, len(mixing), raw.plane), raw.slices)
 
-    def solve(indices: list[int], sigma: float) -> dict[int, Record]:
-        slices = [_slice_data(raw, index, mixing, coils, prior, held, filled, region) for index in indices]
-        fits = map_over_devices(fit_slice, slices, model, np.asarray(sigma), method, size=batch_size)
-        return {
-            index: slice_record(fit, raw, index, len(mixing), sigma)
-            | {"fingerprint": identity, "estimator": estimator}
-            for index, fit in zip(indices, fits, strict=True)
-        }
+    def solve(indices: list[int], sigma: float) -> Iterator[tuple[int, Record]]:
+        fits = run_jobs(
+            fit_slice,
+            (_slice_data(raw, index, mixing, coils, prior, held, filled, region) for index in indices),
+            model,
+            np.asarray(sigma),
+            method,
+            count=raw.slices,
+            item_bytes=fit_bytes(raw.contrasts, len(mixing), raw.plane, method),
+        )
+        origin = {"fingerprint": identity, "estimator": estimator}
+        for index, fit in zip(indices, fits, strict=True):
+            yield index, slice_record(fit, raw, index, len(mixing), sigma) | origin
 
-    if noise_source == FROM_OUTER_KSPACE:
-        if not finished:
-            finished.update(_fit_for_sigma(raw, solve, sigma))
-        # All slices share the σ that the first ones settled on.
-        settled = next((float(record["sigma"]) for record in finished.values() if "sigma" in record), sigma)
-        if not math.isclose(settled, sigma, rel_tol=1e-6):
-            sigma, noise_source = settled, FROM_RESIDUAL
-    pending = [index for index in range(raw.slices) if index not in finished]
-    for start in range(0, len(pending), batch_size):
-        finished.update(solve(pending[start : start + batch_size], sigma))
-        if on_progress:
-            on_progress(len(finished), raw.slices)
-    if on_progress and not pending:
-        on_progress(raw.slices, raw.slices)
+    with progress("Reconstructing", raw.slices, on_progress) as advance:
+        if noise_source == FROM_OUTER_KSPACE:
+            if not finished:
+                finished.update(_fit_for_sigma(raw, solve, sigma))
+            # All slices share the σ that the first ones settled on.
+            settled = next((float(kept["sigma"]) for kept in finished.values() if "sigma" in kept), sigma)
+            if not math.isclose(settled, sigma, rel_tol=1e-6):
+                sigma, noise_source = settled, FROM_RESIDUAL
+        pending = [index for index in range(raw.slices) if index not in finished]
+        for done, (index, record) in enumerate(solve(pending, sigma), raw.slices - len(pending) + 1):
+            finished[index] = record
+            advance(done, raw.slices)
+        if not pending:
+            advance(raw.slices, raw.slices)
 
     records = [finished[index] for index in range(raw.slices)]
     prior_variance = np.asarray((prior or Prior.default(model, 1.0)).variance)
@@ -210,7 +215,7 @@ def _slice_data(
 
 
 def _fit_for_sigma(
-    raw: RawData, solve: Callable[[list[int], float], dict[int, Record]], upper_bound: float
+    raw: RawData, solve: Callable[[list[int], float], Iterator[tuple[int, Record]]], upper_bound: float
 ) -> dict[int, Record]:
     """Fit a central slice until the σ that it assumes is the one that its residual shows.
 
@@ -218,7 +223,7 @@ def _fit_for_sigma(
     """
     outwards = sorted(range(raw.slices), key=lambda index: abs(index - raw.slices // 2))
     for index in outwards[:_PILOT_CANDIDATES]:
-        sigma, record = upper_bound, solve([index], upper_bound)[index]
+        sigma, record = upper_bound, dict(solve([index], upper_bound))[index]
         if np.isnan(record["theta"]).any():
             continue
         for done in range(_SIGMA_ROUNDS):
@@ -227,6 +232,6 @@ def _fit_for_sigma(
                 return {}
             if done and math.isclose(shown, sigma, rel_tol=_SIGMA_TOLERANCE):
                 break
-            sigma, record = shown, solve([index], shown)[index]
+            sigma, record = shown, dict(solve([index], shown))[index]
         return {index: record}
     return {}

@@ -9,7 +9,8 @@ from ..errors import Caveat, InputError, Status, status_names, status_of
 from ..patterns.extent import resolution_lines
 from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
 from ..patterns.sizes import Acceleration
-from ..report import Progress, Record, Report, Table, issue_warnings, percent
+from ..progress import Progress, progress
+from ..report import Record, Report, Table, issue_warnings, percent
 from ..scan.scan import Scan
 from .evaluation import DEFAULT_TOLERANCE
 from .evaluation_result import STAND_IN, eta_text
@@ -108,22 +109,24 @@ def compare(
         raise InputError("There is nothing to compare. Give at least one pattern and one acceleration.")
     for recipe in recipes:
         recipe.check(scan.plane)
-    results = sweep(
-        lambda index: problem_on(scan.replace(pattern=recipes[index]), grid),
-        len(recipes),
-        tolerance,
-        on_progress,
-    )
-    rows = tuple(
-        {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
-        for recipe, result in zip(recipes, results, strict=True)
-    )
+    with progress("Comparing", len(recipes), on_progress) as advance:
+        results = sweep(
+            lambda index: problem_on(scan.replace(pattern=recipes[index]), grid),
+            len(recipes),
+            tolerance,
+            advance,
+        )
+        rows = tuple(
+            {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
+            for recipe, result in zip(recipes, results, strict=True)
+        )
+    unchecked = list(dict.fromkeys(row["nominal"] for row in rows if grid is None and not row["full_size"]))
     checked: list[Record] = []
-    for nominal in dict.fromkeys(row["nominal"] for row in rows if grid is None and not row["full_size"]):
-        rivals = [
-            (row, recipe) for row, recipe in zip(rows, recipes, strict=True) if row["nominal"] == nominal
-        ]
-        checked += _confirm_winner(scan, rivals, tolerance)
+    with progress("Checking the best at full size", len(unchecked)) as advance:
+        for done, nominal in enumerate(unchecked, 1):
+            rivals = [pair for pair in zip(rows, recipes, strict=True) if pair[0]["nominal"] == nominal]
+            checked += _confirm_winner(scan, rivals, tolerance)
+            advance(done, len(unchecked))
     notes = [text for text in rows[0]["warnings"] if all(text in row["warnings"] for row in rows)]
     if doubts := status_of(text for row in rows for text in row["warnings"]) & _DOUBTFUL:
         notes.append(

@@ -5,7 +5,9 @@ import dataclasses
 import numpy as np
 
 from ..errors import Caveat, InputError, Status
-from ..report import Progress, Record, Report, Table, issue_warnings
+from ..progress import Progress, progress
+from ..report import Record, Report, Table, issue_warnings
+from ..scan.estimators import TISSUE_ESTIMATOR
 from ..scan.scan import Scan
 from .evaluation import DEFAULT_TOLERANCE
 from .problem import Grid, Problem, problem_on
@@ -48,6 +50,7 @@ def leave_one_out(
     method: str | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     on_progress: Progress = None,
+    estimator: str = TISSUE_ESTIMATOR,
 ) -> ContrastCosts:
     """Evaluate the scan without each contrast in turn, at the same scan time.
 
@@ -59,6 +62,7 @@ def leave_one_out(
         method: As in `evaluate`.
         tolerance: As in `evaluate`.
         on_progress: Called with the evaluations done and their total.
+        estimator: As in `evaluate`.
 
     Returns:
         The share of η that remains without each contrast.
@@ -66,15 +70,14 @@ def leave_one_out(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    whole, contrasts = problem_on(scan, grid, method), len(scan.mask)
+    whole, contrasts = problem_on(scan, grid, method, estimator), len(scan.mask)
 
     def without(index: int) -> Problem:
         """The index Q leaves out nothing."""
         return dataclasses.replace(whole, mask=whole.mask * (np.arange(contrasts) != index)[:, None, None])
 
-    found = [
-        (result.eta, result.converged) for result in sweep(without, contrasts + 1, tolerance, on_progress)
-    ]
+    with progress("Leaving out contrasts", contrasts + 1, on_progress) as advance:
+        found = [(one.eta, one.converged) for one in sweep(without, contrasts + 1, tolerance, advance)]
     *etas, with_all = (eta for eta, _ in found)
     if not with_all:
         raise InputError("This model has no parameter with a CV, and so no η to compare contrasts by.")

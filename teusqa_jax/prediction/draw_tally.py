@@ -1,5 +1,6 @@
 """The draws of one slice so far, and how certain they make its mean SD."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +59,12 @@ class DrawTally:
         if not self._in_roi:
             return True
         can_go_on = self._converged and self._steps < self._step_budget
-        return can_go_on and (len(self._in_roi) < min_draws or self._is_uncertain())
+        return can_go_on and len(self._in_roi) < self.expected_draws(min_draws)
+
+    def expected_draws(self, min_draws: int) -> int:
+        """How many the tolerance seems to need in all, as the interval shrinks with their root."""
+        needed = len(self._in_roi) * self._excess() ** 2 if self._in_roi else 0
+        return max(min_draws, math.ceil(needed))
 
     def summary(self) -> SliceSummary:
         count = len(self._in_roi)
@@ -71,7 +77,7 @@ class DrawTally:
                 "The mask leaves the maps nearly undetermined; use another, or the exact method on a small "
                 "grid."
             )
-        elif self._is_uncertain():
+        elif self._excess() > 1:
             failure = f"η did not reach its tolerance in {count} draws. Go by its interval."
         return SliceSummary(
             EstimatorStatistics(posterior, scatter, self._bias),
@@ -98,8 +104,11 @@ class DrawTally:
         )
         return count * with_all - (count - 1) * without_one.mean(0), np.sqrt(count - 1) * without_one.std(0)
 
-    def _is_uncertain(self) -> bool:
+    def _excess(self) -> float:
+        """How many times too wide the widest interval is."""
         sd_sum, error = self._jackknife()
         # η goes with the inverse square of the SD, which doubles its relative error.
         half_interval = 2 * interval_factor(len(self._in_roi)) * error
-        return bool(np.any((half_interval > self._tolerance * sd_sum)[self._reported]))
+        with np.errstate(invalid="ignore"):
+            excess = (half_interval / (self._tolerance * sd_sum))[self._reported]
+        return float(np.max(excess, where=np.isfinite(excess), initial=0))

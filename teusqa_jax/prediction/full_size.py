@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..errors import Caveat, PrecisionError, Status
 from ..models.base import SignalModel
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 from ..numerics.randomness import Seed
 from ..report import Record, percent
 from ..scan.prior import Prior

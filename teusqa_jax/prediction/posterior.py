@@ -16,8 +16,9 @@ from ..encoding.period import repeats_with
 from ..errors import InputError
 from ..models.base import SignalModel, as_theta
 from ..models.linearisation import images_of, linearise
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
 from ..numerics.panel_inverse import symmetric
+from ..numerics.programs import compiled
 from ..scan.prior import Prior, check_prior
 from ..scan.voxel_prior import VoxelPrior
 from .exact import (

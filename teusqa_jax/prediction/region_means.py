@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from ..errors import InputError
 from ..models.layout import Roles
+from ..numerics.batching import unstacked
+from ..numerics.conjugate_gradients import Iterate
 from ..numerics.voxelwise import in_single_precision
 from ..report import Record, Table
 from ..scan.scan import Scan
@@ -23,8 +25,8 @@ Regions = dict[int, Record]
 
 MAX_REGIONS = 256
 # aᵀ·Σ·a errs by the square of this, times the condition number.
-_TOLERANCE = 3e-3
-_MAX_STEPS = 400
+SUM_TOLERANCE = 3e-3
+SUM_STEPS = 400
 
 
 def numbered(labels: Int[np.ndarray, "..."]) -> tuple[list[int], Int[np.ndarray, "..."]]:
@@ -51,6 +53,35 @@ def region_sums(
     return sums
 
 
+def start_sums(
+    system: PosteriorSystem,
+    roles: Roles,
+    theta: Float[Array, "N1 N2 P"],
+    region: Int[Array, "N1 N2"],
+    sums: Int[Array, " S"],
+) -> Iterate:
+    """The solves for some sums, stacked and not yet begun. Sums count by region, and then by parameter."""
+    voxels = theta.reshape(-1, theta.shape[-1]).T
+    entries = jnp.array([index for index, _ in roles.reported])
+    slopes = jnp.stack([jnp.exp(voxels[i]) if p.log else jnp.ones_like(voxels[i]) for i, p in roles.reported])
+
+    def start(index: Int[Array, ""]) -> Iterate:
+        number, parameter = jnp.divmod(index, len(entries))
+        weights = jnp.where(region.ravel() == number, slopes[parameter], 0)
+        return system.start(in_single_precision(jnp.zeros_like(voxels).at[entries[parameter]].set(weights)))
+
+    return jax.vmap(start)(sums)
+
+
+def variance_of_sum(system: PosteriorSystem, start: Iterate, solved: Iterate) -> Float[Array, ""]:
+    """In the parameter's unit squared, or NaN if the solve did not converge."""
+    variance = jnp.vdot(start.residual, solved.solution)
+    if system.filled is not None:
+        # The zeros have no noise.
+        variance -= jnp.vdot(solved.solution, system.filled(solved.solution))
+    return jnp.where(solved.has_converged(SUM_TOLERANCE), variance, jnp.nan)
+
+
 def variance_of_sums(
     system: PosteriorSystem,
     roles: Roles,
@@ -58,25 +89,17 @@ def variance_of_sums(
     region: Int[Array, "N1 N2"],
     count: int,
 ) -> Float[Array, "count reported"]:
-    """For each region and reported parameter, in its unit squared. NaN once a solve has failed."""
-    voxels = theta.reshape(-1, theta.shape[-1]).T
+    """For each region and reported parameter, inside one program. NaN once a solve has failed."""
     if not roles.reported:
         return jnp.zeros((count, 0), theta.dtype)
-    entries = jnp.array([index for index, _ in roles.reported])
-    slopes = jnp.stack([jnp.exp(voxels[i]) if p.log else jnp.ones_like(voxels[i]) for i, p in roles.reported])
 
-    def solve(all_converged: Array, job: Array) -> tuple[Array, Array]:
-        number, parameter = jnp.divmod(job, len(entries))
-        weights = jnp.where(region.ravel() == number, slopes[parameter], 0)
-        a = in_single_precision(jnp.zeros_like(voxels).at[entries[parameter]].set(weights))
-        solved = system.solve(a, _TOLERANCE, jnp.where(all_converged, _MAX_STEPS, 0))
-        variance = jnp.vdot(a, solved.solution)
-        if system.filled is not None:
-            # The zeros have no noise.
-            variance -= jnp.vdot(solved.solution, system.filled(solved.solution))
-        return all_converged & solved.converged, jnp.where(solved.converged, variance, jnp.nan)
+    def solve(all_converged: Array, index: Int[Array, " 1"]) -> tuple[Array, Array]:
+        (start,) = unstacked(start_sums(system, roles, theta, region, index))
+        solved = system.advance(start, SUM_TOLERANCE, jnp.where(all_converged, SUM_STEPS, 0))
+        variance = variance_of_sum(system, start, solved)
+        return all_converged & ~jnp.isnan(variance), variance
 
-    variances = jax.lax.scan(solve, jnp.array(True), jnp.arange(count * len(entries)))[1]
+    variances = jax.lax.scan(solve, jnp.array(True), jnp.arange(count * len(roles.reported))[:, None])[1]
     return variances.reshape(count, -1).astype(theta.dtype)
 
 

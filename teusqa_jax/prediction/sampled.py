@@ -10,7 +10,6 @@ part, it is E[c²] + E[δ²] + 2·E[c·δ]. The last term is hard to draw; but i
 the smaller part can stand in for it.
 """
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -18,27 +17,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..checks import namespace
-from ..encoding.base import Encoding, NoiseSource, NormalOperator
-from ..models.base import SignalModel
 from ..models.layout import M0_REAL, m0_part
-from ..numerics.batching import unstacked
+from ..numerics.conjugate_gradients import Iterate
 from ..numerics.randomness import random_signs
-from ..numerics.voxelwise import block_product, in_single_precision
-from ..scan.prior import Prior
+from ..numerics.voxelwise import in_single_precision
+from ..scan.information import InformationOperator
 from .system import PosteriorSystem
 
-# Once a solve has failed, the rest can give no more than a rough figure, and get this share of the steps.
-_STEPS_AFTER_FAILURE = 30
-
-
-class _RightSide(enum.IntEnum):
-    """What is solved for, in this order. The last two are repeated for each draw."""
-
-    PROBE = 0
-    BIAS = 1
-    PRIOR_NOISE = 2
-    DRAW = 3
-    FILLED_DRAW = 4
+# The order of the right sides. After these come the draws, and then as many for the zeros, if there are any.
+_PROBE, _BIAS, _PRIOR_NOISE, _FIRST_DRAW = range(4)
 
 
 class Draws(NamedTuple):
@@ -48,7 +35,7 @@ class Draws(NamedTuple):
         unaliased: diag(B⁻¹), the variance without aliasing.
         aliasing: Each draw's estimate of the rest.
         from_prior: One draw's estimate of diag(Σ·Γ⁻¹·Σ), the part of Σ that no scan scatters by.
-        steps: Those that the hardest solve took.
+        steps: Those that the probe took.
     """
 
     unaliased: Float[Array, "N1 N2 P"]
@@ -59,112 +46,80 @@ class Draws(NamedTuple):
     steps: Int[Array, ""]
 
 
-def draw_posterior(
-    model: SignalModel,
+def start_draws(
+    system: PosteriorSystem,
     theta: Float[Array, "N1 N2 P"],
-    encoding: Encoding,
-    prior: Prior,
     key: PRNGKeyArray,
-    *,
     draws: int,
-    rank: int,
-    tolerance: ArrayLike,
-    max_steps: int | Int[Array, ""],
     with_bias: bool = True,
-) -> Draws:
-    """One round of draws for one slice. Call it under `compiled`.
+) -> Iterate:
+    """The solves of one round of draws, stacked and not yet begun. Call it under `compiled`.
+
+    A draw is weak exactly where A is, so its residual can look small while a nearly singular direction is
+    still unsolved. So the first solve is a probe that is strong everywhere. No other may stop sooner than it.
 
     Args:
-        rank: How many temporal directions to keep.
-        tolerance: That of each solve.
-        with_bias: Whether to find `from_prior` and `bias`, which takes two more solves, or leave them zero.
+        with_bias: Whether `from_prior` and `bias` are wanted, which take two more solves.
     """
     voxels = theta.reshape(-1, theta.shape[-1])
-    system = PosteriorSystem(model, theta, encoding, prior, rank)
-    preconditioner, single_prior = jax.tree.map(in_single_precision, (system.block_covariance, system.prior))
-    probe_scale = in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T
+    prior = jax.tree.map(in_single_precision, system.prior)
+    keys = jax.random.split(key, _FIRST_DRAW + draws * (1 if system.filled is None else 2))
+
+    def white(key: PRNGKeyArray) -> Float[Array, "P N"]:
+        return random_signs(jax.random.fold_in(key, 1), voxels.T.shape)
+
+    def noise_of(part: InformationOperator, keys: PRNGKeyArray) -> Float[Array, "D P N"]:
+        source = part.normal.noise_source()
+        return jax.lax.map(lambda key: part.from_images(source(jax.random.fold_in(key, 0))), keys)
+
+    whites = jax.vmap(white)(keys[: _FIRST_DRAW + draws])
+    prior_noise = jax.vmap(lambda one: prior.colour(one.T).T)(whites)
+    probe = in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T * whites[_PROBE]
     pull = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
-    parts = {_RightSide.DRAW: system.measured}
+    noise = [prior_noise[_FIRST_DRAW:] + noise_of(system.measured, keys[_FIRST_DRAW:][:draws])]
     if system.filled is not None:
-        parts[_RightSide.FILLED_DRAW] = system.filled
+        noise.append(noise_of(system.filled, keys[-draws:]))
         # The zeros pull the signal's finest detail to zero, which is the blur.
         pull -= system.filled(in_single_precision(m0_part(voxels)).T)
-    sources = dict(zip(parts, _noise_sources([part.normal for part in parts.values()]), strict=True))
+    # A right side of zero takes no step.
+    extras = jnp.stack([pull, prior_noise[_PRIOR_NOISE]]) * with_bias
+    return jax.vmap(system.start)(jnp.concatenate([probe[None], extras, *noise]))
 
-    def right_side(kind: Int[Array, ""], key: PRNGKeyArray) -> Float[Array, "P N"]:
-        white = random_signs(jax.random.fold_in(key, 1), pull.shape)
-        prior_noise = single_prior.colour(white.T).T
 
-        def noise_of(part: _RightSide) -> Array:
-            return parts[part].from_images(sources[part](jax.random.fold_in(key, 0)))
-
-        choices = {
-            _RightSide.PROBE: lambda: probe_scale * white,
-            _RightSide.BIAS: lambda: pull,
-            _RightSide.PRIOR_NOISE: lambda: prior_noise,
-            _RightSide.DRAW: lambda: prior_noise + noise_of(_RightSide.DRAW),
-        }
-        if system.filled is not None:
-            choices[_RightSide.FILLED_DRAW] = lambda: noise_of(_RightSide.FILLED_DRAW)
-        return jax.lax.switch(kind, list(choices.values()))
-
-    def solve(
-        so_far: tuple[Array, Array], job: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (probe_steps, all_converged), (kind, key) = so_far, job
-        right = right_side(kind, key)
-        # A draw is weak exactly where A is, so its residual can look small while a nearly singular direction
-        # is still unsolved. The probe is strong everywhere: no solve may stop sooner than it did.
-        solved = system.solve(
-            right,
-            tolerance,
-            max_steps=jnp.where(all_converged, max_steps, max_steps // _STEPS_AFTER_FAILURE),
-            min_steps=probe_steps,
-        )
-        so_far = (
-            jnp.where(kind == _RightSide.PROBE, solved.steps, probe_steps),
-            all_converged & solved.converged,
-        )
-        return so_far, (solved.solution, block_product(preconditioner, right))
-
-    extras = [_RightSide.BIAS, _RightSide.PRIOR_NOISE] if with_bias else []
-    kinds = jnp.array([int(kind) for kind in (_RightSide.PROBE, *extras, *sorted([*parts] * draws))])
-    (steps, converged), (solutions, without_aliasing) = jax.lax.scan(
-        solve, (jnp.zeros((), int), jnp.array(True)), (kinds, jax.random.split(key, len(kinds)))
-    )
+def finish_draws(
+    system: PosteriorSystem,
+    theta: Float[Array, "N1 N2 P"],
+    starts: Iterate,
+    solves: Iterate,
+    tolerance: ArrayLike,
+) -> Draws:
+    """What the solves tell, once they have been taken from `starts` towards `tolerance`."""
 
     def as_maps(array: Float[Array, "... P N"]) -> Float[Array, "... N1 N2 P"]:
         return array.swapaxes(-1, -2).reshape(*array.shape[:-2], *theta.shape).astype(theta.dtype)
 
-    from_prior = bias = jnp.zeros_like(theta)
-    if with_bias:
-        # As for the variance: the part without aliasing is known, and the draw supplies the rest.
-        expected = jnp.sum(jnp.einsum("ijn,njk->ikn", preconditioner, single_prior.root) ** 2, 1)
-        drawn = (
-            solutions[int(_RightSide.PRIOR_NOISE)] ** 2 - without_aliasing[int(_RightSide.PRIOR_NOISE)] ** 2
-        )
-        from_prior, bias = as_maps(expected + drawn), as_maps(solutions[int(_RightSide.BIAS)])
-    first, unaliased = 1 + len(extras), jnp.diagonal(system.block_covariance).T
-    c, delta = without_aliasing[first:], (solutions - without_aliasing)[first:]
-    aliasing = delta[:draws] ** 2
+    # A solve's first direction is B⁻¹·b.
+    solutions, without_aliasing, own = solves.solution, starts.direction, system.block_covariance
+    # As for the variance: the part without aliasing is known, and the draw supplies the rest.
+    expected = jnp.sum(jnp.einsum("ijn,njk->ikn", own, system.prior.root) ** 2, 1)
+    from_prior = expected + solutions[_PRIOR_NOISE] ** 2 - without_aliasing[_PRIOR_NOISE] ** 2
+    c, delta = without_aliasing[_FIRST_DRAW:], (solutions - without_aliasing)[_FIRST_DRAW:]
+    unaliased, aliasing = jnp.diagonal(own).T, delta**2
     if system.filled is not None:
         of_zeros, of_all = (
             part.blocks[M0_REAL, M0_REAL].sum() for part in (system.filled, system.information)
         )
-        share = jnp.nan_to_num(of_zeros / of_all)
-        aliasing += 2 * (share * (c * delta)[:draws] - (1 - share) * (c * delta)[draws:])
-        unaliased -= jnp.einsum(
-            "ijn,jkn,kin->in", system.block_covariance, system.filled.blocks, system.block_covariance
-        )
-    return Draws(as_maps(unaliased), as_maps(aliasing), from_prior, bias, converged, steps)
-
-
-def _noise_sources(operators: list[NormalOperator]) -> list[NoiseSource]:
-    """In turn: each is a batched LAPACK call, and `block_cholesky` tells why two must not overlap."""
-    if len(operators) == 1:
-        return [operators[0].noise_source()]
-    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *operators)
-    return unstacked(jax.lax.map(lambda operator: operator.noise_source(), batch))
+        share, draws = jnp.nan_to_num(of_zeros / of_all), len(c) // 2
+        aliasing = aliasing[:draws] + 2 * (share * (c * delta)[:draws] - (1 - share) * (c * delta)[draws:])
+        unaliased -= jnp.einsum("ijn,jkn,kin->in", own, system.filled.blocks, own)
+    return Draws(
+        unaliased=as_maps(unaliased),
+        aliasing=as_maps(aliasing),
+        from_prior=as_maps(from_prior),
+        bias=as_maps(solutions[_BIAS]),
+        converged=jnp.all(solves.has_converged(tolerance)),
+        steps=solves.steps[_PROBE],
+    )
 
 
 def drawn_variance(unaliased: ArrayLike, mean_aliasing: ArrayLike) -> Array:

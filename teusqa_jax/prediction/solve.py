@@ -6,35 +6,41 @@ import math
 from collections.abc import Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..encoding.cartesian import CartesianEncoding
 from ..models.base import SignalModel
 from ..models.layout import Roles
-from ..models.linearisation import linearise
-from ..numerics.batching import compiled, items_per_round, map_over_devices, stacked
+from ..numerics.batching import stacked, unstacked
+from ..numerics.conjugate_gradients import Iterate
+from ..numerics.jobs import run_jobs
+from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
-from ..numerics.temporal_basis import SAMPLED_VOXELS, principal_directions
+from ..progress import progress
 from ..scan.prior import Prior
 from .draw_tally import DrawTally
 from .exact import EstimatorStatistics, exact_statistics, require_precision
 from .method import Tile
 from .problem import Problem
-from .region_means import Regions, describe_regions, regions_of, variance_of_sums
-from .sampled import Draws, draw_posterior
+from .region_means import (
+    SUM_STEPS,
+    SUM_TOLERANCE,
+    Regions,
+    describe_regions,
+    regions_of,
+    start_sums,
+    variance_of_sum,
+)
+from .sampled import Draws, finish_draws, start_draws
+from .slice_systems import slice_systems, solve_all
 from .system import PosteriorSystem
-
-# The mask, σ and the zero-filled part of k-space, as `CartesianEncoding` takes them.
-Sampling = tuple[Array, Array, Array | None]
 
 # Fewer draws give no usable error bar.
 ROUND_DRAWS = 8
 MAX_DRAWS = 256
-# Ranks are rounded up to a multiple of this, so that similar scans share their compiled code.
-_RANK_STEP = 4
 _REGION_RANK_TOLERANCE = 0.01
+_SUMS_AT_ONCE = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +81,22 @@ def solve_exactly(problems: Sequence[Problem]) -> Iterator[Solution]:
         for index in range(len(problem.theta))
     ]
     coupled = math.prod(first.tile) * first.theta.shape[-1]
-    size = items_per_round(24 * first.theta[0].size * (coupled + len(first.mask)), len(jobs))
-    shared = first.scan.model, np.asarray(first.scan.sigma), first.tile
-    results = itertools.chain.from_iterable(
-        map_over_devices(_exact_slice, jobs[start : start + size], *shared, size=size)
-        for start in range(0, len(jobs), size)
+    results = run_jobs(
+        _exact_slice,
+        jobs,
+        first.scan.model,
+        np.asarray(first.scan.sigma),
+        first.tile,
+        count=len(jobs),
+        item_bytes=24 * first.theta[0].size * (coupled + len(first.mask)),
     )
     for problem in problems:
-        statistics = stacked(list(itertools.islice(results, len(problem.theta))))
+        slices = []
+        with progress("Predicting", len(problem.theta)) as advance:
+            for result in itertools.islice(results, len(problem.theta)):
+                slices.append(result)
+                advance(len(slices), len(problem.theta))
+        statistics = stacked(slices)
         require_precision(statistics.posterior_variance)
         mean_sd = np.sqrt(statistics.posterior_variance[problem.roi]).mean(0)
         yield Solution(statistics, mean_sd, np.zeros_like(mean_sd))
@@ -93,11 +107,6 @@ def solve_by_draws(
 ) -> Solution:
     """Draw until the 95% interval of every η is within ±`tolerance` of it."""
     scan, slices, limits = problem.scan, len(problem.theta), limits or StepLimits()
-    rank = sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
-    solve_tolerance = np.asarray(min(tolerance, 0.01) / 10)
-    stopping = solve_tolerance, np.asarray(limits.per_solve)
-    shared = scan.model, (problem.mask, np.asarray(scan.sigma), problem.filled), stopping, rank
-    size = items_per_round(_slice_bytes(problem, rank), slices)
     seeds = host_generator(key).integers(2**32, size=(MAX_DRAWS // ROUND_DRAWS, slices, 2), dtype=np.uint32)
     # Slices are independent, so each may be less certain than their mean has to be.
     roi_voxels = problem.roi.sum((1, 2))
@@ -105,23 +114,17 @@ def solve_by_draws(
     reported = [index for index, _ in scan.roles.reported]
 
     summaries = []
-    for start in range(0, slices, size):
-        tallies = {
-            index: DrawTally(problem.roi[index], reported, slice_tolerance, limits.per_slice)
-            for index in range(start, min(start + size, slices))
-        }
-        for round_seeds in seeds:
-            pending = [index for index, tally in tallies.items() if tally.needs_more(min_draws)]
-            if not pending:
-                break
-            items = [
-                (problem.theta[i], problem.coils[i], problem.prior_of(i), round_seeds[i]) for i in pending
-            ]
-            for index, draws in zip(
-                pending, map_over_devices(_draw_slice, items, *shared, size=size), strict=True
-            ):
-                tallies[index].add(draws)
-        summaries += [tally.summary() for tally in tallies.values()]
+    with progress("Predicting", slices) as advance:
+        for index, system in enumerate(slice_systems(problem, range(slices), tolerance)):
+            tally = DrawTally(problem.roi[index], reported, slice_tolerance, limits.per_slice)
+            with progress("Drawing") as advance_rounds:
+                for done, seed in enumerate(seeds[:, index]):
+                    if not tally.needs_more(min_draws):
+                        break
+                    advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // ROUND_DRAWS)))
+                    tally.add(_round_of_draws(system, problem.theta[index], seed, tolerance, limits))
+            summaries.append(tally.summary())
+            advance(index + 1, slices)
 
     return Solution(
         statistics=stacked([summary.statistics for summary in summaries]),
@@ -144,47 +147,16 @@ def solve_regions(problem: Problem) -> Regions:
     if not labels:
         return {}
     own = np.where(problem.roi, region.reshape(-1, *scan.plane)[problem.slices], -1)
-    rank = sufficient_rank(scan.model, problem.theta, problem.mask, _REGION_RANK_TOLERANCE)
-    shared = (
-        scan.model,
-        (problem.mask, np.asarray(scan.sigma), problem.filled),
-        scan.roles.known,
-        len(labels),
-        rank,
-    )
-    items = [
-        (problem.theta[i], problem.coils[i], problem.prior_of(i), own[i])
-        for i in np.flatnonzero(problem.roi.any((1, 2))).tolist()
-    ]
-    size = items_per_round(_slice_bytes(problem, rank), len(items))
-    variance = sum(
-        np.sum(map_over_devices(_regions_of_slice, items[start : start + size], *shared, size=size), 0)
-        for start in range(0, len(items), size)
-    )
+    indices = np.flatnonzero(problem.roi.any((1, 2))).tolist()
+    variance = np.zeros((len(labels), len(scan.roles.reported)))
+    with progress("Region means", len(indices)) as advance:
+        systems = slice_systems(problem, indices, _REGION_RANK_TOLERANCE)
+        for done, (index, system) in enumerate(zip(indices, systems, strict=True), 1):
+            variance += _variance_of_sums(system, scan.roles, problem.theta[index], own[index], len(labels))
+            advance(done, len(indices))
     everywhere, solved = (np.bincount(voxels[voxels >= 0], minlength=len(labels)) for voxels in (region, own))
     scale = everywhere / np.where(solved > 0, solved, np.nan)
     return describe_regions(scan.roles, labels, region, scan.theta, variance * scale[:, None])
-
-
-def _slice_bytes(problem: Problem, rank: int) -> int:
-    """About the memory that a slice's `PosteriorSystem` takes: its curves, and its kernel with a factor."""
-    return 8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2)
-
-
-def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
-    """Enough temporal directions for what they miss to stay far below `tolerance`."""
-    voxels = theta.reshape(-1, theta.shape[-1])
-    sample = voxels[np.random.default_rng(0).integers(len(voxels), size=SAMPLED_VOXELS)]
-    missed = np.asarray(_missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
-    allowed = max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))
-    return min(len(mask), max(1, math.ceil(np.sum(missed > allowed) / _RANK_STEP)) * _RANK_STEP)
-
-
-@compiled
-def _missed_energy(model: SignalModel, theta: Float[Array, "N P"], density: Float[Array, " Q"]) -> Array:
-    """The share of the derivatives that lies outside the first 0, 1, … temporal directions."""
-    energy = principal_directions(linearise(model, theta).curves, density).energy
-    return jnp.cumsum(energy[::-1])[::-1]
 
 
 def _exact_slice(
@@ -194,35 +166,42 @@ def _exact_slice(
     return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma, filled), prior, tile)
 
 
-def _draw_slice(
-    item: tuple[Array, Array, Prior, Array],
-    model: SignalModel,
-    sampling: Sampling,
-    stopping: tuple[Array, Array],
-    rank: int,
+def _round_of_draws(
+    system: PosteriorSystem, theta: np.ndarray, seed: np.ndarray, tolerance: float, limits: StepLimits
 ) -> Draws:
-    (theta, coils, prior, seed), (tolerance, max_steps) = item, stopping
-    return draw_posterior(
-        model,
-        theta,
-        CartesianEncoding(coils, *sampling),
-        prior,
-        jax.random.wrap_key_data(seed, impl="threefry2x32"),
-        draws=ROUND_DRAWS,
-        rank=rank,
-        tolerance=tolerance,
-        max_steps=max_steps,
-    )
+    solve_tolerance = min(tolerance, 0.01) / 10
+    starts = jax.device_get(_start_draws(system, theta, seed))
+    solves = solve_all(system, unstacked(starts), solve_tolerance, limits.per_solve)
+    stopped_at = np.asarray(solve_tolerance, np.float32)
+    return jax.device_get(_finish_draws(system, theta, starts, stacked(solves), stopped_at))
 
 
-def _regions_of_slice(
-    item: tuple[Array, Array, Prior, Array],
-    model: SignalModel,
-    sampling: Sampling,
-    known: frozenset[str],
-    count: int,
-    rank: int,
-) -> Array:
-    theta, coils, prior, region = item
-    system = PosteriorSystem(model, theta, CartesianEncoding(coils, *sampling), prior, rank)
-    return variance_of_sums(system, Roles.of(model.parameters, known), theta, region, count)
+@compiled
+def _start_draws(system: PosteriorSystem, theta: Array, seed: Array) -> Iterate:
+    return start_draws(system, theta, jax.random.wrap_key_data(seed, impl="threefry2x32"), ROUND_DRAWS)
+
+
+_finish_draws = compiled(finish_draws)
+_start_sums = compiled(start_sums)
+_variance_of_sum = compiled(variance_of_sum)
+
+
+def _variance_of_sums(
+    system: PosteriorSystem, roles: Roles, theta: np.ndarray, region: Int[np.ndarray, "N1 N2"], count: int
+) -> Float[np.ndarray, "count reported"]:
+    """Of one slice. Once a solve has failed, later ones are not tried, and give NaN."""
+    is_here = np.isin(np.arange(count), region).repeat(len(roles.reported))
+    variance, sums = np.where(is_here, np.nan, 0), np.flatnonzero(is_here)
+    with progress("Sums", len(sums)) as advance:
+        for done, first in enumerate(range(0, len(sums), _SUMS_AT_ONCE)):
+            advance(done, -(-len(sums) // _SUMS_AT_ONCE))
+            group = sums[first : first + _SUMS_AT_ONCE]
+            padded = jax.device_get(
+                _start_sums(system, roles, theta, region, np.resize(group, _SUMS_AT_ONCE))
+            )
+            starts = unstacked(padded)[: len(group)]
+            solves = solve_all(system, starts, SUM_TOLERANCE, SUM_STEPS)
+            variance[group] = [_variance_of_sum(system, *pair) for pair in zip(starts, solves, strict=True)]
+            if np.isnan(variance[group]).any():
+                break
+    return variance.reshape(count, -1)

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-import jax
-
-from ..numerics.devices import working_devices
-from ..report import Progress
+from ..numerics.devices import is_accelerator, working_devices
+from ..progress import Task
 from .evaluation import evaluate_problem, summarise
 from .evaluation_result import Evaluation
 from .problem import Problem
@@ -16,10 +14,10 @@ _PROBLEMS_PER_ACCELERATOR = 6
 
 
 def sweep(
-    problem_at: Callable[[int], Problem], count: int, tolerance: float, on_progress: Progress
+    problem_at: Callable[[int], Problem], count: int, tolerance: float, advance: Task
 ) -> Iterator[Evaluation]:
     """Evaluate the problems 0 … count − 1. Only enough for every device exist at once, as masks are large."""
-    step = len(working_devices()) * (1 if jax.default_backend() == "cpu" else _PROBLEMS_PER_ACCELERATOR)
+    step = len(working_devices()) * (_PROBLEMS_PER_ACCELERATOR if is_accelerator() else 1)
     for start in range(0, count, step):
         problems = [problem_at(index) for index in range(start, min(start + step, count))]
         results: Iterator[Evaluation]
@@ -31,6 +29,5 @@ def sweep(
         else:
             results = (evaluate_problem(problem, tolerance) for problem in problems)
         for done, result in enumerate(results, start + 1):
-            if on_progress:
-                on_progress(done, count)
+            advance(done, count)
             yield result

@@ -2,12 +2,13 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..encoding.base import Encoding
 from ..models.base import SignalModel
 from ..models.linearisation import linearise
-from ..numerics.conjugate_gradients import Solved, conjugate_gradients
+from ..numerics.conjugate_gradients import Iterate, conjugate_gradients, first_iterate
 from ..numerics.temporal_basis import principal_directions
 from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
 from ..scan.information import InformationOperator
@@ -49,20 +50,38 @@ class PosteriorSystem(eqx.Module):
         self.blocks = self.information.blocks + self.prior.blocks
         self.block_covariance = block_inverse(self.blocks)
 
-    def solve(
-        self,
-        right_side: Float[Array, "P N"],
-        tolerance: ArrayLike,
-        max_steps: ArrayLike,
-        min_steps: ArrayLike = 0,
-    ) -> Solved:
-        """A⁻¹·right_side. The other arguments are those of `conjugate_gradients`."""
+    def without_aliasing(self, right_side: Float[Array, "P N"]) -> Float[Array, "P N"]:
+        """B⁻¹·right_side."""
+        return block_product(in_single_precision(self.block_covariance), right_side)
+
+    def start(self, right_side: Float[Array, "P N"]) -> Iterate:
+        """The start of the solve for A⁻¹·right_side."""
+        return first_iterate(self.without_aliasing, right_side)
+
+    def advance(
+        self, start: Iterate, tolerance: ArrayLike, max_steps: ArrayLike, min_steps: ArrayLike = 0
+    ) -> Iterate:
+        """Go on with a solve. The arguments are those of `conjugate_gradients`."""
         prior, preconditioner = jax.tree.map(in_single_precision, (self.prior, self.block_covariance))
         return conjugate_gradients(
             lambda x: self.information(x) + prior.apply(x.T).T,
             lambda x: block_product(preconditioner, x),
-            right_side,
+            start,
             tolerance,
             max_steps,
             min_steps,
         )
+
+    def solve_in_turn(self, starts: Iterate, tolerance: ArrayLike, max_steps: ArrayLike) -> Iterate:
+        """Stacked solves, inside one program. `slice_systems.solve_all` has the same rules for stopping."""
+
+        def solve(first: tuple[Array, Array], start: Iterate) -> tuple[tuple[Array, Array], Iterate]:
+            steps, has_converged = first
+            solved = self.advance(start, tolerance, jnp.where(has_converged, max_steps, 0), steps)
+            is_first = steps < 0
+            return (
+                jnp.where(is_first, solved.steps, steps),
+                jnp.where(is_first, solved.has_converged(tolerance), has_converged),
+            ), solved
+
+        return jax.lax.scan(solve, (jnp.array(-1, int), jnp.array(True)), starts)[1]

@@ -5,7 +5,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..models.base import SignalModel
 from ..models.linearisation import Linearisation, linearise
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
+from ..numerics.programs import compiled
 from ..numerics.voxelwise import block_inverse, squared_magnitude
 from ..scan.prior import Prior
 from ..scan.voxel_prior import VoxelPrior

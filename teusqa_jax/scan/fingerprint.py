@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..models.base import SignalModel
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 
 
 def fingerprint(*inputs: object) -> str:

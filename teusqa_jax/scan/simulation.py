@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..models.base import SignalModel, as_theta
 from ..models.layout import M0, TISSUE
 from ..models.linearisation import images_of, unit_signals
-from ..numerics.batching import compiled, map_batched
+from ..numerics.batching import map_batched
+from ..numerics.programs import compiled
 from ..numerics.randomness import Seed
 from ..numerics.voxelwise import squared_magnitude
 

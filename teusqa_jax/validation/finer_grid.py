@@ -11,7 +11,7 @@ from ..checks import require_count, shape_text
 from ..encoding.fourier import to_kspace
 from ..errors import InputError
 from ..models.linearisation import images_of
-from ..numerics.batching import compiled
+from ..numerics.programs import compiled
 from ..patterns.regions import centre_slices
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue, clean_maps

@@ -154,7 +154,8 @@ def monte_carlo(
         max_iterations: For each reconstruction.
         single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
         resume: A state that `on_checkpoint` received, to go on from.
-        on_checkpoint: Called with the state after each batch; `io.save_tally` stores it.
+        on_checkpoint: Called with the state after each run, and about every second within one;
+            `io.save_tally` stores it.
         estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
             lines; "map" is the paper's. By default that of `resume`, and else "tissue".
         finer: Simulate on a finer grid than the matrix, so that edges ring as real ones do: the same object

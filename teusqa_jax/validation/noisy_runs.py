@@ -1,12 +1,10 @@
 """Reconstruct a scan under many draws of noise, keeping running moments only."""
 
-import contextlib
 import copy
 import dataclasses
+import time
 from collections.abc import Callable
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,9 +12,10 @@ from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, Reconstruction, reconstruct, slice_bytes
 from ..models.base import SignalModel, wrap_periodic
-from ..numerics.batching import items_per_round, map_over_devices
+from ..numerics.jobs import run_jobs
 from ..numerics.randomness import Seed, host_generator
 from ..prediction.region_means import region_sums, regions_of
+from ..progress import progress
 from ..scan.estimators import MAP_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint
 from ..scan.prior import Prior
@@ -24,6 +23,8 @@ from ..scan.scan import Scan
 from ..scan.simulation import simulate
 from .finer_grid import kspace_from_finer
 from .tally import Tally, add_in_place
+
+_CHECKPOINT_S = 1.0
 
 
 def roi_slices(scan: Scan) -> np.ndarray:
@@ -73,7 +74,7 @@ def noisy_runs(
         region_mean=np.zeros(sums),
         region_squares=np.zeros(sums),
     )
-    tally = fresh if resume is None else _resumed(resume, fresh, runs, total)
+    tally = fresh if resume is None else _resumed(copy.deepcopy(resume), fresh, runs, total)
 
     q, k1, k2 = np.nonzero(weights)
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
@@ -104,43 +105,52 @@ def noisy_runs(
             scan.prior.select(lambda maps: maps[chosen[index]] if scan.roi.ndim == 3 else maps),
         )
 
-    size = items_per_round(slice_bytes(len(weights), channels, scan.plane), total)
-    for first in range(tally.done, total, size):
-        jobs = [divmod(job, len(chosen)) for job in range(first, min(first + size, total))]
-        items = [noisy_slice(*job) for job in jobs]
-        shared = (model, fitted, np.asarray(scan.sigma), max_iterations, estimator)
-        if single_precision:
-            items, shared = jax.tree.map(_to_single_precision, (items, shared))
-        with jax.enable_x64(False) if single_precision else contextlib.nullcontext():
-            found = map_over_devices(_one_run, items, *shared, size=size)
-        tally = _with_results(tally, scan, found, truth, region, in_roi)
-        if on_checkpoint:
-            on_checkpoint(tally)
+    results = run_jobs(
+        _one_run,
+        (noisy_slice(*divmod(job, len(chosen))) for job in range(tally.done, total)),
+        model,
+        fitted,
+        np.asarray(scan.sigma),
+        max_iterations,
+        estimator,
+        count=total,
+        item_bytes=slice_bytes(len(weights), channels, scan.plane),
+        single_precision=single_precision,
+    )
+    next_checkpoint = 0.0
+    with progress("Monte Carlo", total) as advance:
+        for result in results:
+            tally = _with_result(tally, scan, result, truth, region, in_roi)
+            advance(tally.done, total)
+            # A copy of all slices' moments after each single slice would cost the square of their number.
+            if on_checkpoint and (tally.done % len(chosen) == 0 or time.monotonic() > next_checkpoint):
+                on_checkpoint(copy.deepcopy(tally))
+                next_checkpoint = time.monotonic() + _CHECKPOINT_S
     return tally
 
 
-def _with_results(
+def _with_result(
     tally: Tally,
     scan: Scan,
-    results: list[Reconstruction],
+    result: Reconstruction,
     truth: Float[np.ndarray, "S N1 N2 P"],
     region: Int[np.ndarray, "S N1 N2"],
     in_roi: Bool[np.ndarray, "S N1 N2"],
 ) -> Tally:
-    """A copy of the tally with the next results added. The arrays are those of the slices with some ROI."""
-    tally, held = copy.deepcopy(tally), tally.held
-    for job, result in enumerate(results, tally.done):
-        run, index = divmod(job, len(truth))
-        error = np.asarray(wrap_periodic(scan.model, result.theta - truth[index], 0))
-        add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
-        if tally.region_mean is not None and tally.region_squares is not None:
-            values = scan.roles.reported_values(truth[index] + error)
-            sums = region_sums(values, region[index], tally.region_mean.shape[1])
-            add_in_place(sums, run + 1, tally.region_mean[index], tally.region_squares[index])
-        if result.held is not None:
-            held += int(np.sum(result.held & in_roi[index]))
-    not_converged = tally.not_converged + sum(not result.converged for result in results)
-    return dataclasses.replace(tally, done=tally.done + len(results), not_converged=not_converged, held=held)
+    """The tally with the next result, added to its own arrays. Slices are those with some ROI."""
+    run, index = divmod(tally.done, len(truth))
+    error = np.asarray(wrap_periodic(scan.model, result.theta - truth[index], 0))
+    add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
+    if tally.region_mean is not None and tally.region_squares is not None:
+        values = scan.roles.reported_values(truth[index] + error)
+        sums = region_sums(values, region[index], tally.region_mean.shape[1])
+        add_in_place(sums, run + 1, tally.region_mean[index], tally.region_squares[index])
+    return dataclasses.replace(
+        tally,
+        done=tally.done + 1,
+        not_converged=tally.not_converged + (not result.converged),
+        held=tally.held + (0 if result.held is None else int(np.sum(result.held & in_roi[index]))),
+    )
 
 
 def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
@@ -155,12 +165,6 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
     if saved.labels != fresh.labels:
         return dataclasses.replace(saved, region_mean=None, region_squares=None)
     return saved
-
-
-def _to_single_precision(leaf: object) -> object:
-    if not eqx.is_inexact_array(leaf):
-        return leaf
-    return np.asarray(leaf, np.complex64 if np.iscomplexobj(np.asarray(leaf)) else np.float32)
 
 
 def _one_run(
