@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# With a worker on each core, BLAS threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 .PHONY: demo test test-release lint docs notebooks benchmarks
 
@@ -7,10 +9,10 @@ demo: .venv/installed
 	$(BIN)/teusqa demo --out demo --overwrite
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not release"
+	$(PYTEST) -m "not release"
 
 test-release: .venv/installed-dev
-	XLA_FLAGS= $(BIN)/pytest -n 2 -m release
+	XLA_FLAGS= $(PYTEST) -m release
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

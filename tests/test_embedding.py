@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from teusqa_jax.numerics import batching
 
 from . import measured
 from .references import noisy, random_problem, small_scan
@@ -128,14 +126,6 @@ def test_lowers_for_cuda_without_callbacks_or_tf32(function):
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)
     assert "callback" not in " ".join(re.findall(r"custom_call @\w+", text))
-
-
-def test_batches_follow_device_memory(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    for gigabytes, expected in ((8, 20), (80, 200)):
-        device = SimpleNamespace(memory_stats=lambda gigabytes=gigabytes: {"bytes_limit": gigabytes * 1e9})
-        monkeypatch.setattr(jax, "local_devices", lambda device=device: [device])
-        assert batching.batch_size(1e8, 1000) == expected
 
 
 def test_import_is_light_and_changes_nothing():

@@ -1,5 +1,7 @@
 import contextlib
+import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import teusqa_jax as tq
 from tests.references import SMALL_IPFSE, small_scan
 from teusqa_jax.design.goal import exponents_of
 from teusqa_jax.design.pair_energy import pair_energy, tile_loss
+from teusqa_jax.design.tabu_search import search_tile
 
 
 def test_pair_energy_predicts_the_loss_of_eta():
@@ -149,3 +152,19 @@ def test_shortest_scan():
     assert tq.shortest_scan(scan, {"T1": full.cv["T1"] / 1.6}).scan_time_s == pytest.approx(
         3 * full.scan_time_s
     )
+
+
+def test_the_search_finds_the_best_of_all_small_tiles():
+    rng, contrast_of = np.random.default_rng(0), np.array([0, 0, 1, 1, 2])
+    curves = rng.normal(size=(2, 3, 3, 4)) + 1j * rng.normal(size=(2, 3, 3, 4))
+    energy = np.fft.ifft2(curves @ curves.conj().swapaxes(2, 3), axes=(0, 1)).real.transpose(3, 0, 1, 2)
+    pairs = list(itertools.combinations(range(6), 2))
+    losses = [
+        tile_loss(energy, contrast_of, np.array([*first, *second, last]))
+        for first, second, last in itertools.product(pairs, pairs, range(6))
+    ]
+    start = np.array([0, 1, 0, 1, 0])
+    found = np.asarray(search_tile(energy, contrast_of, start, jax.random.key(0), np.asarray(300)))
+    assert len(set(zip(contrast_of, found, strict=True))) == 5
+    assert tile_loss(energy, contrast_of, found) == pytest.approx(min(losses))
+    assert tile_loss(energy, contrast_of, start) > min(losses)

@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 import teusqa_jax as tq
 from tests import bounds, measured, references
 from tests.references import SMALL_IPFSE, arguments, noisy, random_problem, small_scan
+from teusqa_jax.estimation import precision
 
 
 def run(problem, kspace=None, **options):
@@ -136,3 +137,15 @@ def test_undersampled_rat(data):
     # may add to the scatter as much again as half the noise's variance.
     assert np.median(rat.undersampled) == pytest.approx(np.median(rat.full), rel=rat.predicted_spread / 2)
     assert 1 - 2 * bounds.of_sd(len(rat.full)) < rat.spread / rat.predicted_spread < np.sqrt(1.5)
+
+
+@pytest.mark.parametrize("snr, is_single", [(50, True), (1e5, False)])
+def test_float32_is_used_only_where_it_cannot_show(snr, is_single, monkeypatch):
+    scan = small_scan(snr=snr)
+    double = run(arguments(scan))
+    monkeypatch.setattr(precision, "_WORTHWHILE_VALUES", 0)
+    found = run(arguments(scan))
+    assert (found.converged, found.theta.dtype) == (True, np.float64)
+    assert np.array_equal(found.theta, np.float32(found.theta)) == is_single
+    # Each stops within 0.1 SD of the optimum.
+    assert np.std(errors_in_sd(scan, found.theta) - errors_in_sd(scan, double.theta)) < 0.2

@@ -94,7 +94,7 @@ def main(arguments: list[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings(), progress_in_logs():
+        with warnings.catch_warnings(), progress_in_logs(), cache.keeping_traced_programs():
             _quieten_warnings()
             app(arguments, prog_name="teusqa")
     except InputError as error:

@@ -61,7 +61,7 @@ def montecarlo(
     ] = "full",
     max_iterations: Annotated[int, Option(min=0, help="For each reconstruction.")] = MAX_ITERATIONS,
     single_precision: Annotated[
-        bool, Option("--single-precision", help="Reconstruct in float32, which is faster.")
+        bool, Option("--single-precision", help="Use float32 even where it gains little or may show.")
     ] = False,
     estimator: EstimatorOption = None,
     finer: Annotated[

@@ -52,9 +52,7 @@ def pair_energy(
     own = voxels_at(scan, in_roi)
 
     def partners(offset: Int[np.ndarray, " 2"]) -> Voxels:
-        return voxels_at(
-            scan, (in_roi - [0, *offset]) % (len(scan.roi.reshape(-1, *scan.plane)), *scan.plane)
-        )
+        return voxels_at(scan, np.column_stack([in_roi[:, 0], (in_roi[:, 1:] - offset) % scan.plane]))
 
     losses = run_jobs(
         _loss_at_offset,

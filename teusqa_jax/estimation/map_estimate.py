@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree, Real
 
 from ..checks import (
     as_kspace,
     as_mask,
     as_sigma,
     is_traced,
+    namespace,
     require_choice,
     require_count,
     require_positive,
@@ -24,14 +26,17 @@ from ..encoding.cartesian import CartesianEncoding
 from ..errors import InputError, Status
 from ..models.base import SignalModel, as_theta, wrap_periodic
 from ..models.layout import M0
-from ..numerics.batching import map_batched
+from ..numerics.batching import map_batched, stacked, unstacked
+from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
+from ..progress import progress
 from ..scan.estimators import ESTIMATORS, MAP_ESTIMATOR
 from ..scan.prior import Prior, check_prior
 from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .marquardt import gauss_newton
 from .minimise import minimise
 from .objective import Objective
+from .precision import float32_suffices, is_worth_float32
 from .scale import prior_from_data
 
 # An error of 0.1 SD adds 1% to the variance.
@@ -99,7 +104,8 @@ def reconstruct(
     """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
 
     It minimises ½·Σ weight·|simulate(θ) − kspace|²/σ² + ½·(θ − mean)ᵀ·Γ⁻¹·(θ − mean), where Γ is the prior's
-    covariance. It works under `jit` and `vmap`, and has no reverse-mode gradient.
+    covariance. It works under `jit` and `vmap`, and has no reverse-mode gradient. Outside them, a large slice
+    is solved in float32 if that rounding is far below `tolerance`.
 
     Args:
         model: The sequence.
@@ -139,11 +145,15 @@ def reconstruct(
     require_choice("estimator", estimator, ESTIMATORS)
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
-    problem = model, kspace, coils, mask, as_sigma(sigma), prior, jnp.asarray(tolerance, float)
+    sigma, slices = as_sigma(sigma), _Slice(kspace, coils, prior, start)
+    stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
+    if optimizer is None and jax.device_count() == 1 and not is_traced(model, slices, mask, sigma, stopping):
+        return _slices_as_jobs(slices, model, mask, sigma, stopping, estimator)
     if optimizer is not None and start is None:
-        start = _reconstruct(*problem, jnp.asarray(_START_STEPS), _GAUSS_NEWTON, None, False).theta
-    return _reconstruct(
-        *problem, jnp.asarray(max_iterations), optimizer or _GAUSS_NEWTON, start, estimator != MAP_ESTIMATOR
+        first_steps = stopping[0], np.asarray(_START_STEPS)
+        start = _all_slices(slices, model, mask, sigma, first_steps, MAP_ESTIMATOR, _GAUSS_NEWTON).theta
+    return _all_slices(
+        slices._replace(start=start), model, mask, sigma, stopping, estimator, optimizer or _GAUSS_NEWTON
     )
 
 
@@ -152,60 +162,101 @@ def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
     return 16 * contrasts * math.prod(plane) * (3 * channels + 10)
 
 
+class _Slice(NamedTuple):
+    """What differs between slices; or the same with a leading axis of slices."""
+
+    kspace: Array
+    coils: Array
+    prior: Prior | None
+    start: Array | None
+
+    @property
+    def bytes(self) -> int:
+        return slice_bytes(self.kspace.shape[-4], self.kspace.shape[-3], self.kspace.shape[-2:])
+
+    def with_prior_for_each(self) -> "_Slice":
+        return self._replace(prior=self.prior and _for_each_slice(self.prior, len(self.kspace)))
+
+
+def _slices_as_jobs(
+    slices: _Slice, model: SignalModel, mask: Array, sigma: Array, stopping: tuple, estimator: str
+) -> Reconstruction:
+    """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
+    is_volume, (contrasts, channels, *plane) = slices.kspace.ndim == 5, slices.kspace.shape[-4:]
+    items = unstacked(jax.device_get(slices.with_prior_for_each())) if is_volume else [jax.device_get(slices)]
+    q, k1, k2 = np.nonzero(weights := np.asarray(mask))
+    single_precision = is_worth_float32(contrasts, channels, tuple(plane)) and all(
+        float32_suffices(
+            one.kspace[q, :, k1, k2],
+            weights[q, k1, k2],
+            one.coils,
+            math.prod(plane),
+            float(sigma),
+            stopping[0],
+        )
+        for one in items
+    )
+    shared = model, mask, sigma, stopping, estimator, _GAUSS_NEWTON
+    found = []
+    with progress("Reconstructing", len(items)) as advance:
+        for one in run_jobs(
+            _one_slice,
+            items,
+            *shared,
+            count=len(items),
+            item_bytes=slices.bytes,
+            single_precision=single_precision,
+        ):
+            found.append(one)
+            advance(len(found), len(items))
+    return jax.device_put(stacked(found) if is_volume else found[0])
+
+
 @compiled
-def _reconstruct(
+def _all_slices(slices: _Slice, *shared: PyTree) -> Reconstruction:
+    if slices.kspace.ndim == 4:
+        return _one_slice(slices, *shared)
+    return map_batched(lambda one: _one_slice(one, *shared), slices.with_prior_for_each(), slices.bytes)
+
+
+def _one_slice(
+    one: _Slice,
     model: SignalModel,
-    kspace: Array,
-    coils: Array,
     mask: Array,
     sigma: Array,
-    prior: Prior | None,
-    tolerance: Array,
-    max_iterations: Array,
+    stopping: tuple[Array, Array],
+    estimator: str,
     optimizer: optax.GradientTransformation,
-    start: Array | None,
-    hold_empty: bool,
 ) -> Reconstruction:
-    def one_slice(arrays: tuple[Array, Array, Prior | None, Array | None]) -> Reconstruction:
-        kspace, coils, prior, start = arrays
-        encoding = CartesianEncoding(coils, mask, sigma)
-        prior = prior_from_data(model, kspace, coils, mask) if prior is None else prior
-        samples = encoding.from_kspace(kspace / sigma)
-        shape = (*encoding.plane, len(model.names))
-        mean = jnp.broadcast_to(prior.mean, shape)
-        empty_maps = mean.at[..., M0].set(0)
+    (kspace, coils, prior, start), (tolerance, max_iterations) = one, stopping
+    encoding = CartesianEncoding(coils, mask, sigma)
+    prior = prior_from_data(model, kspace, coils, mask) if prior is None else prior
+    samples = encoding.from_kspace(kspace * (1 / sigma))
+    shape = (*encoding.plane, len(model.names))
+    mean = jnp.broadcast_to(prior.mean, shape)
+    empty_maps = mean.at[..., M0].set(0)
 
-        def fit(prior: Prior, first: Array, tolerance: Array) -> Reconstruction:
-            objective = Objective(model, encoding, samples, prior)
-            steering = optax.with_extra_args_support(optimizer)
-            last = minimise(objective, first.reshape(-1, shape[-1]), steering, tolerance, max_iterations)
-            theta = wrap_periodic(model, last.theta.reshape(shape), mean)
-            return Reconstruction(
-                theta, last.distance <= tolerance, last.iterations, last.cost, last.distance
-            )
+    def fit(prior: Prior, first: Array, tolerance: Array) -> Reconstruction:
+        objective = Objective(model, encoding, samples, prior)
+        steering = optax.with_extra_args_support(optimizer)
+        last = minimise(objective, first.reshape(-1, shape[-1]), steering, tolerance, max_iterations)
+        theta = wrap_periodic(model, last.theta.reshape(shape), mean)
+        return Reconstruction(theta, last.distance <= tolerance, last.iterations, last.cost, last.distance)
 
-        def next_pass(theta: Array, is_last: Array) -> tuple[Array, Reconstruction]:
-            held = is_last & empty_voxels(signal_to_noise(model, theta, encoding))
-            first = jnp.where(held[..., None], empty_maps, theta)
-            wanted = jnp.where(is_last, tolerance, jnp.maximum(tolerance, _ROUGH_TOLERANCE))
-            found = fit(holding_empty(model, prior, held), first, wanted)
-            return found.theta, dataclasses.replace(found, held=held)
+    def next_pass(theta: Array, is_last: Array) -> tuple[Array, Reconstruction]:
+        held = is_last & empty_voxels(signal_to_noise(model, theta, encoding))
+        first = jnp.where(held[..., None], empty_maps, theta)
+        wanted = jnp.where(is_last, tolerance, jnp.maximum(tolerance, _ROUGH_TOLERANCE))
+        found = fit(holding_empty(model, prior, held), first, wanted)
+        return found.theta, dataclasses.replace(found, held=held)
 
-        first = empty_maps if start is None else start
-        if not (hold_empty and model.parameters):
-            return fit(prior, first, tolerance)
-        # As a loop, the two passes share their compiled code.
-        passes = jax.lax.scan(next_pass, first, jnp.array([False, True]))[1]
-        return dataclasses.replace(
-            jax.tree.map(lambda field: field[-1], passes), iterations=passes.iterations.sum()
-        )
-
-    if kspace.ndim == 4:
-        return one_slice((kspace, coils, prior, start))
-    priors = None if prior is None else _for_each_slice(prior, len(kspace))
-    return map_batched(
-        one_slice, (kspace, coils, priors, start), slice_bytes(len(mask), coils.shape[1], mask.shape[1:])
-    )
+    first = empty_maps if start is None else start
+    if estimator == MAP_ESTIMATOR or not model.parameters:
+        return fit(prior, first, tolerance)
+    # As a loop, the two passes share their compiled code.
+    passes = jax.lax.scan(next_pass, first, jnp.array([False, True]))[1]
+    last = jax.tree.map(lambda field: field[-1], passes)
+    return dataclasses.replace(last, iterations=passes.iterations.sum())
 
 
 def _for_each_slice(prior: Prior, slices: int) -> Prior:

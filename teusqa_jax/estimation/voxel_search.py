@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
 from ..models.linearisation import unit_signals
 from ..numerics.temporal_basis import normalised
-from ..numerics.voxelwise import in_single_precision, multiply, squared_magnitude, sum_of_terms
+from ..numerics.voxelwise import in_single_precision, multiply, overlap, squared_magnitude, sum_of_terms
 from .dictionary import prior_grid
 from .newton import NewtonSystem
 from .objective import Objective, Point
@@ -91,7 +91,7 @@ class _VoxelCost(eqx.Module):
         signal = unit_signals(self.objective.model, self.theta[:, TISSUE] + tissue_change)
         power = encoding.sensitivity * jnp.sum(squared_magnitude(signal) * encoding.density, 1)
         on_linear, on_gradient = (
-            jnp.sum(signal.conj() * images, 1) for images in (self.weighted_linear, self.image_gradient)
+            overlap(signal, images) for images in (self.weighted_linear, self.image_gradient)
         )
 
         def cost_and_force(change: Array, weight: ArrayLike) -> tuple[Array, Array]:
@@ -122,8 +122,8 @@ class _VoxelCost(eqx.Module):
         seen = in_single_precision(
             (self.weighted_linear - self.image_gradient) / jnp.where(scale > 0, scale, 1)
         )
-        overlap = _matrix_product(seen, atoms.conj().T)
-        log_posterior = (overlap.real**2 + overlap.imag**2) / 2 - in_single_precision(penalty)
+        match = _matrix_product(seen, atoms.conj().T)
+        log_posterior = (match.real**2 + match.imag**2) / 2 - in_single_precision(penalty)
         unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - jnp.max(log_posterior, 1)
         margin = _ATOM_MARGIN * (1 + jnp.mean(unexplained) / len(root_density))
         change = tissues[jnp.argmax(log_posterior, 1)] - self.theta[:, TISSUE]

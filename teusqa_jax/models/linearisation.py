@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from ..numerics.voxelwise import overlap
 from .base import SignalModel, unit_signal
 from .layout import TISSUE, m0_of
 
@@ -47,7 +48,7 @@ class Linearisation(eqx.Module):
 
     def from_images(self, images: Complex[Array, "N Q"]) -> Float[Array, "N P"]:
         """Re{Jᴴ·images}, with J the derivatives. It turns a gradient by the images into one by theta."""
-        overlaps = jnp.sum(self.curves.conj() * images[:, None], -1)
+        overlaps = overlap(self.curves, images[:, None])
         return (self.factors().conj() * overlaps[:, self.curve_of]).real
 
     def information(self, weights: Float[Array, "#N #Q"]) -> Float[Array, "N P P"]:

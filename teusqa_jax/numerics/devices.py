@@ -5,10 +5,15 @@ a pool thread hands its parts to that same pool and waits, so once every thread 
 Each CPU device at work therefore needs a spare thread.
 """
 
+import contextlib
+import functools
+import importlib
 import os
 import re
+import threading
 
 import jax
+import threadpoolctl
 
 _THREADS_PER_DEVICE = 2
 # The sizes of jobs are estimates, and the caller has arrays of its own.
@@ -56,6 +61,35 @@ def widen_thread_pool() -> None:
     asked = max(int(os.environ.get("JAX_NUM_CPU_DEVICES") or 1), int(flag[1]) if flag else 1)
     if asked > 1:
         os.environ["PJRT_NPROC"] = str(max(_pool_size(_cores()), _THREADS_PER_DEVICE * asked))
+
+
+class OneBlasThread:
+    """While any thread is inside this context, LAPACK and BLAS start no threads of their own.
+
+    When all cores are busy, those spin as they wait for each other, and a 1 ms call takes 100 ms.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    # JAX calls SciPy's LAPACK, and only libraries that are loaded are found.
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController()
 
 
 def _devices_of(host: int) -> list[jax.Device]:

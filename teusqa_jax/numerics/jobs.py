@@ -19,13 +19,14 @@ from jaxtyping import PyTree
 
 from . import devices
 from .batching import batch_size, stacked, unstacked
-from .programs import compiled, program_for
+from .programs import Program, compiled, program_for
 from .voxelwise import in_single_precision
 
 Result = TypeVar("Result")
 
 # This many jobs for each core are handed out ahead, so that a slow one leaves no core idle.
 _JOBS_AHEAD = 2
+_one_blas_thread = devices.OneBlasThread()
 
 
 def run_jobs(
@@ -45,7 +46,7 @@ def run_jobs(
         function: It must be defined at module level, so that its compiled code is found again.
         count: The most items that are worth taking at once. Calls with one count share their compiled code.
         item_bytes: About the memory that one job takes.
-        single_precision: Compute in float32.
+        single_precision: Compute in float32. The results come back in the usual precision.
     """
 
     def precision() -> contextlib.AbstractContextManager:
@@ -55,11 +56,20 @@ def run_jobs(
         items, shared = map(_single, items), _single(shared)
     if devices.is_one_cpu():
         workers = int(max(1, min(devices.cores(), devices.memory_budget() // item_bytes)))
-        return _in_threads(function, items, shared, workers, precision)
-    spread = len(devices.working_devices())
-    return _in_batches(
-        function, items, shared, spread * batch_size(item_bytes, -(-count // spread)), precision
-    )
+        results = _in_threads(function, items, shared, workers, precision)
+    else:
+        spread = len(devices.working_devices())
+        size = spread * batch_size(item_bytes, -(-count // spread))
+        results = _in_batches(function, items, shared, size, precision)
+    return map(_usual_precision, results) if single_precision else results
+
+
+def _usual_precision(tree: Result) -> Result:
+    def widened(array: np.ndarray) -> np.ndarray:
+        kind = {"f": float, "c": complex, "i": int}.get(array.dtype.kind)
+        return array.astype(jax.dtypes.canonicalize_dtype(kind)) if kind else array
+
+    return jax.tree.map(widened, tree)
 
 
 def _single(tree: PyTree) -> PyTree:
@@ -73,8 +83,8 @@ def _in_threads(
     workers: int,
     precision: Callable[[], contextlib.AbstractContextManager],
 ) -> Iterator[Result]:
-    def run(program: Callable[..., Result], item: PyTree) -> Result:
-        with precision():
+    def run(program: Program[Result], item: PyTree) -> Result:
+        with precision(), _one_blas_thread if program.is_single_threaded else contextlib.nullcontext():
             return jax.tree.map(np.asarray, program(item, *shared))
 
     waiting: collections.deque[Future[Result]] = collections.deque()

@@ -1,5 +1,6 @@
 """Compile a function. Its arrays are the program's inputs, and everything else is built into the program."""
 
+import contextlib
 import dataclasses
 import functools
 import re
@@ -9,6 +10,9 @@ from typing import Generic, TypeVar
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
+
+from .devices import is_one_cpu
+from .program_store import is_storing, stored
 
 Result = TypeVar("Result")
 
@@ -22,8 +26,19 @@ _KEPT_PROGRAMS = 512
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`eqx.filter_jit`, with full-precision matrix products where a GPU would use TF32."""
-    return eqx.filter_jit(_precise(function))
+    """`eqx.filter_jit`, with full-precision matrix products where a GPU would use TF32.
+
+    The function must return only arrays. While programs are stored, it goes through that store.
+    """
+    jitted = eqx.filter_jit(_precise(function))
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> Result:
+        if is_storing() and is_one_cpu() and not any(map(_is_tracer, jax.tree.leaves(arguments))):
+            return program_for(function, arguments, for_one_thread=False)(*arguments)
+        return jitted(*arguments)
+
+    return call
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +59,16 @@ def program_for(function: Callable[..., Result], arguments: tuple, for_one_threa
     return _program(function, structure, kinds, for_one_thread, jax.dtypes.canonicalize_dtype(float))
 
 
+def _is_tracer(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
 def _kind_of(leaf: object) -> object:
     if not eqx.is_array(leaf):
         # The type tells 1 from 1.0 and True.
         return type(leaf), leaf
     about = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(about.shape, about.dtype)
+    return jax.ShapeDtypeStruct(about.shape, about.dtype, weak_type=about.weak_type)
 
 
 @functools.lru_cache(_KEPT_PROGRAMS)
@@ -60,7 +79,7 @@ def _program(
     for_one_thread: bool,
     default_float: object,
 ) -> Program[Result]:
-    """`default_float` only keeps the two precisions apart in the cache."""
+    """`default_float` only keeps the two precisions apart in the caches."""
 
     @functools.wraps(function)
     def of_arrays(*arrays: jax.Array) -> Result:
@@ -68,9 +87,15 @@ def _program(
         leaves = [kind[1] if isinstance(kind, tuple) else next(given) for kind in kinds]
         return function(*structure.unflatten(leaves))
 
-    lowered = jax.jit(_precise(of_arrays)).lower(*(kind for kind in kinds if not isinstance(kind, tuple)))
-    is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
-    return Program(lowered.compile(_ONE_THREAD if is_single_threaded else None), is_single_threaded)
+    shapes = [kind for kind in kinds if not isinstance(kind, tuple)]
+    described = [kind if isinstance(kind, tuple) else repr(kind) for kind in kinds]
+    traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
+    lowered = jax.jit(traced).lower(*shapes)
+    if for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text()):
+        # A later XLA may not know these options. Jobs then take turns.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return Program(lowered.compile(_ONE_THREAD), is_single_threaded=True)
+    return Program(lowered.compile(), is_single_threaded=False)
 
 
 def _precise(function: Callable[..., Result]) -> Callable[..., Result]:

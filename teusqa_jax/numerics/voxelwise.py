@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 
 def sum_of_terms(terms: Iterable[Array]) -> Array:
@@ -23,6 +23,15 @@ def multiply(left: Array, right: Array) -> Array:
     if jnp.iscomplexobj(right) and not jnp.iscomplexobj(left):
         return jax.lax.complex(left * right.real, left * right.imag)
     return left * right
+
+
+def overlap(left: Inexact[Array, "... Q"], right: Complex[Array, "... Q"]) -> Complex[Array, "..."]:
+    """Σ conj(left)·right along the last axis, in real arithmetic, whose sums XLA vectorises."""
+    real, imaginary = jnp.sum(left.real * right.real, -1), jnp.sum(left.real * right.imag, -1)
+    if jnp.iscomplexobj(left):
+        real += jnp.sum(left.imag * right.imag, -1)
+        imaginary -= jnp.sum(left.imag * right.real, -1)
+    return jax.lax.complex(real, imaginary)
 
 
 def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:

@@ -194,14 +194,9 @@ class RawData:
         Returns:
             (Q + 1, C, *plane), with the calibration-only lines last.
         """
-        chosen = self._lines_of(index)
-        q, k1, k2 = self.lines[chosen].T
+        positions, samples = samples_of(self, index)
         kspace = np.zeros((self.contrasts + 1, self.channels, *self.plane), np.complex64)
-        if self.is_2d:
-            readouts = to_kspace(self.store.columns(chosen))
-            np.add.at(kspace.transpose(0, 3, 2, 1), (q, k1), readouts.swapaxes(0, 1))
-        else:
-            np.add.at(kspace.transpose(0, 2, 3, 1), (q, k1, k2), self.store.row(index))
+        np.add.at(kspace.transpose(0, 2, 3, 1), tuple(positions), samples)
         kspace /= np.maximum(self.weights(index), 1)[:, None].astype(np.float32)
         return kspace
 
@@ -225,3 +220,18 @@ class RawData:
             f"RawData({'2D' if self.is_2d else '3D'}, {shape_text(self.shape)}, {self.contrasts} contrasts, "
             f"{self.channels} channels, {len(self.lines)} lines)"
         )
+
+
+def samples_of(raw: RawData, index: int) -> tuple[Int[np.ndarray, "3 n"], Complex[np.ndarray, "n C"]]:
+    """A slice's samples without the zeros, each with its contrast and its position on the slice's plane."""
+    chosen = raw._lines_of(index)
+    if not raw.is_2d:
+        return raw.lines.T, raw.store.row(index)
+    q, k1, _ = raw.lines[chosen].T
+    positions = np.stack(np.broadcast_arrays(q, np.arange(raw.shape[0])[:, None], k1))
+    return positions.reshape(3, -1), to_kspace(raw.store.columns(chosen)).reshape(-1, raw.channels)
+
+
+def most_samples(raw: RawData) -> int:
+    """How many `samples_of` gives for the fullest slice."""
+    return raw.shape[0] * int(np.bincount(raw.lines[:, 2]).max()) if raw.is_2d else len(raw.lines)

@@ -22,9 +22,11 @@ from ..prediction.exact import exact_variance
 from ..prediction.region_means import variance_of_sums
 from ..prediction.sampled import drawn_variance, finish_draws, start_draws
 from ..prediction.system import PosteriorSystem
+from ..prediction.unaliased import unaliased_variance
 from ..report import Record
 from ..scan.prior import Prior
 from ..scan.simulation import simulate
+from ..scan.voxel_prior import VoxelPrior
 from .raw import RawData
 
 # SD maps from draws are for the eye: single voxels are then uncertain by several percent.
@@ -44,7 +46,8 @@ class SliceData(NamedTuple):
     """What differs from slice to slice.
 
     Attributes:
-        kspace: Whitened. Its last contrast holds the lines that serve only for calibration.
+        positions: The contrast and position of each sample. Contrast Q serves only for calibration.
+        samples: Whitened, and divided by how often their position was read. Zeros pad them to one length.
         coils: None if they are to be estimated.
         prior: None for the default one.
         known: theta's value for each known parameter, by its index.
@@ -52,7 +55,8 @@ class SliceData(NamedTuple):
         region: Each voxel's index among the regions, or −1; None without regions.
     """
 
-    kspace: Complex[np.ndarray, "Q+1 C N1 N2"]
+    positions: Int[np.ndarray, "3 n"]
+    samples: Complex[np.ndarray, "n C"]
     mask: Float[np.ndarray, "Q N1 N2"]
     coils: Complex[np.ndarray, "C N1 N2"] | None
     prior: Prior | None
@@ -119,8 +123,10 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
     """Estimate the coils if need be, reconstruct, and predict the variance. It runs under `jit`."""
     mask = jnp.asarray(data.mask)
     # A bad slice is solved as an empty one, which ends at once and holds up no other.
-    usable = jnp.all(jnp.isfinite(jnp.abs(data.kspace) ** 2)) & jnp.any(mask > 0)
-    with_reference = jnp.where(usable, data.kspace, 0).astype(complex)
+    usable = jnp.all(jnp.isfinite(jnp.abs(data.samples) ** 2)) & jnp.any(mask > 0)
+    q, k1, k2 = data.positions
+    with_reference = jnp.zeros((len(mask) + 1, data.samples.shape[1], *mask.shape[1:]), complex)
+    with_reference = with_reference.at[q, :, k1, k2].add(jnp.where(usable, data.samples, 0))
     kspace = with_reference[:-1]
     if method.calibration is None:
         coils = jnp.asarray(data.coils)
@@ -182,6 +188,11 @@ def _variance(
     prior: Prior,
     tile: tuple[int, int] | None,
 ) -> Float[Array, "N1 N2 P"]:
+    if tile == (1, 1):
+        # Nothing aliases, which spares the exact method's compilation.
+        weights, voxels = encoding.sensitivity[:, None] * encoding.density, theta.reshape(-1, theta.shape[-1])
+        own_prior = VoxelPrior.of(prior, encoding.plane).flattened()
+        return unaliased_variance(model, voxels, weights, own_prior).reshape(theta.shape)
     if tile is not None:
         return exact_variance(model, theta, encoding, prior, tile)
     system = PosteriorSystem(model, theta, encoding, prior, _SD_RANK)

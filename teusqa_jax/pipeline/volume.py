@@ -9,7 +9,8 @@ from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_count, shape_text
 from ..errors import InputError, StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS
+from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE
+from ..estimation.precision import float32_suffices, is_worth_float32
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..models.timing import scan_time
@@ -23,7 +24,7 @@ from ..scan.fingerprint import fingerprint, rounded
 from ..scan.prior import Prior, check_prior, known_values
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
-from .raw import RawData
+from .raw import RawData, most_samples, samples_of
 from .slice_fit import SliceData, SliceMethod, fit_bytes, fit_slice, slice_record
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
 
@@ -33,6 +34,8 @@ _SIGMA_ROUNDS = 6
 # Data without noise would drive σ down to rounding, where no fit converges.
 _LOWEST_SIGMA = 1e-3
 _PILOT_CANDIDATES = 8
+# So many slices show whether float32 suffices.
+_PROBED_SLICES = 7
 
 
 def reconstruct_volume(
@@ -125,15 +128,24 @@ def reconstruct_volume(
             "(--overwrite)."
         )
 
+    probed = set(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int).tolist())
+
+    def data_of(index: int) -> SliceData:
+        return _slice_data(raw, index, mixing, coils, prior, held, filled, region)
+
     def solve(indices: list[int], sigma: float) -> Iterator[tuple[int, Record]]:
         fits = run_jobs(
             fit_slice,
-            (_slice_data(raw, index, mixing, coils, prior, held, filled, region) for index in indices),
+            map(data_of, indices),
             model,
             np.asarray(sigma),
             method,
             count=raw.slices,
             item_bytes=fit_bytes(raw.contrasts, len(mixing), raw.plane, method),
+            # Exact SDs need float64.
+            single_precision=tile is None
+            and is_worth_float32(raw.contrasts, len(mixing), raw.plane)
+            and all(_float32_suffices(data_of(index), sigma) for index in probed),
         )
         origin = {"fingerprint": identity, "estimator": estimator}
         for index, fit in zip(indices, fits, strict=True):
@@ -199,11 +211,14 @@ def _slice_data(
     def of_slice(maps: np.ndarray) -> np.ndarray:
         return maps.take(index, raw.slice_axis)
 
-    kspace = raw.kspace(index)
-    mixed = mixing.astype(kspace.dtype) @ kspace.reshape(*kspace.shape[:2], -1)
+    (positions, samples), weights = samples_of(raw, index), raw.weights(index)
+    padding = 0, most_samples(raw) - len(samples)
     return SliceData(
-        kspace=mixed.reshape(len(kspace), -1, *raw.plane),
-        mask=raw.weights(index)[:-1],
+        positions=np.pad(positions, ((0, 0), padding)),
+        samples=np.pad(
+            (samples @ mixing.T / weights[*positions, None]).astype(np.complex64), (padding, (0, 0))
+        ),
+        mask=weights[:-1],
         coils=None
         if coils is None
         else np.moveaxis(of_slice(np.moveaxis(np.asarray(coils), 1, -1)) @ mixing.T, -1, 0),
@@ -212,6 +227,13 @@ def _slice_data(
         filled=filled,
         region=None if region is None else of_slice(region),
     )
+
+
+def _float32_suffices(data: SliceData, sigma: float) -> bool:
+    imaging = data.positions[0] < len(data.mask)
+    samples, weights = np.nan_to_num(data.samples[imaging]), data.mask[*data.positions[:, imaging]]
+    # A position that was read n times has n samples here, each an n-th of their mean.
+    return float32_suffices(samples, weights**2, data.coils, data.mask[0].size, sigma, TOLERANCE)
 
 
 def _fit_for_sigma(

@@ -6,7 +6,7 @@ for parameter p of voxel x and parameter r of voxel y is
     Re{ K(x, y) · Σ_q conj(D_qp(x))·psf_q(x − y)·D_qr(y) },    K(x, y) = Σ_c conj(C_c(x))·C_c(y).
 
 The matrix is filled piece by piece. A piece is one voxel x against a run of voxels y, and its sum over q is
-one small matrix product.
+one small matrix product. A CPU takes the pieces in turn, and an accelerator all at once.
 """
 
 import jax
@@ -15,9 +15,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..models.linearisation import Linearisation
+from ..numerics.batching import map_batched
+from ..numerics.devices import is_accelerator
 
 # Voxels per run. One piece's intermediate product then stays in the L2 cache.
 _RUN_VOXELS = 96
+# Loops that do not depend on each other can run on separate cores, but each is compiled on its own.
+_LOOPS = 2
 
 
 def upper_fisher(
@@ -77,7 +81,18 @@ def upper_fisher(
         own_block = (scale[x][:, None] * added[x] * scale[x])[:, None] * is_x[:, None]
         return (fisher + own_block).reshape(count, run_length * count)
 
-    def write(matrix: Array, place: Int[Array, " 2"]) -> tuple[Array, None]:
-        return jax.lax.dynamic_update_slice(matrix, piece(place[0], place[1]), place * count), None
+    def built(places: Int[Array, "n 2"]) -> Float[Array, "n P run*P"]:
+        if not is_accelerator():
+            return jax.lax.map(lambda place: piece(*place), places)
+        return map_batched(lambda place: piece(*place), places, 64 * run_length * count * contrasts)
 
-    return jax.lax.scan(write, jnp.zeros((voxels * count,) * 2, scale.dtype), jnp.asarray(pieces))[0]
+    parts = np.array_split(pieces, min(len(run_starts), _LOOPS))
+    # Where each voxel's piece of each run is. Below the diagonal any piece will do.
+    run_ends = run_starts + run_length
+    piece_of = np.cumsum(run_ends) - run_ends + np.minimum(np.arange(voxels)[:, None], run_ends - 1)
+    by_run = jnp.concatenate([built(jnp.asarray(part)) for part in parts])[piece_of]
+    matrix = by_run.swapaxes(1, 2).reshape(voxels * count, -1)
+    if voxels % run_length == 0:
+        return matrix
+    # The last run overlaps the one before it.
+    return jnp.hstack([matrix[:, : run_starts[-1] * count], matrix[:, -run_length * count :]])

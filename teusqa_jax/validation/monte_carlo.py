@@ -152,7 +152,8 @@ def monte_carlo(
         key: A JAX key or an integer seed.
         grid: Where the prediction is made, as in `evaluate`. The paper uses (24, 24).
         max_iterations: For each reconstruction.
-        single_precision: Reconstruct in float32, which is faster. Its rounding is far below the noise.
+        single_precision: Always reconstruct in float32. Otherwise only large slices are, and only if that
+            rounding is far below the noise.
         resume: A state that `on_checkpoint` received, to go on from.
         on_checkpoint: Called with the state after each run, and about every second within one;
             `io.save_tally` stores it.

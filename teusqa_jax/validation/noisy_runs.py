@@ -5,14 +5,17 @@ import dataclasses
 import time
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS, Reconstruction, reconstruct, slice_bytes
+from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, Reconstruction, reconstruct, slice_bytes
+from ..estimation.precision import float32_suffices, is_worth_float32
 from ..models.base import SignalModel, wrap_periodic
 from ..numerics.jobs import run_jobs
+from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
 from ..prediction.region_means import region_sums, regions_of
 from ..progress import progress
@@ -24,6 +27,8 @@ from ..scan.simulation import simulate
 from .finer_grid import kspace_from_finer
 from .tally import Tally, add_in_place
 
+# The contrast and the k-space position of each line.
+Lines = tuple[Array, Array, Array]
 _CHECKPOINT_S = 1.0
 
 
@@ -80,13 +85,18 @@ def noisy_runs(
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
     channels = coils.shape[1]
     clean = [
-        np.asarray(
-            simulate(model, truth[i], coils[i], weights)
-            if fine_truth is None
-            else kspace_from_finer(scan, fine_truth[i], coils[i])
-        )[q, :, k1, k2]
+        np.asarray(_sampled(model, truth[i], coils[i], weights, (q, k1, k2)))
+        if fine_truth is None
+        else kspace_from_finer(scan, fine_truth[i], coils[i])[q, :, k1, k2]
         for i in range(len(chosen))
     ]
+    single_precision = single_precision or (
+        is_worth_float32(len(weights), channels, scan.plane)
+        and all(
+            float32_suffices(samples, weights[q, k1, k2], own, weights[0].size, scan.sigma, TOLERANCE)
+            for samples, own in zip(clean, coils, strict=True)
+        )
+    )
     # Where k-space is filled, the runs' samples are zero already.
     fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
     in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
@@ -95,12 +105,8 @@ def noisy_runs(
         noise = (
             np.random.default_rng([seed, run, index]).standard_normal((len(q), 2 * channels)).view(complex)
         )
-        kspace = np.zeros(
-            (len(weights), channels, *scan.plane), np.complex64 if single_precision else complex
-        )
-        kspace[q, :, k1, k2] = clean[index] + noise_sd * noise
         return (
-            kspace,
+            clean[index] + noise_sd * noise,
             coils[index],
             scan.prior.select(lambda maps: maps[chosen[index]] if scan.roi.ndim == 3 else maps),
         )
@@ -109,6 +115,7 @@ def noisy_runs(
         _one_run,
         (noisy_slice(*divmod(job, len(chosen))) for job in range(tally.done, total)),
         model,
+        (q, k1, k2),
         fitted,
         np.asarray(scan.sigma),
         max_iterations,
@@ -167,15 +174,24 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
     return saved
 
 
+@compiled
+def _sampled(model: SignalModel, theta: Array, coils: Array, mask: Array, lines: Lines) -> Array:
+    """The noise-free samples, (lines, C). Zero-filled k-space never leaves the device."""
+    q, k1, k2 = lines
+    return simulate(model, theta, coils, mask)[q, :, k1, k2]
+
+
 def _one_run(
     item: tuple[Array, Array, Prior],
     model: SignalModel,
+    lines: Lines,
     mask: Array,
     sigma: Array,
     max_iterations: int,
     estimator: str,
 ) -> Reconstruction:
-    kspace, coils, prior = item
+    (samples, coils, prior), (q, k1, k2) = item, lines
+    kspace = jnp.zeros((len(mask), *coils.shape), samples.dtype).at[q, :, k1, k2].set(samples)
     return reconstruct(
         model, kspace, coils, mask, sigma, prior, max_iterations=max_iterations, estimator=estimator
     )

@@ -1,0 +1,34 @@
+"""When a reconstruction may run in float32, which is much faster, without a user seeing it in the maps."""
+
+import math
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+# Rounding moves a voxel's estimate by about eps × its signal-to-noise ratio, in SDs. The RMS of that has to
+# be this many times below the tolerance, which leaves room for bright voxels and for aliasing.
+_MARGIN = 300
+# Squares of the data and of M0 stay inside float32's range.
+_RANGE = 1e9
+# A slice with fewer values of k-space takes less time to solve than to compile for another precision.
+_WORTHWHILE_VALUES = 500_000
+
+
+def is_worth_float32(contrasts: int, channels: int, plane: tuple[int, ...]) -> bool:
+    """Whether a slice of this size gains from float32."""
+    return contrasts * channels * math.prod(plane) >= _WORTHWHILE_VALUES
+
+
+def float32_suffices(
+    samples: Complex[np.ndarray, "lines C"],
+    weights: Float[np.ndarray, " lines"],
+    coils: Complex[np.ndarray, "C N1 N2"] | None,
+    voxels: int,
+    sigma: float,
+    tolerance: float,
+) -> bool:
+    """For one slice. `coils` are None if they will be estimated, and so have a norm of 1."""
+    snr = math.sqrt(weights @ np.sum(np.abs(samples / sigma) ** 2, 1, dtype=float) / voxels)
+    scales = np.array([sigma, 1.0 if coils is None else np.abs(coils).max() or 1.0])
+    in_range = np.all(np.abs(np.log([*scales, sigma / scales[1]])) < math.log(_RANGE))
+    return bool(in_range and _MARGIN * np.finfo(np.float32).eps * snr < tolerance)
