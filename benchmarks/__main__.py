@@ -18,6 +18,14 @@ SPEED = {
     "reconstruction": "speed_iterative:reconstruction",
     "bart": "speed_bart:against_bart",
     "start-up": "speed_commands:start_up",
+    "kernels": "speed_kernels:costs",
+}
+LONG_JOBS = {
+    "growth": "speed_growth:growth",
+    "monte-carlo": "speed_release:monte_carlo",
+    "volume": "speed_release:volume",
+    "design": "speed_release:design",
+    "sreg": "speed_release:sreg",
 }
 STUDIES = {
     "shortcut": "study_prediction:shortcut",
@@ -31,7 +39,7 @@ STUDIES = {
     "joint": "study_design:joint",
     "in-vivo": "speed_commands:in_vivo",
 }
-CASES = SPEED | STUDIES
+CASES = SPEED | LONG_JOBS | STUDIES
 
 
 def run_here(name: str) -> None:
@@ -64,8 +72,9 @@ def describe(row: dict) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default the speed cases")
-    parser.add_argument("--all", action="store_true", help="the studies too (over an hour on two cores)")
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default the short speed cases")
+    parser.add_argument("--speed", action="store_true", help="every speed figure, on the device JAX finds")
+    parser.add_argument("--all", action="store_true", help="the studies too (hours on two cores)")
     parser.add_argument("--json", action="store_true", help="print one JSON object instead")
     parser.add_argument("--here", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -74,7 +83,7 @@ def main() -> None:
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown case {', '.join(sorted(unknown))}; choose from {', '.join(CASES)}")
     results = []
-    for name in options.cases or (CASES if options.all else SPEED):
+    for name in options.cases or (CASES if options.all else SPEED | LONG_JOBS if options.speed else SPEED):
         done = subprocess.run(
             [sys.executable, "-m", "benchmarks", "--here", name], stdout=subprocess.PIPE, check=True
         )

@@ -16,6 +16,11 @@ import scipy.fft
 import teusqa_jax as tq
 
 Row = dict[str, Any]
+# The paper's in-vivo scan, as options of `teusqa simulate`.
+IN_VIVO = (
+    "--sequence ipfse-invivo --matrix 128x96x76 --correlation 0.3 "
+    "--calibration 12x12 --calibration-contrast 77"
+)
 
 
 class Skipped(Exception):

@@ -13,7 +13,7 @@ import numpy as np
 
 import teusqa_jax as tq
 
-from .measuring import Row, once, peak_gb, row, teusqa, warm
+from .measuring import IN_VIVO, Row, once, peak_gb, row, teusqa, warm
 
 
 def start_up() -> Iterator[Row]:
@@ -35,9 +35,7 @@ def in_vivo() -> Iterator[Row]:
     """The paper's in-vivo geometry. Set BENCHMARK_KEEP to a folder to keep the maps and figures."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(os.environ.get("BENCHMARK_KEEP", scratch))
-        scan = "--sequence ipfse-invivo --matrix 128x96x76 --correlation 0.3"
-        scan += " --calibration 12x12 --calibration-contrast 77"
-        teusqa("simulate", *scan.split(), "--out", folder / "scan")
+        teusqa("simulate", *IN_VIVO.split(), "--out", folder / "scan")
         outputs = []
         seconds = once(
             lambda: outputs.append(

@@ -28,7 +28,7 @@ def against_lapack() -> Iterator[Row]:
     ours, theirs, whole = warm(
         _variance(scan),
         lambda: lapack.dtrtri(lapack.dpotrf(matrix, lower=1)[0], lower=1, overwrite_c=1)[0],
-        lambda: tq.evaluate(scan).eta,
+        lambda: tq.evaluate(scan, (24, 24)).eta,
         repeats=15,
     )
     yield row("variance maps, 24×24, Q = 72, C = 8, P = 4", ours, "s", theirs, "dpotrf + dtrtri")

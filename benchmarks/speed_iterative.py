@@ -12,20 +12,24 @@ from .measuring import Row, bare_ffts, noisy_kspace, once, peak_gb, phantom_scan
 
 def full_size() -> Iterator[Row]:
     per_draw = {}
-    for size in (64, 128, 256):
-        scan = phantom_scan("head", (size, size))
+    for shape in ((64, 64), (64, 128), (128, 128), (256, 256)):
+        scan = phantom_scan("head", shape)
         result = tq.evaluate(scan, "full")
-        if size == 256:
+        if shape == (256, 256):
             yield row("peak memory of the process", peak_gb(), "GB")
         ours, ffts = warm(lambda scan=scan: tq.evaluate(scan, "full").eta, bare_ffts(scan), repeats=3)
         margin = max(result.eta_interval[name][1] / eta - 1 for name, eta in result.eta.items())
         yield row(
-            f"Halton {size}×{size}: η ± {margin:.2%}, {result.draws} draws", ours, "s", ffts, "the bare FFTs"
+            f"Halton {shape[0]}×{shape[1]}: η ± {margin:.2%}, {result.draws} draws",
+            ours,
+            "s",
+            ffts,
+            "the bare FFTs",
         )
-        per_draw[size] = ours / result.draws
+        per_draw[shape] = ours / result.draws
     yield row(
         "growth of the time per draw from 64² to 256²",
-        per_draw[256] / per_draw[64],
+        per_draw[256, 256] / per_draw[64, 64],
         "",
         16 * 8 / 6,
         "N log N",

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray, PyTree
 
 from ..numerics.batching import batch_size
+from ..numerics.devices import is_accelerator
 from ..numerics.randomness import random_signs
 from ..numerics.voxelwise import block_cholesky, block_product, in_single_precision, sum_of_terms
 from .base import Encoding, NoiseSource, NormalOperator, Samples
@@ -145,14 +146,17 @@ class _Convolution(NormalOperator):
     def combine_coils(
         self, kspace_of: Callable[[Array, PyTree], Array], per_coil: PyTree
     ) -> Complex[Array, "K N"]:
-        """Σ_c conj(coil_c)·ifft2(kspace_of(coil_c, per_coil[c])), one coil at a time to stay in the cache."""
+        """Σ_c conj(coil_c)·ifft2(kspace_of(coil_c, per_coil[c])). A CPU's cache holds one coil at a time."""
 
-        def add_coil(images: Array, item: tuple[Array, PyTree]) -> tuple[Array, None]:
+        def of_coil(item: tuple[Array, PyTree]) -> Array:
             coil, extra = item
-            return images + coil.conj() * jnp.fft.ifft2(kspace_of(coil, extra)), None
+            return (coil.conj() * jnp.fft.ifft2(kspace_of(coil, extra))).reshape(len(self.kernel), -1)
 
-        zero = jnp.zeros(self.kernel.shape[1:], self.coils.dtype)
-        return jax.lax.scan(add_coil, zero, (self.coils, per_coil))[0].reshape(len(zero), -1)
+        items = self.coils, per_coil
+        if is_accelerator():
+            return jnp.sum(jax.vmap(of_coil)(items), 0)
+        zero = jnp.zeros((len(self.kernel), self.coils[0].size), self.coils.dtype)
+        return jax.lax.scan(lambda images, item: (images + of_coil(item), None), zero, items)[0]
 
     def noise_source(self) -> NoiseSource:
         blocks = self.kernel.reshape(*self.kernel.shape[:2], -1)

@@ -1,15 +1,13 @@
 """Coil sensitivities by ESPIRiT (Uecker et al., MRM 2014, doi:10.1002/mrm.24751)."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..checks import is_traced, require_finite, shape_text
 from ..errors import InputError
-from ..numerics.batching import map_batched
+from ..numerics.batching import map_batched, map_small
 from ..numerics.programs import compiled
-from ..numerics.voxelwise import block_product, multiply, squared_magnitude, sum_of_terms
 from ..patterns.regions import centre_slices
 
 MAX_CALIBRATION = 24
@@ -20,8 +18,6 @@ _SIGNAL_THRESHOLD = 0.008
 _NOISE_MARGIN = 1.2
 # This far down, the singular values are those of noise; but noise never makes up more than this of the first.
 _NOISE_QUANTILE, _MAX_NOISE_SHARE = 0.85, 0.15
-# Only where two eigenvalues nearly tie, so that neither vector is the coils', are all these steps needed.
-_EIGEN_TOLERANCE, _EIGEN_STEPS = 1e-5, 100
 
 
 def estimate_coils(
@@ -130,33 +126,21 @@ def _espirit(centre: Array, plane: tuple[int, int], crop: Array, sigma: Array) -
         correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
         correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
         # 3. The sensitivities are what that matrix leaves unchanged: its eigenvector for the eigenvalue 1.
-        matrices = jnp.einsum("xa,yb,abcd->cdxy", *waves, correlation)
-        # They keep the phase of the strongest virtual coil, which is smooth and has no zero in the object.
+        matrices = jnp.einsum("xa,yb,abcd->xycd", *waves, correlation).reshape(-1, channels, channels)
+        leading = map_small(_leading_eigenpair, matrices, espirit_bytes(channels, (1, 1)))
+        strength, maps = (array.reshape(*plane, -1) for array in leading)
+        # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.
         flat = data.reshape(channels, -1)
         reference = jnp.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
         reference *= jnp.exp(-1j * jnp.angle(reference[jnp.argmax(jnp.abs(reference))]))
-        strength, maps = _leading_eigenvectors(matrices, reference)
-        return jnp.where(strength > crop, maps, 0)
+        maps *= jnp.exp(-1j * jnp.angle(maps @ reference.conj()))[..., None]
+        return jnp.moveaxis(jnp.where(strength > crop, maps, 0), -1, 0)
 
     if centre.ndim == 3:
         return one_slice(centre)
     return map_batched(one_slice, centre, espirit_bytes(channels, plane))
 
 
-def _leading_eigenvectors(
-    matrices: Complex[Array, "C C N1 N2"], start: Complex[Array, " C"]
-) -> tuple[Float[Array, "N1 N2"], Complex[Array, "C N1 N2"]]:
-    """Each voxel's largest eigenvalue with its vector, by power iteration from `start`."""
-
-    def multiplied(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        _, vectors, _, steps = state
-        product = block_product(matrices, vectors)
-        value = jnp.sqrt(sum_of_terms(map(squared_magnitude, product)))
-        residual = jnp.max(squared_magnitude(product - value * vectors))
-        return value, multiply(1 / jnp.where(value > 0, value, 1), product), residual, steps + 1
-
-    zero = jnp.zeros(matrices.shape[2:], start.real.dtype)
-    first = zero, start[:, None, None] + zero, jnp.ones((), zero.dtype), jnp.zeros((), int)
-    return jax.lax.while_loop(
-        lambda state: (state[2] > _EIGEN_TOLERANCE**2) & (state[3] < _EIGEN_STEPS), multiplied, first
-    )[:2]
+def _leading_eigenpair(matrix: Complex[Array, "C C"]) -> tuple[Float[Array, ""], Complex[Array, " C"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[-1], vectors[:, -1]

@@ -40,5 +40,12 @@ def map_batched(function: Callable[[Item], Result], items: Item, item_bytes: flo
     return jax.lax.map(function, items, batch_size=size if size > 1 else None)
 
 
+def map_small(function: Callable[[Item], Result], items: Item, item_bytes: float) -> Result:
+    """`map_batched` on an accelerator. A CPU takes one item at a time, so no LAPACK call is batched."""
+    return (
+        map_batched(function, items, item_bytes) if devices.is_accelerator() else jax.lax.map(function, items)
+    )
+
+
 def _count(batch: object) -> int:
     return len(jax.tree.leaves(batch)[0])

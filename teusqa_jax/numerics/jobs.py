@@ -6,6 +6,7 @@ with a program that is compiled for one thread. An accelerator gets as many jobs
 
 import collections
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -48,10 +49,9 @@ def run_jobs(
         item_bytes: About the memory that one job takes.
         single_precision: Compute in float32. The results come back in the usual precision.
     """
-
-    def precision() -> contextlib.AbstractContextManager:
-        return jax.enable_x64(False) if single_precision else contextlib.nullcontext()
-
+    # JAX keeps this setting for each thread, so the workers have to be told.
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64 and not single_precision
+    precision = functools.partial(jax.enable_x64, bool(is_double))
     if single_precision:
         items, shared = map(_single, items), _single(shared)
     if devices.is_one_cpu():

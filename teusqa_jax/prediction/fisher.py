@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..models.linearisation import Linearisation
-from ..numerics.batching import map_batched
-from ..numerics.devices import is_accelerator
+from ..numerics.batching import map_small
 
 # Voxels per run. One piece's intermediate product then stays in the L2 cache.
 _RUN_VOXELS = 96
@@ -82,9 +81,7 @@ def upper_fisher(
         return (fisher + own_block).reshape(count, run_length * count)
 
     def built(places: Int[Array, "n 2"]) -> Float[Array, "n P run*P"]:
-        if not is_accelerator():
-            return jax.lax.map(lambda place: piece(*place), places)
-        return map_batched(lambda place: piece(*place), places, 64 * run_length * count * contrasts)
+        return map_small(lambda place: piece(*place), places, 64 * run_length * count * contrasts)
 
     parts = np.array_split(pieces, min(len(run_starts), _LOOPS))
     # Where each voxel's piece of each run is. Below the diagonal any piece will do.

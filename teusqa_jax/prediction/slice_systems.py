@@ -56,7 +56,7 @@ def solve_all(
     If the first does not converge, the others are left unfinished.
     """
     solves, stopping = list(starts), np.asarray(tolerance, np.float32)
-    image_bytes = 8 * system.information.curves[0].size
+    image_bytes = 8 * system.information.curves[0].size * system.channels
 
     def pending() -> list[int]:
         first = solves[0]

@@ -33,6 +33,7 @@ class PosteriorSystem(eqx.Module):
     information: InformationOperator
     measured: InformationOperator
     filled: InformationOperator | None
+    channels: int = eqx.field(static=True)
     prior: VoxelPrior
     blocks: Float[Array, "P P N"]
     block_covariance: Float[Array, "P P N"]
@@ -46,6 +47,7 @@ class PosteriorSystem(eqx.Module):
         self.measured, self.filled = self.information, None
         if parts := encoding.measured_and_filled():
             self.measured, self.filled = (InformationOperator(local, basis, part) for part in parts)
+        self.channels = len(encoding.coils)
         self.prior = VoxelPrior.of(prior, theta.shape[:-1]).flattened()
         self.blocks = self.information.blocks + self.prior.blocks
         self.block_covariance = block_inverse(self.blocks)

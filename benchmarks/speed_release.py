@@ -1,0 +1,79 @@
+"""Long jobs as whole commands, against release 0.1. Both start with an empty compilation cache."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
+
+_RELEASE = "35d5647"
+_ROOT = Path(__file__).parent.parent
+
+
+def monte_carlo() -> Iterator[Row]:
+    command = "montecarlo --phantom head --matrix 64x128 --grid full --runs 100"
+    (today, released), times = _in_both(*command.split())
+    yield row("100 Monte Carlo runs, head 64×128", times[0], "s", times[1], "the release")
+    for name, ratio in today["ratio"].items():
+        yield row(f"median ratio of η {name}", ratio["median"], "", released["ratio"][name]["median"], "its")
+
+
+def volume() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        teusqa("simulate", *IN_VIVO.split(), "--out", scratch)
+        (today, released), times = _in_both("reconstruct", Path(scratch, "raw.h5"))
+    yield row("the in-vivo volume", times[0], "s", times[1], "the release")
+    yield row("slices converged", today["converged"], "", released["converged"], "its")
+
+
+def design() -> Iterator[Row]:
+    (today, released), times = _in_both("design", *_vials())
+    yield row("a default design on the vials", times[0], "s", times[1], "the release")
+    yield row("its gain", today["gain"], "", released["gain"], "its")
+
+
+def sreg() -> Iterator[Row]:
+    (today, released), times = _in_both("evaluate", *_vials(), "--pattern", "sreg", "--grid", "full")
+    yield row("Sreg 8×4 on the vials, 128×128", times[0], "s", times[1], "the release")
+    for name in today["eta"]:
+        yield row(f"η {name}", today["eta"][name], "/s", released["eta"][name], "its")
+        ours, theirs = (
+            100 * (one["eta_interval"][name][1] / one["eta"][name] - 1) for one in (today, released)
+        )
+        yield row("  half its interval", ours, "%", theirs, "its")
+
+
+def _vials() -> list[object]:
+    data = data_folder().resolve()
+    maps = [[f"--{name}", data / "vials" / f"{name}.nii.gz"] for name in ("t1", "t2", "m0", "roi")]
+    return [*(word for pair in maps for word in pair), "--coils", data / "coils8" / "sens.cfl"]
+
+
+def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
+    """The results and the seconds of a command: today's, and the release's."""
+    archive = subprocess.run(["git", "archive", _RELEASE, "teusqa_jax"], cwd=_ROOT, capture_output=True)
+    if archive.returncode:
+        raise Skipped(f"needs a git clone that has commit {_RELEASE}")
+    results, times = [], []
+    with tempfile.TemporaryDirectory() as released:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(released, filter="data")
+        # Python finds the package in the working folder before the installed one.
+        for folder in (_ROOT, released):
+            with tempfile.TemporaryDirectory() as cache:
+                start = time.perf_counter()
+                printed = subprocess.check_output(
+                    [sys.executable, "-m", "teusqa_jax", *map(str, arguments), "--json"],
+                    cwd=folder,
+                    env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache},
+                )
+                times.append(time.perf_counter() - start)
+            results.append(json.loads(printed))
+    return results, times
