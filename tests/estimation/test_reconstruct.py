@@ -149,3 +149,9 @@ def test_float32_is_used_only_where_it_cannot_show(snr, is_single, monkeypatch):
     assert np.array_equal(found.theta, np.float32(found.theta)) == is_single
     # Each stops within 0.1 SD of the optimum.
     assert np.std(errors_in_sd(scan, found.theta) - errors_in_sd(scan, double.theta)) < 0.2
+
+
+def test_a_users_model_is_never_put_in_float32():
+    own = measured.SaturationRecovery(np.linspace(100, 3000, 72))
+    models = tq.IPFSE(), tq.Subset(tq.IPFSE(), echoes=range(9)), own, tq.Subset(own, echoes=[0])
+    assert [precision.may_try_float32(model, 8, (64, 64)) for model in models] == [True, True, False, False]

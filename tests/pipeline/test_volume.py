@@ -6,6 +6,9 @@ from tests import bounds
 from tests.io.formats import save
 from tests.io.scanner import along_readout
 from tests.references import SMALL_IPFSE, arguments, complex_normal, noisy, small_scan
+from teusqa_jax.estimation import precision
+from teusqa_jax.numerics import jobs
+from teusqa_jax.numerics.programs import program_for
 
 SHAPE = (5, 24, 20)
 PATTERN = tq.Pattern("halton", 3, calibration=(12, 12), calibration_contrast=0)
@@ -171,3 +174,23 @@ def test_regions_held_voxels_and_zero_filling_are_those_of_the_prediction(tmp_pa
         # The two are linearised at maps that differ by the noise, and in whether air is held.
         assert found["sd"] == pytest.approx(expected["sd"], rel=0.1)
         assert found["mean"]["T2"] == pytest.approx(70, abs=bounds.STANDARD_ERRORS * found["sd"]["T2"])
+
+
+@pytest.mark.release
+def test_large_slices_run_side_by_side_in_float32_to_the_same_maps(tmp_path, scan, slices, monkeypatch):
+    double, programs = from_slices(tmp_path, slices, sigma=scan.sigma), []
+
+    def spy(function, given, **options):
+        programs.append((program_for(function, given, **options), given[0].mask.dtype))
+        return programs[-1][0]
+
+    monkeypatch.setattr(precision, "_WORTHWHILE_VALUES", 0)
+    monkeypatch.setattr(jobs, "program_for", spy)
+    single = from_slices(tmp_path, slices, sigma=scan.sigma)
+    assert {(program.is_single_threaded, dtype.name) for program, dtype in programs} == {(True, "float32")}
+    for name in ("T1", "T2"):
+        # Each stops within 0.1 SD of the optimum.
+        assert np.std(((single.maps[name] - double.maps[name]) / double.sd[name])[scan.roi]) < 0.2
+        # The SDs differ by their draws, and by solves that stop at 1%.
+        ratios = (single.sd[name] / double.sd[name])[scan.roi]
+        assert ratios.mean() == pytest.approx(1, abs=ratios.std() * bounds.of_mean(ratios.size) + 0.01)

@@ -27,6 +27,7 @@ from ..errors import InputError, Status
 from ..models.base import SignalModel, as_theta, wrap_periodic
 from ..models.layout import M0
 from ..numerics.batching import map_batched, stacked, unstacked
+from ..numerics.devices import is_one_cpu
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
 from ..progress import progress
@@ -36,7 +37,7 @@ from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .marquardt import gauss_newton
 from .minimise import minimise
 from .objective import Objective
-from .precision import float32_suffices, is_worth_float32
+from .precision import float32_suffices, may_try_float32
 from .scale import prior_from_data
 
 # An error of 0.1 SD adds 1% to the variance.
@@ -104,8 +105,8 @@ def reconstruct(
     """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
 
     It minimises ½·Σ weight·|simulate(θ) − kspace|²/σ² + ½·(θ − mean)ᵀ·Γ⁻¹·(θ − mean), where Γ is the prior's
-    covariance. It works under `jit` and `vmap`, and has no reverse-mode gradient. Outside them, a large slice
-    is solved in float32 if that rounding is far below `tolerance`.
+    covariance. It works under `jit` and `vmap`, and has no reverse-mode gradient. Outside them, a CPU solves
+    a large slice in float32 if that rounding is far below `tolerance`.
 
     Args:
         model: The sequence.
@@ -147,7 +148,7 @@ def reconstruct(
     require_count("max_iterations", max_iterations, 0)
     sigma, slices = as_sigma(sigma), _Slice(kspace, coils, prior, start)
     stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
-    if optimizer is None and jax.device_count() == 1 and not is_traced(model, slices, mask, sigma, stopping):
+    if optimizer is None and is_one_cpu() and not is_traced(model, slices, mask, sigma, stopping):
         return _slices_as_jobs(slices, model, mask, sigma, stopping, estimator)
     if optimizer is not None and start is None:
         first_steps = stopping[0], np.asarray(_START_STEPS)
@@ -182,32 +183,29 @@ def _slices_as_jobs(
     slices: _Slice, model: SignalModel, mask: Array, sigma: Array, stopping: tuple, estimator: str
 ) -> Reconstruction:
     """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
-    is_volume, (contrasts, channels, *plane) = slices.kspace.ndim == 5, slices.kspace.shape[-4:]
+    is_volume, (channels, *plane) = slices.kspace.ndim == 5, slices.kspace.shape[-3:]
     items = unstacked(jax.device_get(slices.with_prior_for_each())) if is_volume else [jax.device_get(slices)]
     q, k1, k2 = np.nonzero(weights := np.asarray(mask))
-    single_precision = is_worth_float32(contrasts, channels, tuple(plane)) and all(
-        float32_suffices(
-            one.kspace[q, :, k1, k2],
-            weights[q, k1, k2],
-            one.coils,
-            math.prod(plane),
-            float(sigma),
-            stopping[0],
+
+    def suits_float32(one: _Slice) -> bool:
+        samples, voxels = np.asarray(one.kspace)[q, :, k1, k2], math.prod(plane)
+        # From another start, rounding can keep a known parameter off its exact value.
+        return one.start is None and float32_suffices(
+            samples, weights[q, k1, k2], np.asarray(one.coils), voxels, float(sigma), stopping[0]
         )
-        for one in items
+
+    results = run_jobs(
+        _one_slice,
+        items,
+        *(model, mask, sigma, stopping, estimator, _GAUSS_NEWTON),
+        count=len(items),
+        item_bytes=slices.bytes,
+        single_precision=may_try_float32(model, channels, tuple(plane)) and all(map(suits_float32, items)),
     )
-    shared = model, mask, sigma, stopping, estimator, _GAUSS_NEWTON
     found = []
     with progress("Reconstructing", len(items)) as advance:
-        for one in run_jobs(
-            _one_slice,
-            items,
-            *shared,
-            count=len(items),
-            item_bytes=slices.bytes,
-            single_precision=single_precision,
-        ):
-            found.append(one)
+        for result in results:
+            found.append(result)
             advance(len(found), len(items))
     return jax.device_put(stacked(found) if is_volume else found[0])
 

@@ -2,8 +2,11 @@
 
 import math
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
+
+from ..models.base import SignalModel
 
 # Rounding moves a voxel's estimate by about eps × its signal-to-noise ratio, in SDs. The RMS of that has to
 # be this many times below the tolerance, which leaves room for bright voxels and for aliasing.
@@ -12,11 +15,17 @@ _MARGIN = 300
 _RANGE = 1e9
 # A slice with fewer values of k-space takes less time to solve than to compile for another precision.
 _WORTHWHILE_VALUES = 500_000
+_OUR_MODELS = SignalModel.__module__.removesuffix("base")
 
 
-def is_worth_float32(contrasts: int, channels: int, plane: tuple[int, ...]) -> bool:
-    """Whether a slice of this size gains from float32."""
-    return contrasts * channels * math.prod(plane) >= _WORTHWHILE_VALUES
+def may_try_float32(model: SignalModel, channels: int, plane: tuple[int, ...]) -> bool:
+    """Whether a slice is large enough to gain, and its model built in, and so known to keep its digits."""
+
+    def is_foreign(node: object) -> bool:
+        return isinstance(node, SignalModel) and not type(node).__module__.startswith(_OUR_MODELS)
+
+    is_large = model.contrasts * channels * math.prod(plane) >= _WORTHWHILE_VALUES
+    return is_large and not any(map(is_foreign, jax.tree.leaves(model, is_leaf=is_foreign)))
 
 
 def float32_suffices(

@@ -89,8 +89,9 @@ def _program(
 
     shapes = [kind for kind in kinds if not isinstance(kind, tuple)]
     described = [kind if isinstance(kind, tuple) else repr(kind) for kind in kinds]
-    traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
-    lowered = jax.jit(traced).lower(*shapes)
+    with jax.disable_jit(False):
+        traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
+        lowered = jax.jit(traced).lower(*shapes)
     if for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text()):
         # A later XLA may not know these options. Jobs then take turns.
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Complex
 from ..checks import require_count, shape_text
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE
-from ..estimation.precision import float32_suffices, is_worth_float32
+from ..estimation.precision import float32_suffices, may_try_float32
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..models.timing import scan_time
@@ -144,7 +144,7 @@ def reconstruct_volume(
             item_bytes=fit_bytes(raw.contrasts, len(mixing), raw.plane, method),
             # Exact SDs need float64.
             single_precision=tile is None
-            and is_worth_float32(raw.contrasts, len(mixing), raw.plane)
+            and may_try_float32(model, len(mixing), raw.plane)
             and all(_float32_suffices(data_of(index), sigma) for index in probed),
         )
         origin = {"fingerprint": identity, "estimator": estimator}

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..checks import namespace
@@ -21,7 +22,6 @@ from ..models.layout import M0_REAL, m0_part
 from ..numerics.conjugate_gradients import Iterate
 from ..numerics.randomness import random_signs
 from ..numerics.voxelwise import in_single_precision
-from ..scan.information import InformationOperator
 from .system import PosteriorSystem
 
 # The order of the right sides. After these come the draws, and then as many for the zeros, if there are any.
@@ -63,27 +63,40 @@ def start_draws(
     """
     voxels = theta.reshape(-1, theta.shape[-1])
     prior = jax.tree.map(in_single_precision, system.prior)
-    keys = jax.random.split(key, _FIRST_DRAW + draws * (1 if system.filled is None else 2))
+    parts = [system.measured] if system.filled is None else [system.measured, system.filled]
+    sources = [part.normal.noise_source() for part in parts]
 
     def white(key: PRNGKeyArray) -> Float[Array, "P N"]:
         return random_signs(jax.random.fold_in(key, 1), voxels.T.shape)
 
-    def noise_of(part: InformationOperator, keys: PRNGKeyArray) -> Float[Array, "D P N"]:
-        source = part.normal.noise_source()
-        return jax.lax.map(lambda key: part.from_images(source(jax.random.fold_in(key, 0))), keys)
+    def probe(key: PRNGKeyArray) -> Array:
+        return in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T * white(key)
 
-    whites = jax.vmap(white)(keys[: _FIRST_DRAW + draws])
-    prior_noise = jax.vmap(lambda one: prior.colour(one.T).T)(whites)
-    probe = in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T * whites[_PROBE]
-    pull = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
-    noise = [prior_noise[_FIRST_DRAW:] + noise_of(system.measured, keys[_FIRST_DRAW:][:draws])]
-    if system.filled is not None:
-        noise.append(noise_of(system.filled, keys[-draws:]))
+    def pull(_: PRNGKeyArray) -> Array:
+        to_the_mean = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
+        if system.filled is None:
+            return to_the_mean
         # The zeros pull the signal's finest detail to zero, which is the blur.
-        pull -= system.filled(in_single_precision(m0_part(voxels)).T)
-    # A right side of zero takes no step.
-    extras = jnp.stack([pull, prior_noise[_PRIOR_NOISE]]) * with_bias
-    return jax.vmap(system.start)(jnp.concatenate([probe[None], extras, *noise]))
+        return to_the_mean - system.filled(in_single_precision(m0_part(voxels)).T)
+
+    def prior_noise(key: PRNGKeyArray) -> Array:
+        return prior.colour(white(key).T).T
+
+    def noise_of(part: int, key: PRNGKeyArray) -> Array:
+        return parts[part].from_images(sources[part](jax.random.fold_in(key, 0)))
+
+    def nothing(_: PRNGKeyArray) -> Array:
+        """Its solve takes no step."""
+        return jnp.zeros(voxels.T.shape, jnp.float32)
+
+    makers = [probe, *((pull, prior_noise) if with_bias else (nothing, nothing))]
+    makers += [lambda key: prior_noise(key) + noise_of(0, key), lambda key: noise_of(1, key)][: len(parts)]
+    kinds = np.repeat(np.arange(len(makers)), [1] * _FIRST_DRAW + [draws] * len(parts))
+    # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
+    return jax.lax.map(
+        lambda job: system.start(jax.lax.switch(job[0], makers, job[1])),
+        (kinds, jax.random.split(key, len(kinds))),
+    )
 
 
 def finish_draws(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, Reconstruction, reconstruct, slice_bytes
-from ..estimation.precision import float32_suffices, is_worth_float32
+from ..estimation.precision import float32_suffices, may_try_float32
 from ..models.base import SignalModel, wrap_periodic
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
@@ -91,7 +91,7 @@ def noisy_runs(
         for i in range(len(chosen))
     ]
     single_precision = single_precision or (
-        is_worth_float32(len(weights), channels, scan.plane)
+        may_try_float32(model, channels, scan.plane)
         and all(
             float32_suffices(samples, weights[q, k1, k2], own, weights[0].size, scan.sigma, TOLERANCE)
             for samples, own in zip(clean, coils, strict=True)
