@@ -1,5 +1,6 @@
 """Whether scans deliver the predicted precision: with air, with zero-filled k-space, and with ringing."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -44,6 +45,8 @@ def ellipse() -> Iterator[Row]:
     for name, cv in results[1].cv.items():
         yield row(f"scatter of {name}", 100 * cv, "%", 100 * results[0].cv[name], "the square's")
         yield row(f"scatter of {name}", 100 * cv, "%", 100 * results[1].predicted.cv[name], "predicted")
+    # The small grid keeps the prediction out of the runs' time, and its η is not used.
+    warnings.filterwarnings("ignore", ".*grid cannot represent")
     for task, work in (
         ("evaluate", lambda scan: tq.evaluate(scan, "full").eta),
         (
