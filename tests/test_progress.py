@@ -3,10 +3,12 @@ import sys
 import time
 from types import SimpleNamespace
 
+import equinox as eqx
 import pytest
 
 import teusqa_jax as tq
 from teusqa_jax import progress as module
+from teusqa_jax.estimation import passes
 from teusqa_jax.progress import progress, progress_in_logs
 
 from .references import small_scan
@@ -70,3 +72,20 @@ def test_a_single_slices_solves_move_the_bar(monkeypatch):
     tq.evaluate(small_scan(), "full", method="matrix-free", tolerance=0.1)
     assert len({share for share in shares if 0 < share < 1}) >= 8
     assert shares[-1] == 1
+
+
+@pytest.mark.parametrize("estimator", ["map", "tissue"])
+def test_a_long_reconstruction_moves_the_bar_and_its_pauses_change_nothing(estimator, monkeypatch):
+    scan, shares, move = small_scan(), [], module.Task._move_within_step
+    clean = tq.simulate(scan.model, scan.theta, scan.coils, scan.mask)
+    arguments = scan.model, tq.add_noise(clean, scan.mask, scan.sigma, 0), scan.coils, scan.mask, scan.sigma
+    in_one_go = tq.reconstruct(*arguments, estimator=estimator)
+    monkeypatch.setattr(passes, "_STRETCH_VALUES", 1)
+    monkeypatch.setattr(
+        module.Task, "_move_within_step", lambda task, part: move(task, part) or shares.append(task.share)
+    )
+    paused = tq.reconstruct(*arguments, estimator=estimator)
+    assert in_one_go.converged
+    assert eqx.tree_equal(paused, in_one_go)
+    assert len(shares) >= paused.iterations - 2 > 0
+    assert 0 < shares[0] < shares[-1] < 1

@@ -15,9 +15,10 @@ from .design.shortest import shortest_scan
 from .encoding.whitening import whiten
 from .errors import InputError, PrecisionError, ResultWarning, Status
 from .estimation.espirit import estimate_coils
-from .estimation.map_estimate import Reconstruction, reconstruct
+from .estimation.map_estimate import reconstruct
 from .estimation.marquardt import gauss_newton
 from .estimation.noise import compression_matrix, estimate_sigma, noise_covariance
+from .estimation.reconstruction import Reconstruction
 from .estimation.voxel_fit import Fit, fit
 from .models.base import Shot, SignalModel
 from .models.parameter import Parameter

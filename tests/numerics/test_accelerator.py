@@ -57,8 +57,7 @@ def as_accelerator(monkeypatch):
 
     def turn_on():
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        for name in ("is_storing", "is_one_cpu"):
-            monkeypatch.setattr(programs, name, lambda: True)
+        monkeypatch.setattr(programs, "is_one_cpu", lambda: True)
         monkeypatch.setattr(programs, "stored", lowered_for_cuda)
         programs._program.cache_clear()
         return modules

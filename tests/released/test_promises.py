@@ -52,9 +52,10 @@ def test_the_numbers_are_the_releases(results):
     # Rounding in float64, magnified by a condition number below 1e6.
     for name in ("eta", "variance", "g_factor", "eta_kept"):
         np.testing.assert_allclose(new[name], old[name], rtol=1e-9)
-    # The same draws, solved in float32.
-    for name in ("drawn_eta", "drawn_variance"):
-        np.testing.assert_allclose(new[name], old[name], rtol=1e-3)
+    # The same draws. Both sides' solves stop at a relative residual of 1e-3, by different paths, and a square
+    # doubles each error. In a mean over voxels they cancel.
+    np.testing.assert_allclose(new["drawn_variance"], old["drawn_variance"], rtol=4e-3)
+    np.testing.assert_allclose(new["drawn_eta"], old["drawn_eta"], rtol=1e-3)
     # Both stop within 0.1 SD of the same optimum.
     sd = np.sqrt(old["variance"][results["scan"].roi])
     for name in ("reconstruction", "fit"):

@@ -1,5 +1,7 @@
 """The `teusqa` command: options in, tables out."""
 
+import atexit
+import gc
 import importlib.metadata
 import os
 import sys
@@ -91,6 +93,9 @@ def _quieten_warnings() -> None:
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # The process is ours, so JAX has not started yet.
         widen_thread_pool()
+        # What the imports made lives to the end. Looking for garbage in it takes half a second on leaving.
+        gc.freeze()
+        atexit.register(gc.freeze)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -29,6 +29,13 @@ class NormalOperator(eqx.Module):
         """The operator applied to K coefficient images of N voxels."""
 
     @abc.abstractmethod
+    def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"]:
+        """At [p, r, d], the mean over voxels x of conj(images[p](x))·operator(x, x − d)·images[r](x − d).
+
+        The images have only the first L of the K coefficients, and the plane wraps around.
+        """
+
+    @abc.abstractmethod
     def noise_source(self) -> "NoiseSource":
         """What draws noise with this operator as its covariance."""
 

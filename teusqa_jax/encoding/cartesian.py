@@ -158,6 +158,23 @@ class _Convolution(NormalOperator):
         zero = jnp.zeros((len(self.kernel), self.coils[0].size), self.coils.dtype)
         return jax.lax.scan(lambda images, item: (images + of_coil(item), None), zero, items)[0]
 
+    def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"]:
+        (count, rank, voxels), plane = images.shape, self.coils.shape[1:]
+        coil_images = images.reshape(count, rank, 1, *plane) * self.coils
+        # One call for both: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
+        both = [array.reshape(-1, *plane) for array in (self.kernel[:rank, :rank].conj(), coil_images)]
+        transformed = jnp.fft.fft2(jnp.concatenate(both))
+        point_spread = transformed[: rank**2].conj() / voxels
+        spectra = transformed[rank**2 :].reshape(coil_images.shape)
+
+        def row(own: Complex[Array, "L C N1 N2"]) -> Complex[Array, "P N1 N2"]:
+            # The transform of a product of spectra is the images' correlation.
+            products = (own[:, None, c].conj() * spectra[:, None, :, c] for c in range(len(self.coils)))
+            correlations = jnp.fft.fft2(sum_of_terms(products)).reshape(count, rank**2, *plane) / voxels**2
+            return sum_of_terms(correlations[:, pair] * point_spread[pair] for pair in range(rank**2))
+
+        return jax.lax.map(row, spectra)
+
     def noise_source(self) -> NoiseSource:
         blocks = self.kernel.reshape(*self.kernel.shape[:2], -1)
         # The kernel is singular wherever fewer than K contrasts are sampled, so it gets a trace of ridge.

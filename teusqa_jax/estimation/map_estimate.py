@@ -1,15 +1,13 @@
 """The MAP estimate of the maps, straight from multi-coil k-space."""
 
-import dataclasses
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PyTree, Real
+from jaxtyping import ArrayLike, Complex, Float, Real
 
 from ..checks import (
     as_kspace,
@@ -22,70 +20,27 @@ from ..checks import (
     require_positive,
     shape_text,
 )
-from ..encoding.cartesian import CartesianEncoding
-from ..errors import InputError, Status
-from ..models.base import SignalModel, as_theta, wrap_periodic
-from ..models.layout import M0
+from ..errors import InputError
+from ..models.base import SignalModel, as_theta
 from ..numerics.batching import map_batched, stacked, unstacked
 from ..numerics.devices import is_one_cpu
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
+from ..numerics.single_precision import call_in_single_precision
 from ..progress import progress
 from ..scan.estimators import ESTIMATORS, MAP_ESTIMATOR
 from ..scan.prior import Prior, check_prior
-from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .marquardt import gauss_newton
-from .minimise import minimise
-from .objective import Objective
-from .precision import float32_suffices, may_try_float32
-from .scale import prior_from_data
+from .passes import FitSettings, SliceInput, fit_maps
+from .precision import suit_float32
+from .reconstruction import Reconstruction
 
 # An error of 0.1 SD adds 1% to the variance.
 TOLERANCE = 0.1
 MAX_ITERATIONS = 50
 # One instance, so that all calls share their compiled code.
-_GAUSS_NEWTON = gauss_newton()
+GAUSS_NEWTON = gauss_newton()
 _START_STEPS = 3
-# A fit this near its optimum, in posterior SDs, shows which voxels are empty.
-_ROUGH_TOLERANCE = 0.3
-
-
-class Reconstruction(eqx.Module):
-    """MAP maps, as `reconstruct` returns them. Beside the maps, each field has one entry for each slice.
-
-    Attributes:
-        theta: ([FE,] N1, N2, P). `model.to_maps` gives physical units.
-        converged: Whether `distance` fell below the tolerance.
-        iterations: How many updates the optimiser made.
-        cost: The negative log posterior: ½·Σ weight·|residual|²/σ², plus the prior's term.
-        distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns. Above the
-            tolerance it is a lower bound.
-        held: With the "tissue" estimator, the empty voxels, whose tissue parameters are the prior's mean.
-    """
-
-    theta: Float[Array, "*FE N1 N2 P"]
-    converged: Bool[Array, "*FE"]
-    iterations: Int[Array, "*FE"]
-    cost: Float[Array, "*FE"]
-    distance: Float[Array, "*FE"]
-    held: Bool[Array, "*FE N1 N2"] | None = None
-
-    @property
-    def status(self) -> Status:
-        """`Status.NOT_CONVERGED` if any slice did not converge. Under a transform, use `converged`."""
-        return Status.OK if np.all(np.asarray(self.converged)) else Status.NOT_CONVERGED
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "Reconstruction(traced)"
-        done = np.asarray(self.converged)
-        verdict = "converged" if done.all() else "NOT converged"
-        return (
-            f"Reconstruction({shape_text(self.theta.shape)}; "
-            f"{f'{done.sum()} of {done.size} converged' if done.ndim else verdict}; "
-            f"{np.max(self.iterations)} iterations; cost {np.sum(self.cost):.6g}; "
-            f"{np.max(self.distance):.2g} SD from the optimum)"
-        )
 
 
 def reconstruct(
@@ -146,16 +101,15 @@ def reconstruct(
     require_choice("estimator", estimator, ESTIMATORS)
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
-    sigma, slices = as_sigma(sigma), _Slice(kspace, coils, prior, start)
+    slices = SliceInput(kspace, coils, prior, start)
     stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
-    if optimizer is None and is_one_cpu() and not is_traced(model, slices, mask, sigma, stopping):
-        return _slices_as_jobs(slices, model, mask, sigma, stopping, estimator)
+    settings = FitSettings(model, mask, as_sigma(sigma), *stopping, estimator, optimizer or GAUSS_NEWTON)
     if optimizer is not None and start is None:
-        first_steps = stopping[0], np.asarray(_START_STEPS)
-        start = _all_slices(slices, model, mask, sigma, first_steps, MAP_ESTIMATOR, _GAUSS_NEWTON).theta
-    return _all_slices(
-        slices._replace(start=start), model, mask, sigma, stopping, estimator, optimizer or _GAUSS_NEWTON
-    )
+        first_steps = settings._replace(
+            max_iterations=np.asarray(_START_STEPS), estimator=MAP_ESTIMATOR, optimizer=GAUSS_NEWTON
+        )
+        slices = slices._replace(start=_fit_slices(slices, first_steps).theta)
+    return _fit_slices(slices, settings)
 
 
 def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
@@ -163,98 +117,52 @@ def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
     return 16 * contrasts * math.prod(plane) * (3 * channels + 10)
 
 
-class _Slice(NamedTuple):
-    """What differs between slices; or the same with a leading axis of slices."""
-
-    kspace: Array
-    coils: Array
-    prior: Prior | None
-    start: Array | None
-
-    @property
-    def bytes(self) -> int:
-        return slice_bytes(self.kspace.shape[-4], self.kspace.shape[-3], self.kspace.shape[-2:])
-
-    def with_prior_for_each(self) -> "_Slice":
-        return self._replace(prior=self.prior and _for_each_slice(self.prior, len(self.kspace)))
-
-
-def _slices_as_jobs(
-    slices: _Slice, model: SignalModel, mask: Array, sigma: Array, stopping: tuple, estimator: str
-) -> Reconstruction:
+def _fit_slices(slices: SliceInput, settings: FitSettings) -> Reconstruction:
     """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
-    is_volume, (channels, *plane) = slices.kspace.ndim == 5, slices.kspace.shape[-3:]
-    items = unstacked(jax.device_get(slices.with_prior_for_each())) if is_volume else [jax.device_get(slices)]
-    q, k1, k2 = np.nonzero(weights := np.asarray(mask))
-
-    def suits_float32(one: _Slice) -> bool:
-        samples, voxels = np.asarray(one.kspace)[q, :, k1, k2], math.prod(plane)
-        # From another start, rounding can keep a known parameter off its exact value.
-        return one.start is None and float32_suffices(
-            samples, weights[q, k1, k2], np.asarray(one.coils), voxels, float(sigma), stopping[0]
-        )
-
+    is_plain = is_one_cpu() and not is_traced(slices, settings)
+    if slices.kspace.ndim == 4:
+        if is_plain and _suit_float32([slices], settings):
+            return jax.device_put(call_in_single_precision(fit_maps, slices, settings))
+        return fit_maps(slices, settings)
+    slices = slices._replace(prior=slices.prior and _for_each_slice(slices.prior, len(slices.kspace)))
+    if not is_plain:
+        return _in_one_program(slices, settings)
+    items, found = unstacked(jax.device_get(slices)), []
     results = run_jobs(
-        _one_slice,
+        fit_maps,
         items,
-        *(model, mask, sigma, stopping, estimator, _GAUSS_NEWTON),
+        settings,
         count=len(items),
-        item_bytes=slices.bytes,
-        single_precision=may_try_float32(model, channels, tuple(plane)) and all(map(suits_float32, items)),
+        item_bytes=_bytes_of(slices),
+        single_precision=_suit_float32(items, settings),
     )
-    found = []
     with progress("Reconstructing", len(items)) as advance:
         for result in results:
             found.append(result)
             advance(len(found), len(items))
-    return jax.device_put(stacked(found) if is_volume else found[0])
+    return jax.device_put(stacked(found))
 
 
 @compiled
-def _all_slices(slices: _Slice, *shared: PyTree) -> Reconstruction:
-    if slices.kspace.ndim == 4:
-        return _one_slice(slices, *shared)
-    return map_batched(lambda one: _one_slice(one, *shared), slices.with_prior_for_each(), slices.bytes)
+def _in_one_program(slices: SliceInput, settings: FitSettings) -> Reconstruction:
+    return map_batched(lambda one: fit_maps(one, settings), slices, _bytes_of(slices))
 
 
-def _one_slice(
-    one: _Slice,
-    model: SignalModel,
-    mask: Array,
-    sigma: Array,
-    stopping: tuple[Array, Array],
-    estimator: str,
-    optimizer: optax.GradientTransformation,
-) -> Reconstruction:
-    (kspace, coils, prior, start), (tolerance, max_iterations) = one, stopping
-    encoding = CartesianEncoding(coils, mask, sigma)
-    prior = prior_from_data(model, kspace, coils, mask) if prior is None else prior
-    samples = encoding.from_kspace(kspace * (1 / sigma))
-    shape = (*encoding.plane, len(model.names))
-    mean = jnp.broadcast_to(prior.mean, shape)
-    empty_maps = mean.at[..., M0].set(0)
+def _bytes_of(slices: SliceInput) -> int:
+    return slice_bytes(slices.kspace.shape[-4], slices.kspace.shape[-3], slices.kspace.shape[-2:])
 
-    def fit(prior: Prior, first: Array, tolerance: Array) -> Reconstruction:
-        objective = Objective(model, encoding, samples, prior)
-        steering = optax.with_extra_args_support(optimizer)
-        last = minimise(objective, first.reshape(-1, shape[-1]), steering, tolerance, max_iterations)
-        theta = wrap_periodic(model, last.theta.reshape(shape), mean)
-        return Reconstruction(theta, last.distance <= tolerance, last.iterations, last.cost, last.distance)
 
-    def next_pass(theta: Array, is_last: Array) -> tuple[Array, Reconstruction]:
-        held = is_last & empty_voxels(signal_to_noise(model, theta, encoding))
-        first = jnp.where(held[..., None], empty_maps, theta)
-        wanted = jnp.where(is_last, tolerance, jnp.maximum(tolerance, _ROUGH_TOLERANCE))
-        found = fit(holding_empty(model, prior, held), first, wanted)
-        return found.theta, dataclasses.replace(found, held=held)
-
-    first = empty_maps if start is None else start
-    if estimator == MAP_ESTIMATOR or not model.parameters:
-        return fit(prior, first, tolerance)
-    # As a loop, the two passes share their compiled code.
-    passes = jax.lax.scan(next_pass, first, jnp.array([False, True]))[1]
-    last = jax.tree.map(lambda field: field[-1], passes)
-    return dataclasses.replace(last, iterations=passes.iterations.sum())
+def _suit_float32(slices: list[SliceInput], settings: FitSettings) -> bool:
+    # From another start, rounding can keep a known parameter off its exact value.
+    if slices[0].start is not None:
+        return False
+    q, k1, k2 = np.nonzero(weights := np.asarray(settings.mask))
+    measured = (
+        (np.asarray(one.kspace)[q, :, k1, k2], weights[q, k1, k2], np.asarray(one.coils)) for one in slices
+    )
+    return suit_float32(
+        settings.model, slices[0].coils.shape, measured, float(settings.sigma), float(settings.tolerance)
+    )
 
 
 def _for_each_slice(prior: Prior, slices: int) -> Prior:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..models.layout import M0_REAL
 from ..models.linearisation import linearise
@@ -32,20 +32,38 @@ class Outcome(NamedTuple):
     iterations: Int[Array, ""]
 
 
-class _Iteration(NamedTuple):
+class Search(NamedTuple):
+    """The state of a search, from which it can go on.
+
+    The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1.
+    """
+
+    start: Float[Array, "N P"]
     z: Float[Array, "N P"]
     optimizer_state: optax.OptState
     best: Outcome
 
+    def goes_on(self, tolerance: ArrayLike, max_iterations: ArrayLike) -> Bool[Array, ""]:
+        return (self.best.distance > tolerance) & (self.best.iterations < max_iterations)
+
+
+def first_search(start: Float[Array, "N1 N2 P"], optimizer: optax.GradientTransformation) -> Search:
+    """A search that has not yet looked at its start."""
+    voxels = start.reshape(-1, start.shape[-1])
+    z, unknown = jnp.zeros_like(voxels), jnp.asarray(jnp.inf, start.dtype)
+    return Search(voxels, z, optimizer.init(z), Outcome(voxels, unknown, unknown, jnp.asarray(-1, int)))
+
 
 def minimise(
     objective: Objective,
-    start: Float[Array, "N P"],
-    optimizer: optax.GradientTransformationExtraArgs,
+    search: Search,
+    optimizer: optax.GradientTransformation,
     tolerance: Float[Array, ""],
-    max_iterations: Int[Array, ""],
-) -> Outcome:
-    """The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1."""
+    max_iterations: ArrayLike,
+    pause_at: ArrayLike,
+) -> Search:
+    """Go on with a search until it ends, or has made `pause_at` iterations."""
+    start, steering = search.start, optax.with_extra_args_support(optimizer)
     root = block_cholesky(jnp.moveaxis(objective.voxel_blocks(linearise(objective.model, start)), 0, -1))
     inverse_axes = root.swapaxes(0, 1) / _UNIT_SD
     axes = block_inverse(inverse_axes)
@@ -70,10 +88,7 @@ def minimise(
         # Optax's line searches hand on every extra argument that they do not know.
         return value_at(z)
 
-    def is_unfinished(best: Outcome) -> Array:
-        return (best.distance > tolerance) & (best.iterations < max_iterations)
-
-    def iterate(now: _Iteration) -> _Iteration:
+    def iterate(now: Search) -> Search:
         point = objective.at(theta_of(now.z))
         system = NewtonSystem(objective, point)
         distance, iterations = _distance(point, system, tolerance), now.best.iterations + 1
@@ -98,15 +113,16 @@ def minimise(
         def update() -> tuple[Array, optax.OptState]:
             value, gradient = value_and_gradient_in_z(point)
             extra = {"value": value, "grad": gradient, "value_fn": value_fn, "newton_step": newton_step}
-            updates, state = optimizer.update(gradient, now.optimizer_state, now.z, **extra)
+            updates, state = steering.update(gradient, now.optimizer_state, now.z, **extra)
             return optax.apply_updates(now.z, updates), state
 
-        z, state = jax.lax.cond(is_unfinished(best), update, lambda: (now.z, now.optimizer_state))
-        return _Iteration(z, state, best)
+        goes_on = now._replace(best=best).goes_on(tolerance, max_iterations)
+        z, state = jax.lax.cond(goes_on, update, lambda: (now.z, now.optimizer_state))
+        return Search(start, z, state, best)
 
-    z, unknown = jnp.zeros_like(start), jnp.asarray(jnp.inf, start.dtype)
-    first = _Iteration(z, optimizer.init(z), Outcome(start, unknown, unknown, jnp.asarray(-1, int)))
-    return jax.lax.while_loop(lambda now: is_unfinished(now.best), iterate, first).best
+    return jax.lax.while_loop(
+        lambda now: now.goes_on(tolerance, jnp.minimum(max_iterations, pause_at)), iterate, search
+    )
 
 
 def _distance(point: Point, system: NewtonSystem, tolerance: Array) -> Float[Array, ""]:

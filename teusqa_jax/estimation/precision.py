@@ -1,6 +1,7 @@
 """When a reconstruction may run in float32, which is much faster, without a user seeing it in the maps."""
 
 import math
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -18,6 +19,26 @@ _WORTHWHILE_VALUES = 500_000
 _OUR_MODELS = SignalModel.__module__.removesuffix("base")
 
 
+# One slice's samples, their weights, and its coils: None if they will be estimated, and so have a norm of 1.
+Measured = tuple[
+    Complex[np.ndarray, "lines C"], Float[np.ndarray, " lines"], Complex[np.ndarray, "C N1 N2"] | None
+]
+
+
+def suit_float32(
+    model: SignalModel,
+    coil_shape: tuple[int, ...],
+    slices: Iterable[Measured],
+    sigma: float,
+    tolerance: float,
+) -> bool:
+    """Whether float32 gains time and suffices for all these slices, whose coils are (C, N1, N2)."""
+    channels, *plane = coil_shape
+    return may_try_float32(model, channels, tuple(plane)) and all(
+        _suffices(one, math.prod(plane), sigma, tolerance) for one in slices
+    )
+
+
 def may_try_float32(model: SignalModel, channels: int, plane: tuple[int, ...]) -> bool:
     """Whether a slice is large enough to gain, and its model built in, and so known to keep its digits."""
 
@@ -28,15 +49,8 @@ def may_try_float32(model: SignalModel, channels: int, plane: tuple[int, ...]) -
     return is_large and not any(map(is_foreign, jax.tree.leaves(model, is_leaf=is_foreign)))
 
 
-def float32_suffices(
-    samples: Complex[np.ndarray, "lines C"],
-    weights: Float[np.ndarray, " lines"],
-    coils: Complex[np.ndarray, "C N1 N2"] | None,
-    voxels: int,
-    sigma: float,
-    tolerance: float,
-) -> bool:
-    """For one slice. `coils` are None if they will be estimated, and so have a norm of 1."""
+def _suffices(one: Measured, voxels: int, sigma: float, tolerance: float) -> bool:
+    samples, weights, coils = one
     snr = math.sqrt(weights @ np.sum(np.abs(samples / sigma) ** 2, 1, dtype=float) / voxels)
     scales = np.array([sigma, 1.0 if coils is None else np.abs(coils).max() or 1.0])
     in_range = np.all(np.abs(np.log([*scales, sigma / scales[1]])) < math.log(_RANGE))

@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 from . import devices
 from .batching import batch_size, stacked, unstacked
 from .programs import Program, compiled, program_for
-from .voxelwise import in_single_precision
+from .single_precision import narrowed, widened
 
 Result = TypeVar("Result")
 
@@ -53,7 +53,7 @@ def run_jobs(
     is_double = jax.dtypes.canonicalize_dtype(float) == np.float64 and not single_precision
     precision = functools.partial(jax.enable_x64, bool(is_double))
     if single_precision:
-        items, shared = map(_single, items), _single(shared)
+        items, shared = map(narrowed, items), narrowed(shared)
     if devices.is_one_cpu():
         workers = int(max(1, min(devices.cores(), devices.memory_budget() // item_bytes)))
         results = _in_threads(function, items, shared, workers, precision)
@@ -61,19 +61,7 @@ def run_jobs(
         spread = len(devices.working_devices())
         size = spread * batch_size(item_bytes, -(-count // spread))
         results = _in_batches(function, items, shared, size, precision)
-    return map(_usual_precision, results) if single_precision else results
-
-
-def _usual_precision(tree: Result) -> Result:
-    def widened(array: np.ndarray) -> np.ndarray:
-        kind = {"f": float, "c": complex, "i": int}.get(array.dtype.kind)
-        return array.astype(jax.dtypes.canonicalize_dtype(kind)) if kind else array
-
-    return jax.tree.map(widened, tree)
-
-
-def _single(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: in_single_precision(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+    return map(widened, results) if single_precision else results
 
 
 def _in_threads(

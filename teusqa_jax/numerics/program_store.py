@@ -46,10 +46,6 @@ def storing_programs(folder: Path | None) -> Iterator[None]:
         _folder.reset(token)
 
 
-def is_storing() -> bool:
-    return _folder.get() is not None
-
-
 def stored(
     function: Callable[..., Result], shapes: Sequence[jax.ShapeDtypeStruct], identity: object
 ) -> Callable[..., Result]:
@@ -105,8 +101,8 @@ class _Describer(pickle.Pickler):
             return None
         if value.__module__.partition(".")[0] not in _VERSIONED:
             raise pickle.PicklingError(f"{value} is not ours.")
-        captured = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-        return value.__module__, value.__qualname__, captured
+        cells = () if isinstance(value, type) else value.__closure__ or ()
+        return value.__module__, value.__qualname__, [cell.cell_contents for cell in cells]
 
 
 def _key(identity: object) -> str | None:

@@ -11,11 +11,14 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from ..checks import is_traced
 from .devices import is_one_cpu
-from .program_store import is_storing, stored
+from .program_store import stored
 
 Result = TypeVar("Result")
 
+# XLA's older code generator compiles our programs in little over half the time, and they run as fast.
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -28,13 +31,13 @@ _KEPT_PROGRAMS = 512
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`eqx.filter_jit`, with full-precision matrix products where a GPU would use TF32.
 
-    The function must return only arrays. While programs are stored, it goes through that store.
+    The function must return only arrays. On a CPU and outside a transform, it becomes a `Program`.
     """
     jitted = eqx.filter_jit(_precise(function))
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
-        if is_storing() and is_one_cpu() and not any(map(_is_tracer, jax.tree.leaves(arguments))):
+        if is_one_cpu() and not is_traced(arguments) and not jax.config.values["jax_disable_jit"]:
             return program_for(function, arguments, for_one_thread=False)(*arguments)
         return jitted(*arguments)
 
@@ -57,10 +60,6 @@ def program_for(function: Callable[..., Result], arguments: tuple, for_one_threa
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple(_kind_of(leaf) for leaf in leaves)
     return _program(function, structure, kinds, for_one_thread, jax.dtypes.canonicalize_dtype(float))
-
-
-def _is_tracer(leaf: object) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
 
 
 def _kind_of(leaf: object) -> object:
@@ -92,10 +91,12 @@ def _program(
     with jax.disable_jit(False):
         traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(traced).lower(*shapes)
-    if for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text()):
-        # A later XLA may not know these options. Jobs then take turns.
+    is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
+    threads = _ONE_THREAD if is_single_threaded else {}
+    for options in (threads | _QUICK_TO_COMPILE, threads):
+        # A later XLA may not know these options. Without the threads', jobs take turns.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return Program(lowered.compile(_ONE_THREAD), is_single_threaded=True)
+            return Program(lowered.compile(options), is_single_threaded)
     return Program(lowered.compile(), is_single_threaded=False)
 
 

@@ -9,24 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..checks import is_traced
 from ..encoding.base import Encoding
 from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..estimation.empty_voxels import holding_empty
 from ..estimation.espirit import espirit_bytes, estimate_coils
-from ..estimation.map_estimate import reconstruct, slice_bytes
+from ..estimation.map_estimate import GAUSS_NEWTON, TOLERANCE, slice_bytes
+from ..estimation.passes import FitSettings, SliceInput, fit_maps
+from ..estimation.reconstruction import Reconstruction
 from ..estimation.scale import prior_from_data
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, Roles
 from ..models.linearisation import images_of
+from ..numerics.jobs import run_jobs
+from ..numerics.programs import compiled
 from ..prediction.exact import exact_variance
 from ..prediction.region_means import variance_of_sums
 from ..prediction.sampled import drawn_variance, finish_draws, start_draws
 from ..prediction.system import PosteriorSystem
-from ..prediction.unaliased import unaliased_variance
+from ..progress import progress
 from ..report import Record
 from ..scan.prior import Prior
 from ..scan.simulation import simulate
-from ..scan.voxel_prior import VoxelPrior
 from .raw import RawData
 
 # SD maps from draws are for the eye: single voxels are then uncertain by several percent.
@@ -120,32 +124,51 @@ def fit_bytes(contrasts: int, channels: int, plane: tuple[int, int], method: Sli
 
 
 def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod) -> SliceFit:
-    """Estimate the coils if need be, reconstruct, and predict the variance. It runs under `jit`."""
-    mask = jnp.asarray(data.mask)
-    # A bad slice is solved as an empty one, which ends at once and holds up no other.
-    usable = jnp.all(jnp.isfinite(jnp.abs(data.samples) ** 2)) & jnp.any(mask > 0)
-    q, k1, k2 = data.positions
+    """Estimate the coils if need be, reconstruct, and predict the variance.
+
+    As a job it is one program. Called on its own it goes stage by stage, and shows its progress.
+    """
+    one, weights = _prepared(data, model, sigma, method)
+    stopping = np.asarray(TOLERANCE), np.asarray(method.max_iterations)
+    settings = FitSettings(model, weights, sigma, *stopping, method.estimator, GAUSS_NEWTON)
+    if is_traced(one):
+        return _with_sds((data, one, fit_maps(one, settings)), model, sigma, method)
+    with progress("Slice", 2) as advance:
+        item = data, one, fit_maps(one, settings)
+        advance(1, 2)
+        size = slice_bytes(len(weights), len(one.coils), weights.shape[1:])
+        return next(run_jobs(_with_sds, [item], model, sigma, method, count=1, item_bytes=size))
+
+
+def _is_usable(data: SliceData) -> Bool[Array, ""]:
+    return jnp.all(jnp.isfinite(jnp.abs(data.samples) ** 2)) & jnp.any(data.mask > 0)
+
+
+@compiled
+def _prepared(
+    data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod
+) -> tuple[SliceInput, Float[Array, "Q N1 N2"]]:
+    """The fit's input, and its mask."""
+    mask, (q, k1, k2) = jnp.asarray(data.mask), data.positions
     with_reference = jnp.zeros((len(mask) + 1, data.samples.shape[1], *mask.shape[1:]), complex)
-    with_reference = with_reference.at[q, :, k1, k2].add(jnp.where(usable, data.samples, 0))
+    # A bad slice is solved as an empty one, which ends at once and holds up no other.
+    with_reference = with_reference.at[q, :, k1, k2].add(jnp.where(_is_usable(data), data.samples, 0))
     kspace = with_reference[:-1]
     if method.calibration is None:
-        coils = jnp.asarray(data.coils)
+        coils = jnp.asarray(data.coils, complex)
     else:
         contrast, centre = method.calibration
         coils = estimate_coils(with_reference[contrast], centre, sigma=sigma)
     prior = prior_from_data(model, kspace, coils, mask) if data.prior is None else data.prior
-    prior = prior.holding(data.known)
-    filled = None if data.filled is None else jnp.asarray(data.filled)
-    found = reconstruct(
-        model,
-        kspace,
-        coils,
-        with_filling(mask, filled),
-        sigma,
-        prior,
-        max_iterations=method.max_iterations,
-        estimator=method.estimator,
-    )
+    return SliceInput(kspace, coils, prior.holding(data.known), None), with_filling(mask, data.filled)
+
+
+def _with_sds(
+    item: tuple[SliceData, SliceInput, Reconstruction], model: SignalModel, sigma: Array, method: SliceMethod
+) -> SliceFit:
+    data, (kspace, coils, prior, _), found = item
+    assert prior is not None
+    mask, filled = jnp.asarray(data.mask), None if data.filled is None else jnp.asarray(data.filled)
     held = jnp.zeros(mask.shape[1:], bool) if found.held is None else found.held
     encoding = CartesianEncoding(coils, mask, sigma, filled)
     used_prior = holding_empty(model, prior, found.held)
@@ -158,7 +181,7 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
         region_variance = variance_of_sums(
             system, roles, found.theta, jnp.where(held, -1, data.region), method.regions
         )
-    usable &= jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
+    usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
     signal_power = jnp.moveaxis(jnp.abs(images_of(model, found.theta)) ** 2, 0, -1)
     density, sensitivity = jnp.mean(mask, (1, 2)), jnp.sum(jnp.abs(coils) ** 2, 0)
@@ -188,11 +211,6 @@ def _variance(
     prior: Prior,
     tile: tuple[int, int] | None,
 ) -> Float[Array, "N1 N2 P"]:
-    if tile == (1, 1):
-        # Nothing aliases, which spares the exact method's compilation.
-        weights, voxels = encoding.sensitivity[:, None] * encoding.density, theta.reshape(-1, theta.shape[-1])
-        own_prior = VoxelPrior.of(prior, encoding.plane).flattened()
-        return unaliased_variance(model, voxels, weights, own_prior).reshape(theta.shape)
     if tile is not None:
         return exact_variance(model, theta, encoding, prior, tile)
     system = PosteriorSystem(model, theta, encoding, prior, _SD_RANK)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 
 import numpy as np
@@ -10,11 +11,12 @@ from jaxtyping import ArrayLike, Complex
 from ..checks import require_count, shape_text
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE
-from ..estimation.precision import float32_suffices, may_try_float32
+from ..estimation.precision import Measured, suit_float32
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..models.timing import scan_time
 from ..numerics.jobs import run_jobs
+from ..numerics.single_precision import call_in_single_precision
 from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..progress import Progress, progress
@@ -25,7 +27,7 @@ from ..scan.prior import Prior, check_prior, known_values
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
 from .raw import RawData, most_samples, samples_of
-from .slice_fit import SliceData, SliceMethod, fit_bytes, fit_slice, slice_record
+from .slice_fit import SliceData, SliceFit, SliceMethod, fit_bytes, fit_slice, slice_record
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
 
 # σ from the residual has settled when a fit that assumes it gives it back this closely.
@@ -129,24 +131,26 @@ def reconstruct_volume(
         )
 
     probed = set(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int).tolist())
+    length = most_samples(raw)
 
     def data_of(index: int) -> SliceData:
-        return _slice_data(raw, index, mixing, coils, prior, held, filled, region)
+        return _slice_data(raw, index, length, mixing, coils, prior, held, filled, region)
 
     def solve(indices: list[int], sigma: float) -> Iterator[tuple[int, Record]]:
-        fits = run_jobs(
-            fit_slice,
-            map(data_of, indices),
-            model,
-            np.asarray(sigma),
-            method,
-            count=raw.slices,
-            item_bytes=fit_bytes(raw.contrasts, len(mixing), raw.plane, method),
-            # Exact SDs need float64.
-            single_precision=tile is None
-            and may_try_float32(model, len(mixing), raw.plane)
-            and all(_float32_suffices(data_of(index), sigma) for index in probed),
+        measured = (_measured(data_of(index)) for index in probed)
+        # Exact SDs need float64.
+        is_single = tile is None and suit_float32(
+            model, (len(mixing), *raw.plane), measured, sigma, TOLERANCE
         )
+        shared, items = (model, np.asarray(sigma), method), map(data_of, indices)
+        if raw.slices == 1:
+            call: Callable[..., SliceFit] = call_in_single_precision if is_single else operator.call
+            fits: Iterator[SliceFit] = (call(fit_slice, item, *shared) for item in items)
+        else:
+            size = fit_bytes(raw.contrasts, len(mixing), raw.plane, method)
+            fits = run_jobs(
+                fit_slice, items, *shared, count=raw.slices, item_bytes=size, single_precision=is_single
+            )
         origin = {"fingerprint": identity, "estimator": estimator}
         for index, fit in zip(indices, fits, strict=True):
             yield index, slice_record(fit, raw, index, len(mixing), sigma) | origin
@@ -201,6 +205,7 @@ def _regions(raw: RawData, roi: ArrayLike | None) -> tuple[list[int], np.ndarray
 def _slice_data(
     raw: RawData,
     index: int,
+    length: int,
     mixing: Complex[np.ndarray, "V C"],
     coils: ArrayLike | None,
     prior: Prior | None,
@@ -212,7 +217,7 @@ def _slice_data(
         return maps.take(index, raw.slice_axis)
 
     (positions, samples), weights = samples_of(raw, index), raw.weights(index)
-    padding = 0, most_samples(raw) - len(samples)
+    padding = 0, length - len(samples)
     return SliceData(
         positions=np.pad(positions, ((0, 0), padding)),
         samples=np.pad(
@@ -229,11 +234,11 @@ def _slice_data(
     )
 
 
-def _float32_suffices(data: SliceData, sigma: float) -> bool:
+def _measured(data: SliceData) -> Measured:
     imaging = data.positions[0] < len(data.mask)
     samples, weights = np.nan_to_num(data.samples[imaging]), data.mask[*data.positions[:, imaging]]
     # A position that was read n times has n samples here, each an n-th of their mean.
-    return float32_suffices(samples, weights**2, data.coils, data.mask[0].size, sigma, TOLERANCE)
+    return samples, weights**2, data.coils
 
 
 def _fit_for_sigma(

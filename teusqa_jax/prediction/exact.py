@@ -17,7 +17,7 @@ from ..models.layout import m0_part
 from ..models.linearisation import linearise
 from ..numerics.batching import map_batched
 from ..numerics.panel_inverse import inverse_diagonal, inverse_panels, inverse_rows, symmetric, whole_inverse
-from ..numerics.voxelwise import squared_magnitude, sum_of_terms
+from ..numerics.voxelwise import block_inverse, squared_magnitude, sum_of_terms
 from ..scan.prior import Prior
 from ..scan.voxel_prior import VoxelPrior
 from .fisher import upper_fisher
@@ -63,9 +63,8 @@ class Block(eqx.Module):
 
     def inflation(self) -> Float[Array, "N P"]:
         """A_ii·Σ_ii, or NaN throughout if rounding may have spoilt it."""
-        inflation = inverse_diagonal(self.panels).reshape(self.scale.shape)
-        is_sound = jnp.max(inflation) * jnp.finfo(inflation.dtype).eps < _MAX_ROUNDING
-        return inflation * jnp.where(is_sound, 1, jnp.nan)
+        inflation = inverse_diagonal(self.panels)
+        return (inflation * _nan_if_spoilt(inflation)).reshape(self.scale.shape)
 
     def variance(self) -> Float[Array, "N P"]:
         """The diagonal of Σ. Zeros have no noise, so with them it is that of Σ − Σ·F·Σ."""
@@ -148,7 +147,26 @@ def exact_variance(
     tile: tuple[int, int],
 ) -> Float[Array, "*FE N1 N2 P"]:
     """The diagonal of Σ; without a prior, the Cramér–Rao bound. Call it under `compiled`."""
+    if tile == (1, 1) and prior is not None and theta.ndim == 3:
+        return _without_aliasing(model, theta, encoding, prior)
     return _over_blocks(Block.variance, model, theta, encoding, prior, tile)
+
+
+def _without_aliasing(
+    model: SignalModel, theta: Float[Array, "*FE N1 N2 P"], encoding: Encoding, prior: Prior
+) -> Float[Array, "*FE N1 N2 P"]:
+    """Blocks of one voxel need no LAPACK call, and compile far sooner without."""
+    local = linearise(model, theta.reshape(-1, theta.shape[-1]))
+    own = local.information(encoding.density[None]) * encoding.sensitivity[:, None, None]
+    blocks = jnp.moveaxis(own, 0, -1) + VoxelPrior.of(prior, theta.shape[:-1]).flattened().blocks
+    variance = jnp.diagonal(block_inverse(blocks))
+    return (variance * _nan_if_spoilt(variance * jnp.diagonal(blocks))[:, None]).reshape(theta.shape)
+
+
+def _nan_if_spoilt(inflation: Float[Array, "... unknowns"]) -> Float[Array, "..."]:
+    """1 for each block, or NaN if rounding may have spoilt its inverse. `inflation` is A_ii·Σ_ii."""
+    is_sound = (inflation > 0) & (inflation * jnp.finfo(inflation.dtype).eps < _MAX_ROUNDING)
+    return jnp.where(jnp.all(is_sound, -1), 1, jnp.nan)
 
 
 def exact_statistics(

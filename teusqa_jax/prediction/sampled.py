@@ -26,6 +26,8 @@ from .system import PosteriorSystem
 
 # The order of the right sides. After these come the draws, and then as many for the zeros, if there are any.
 _PROBE, _BIAS, _PRIOR_NOISE, _FIRST_DRAW = range(4)
+# The first so many need no new solve in a later round.
+SHARED_SOLVES = _BIAS + 1
 
 
 class Draws(NamedTuple):
@@ -111,8 +113,8 @@ def finish_draws(
     def as_maps(array: Float[Array, "... P N"]) -> Float[Array, "... N1 N2 P"]:
         return array.swapaxes(-1, -2).reshape(*array.shape[:-2], *theta.shape).astype(theta.dtype)
 
-    # A solve's first direction is B⁻¹·b.
-    solutions, without_aliasing, own = solves.solution, starts.direction, system.block_covariance
+    solutions, own = solves.solution, system.block_covariance
+    without_aliasing = jax.vmap(system.without_aliasing)(starts.residual)
     # As for the variance: the part without aliasing is known, and the draw supplies the rest.
     expected = jnp.sum(jnp.einsum("ijn,njk->ikn", own, system.prior.root) ** 2, 1)
     from_prior = expected + solutions[_PRIOR_NOISE] ** 2 - without_aliasing[_PRIOR_NOISE] ** 2

@@ -32,7 +32,7 @@ from .region_means import (
     start_sums,
     variance_of_sum,
 )
-from .sampled import Draws, finish_draws, start_draws
+from .sampled import SHARED_SOLVES, Draws, finish_draws, start_draws
 from .slice_systems import slice_systems, solve_all
 from .system import PosteriorSystem
 
@@ -117,12 +117,13 @@ def solve_by_draws(
     with progress("Predicting", slices) as advance:
         for index, system in enumerate(slice_systems(problem, range(slices), tolerance)):
             tally = DrawTally(problem.roi[index], reported, slice_tolerance, limits.per_slice)
+            rounds = _rounds_of_draws(system, problem.theta[index], seeds[:, index], tolerance, limits)
             with progress("Drawing") as advance_rounds:
-                for done, seed in enumerate(seeds[:, index]):
+                for done in range(len(seeds)):
                     if not tally.needs_more(min_draws):
                         break
                     advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // ROUND_DRAWS)))
-                    tally.add(_round_of_draws(system, problem.theta[index], seed, tolerance, limits))
+                    tally.add(next(rounds))
             summaries.append(tally.summary())
             advance(index + 1, slices)
 
@@ -166,14 +167,19 @@ def _exact_slice(
     return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma, filled), prior, tile)
 
 
-def _round_of_draws(
-    system: PosteriorSystem, theta: np.ndarray, seed: np.ndarray, tolerance: float, limits: StepLimits
-) -> Draws:
+def _rounds_of_draws(
+    system: PosteriorSystem, theta: np.ndarray, seeds: np.ndarray, tolerance: float, limits: StepLimits
+) -> Iterator[Draws]:
     solve_tolerance = min(tolerance, 0.01) / 10
-    starts = jax.device_get(_start_draws(system, theta, seed))
-    solves = solve_all(system, unstacked(starts), solve_tolerance, limits.per_solve)
     stopped_at = np.asarray(solve_tolerance, np.float32)
-    return jax.device_get(_finish_draws(system, theta, starts, stacked(solves), stopped_at))
+    shared: list[Iterate] = []
+    for seed in seeds:
+        starts = jax.device_get(_start_draws(system, theta, seed))
+        solves = solve_all(
+            system, shared + unstacked(starts)[len(shared) :], solve_tolerance, limits.per_solve
+        )
+        shared = solves[:SHARED_SOLVES]
+        yield jax.device_get(_finish_draws(system, theta, starts, stacked(solves), stopped_at))
 
 
 @compiled

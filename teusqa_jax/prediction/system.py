@@ -12,6 +12,7 @@ from ..numerics.conjugate_gradients import Iterate, conjugate_gradients, first_i
 from ..numerics.temporal_basis import principal_directions
 from ..numerics.voxelwise import block_inverse, block_product, in_single_precision
 from ..scan.information import InformationOperator
+from ..scan.preconditioner import Preconditioner
 from ..scan.prior import Prior
 from ..scan.voxel_prior import VoxelPrior
 
@@ -37,6 +38,7 @@ class PosteriorSystem(eqx.Module):
     prior: VoxelPrior
     blocks: Float[Array, "P P N"]
     block_covariance: Float[Array, "P P N"]
+    preconditioner: Preconditioner
 
     def __init__(
         self, model: SignalModel, theta: Float[Array, "N1 N2 P"], encoding: Encoding, prior: Prior, rank: int
@@ -51,6 +53,7 @@ class PosteriorSystem(eqx.Module):
         self.prior = VoxelPrior.of(prior, theta.shape[:-1]).flattened()
         self.blocks = self.information.blocks + self.prior.blocks
         self.block_covariance = block_inverse(self.blocks)
+        self.preconditioner = Preconditioner(self.information, self.blocks)
 
     def without_aliasing(self, right_side: Float[Array, "P N"]) -> Float[Array, "P N"]:
         """B⁻¹·right_side."""
@@ -58,16 +61,16 @@ class PosteriorSystem(eqx.Module):
 
     def start(self, right_side: Float[Array, "P N"]) -> Iterate:
         """The start of the solve for A⁻¹·right_side."""
-        return first_iterate(self.without_aliasing, right_side)
+        return first_iterate(self.preconditioner, right_side)
 
     def advance(
         self, start: Iterate, tolerance: ArrayLike, max_steps: ArrayLike, min_steps: ArrayLike = 0
     ) -> Iterate:
         """Go on with a solve. The arguments are those of `conjugate_gradients`."""
-        prior, preconditioner = jax.tree.map(in_single_precision, (self.prior, self.block_covariance))
+        prior = jax.tree.map(in_single_precision, self.prior)
         return conjugate_gradients(
             lambda x: self.information(x) + prior.apply(x.T).T,
-            lambda x: block_product(preconditioner, x),
+            self.preconditioner,
             start,
             tolerance,
             max_steps,

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..encoding.cartesian import with_filling
 from ..errors import StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, Reconstruction, reconstruct, slice_bytes
-from ..estimation.precision import float32_suffices, may_try_float32
+from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, reconstruct, slice_bytes
+from ..estimation.precision import suit_float32
+from ..estimation.reconstruction import Reconstruction
 from ..models.base import SignalModel, wrap_periodic
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
@@ -90,12 +91,9 @@ def noisy_runs(
         else kspace_from_finer(scan, fine_truth[i], coils[i])[q, :, k1, k2]
         for i in range(len(chosen))
     ]
-    single_precision = single_precision or (
-        may_try_float32(model, channels, scan.plane)
-        and all(
-            float32_suffices(samples, weights[q, k1, k2], own, weights[0].size, scan.sigma, TOLERANCE)
-            for samples, own in zip(clean, coils, strict=True)
-        )
+    measured = ((samples, weights[q, k1, k2], own) for samples, own in zip(clean, coils, strict=True))
+    single_precision = single_precision or suit_float32(
+        model, coils.shape[1:], measured, scan.sigma, TOLERANCE
     )
     # Where k-space is filled, the runs' samples are zero already.
     fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
