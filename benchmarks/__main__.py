@@ -2,12 +2,14 @@
 its own."""
 
 import argparse
+import compileall
 import importlib
 import json
 import os
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
 SPEED = {
     "exact": "speed_exact:against_lapack",
@@ -82,6 +84,8 @@ def main() -> None:
         return run_here(options.here)
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown case {', '.join(sorted(unknown))}; choose from {', '.join(CASES)}")
+    # As pip does on installing, so that no timed command compiles our Python source.
+    compileall.compile_dir(Path(__file__).parent.parent / "teusqa_jax", quiet=2)
     results = []
     for name in options.cases or (CASES if options.all else SPEED | LONG_JOBS if options.speed else SPEED):
         done = subprocess.run(

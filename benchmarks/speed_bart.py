@@ -24,7 +24,7 @@ _SIMULATE = (
     "scale 0.01 echoes TE",
 )
 _MOBA = "moba -F -i 10 -C 100 -l1 -j 0.001 -B 0 k TE out"
-_OURS = "--sequence fse --etl 16 --esp-ms 10 --tr-ms 3000 --overwrite"
+_OURS = "--sequence fse --etl 16 --esp-ms 10 --tr-ms 3000"
 
 
 def against_bart() -> Iterator[Row]:
@@ -37,6 +37,8 @@ def against_bart() -> Iterator[Row]:
             subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
 
         def ours() -> None:
+            # Otherwise the command would find its slice finished, and fit nothing.
+            shutil.rmtree(folder / "maps", ignore_errors=True)
             cache = str(folder / "cache")
             teusqa(
                 "reconstruct",

@@ -1,5 +1,6 @@
 """Long jobs as whole commands, against release 0.1. Both start with an empty compilation cache."""
 
+import compileall
 import io
 import json
 import os
@@ -65,6 +66,7 @@ def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
     with tempfile.TemporaryDirectory() as released:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
+        compileall.compile_dir(released, quiet=2)
         # Python finds the package in the working folder before the installed one.
         for folder in (_ROOT, released):
             with tempfile.TemporaryDirectory() as cache:
