@@ -42,6 +42,8 @@ nav:
       - glossary.md
   - Plan a scan:
       - cli.md
+      - sequences.md
+      - budget.md
       - design.md
       - models.md
       - jax.md
@@ -55,6 +57,7 @@ nav:
       - notebooks/3_design.ipynb
       - notebooks/4_own_model.ipynb
       - notebooks/5_raw_to_maps.ipynb
+      - notebooks/6_which_sequence.ipynb
   - Reference:
       - api.md
       - conventions.md

@@ -24,6 +24,8 @@ SPEED = {
 }
 LONG_JOBS = {
     "growth": "speed_growth:growth",
+    "fingerprinting": "speed_fingerprinting:against_blochsim",
+    "thousand": "speed_fingerprinting:thousand_contrasts",
     "monte-carlo": "speed_release:monte_carlo",
     "volume": "speed_release:volume",
     "design": "speed_release:design",
@@ -39,6 +41,10 @@ STUDIES = {
     "measured": "study_measured:images_and_kspace",
     "patterns": "study_design:patterns",
     "joint": "study_design:joint",
+    "sequences": "study_sequences:monte_carlo",
+    "mismatch": "study_sequences:mismatch",
+    "robust": "study_sequences:robust",
+    "train": "study_sequences:train",
     "in-vivo": "speed_commands:in_vivo",
 }
 CASES = SPEED | LONG_JOBS | STUDIES

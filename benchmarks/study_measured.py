@@ -14,6 +14,13 @@ def images_and_kspace() -> Iterator[Row]:
     for name, found, reference, source in (
         ("T1", measured.nist_t1(data), measured.NIST_T1, "NIST"),
         ("T2", measured.nist_t2(data), measured.MRBIAS_T2, "MR-BIAS"),
+        ("T1, with the efficiency", measured.nist_t1_with_real_pulses(data), measured.NIST_T1, "NIST"),
+        (
+            "T2, with B1 and a slice profile",
+            measured.nist_t2_with_real_pulses(data),
+            measured.NIST_T2,
+            "NIST",
+        ),
     ):
         yield from (
             row(f"NIST sphere {s}: {name}", found[s], "ms", value, source) for s, value in reference.items()

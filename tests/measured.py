@@ -9,6 +9,7 @@ import numpy as np
 import teusqa_jax as tq
 
 NIST_T1 = dict(enumerate([1884.0, 1330.2, 987.3, 690.1, 485.0, 341.6, 240.9, 175.0, 121.1, 85.8], 1))
+NIST_T2 = dict(enumerate([379.5, 267.3, 175.1, 166.9, 88.9, 63.4, 44.2, 29.9, 19.4], 2))
 MRBIAS_T2 = dict(enumerate([432.0, 295.2, 196.0, 142.7, 99.3, 70.9, 51.0, 36.2, 21.8], 2))
 
 
@@ -33,8 +34,9 @@ def nist(data, series):
     return model, images, tq.io.read_array(data / "nist" / f"{series}_roi.nii.gz")
 
 
-def _sphere_medians(data, series, name, **options):
+def _sphere_medians(data, series, name, pulses=None, **options):
     model, images, roi = nist(data, series)
+    model = model.with_pulses(**pulses or {})
     # A few voxels of the first sphere are saturated throughout.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*too few usable samples")
@@ -49,6 +51,14 @@ def nist_t1(data):
 def nist_t2(data):
     # Imperfect refocusing lowers the first echo, so it is left out, as MR-BIAS does.
     return _sphere_medians(data, "mese", "T2", exclude=[0])
+
+
+def nist_t1_with_real_pulses(data, name="T1"):
+    return _sphere_medians(data, "irtse", name, {"estimate": "inversion"}, known={"T2": 70})
+
+
+def nist_t2_with_real_pulses(data, name="T2"):
+    return _sphere_medians(data, "mese", name, {"estimate": "B1", "time_bandwidth": 2})
 
 
 class Rat(NamedTuple):

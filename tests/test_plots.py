@@ -46,3 +46,12 @@ def test_curves_show_the_results(ax):
         tq.plots.eta_curves(result, "T2", ax).lines[0].get_xydata(),
         [[r["acceleration"], r["eta"]["T2"]] for r in result.rows[::-1]],
     )
+
+
+def test_the_budget_shows_each_mean_error_in_percent(ax):
+    tissue = tq.Tissue(np.ones((2, 2)), T1=900)
+    scan = tq.Scan(tq.SPGR(), tissue, np.ones((1, 2, 2)), tq.Pattern("regular", 1))
+    result = tq.evaluate(scan, mismatch={"$B1": tq.SPGR().with_pulses(b1=0.9)})
+    (bar,) = tq.plots.error_budget(result, "T1", ax).containers[0]
+    assert bar.get_width() == pytest.approx(100 * result.mismatch["$B1"]["T1"])
+    assert ax.get_yticklabels()[0].get_text() == r"\$B1"

@@ -21,8 +21,11 @@ from .estimation.noise import compression_matrix, estimate_sigma, noise_covarian
 from .estimation.reconstruction import Reconstruction
 from .estimation.voxel_fit import Fit, fit
 from .models.base import Shot, SignalModel
+from .models.fingerprinting import MRF
 from .models.parameter import Parameter
+from .models.prepared import MP2RAGE, QALAS, LookLocker
 from .models.registry import preset
+from .models.spgr import SPGR
 from .models.spin_echo import FSE, GRASE, IPFSE
 from .models.subset import Subset
 from .models.timing import scan_time
@@ -46,6 +49,7 @@ from .prediction.posterior import (
     posterior_mean,
     posterior_variance,
 )
+from .prediction.sequences import SequenceComparison, compare_sequences
 from .scan.prior import Prior
 from .scan.scan import Scan
 from .scan.simulation import add_noise, adjoint, forward, sigma_from_snr, simulate
@@ -61,6 +65,10 @@ __all__ = [
     "FSE",
     "GRASE",
     "IPFSE",
+    "MP2RAGE",
+    "MRF",
+    "QALAS",
+    "SPGR",
     "Comparison",
     "ContrastCosts",
     "Design",
@@ -68,6 +76,7 @@ __all__ = [
     "Evaluation",
     "Fit",
     "InputError",
+    "LookLocker",
     "MonteCarlo",
     "Parameter",
     "Pattern",
@@ -78,6 +87,7 @@ __all__ = [
     "ResultWarning",
     "Retest",
     "Scan",
+    "SequenceComparison",
     "Shot",
     "SignalModel",
     "Status",
@@ -87,6 +97,7 @@ __all__ = [
     "add_noise",
     "adjoint",
     "compare",
+    "compare_sequences",
     "compression_matrix",
     "crlb",
     "cv_maps",

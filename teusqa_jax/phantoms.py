@@ -1,6 +1,6 @@
 """Phantoms and coil arrays made in code, at any size.
 
-All lie in a field of view from -1 to 1 along each axis, and carry a smooth M0 phase and ΔB0.
+All lie in a field of view from -1 to 1 along each axis, and carry a smooth M0 phase, T2* and ΔB0.
 """
 
 import math
@@ -16,6 +16,8 @@ from .scan.tissue import Tissue
 __all__ = ["checkerboard", "coils", "head", "nist", "noise_correlation", "tubes"]
 
 _MAX_VALUES = 2**28
+# The reversible part of the decay: 1/T2* = 1/T2 + 1/T2′.
+_T2_PRIME_MS = 200
 # (T1, T2) in ms of spheres 1–10 at 3 T and 20 °C: Stupic et al., MRM 2021, doi:10.1002/mrm.28779.
 _NIST_PLATES = {
     "T1": (
@@ -199,6 +201,13 @@ def _painted(shape: tuple[int, ...], regions: np.ndarray, table: np.ndarray, roi
     z, x, y = _coordinates(shape)
     m0, t1, t2 = np.moveaxis(np.vstack([[0, 1000, 70], table])[regions], -1, 0)
     phase = np.exp(1j * (0.3 + 0.6 * x - 0.4 * y + 0.5 * x * y + 0.3 * z))
-    tissue = Tissue(m0 * phase, roi, T1=t1, T2=t2, B0=40 * x - 25 * y + 50 * (y**2 - z**2))
+    tissue = Tissue(
+        m0 * phase,
+        roi,
+        T1=t1,
+        T2=t2,
+        T2star=1 / (1 / t2 + 1 / _T2_PRIME_MS),
+        B0=40 * x - 25 * y + 50 * (y**2 - z**2),
+    )
     tissue.spare_maps = frozenset(tissue.maps)
     return tissue

@@ -107,7 +107,7 @@ def test_a_shot_that_reads_several_lines(tmp_path):
         sorted([int(row[key]) for key in ("contrast", "k1", "k2")] for row in rows)
         == np.argwhere(mask).tolist()
     )
-    assert sorted(np.bincount([int(row["shot"]) for row in rows])) == [1, 1, 3, 3, 3, 3, 3, 3]
+    assert sorted(np.bincount([int(row["shot"]) for row in rows])) == [2, 2, 2, 2, 3, 3, 3, 3]
 
 
 @pytest.mark.release

@@ -111,6 +111,8 @@ def test_unused_tis_give_no_t1_map(teusqa, scan, ti):
 
 def test_a_gradient_echo_is_named(scan):
     assert "T2*" in stored(scan.write(scan.lines(), sequence_type=["Flash"]))[1].warnings[0]
+    protocol = tq.io.read_raw(scan.write(scan.lines(), sequence_type=["Flash"], flipAngle_deg=[20])).protocol
+    assert tq.preset(**protocol).names[2:] == ("T2star", "B0")
 
 
 def test_fields_that_disagree_are_put_to_the_user(teusqa, scan):

@@ -258,7 +258,8 @@ def test_tis_typed_to_suit_the_shells_order_stay(tmp_path):
         ("[1]", "no sidecar"),
         ("{}", "no sidecar with its timings"),
         ('{"EchoTime": 0.02}', "same timings"),
-        ('{"EchoTime": 0.01, "FlipAngle": 3}', "differ in their flip angle"),
+        ('{"EchoTime": 0.01, "FlipAngle": 3}', "same echo times at every flip angle"),
+        ('{"EchoTime": 0.01, "FlipAngle": 130}', "differ in their flip angle"),
         ('{"EchoTime": 0.01, "RepetitionTime": 1}', "differ in their TR"),
     ],
 )
@@ -277,8 +278,11 @@ def test_sidecars_as_editors_save_them(tmp_path, encoding):
 
 
 def test_a_gradient_echo_series_is_named(tmp_path):
+    files = echo_files(tmp_path, ScanningSequence="GR", FlipAngle=20)
+    series = tq.io.read_series(files)
+    assert (series.model.names[2:], series.known) == (("T2star", "B0"), {"B0": 0})
     with pytest.warns(tq.ResultWarning, match=r"T2\*"):
-        tq.io.read_series(echo_files(tmp_path, ScanningSequence="GR", FlipAngle=20))
+        tq.io.read_series(files, {"sequence": "spin-echo"})
 
 
 def test_a_users_model_gets_the_timings_that_it_has_settings_for(tmp_path):

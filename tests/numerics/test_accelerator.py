@@ -23,6 +23,11 @@ def draws(_):
     return [result.eta["T2"], result.regions[1]["sd"]["T2"], result.g_factor.mean()]
 
 
+def budget(_):
+    scan = small_scan(model=tq.MRF(etl=20, states=8).with_pulses(time_bandwidth=2))
+    return tq.evaluate(scan, (8, 8), mismatch={"B1": 0.9}).mismatch["B1"]["T2"]
+
+
 def monte_carlo(_):
     return tq.monte_carlo(SCAN, 3).cv["T2"]
 
@@ -69,7 +74,15 @@ def as_accelerator(monkeypatch):
 # A reconstruction may stop elsewhere within 0.1 SD, and a search may take another path.
 @pytest.mark.parametrize(
     "task, tolerance",
-    [(exact, 1e-9), (draws, 1e-3), (monte_carlo, 0.02), (volume, 0.01), (fit, 1e-6), (design, 0.05)],
+    [
+        (exact, 1e-9),
+        (draws, 1e-3),
+        (budget, 0.01),
+        (monte_carlo, 0.02),
+        (volume, 0.01),
+        (fit, 1e-6),
+        (design, 0.05),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
 def test_a_task_gives_the_cpus_result_and_lowers_for_cuda(task, tolerance, as_accelerator, tmp_path):

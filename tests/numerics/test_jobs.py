@@ -81,7 +81,7 @@ def in_a_new_process(model, folder):
 
 def test_a_stored_program_is_not_traced_again_and_takes_new_values(tmp_path, monkeypatch):
     in_a_new_process(tq.FSE(etl=3), tmp_path)
-    monkeypatch.setattr(spin_echo, "cpmg", lambda *_: json.loads("traced"))
+    monkeypatch.setattr(spin_echo, "cpmg", lambda *_, **__: json.loads("traced"))
     found = in_a_new_process(tq.FSE(etl=3, esp_ms=20), tmp_path)
     np.testing.assert_allclose(found, np.exp(-np.array([20, 40, 60]) / 80))
     with pytest.raises(json.JSONDecodeError):

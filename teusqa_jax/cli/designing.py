@@ -15,7 +15,7 @@ from ..models.registry import settings_of
 from ..prediction.evaluation_result import Evaluation
 from ..report import Record
 from . import figures, parsing
-from .inputs import PatternOptions, SubjectOptions
+from .inputs import MismatchOption, PatternOptions, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 
@@ -41,15 +41,17 @@ def design(
     grid: Annotated[
         str | None, Option(help="Accepted as in evaluate, but a design is always measured at full size.")
     ] = None,
+    mismatch: MismatchOption = None,
 ) -> None:
     """Design a better pattern or protocol, or the shortest scan that is precise enough.
 
     The scan that the other options describe is the start. With --out, the result is exported for the scanner.
     """
     require_choice("--vary", vary, ["pattern", "sequence", "both"])
-    if vary == "pattern" and (bounds or max_rf_power is not None):
+    if vary == "pattern" and (bounds or mismatch or max_rf_power is not None):
         raise InputError(
-            "--bounds and --max-rf-power limit the sequence. Add --vary sequence, or --vary both."
+            "--bounds, --mismatch and --max-rf-power concern the sequence. Add --vary sequence, or --vary "
+            "both."
         )
     if target_cv and pattern.mask:
         raise InputError("--target-cv makes its own Halton mask. Leave out --mask.")
@@ -59,7 +61,7 @@ def design(
         )
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
-    scan, _ = subject.scan(sequence.build(), pattern, output)
+    scan, geometry = subject.scan(sequence.build(), pattern, output)
     search: Record = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
@@ -74,7 +76,12 @@ def design(
     else:
         limits = _bounds(bounds) if bounds else None
         result = tq.design_sequence(
-            scan, limits, max_rf_power=max_rf_power, with_pattern=vary == "both", **search
+            scan,
+            limits,
+            max_rf_power=max_rf_power,
+            with_pattern=vary == "both",
+            mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+            **search,
         )
     if is_small_grid:
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
@@ -83,7 +90,13 @@ def design(
     if output.folder:
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
-    asked = {"vary": vary, "bounds": bounds, "max_rf_power": max_rf_power, "target_cv": target_cv} | search
+    asked = {
+        "vary": vary,
+        "bounds": bounds,
+        "max_rf_power": max_rf_power,
+        "target_cv": target_cv,
+        "mismatch": mismatch,
+    } | search
     numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)}
     output.finish(
         numbers,

@@ -33,6 +33,20 @@ def prediction(output: OutputOptions, result: Evaluation) -> None:
             tq.plots.cv_map(result, name, below).set_title(f"η = {result.eta[name]:.4g} /s in the red ROI")
 
 
+def budget(output: OutputOptions, result: Evaluation) -> None:
+    if result.budget and (parameters := [*result.cv, *result.sd]):
+        with output.figure("budget.png", len(parameters)) as (axes,):
+            for parameter, ax in zip(parameters, axes, strict=True):
+                tq.plots.error_budget(result, parameter, ax)
+
+
+def sequences(output: OutputOptions, result: tq.SequenceComparison) -> None:
+    if parameters := list(dict.fromkeys(name for row in result.rows for name in row["cv"])):
+        with output.figure("comparison.png", len(parameters)) as (axes,):
+            for parameter, ax in zip(parameters, axes, strict=True):
+                tq.plots.sequence_bars(result, parameter, ax)
+
+
 def comparison(output: OutputOptions, result: Comparison, name: str = "comparison.png") -> None:
     parameters = list(result.rows[0]["eta"])
     with output.figure(name, len(parameters) + 1) as (axes,):

@@ -11,7 +11,15 @@ import teusqa_jax as tq
 from ..io.maps import read_maps
 from ..io.settings import read_prior
 from . import figures, parsing
-from .inputs import ContrastAxisOption, KnownOption, PriorOption, SigmaOption, read_known
+from .inputs import (
+    ContrastAxisOption,
+    KnownOption,
+    KnownSdOption,
+    PriorOption,
+    SigmaOption,
+    read_known,
+    read_known_sd,
+)
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 
@@ -50,6 +58,7 @@ def fit(
     sigma: SigmaOption = None,
     prior: PriorOption = None,
     known: KnownOption = None,
+    known_sd: KnownSdOption = None,
 ) -> None:
     """Fit complex or magnitude images voxel by voxel.
 
@@ -66,7 +75,9 @@ def fit(
         keep_saturated=clip is not None,
         contrast_axis=contrast_axis,
     )
+    found = dataclasses.replace(found, model=sequence.estimating(found.model))
     output.claim(*estimate_files(found.model))
+    assumed = {name: value for name, value in found.known.items() if name not in sequence.estimated}
     excluded = parsing.indices(exclude, "--exclude") if exclude else []
     result = tq.fit(
         found.model,
@@ -78,7 +89,8 @@ def fit(
         clip=clip,
         magnitude=magnitude,
         offset=offset,
-        known=found.known | read_known(known, found.geometry),
+        known=assumed | read_known(known, found.geometry),
+        known_sd=read_known_sd(known_sd),
     )
     result = dataclasses.replace(result, warnings=(*found.warnings, *result.warnings))
     if output.folder:
@@ -102,5 +114,6 @@ def fit(
         sigma=sigma,
         prior=prior,
         known=known,
+        known_sd=known_sd,
     )
     output.finish(result, record, with_sd_maps(result), found.geometry, f"{protocol_text(played)}\n{result}")

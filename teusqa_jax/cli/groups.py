@@ -5,10 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from ..errors import InputError
+from . import parsing
 from .model_options import where_in
 
 
@@ -23,13 +25,17 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def expanded(**options: object) -> None:
-        values = list(options.values())
+    def expanded(**options: Any) -> None:  # noqa: ANN401
+        values, known = list(options.values()), parsing.pairs(options.get("known"), "--known", "T2=80")
         made = {
             name: group(**{field.name: options.pop(field.name) for field in dataclasses.fields(group)})
             for name, group in groups.items()
         }
         made["output"].protect(values)
+        if "sequence" in made and (both := set(made["sequence"].estimated) & set(known)):
+            raise InputError(
+                f"{' and '.join(sorted(both))} cannot be both estimated and known. Give one role."
+            )
         try:
             command(**made, **options)
         except Exception as error:

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
@@ -18,12 +19,15 @@ from ..io.maps import read_coils, read_maps, read_mask, read_tissue
 from ..io.raw_files import read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
+from ..models.pulses import PULSE_PARAMETERS
 from ..patterns.recipe import NAMES, Pattern
 from ..patterns.regions import with_calibration
+from ..scan.mismatch import ONE_NUMBER
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue
 from ..validation.finer_grid import require_finer_size
 from . import parsing
+from .model_options import setting_value
 from .outputs import OutputOptions
 
 GridOption = Annotated[
@@ -56,6 +60,18 @@ PriorOption = Annotated[
 KnownOption = Annotated[
     list[str] | None,
     Option(metavar="NAME=FILE|VALUE", help="A parameter that is known, and so not estimated."),
+]
+KnownSdOption = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=SD", help="How uncertain a known parameter is in each voxel, such as B1=0.05."),
+]
+MismatchOption = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=VALUE",
+        help="How the truth differs from what the fit assumes: B1=0.8, B1=0.8:1.2, B1=FILE, inversion=0.95, "
+        "time_bandwidth=2 or any setting. Each is taken on its own.",
+    ),
 ]
 EstimatorOption = Annotated[
     str | None,
@@ -132,11 +148,12 @@ class PatternOptions:
 class SubjectOptions:
     t1: Annotated[str | None, _file("T1 map in ms: NIfTI, npy, npz, mat (file.mat:variable) or cfl.")] = None
     t2: Annotated[str | None, _file("T2 map in ms.")] = None
-    b0: Annotated[str | None, _file("ΔB0 map in Hz, for GRASE. By default 0.")] = None
+    b0: Annotated[str | None, _file("ΔB0 map in Hz, for GRASE and SPGR. By default 0.")] = None
     maps: Annotated[
         list[str] | None, Option("--map", metavar="NAME=FILE|VALUE", help="The true map of any parameter.")
     ] = None
     known: KnownOption = None
+    known_sd: KnownSdOption = None
     m0: Annotated[str | None, _file("Proton density, real or complex.")] = None
     roi: Annotated[str | None, _file("Where CVs are averaged. By default where M0 is high.")] = None
     fe_axis: Annotated[int | None, Option(help="The maps' readout axis. By default 0 in a volume.")] = None
@@ -150,7 +167,10 @@ class SubjectOptions:
     crop_coils: Annotated[
         bool, Option("--crop-coils", help="Make the coils zero outside the tissue, as ESPIRiT does.")
     ] = False
-    snr: Annotated[float | None, Option(help="RMS of the full k-space over σ. By default 50.")] = None
+    snr: Annotated[
+        float | None,
+        Option(help="RMS of the full k-space over σ. By default 50; for several sequences see compare."),
+    ] = None
     sigma: SigmaOption = None
     noise_covariance: CovarianceOption = None
     prior: PriorOption = None
@@ -199,10 +219,10 @@ class SubjectOptions:
         matrix = "x".join(map(str, (*scan.tissue.shape[:-2], *plane)))
         return dataclasses.replace(self, matrix=matrix)._tissue(scan.model)[0]
 
-    def scan(
+    def tissue_and_coils(
         self, model: SignalModel, pattern: PatternOptions, output: OutputOptions
-    ) -> tuple[Scan, Geometry]:
-        """The scan and its grid. What was doubtful in the files goes to `output`."""
+    ) -> tuple[Tissue, np.ndarray, Geometry]:
+        """With their grid. What was doubtful in the files goes to `output`."""
         idle = {
             "--fe-axis": self.fe_axis is not None and not self.m0,
             "--coil-axis": self.coil_axis and not self.coils,
@@ -221,12 +241,20 @@ class SubjectOptions:
                 coils = read_coils(self.coils, geometry, self.coil_axis)
         else:
             raise InputError("--channels is for simulated coils. Leave it out with --coils.")
+        return tissue, coils * np.expand_dims(tissue.extent, -3) if self.crop_coils else coils, geometry
+
+    def scan(
+        self, model: SignalModel, pattern: PatternOptions, output: OutputOptions
+    ) -> tuple[Scan, Geometry]:
+        """The scan and its grid."""
+        tissue, coils, geometry = self.tissue_and_coils(model, pattern, output)
         scan = Scan(
             model,
             tissue,
-            coils * np.expand_dims(tissue.extent, -3) if self.crop_coils else coils,
+            coils,
             pattern.build(geometry.plane, model.contrasts),
             known=read_known(self.known, geometry),
+            known_sd=read_known_sd(self.known_sd),
             snr=self.snr,
             sigma=self.sigma,
             noise_covariance=read_covariance(self.noise_covariance) if self.noise_covariance else None,
@@ -239,6 +267,36 @@ def read_known(assignments: list[str] | None, geometry: Geometry) -> dict[str, f
     """The values and maps of --known, on `geometry`."""
     values, files = _values_and_files(parsing.pairs(assignments, "--known", "T2=80"))
     return values | (read_maps(files, grid=geometry)[0] if files else {})
+
+
+def read_known_sd(assignments: list[str] | None) -> dict[str, float]:
+    pairs = parsing.pairs(assignments, "--known-sd", "B1=0.05")
+    return {name: parsing.numbers(text, "--known-sd", 1)[0] for name, text in pairs.items()}
+
+
+def read_mismatch(
+    assignments: list[str] | None, names: Iterable[str], geometry: Geometry
+) -> dict[str, object]:
+    """The cases of --mismatch, for a model with these parameters. A range stands for four values."""
+    mismatch: dict[str, Any] = {}
+    for assignment in assignments or ():
+        ((name, text),) = parsing.pairs([assignment], "--mismatch", "B1=0.8").items()
+        name = "B1" if name == "b1" and name not in names else name.replace("-", "_")
+        is_parameter = name in (*names, *PULSE_PARAMETERS)
+        if (is_parameter or name in ONE_NUMBER) and not parsing.names_a_file(text):
+            values = parsing.numbers(text.replace(":", ","), "--mismatch")
+            if ":" in text:
+                low, high = parsing.numbers(text.replace(":", ","), "--mismatch, as low:high,", 2)
+                values = np.round(np.interp([0, 0.25, 0.75, 1], [0, 1], [low, high]), 9).tolist()
+            if isinstance(mismatch.setdefault(name, []), list):
+                mismatch[name] += values
+                continue
+        if name in mismatch:
+            raise InputError(f"--mismatch gives {name} twice. Only single numbers can be repeated.")
+        mismatch[name] = (
+            read_maps({name: text}, grid=geometry)[0][name] if is_parameter else setting_value(name, text)
+        )
+    return mismatch
 
 
 def _values_and_files(texts: dict[str, str]) -> tuple[dict[str, float | np.ndarray], dict[str, Source]]:

@@ -16,11 +16,13 @@ from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.settings import read_toml
 from ..models.base import SignalModel
+from ..models.layout import TISSUE
+from ..models.pulses import PULSE_PARAMETERS, with_parameters
 from ..models.registry import NAME_KEYS, PRESETS, SUBSET_KEY, Settings, model_class, model_from, setting_names
 from . import parsing
 
 _LISTS = ("ti_ms", "te_ms", "tr_ms", "flip_deg")
-_SINGLE = ("etl", "esp_ms", "delta_t_ms", "t1_ms", "interleaved")
+_SINGLE = ("etl", "esp_ms", "delta_t_ms", "t1_ms", "interleaved", "time_bandwidth")
 
 
 @dataclasses.dataclass
@@ -41,14 +43,20 @@ class SequenceOptions:
         ),
     ] = None
     ti_ms: Annotated[str | None, Option(help="Inversion times, such as 2400,1100,50,400.")] = None
-    te_ms: Annotated[str | None, Option(help="Spin echo: the echo times, such as 10,30,90.")] = None
-    tr_ms: Annotated[str | None, Option(help="Repetition time: one, or one per TI.")] = None
-    etl: Annotated[int | None, Option(help="Echoes per train.")] = None
-    esp_ms: Annotated[float | None, Option(help="Echo spacing.")] = None
-    flip_deg: Annotated[str | None, Option(help="Refocusing angle: one, or one per echo.")] = None
+    te_ms: Annotated[str | None, Option(help="Spin echo and SPGR: the echo times, such as 10,30,90.")] = None
+    tr_ms: Annotated[str | None, Option(help="Repetition time: one, or one per TI, angle or pulse.")] = None
+    etl: Annotated[int | None, Option(help="Echoes or pulses per train.")] = None
+    esp_ms: Annotated[float | None, Option(help="Echo spacing, or that of the pulses in a block.")] = None
+    flip_deg: Annotated[str | None, Option(help="Flip angles. In a spin echo, the refocusing ones.")] = None
     delta_t_ms: Annotated[float | None, Option(help="GRASE: from the spin echo to a gradient echo.")] = None
     t1_ms: Annotated[float | None, Option(help="FSE and GRASE: the T1 assumed for stimulated echoes.")] = None
     interleaved: Annotated[bool | None, Option(help="IP-FSE: cycle through the TIs.")] = None
+    time_bandwidth: Annotated[
+        float | None, Option(help="A 2D slice, selected by Hann-windowed sinc pulses of this time–bandwidth.")
+    ] = None
+    estimate: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Also estimate this in each voxel: B1 or inversion.")
+    ] = None
 
     @functools.cached_property
     def given(self) -> Settings:
@@ -61,7 +69,7 @@ class SequenceOptions:
         for name, text in parsing.pairs(self.assignments, "--set", "etl=12").items():
             if (name := name.replace("-", "_")) in (*options, *NAME_KEYS):
                 raise InputError(f"{name} has an option of its own. Give it there, and only there.")
-            options[name] = _setting(name, text)
+            options[name] = setting_value(name, text)
         if self.sequence is not None:
             options["sequence"] = self.sequence
         if self.model is not None:
@@ -79,7 +87,17 @@ class SequenceOptions:
         return naming | {name: value for name, value in header.items() if name in accepted} | self.given
 
     def build(self) -> SignalModel:
-        return model_from(self.given)
+        return self.estimating(model_from(self.given))
+
+    @property
+    def estimated(self) -> list[str]:
+        return [name.strip() for names in self.estimate or () for name in names.split(",")]
+
+    def estimating(self, model: SignalModel) -> SignalModel:
+        """`model` with the parameters of --estimate."""
+        for name in self.estimated:
+            require_choice("parameter", name, dict.fromkeys([*model.names[TISSUE], *PULSE_PARAMETERS]))
+        return with_parameters(model, self.estimated)
 
 
 def load_model_class(reference: str) -> type[SignalModel]:
@@ -123,7 +141,7 @@ def where_in(path: Path, error: Exception) -> str | None:
     return f"{path}, line {lines[-1]}," if lines else None
 
 
-def _setting(name: str, text: str) -> object:
+def setting_value(name: str, text: str) -> object:
     """A boolean, a number, a list of numbers, the numbers in an array file, or else the text itself."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"

@@ -19,7 +19,16 @@ from ..prediction.evaluation_result import Evaluation
 from ..report import Record, duration
 from ..scan.estimators import TISSUE_ESTIMATOR
 from . import figures, parsing
-from .inputs import EstimatorOption, GridOption, PatternOptions, SubjectOptions, ToleranceOption
+from .comparing_sequences import compare_sequences
+from .inputs import (
+    EstimatorOption,
+    GridOption,
+    MismatchOption,
+    PatternOptions,
+    SubjectOptions,
+    ToleranceOption,
+    read_mismatch,
+)
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 
@@ -41,12 +50,25 @@ def evaluate(
         bool, Option("--leave-one-out", help="Also find the contrast that is cheapest to give up.")
     ] = False,
     estimator: EstimatorOption = None,
+    mismatch: MismatchOption = None,
 ) -> None:
-    """Predict η, CVs and variance maps for one scan."""
-    output.claim("cv.png", "pattern.png", "roi.nii.gz", *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)))
+    """Predict η, CVs and variance maps for one scan, and with --mismatch its systematic errors."""
+    output.claim(
+        "cv.png",
+        *["budget.png"] * bool(mismatch),
+        "pattern.png",
+        "roi.nii.gz",
+        *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)),
+    )
     scan, geometry = subject.scan(sequence.build(), pattern, output)
     asked: Record = {"method": method, "tolerance": tolerance, "estimator": estimator or TISSUE_ESTIMATOR}
-    result = tq.evaluate(scan, parsing.grid(grid), key=pattern.seed or 0, **asked)
+    result = tq.evaluate(
+        scan,
+        parsing.grid(grid),
+        key=pattern.seed or 0,
+        mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+        **asked,
+    )
     numbers, text = result.to_dict(), str(result)
     if subject.coils is None and subject.m0:
         text = f"The coils are simulated. Give yours with --coils.\n{text}"
@@ -55,6 +77,7 @@ def evaluate(
         numbers, text = numbers | {"leave_one_out": costs.to_dict()}, f"{text}\n\n{costs}"
     if output.folder:
         figures.prediction(output, result)
+        figures.budget(output, result)
         figures.pattern(output, scan.mask)
     settings = run_record(
         "evaluate",
@@ -66,6 +89,7 @@ def evaluate(
         method=method,
         tolerance=tolerance,
         estimator=estimator,
+        mismatch=mismatch,
     )
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
@@ -92,15 +116,37 @@ def compare(
     output: OutputOptions,
     grid: GridOption = None,
     tolerance: ToleranceOption = DEFAULT_TOLERANCE,
+    minutes: Annotated[
+        float | None, Option(help="For sequences: accelerate each so that it takes this long.")
+    ] = None,
+    readout_ms: Annotated[
+        list[str] | None,
+        Option(
+            metavar="SEQUENCE=MS",
+            help="For sequences: a readout's duration. By default the longest that fits.",
+        ),
+    ] = None,
+    mismatch: MismatchOption = None,
 ) -> None:
-    """Compare patterns over accelerations.
+    """Compare patterns over accelerations, or sequences on equal terms.
 
     --pattern and --acceleration take lists, such as halton,treg and 2x2,8x4. By default all six patterns
     are compared at the paper's eleven accelerations.
+
+    To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml.
+    --m0 is then the proton density, and --snr that of its own image in a readout of 5 ms, by default 500.
     """
     if pattern.mask is not None:
         raise InputError("compare generates its own masks. Score yours with: teusqa evaluate --mask")
     output.claim("comparison.csv", "comparison.png")
+    if minutes is not None or "," in (sequence.sequence or ""):
+        return compare_sequences(
+            subject, sequence, pattern, output, grid, tolerance, minutes, readout_ms, mismatch
+        )
+    if readout_ms or mismatch:
+        raise InputError(
+            "--readout-ms and --mismatch compare sequences. Give several, such as --sequence ipfse,mrf."
+        )
     names = [name.strip().lower() for name in pattern.pattern.split(",")] if pattern.pattern else NAMES
     accelerations = (
         list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None

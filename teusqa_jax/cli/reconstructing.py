@@ -24,9 +24,11 @@ from .inputs import (
     CovarianceOption,
     EstimatorOption,
     KnownOption,
+    KnownSdOption,
     PriorOption,
     SigmaOption,
     read_known,
+    read_known_sd,
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
@@ -65,6 +67,7 @@ def reconstruct(
     virtual_coils: Annotated[int | None, Option(help="Compress to this many channels.")] = None,
     prior: PriorOption = None,
     known: KnownOption = None,
+    known_sd: KnownSdOption = None,
     max_iterations: Annotated[int, Option(min=0, help="For each slice.")] = MAX_ITERATIONS,
     estimator: EstimatorOption = None,
     roi: Annotated[
@@ -111,6 +114,7 @@ def reconstruct(
             max_iterations=max_iterations,
             finished=finished,
             known=known_maps,
+            known_sd=read_known_sd(known_sd),
             estimator=estimator,
             roi=labels,
         )
@@ -138,6 +142,7 @@ def reconstruct(
         noise_covariance=noise_covariance,
         prior=prior,
         known=known,
+        known_sd=known_sd,
         roi=roi,
         estimator=result.estimator,
         sigma=sigma,
@@ -160,6 +165,8 @@ def _stated_contrasts(sequence: SequenceOptions) -> int | None:
     if not named and "ti_ms" not in given:
         return given.get("etl")
     sizing = {"etl", "ti_ms", "te_ms"} & set(setting_names(model_class(named)))
+    if model_class(named) is tq.SPGR:
+        sizing.add("flip_deg")
     try:
         return sequence.build().contrasts if sizing <= given.keys() else None
     except InputError:
@@ -179,7 +186,7 @@ def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalMo
     ]
     if blocking := next((doubt for doubt in doubts if doubt.blocking), None):
         raise InputError(blocking.text)
-    model = model_from(settings)
+    model = sequence.estimating(model_from(settings))
     overridden = [
         f"The options give {name} = {listed(given[name])}, which is used, but the header gives "
         f"{listed(value)}."

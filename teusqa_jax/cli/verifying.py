@@ -23,7 +23,7 @@ from ..validation.paper import RUN_SETTINGS, rerun_paper
 from ..validation.paper_cases import FULL, QUICK
 from ..validation.tally import Tally
 from . import figures, parsing
-from .inputs import EstimatorOption, PatternOptions, SubjectOptions
+from .inputs import EstimatorOption, MismatchOption, PatternOptions, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .predicting import write_comparison
@@ -67,6 +67,7 @@ def montecarlo(
     finer: Annotated[
         int | None, Option(min=2, help="Simulate on a grid so many times finer, so that edges ring.")
     ] = None,
+    mismatch: MismatchOption = None,
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
@@ -78,11 +79,14 @@ def montecarlo(
         "estimator": estimator,
     }
     fine = subject.finer(scan, finer) if finer else None
+    wrong = read_mismatch(mismatch, scan.model.names, geometry)
     result = _resumably(
         output,
         "runs",
         runs * len(roi_slices(scan)),
-        lambda **state: tq.monte_carlo(scan, runs, key=pattern.seed or 0, finer=fine, **asked, **state),
+        lambda **state: tq.monte_carlo(
+            scan, runs, key=pattern.seed or 0, finer=fine, mismatch=wrong, **asked, **state
+        ),
     )
     if output.folder:
         figures.ratios(output, [result])
@@ -101,6 +105,7 @@ def montecarlo(
             model_file=sequence.model,
             runs=runs,
             finer=finer,
+            mismatch=mismatch,
             **asked,
         ),
         maps,

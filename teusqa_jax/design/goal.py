@@ -9,10 +9,11 @@ from jaxtyping import Float
 
 from ..checks import require_choice
 from ..errors import InputError
-from ..prediction.evaluation import evaluate_problem
+from ..prediction.evaluation import evaluate_problem, with_budget
 from ..prediction.evaluation_result import Evaluation
 from ..prediction.problem import problem_on
 from ..scan.fingerprint import fingerprint
+from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import Scan
 
 Weights = Mapping[str, float] | None
@@ -52,11 +53,13 @@ class Scored:
     """Scans evaluated at full size.
 
     Attributes:
-        value: The mean over them of Σ exponent·ln η.
+        log_eta: The mean over them of Σ exponent·ln η.
+        value: What is to be maximised: `log_eta`, unless there are mismatches.
         error: Its standard error.
     """
 
     evaluations: tuple[Evaluation, ...]
+    log_eta: float
     value: float
     error: float
 
@@ -78,4 +81,22 @@ def score(scans: Sequence[Scan], exponents: Exponents) -> Scored:
         errors.append(
             max((result.eta_standard_error[name] / eta for name, eta in result.eta.items()), default=0)
         )
-    return Scored(evaluations, float(np.mean(values)), float(np.mean(errors)))
+    return Scored(evaluations, float(np.mean(values)), float(np.mean(values)), float(np.mean(errors)))
+
+
+def with_total_error(
+    scored: Scored, exponents: Exponents, mismatch: Mismatch | None, seconds: float
+) -> Scored:
+    """Valued by −Σ exponent·ln(total error²) at the worst mismatch, with the noise of a scan of `seconds`."""
+    if not mismatch:
+        return scored
+    evaluations = tuple(with_budget(one, true_scans(one.scan, mismatch)) for one in scored.evaluations)
+    values = []
+    for result in evaluations:
+        values.append(0.0)
+        for name, weight in result.scan.roles.named(exponents.tolist()).items():
+            noise = (result.cv | result.sd)[name] ** 2 * result.scan_time_s / seconds
+            values[-1] -= weight * math.log(
+                noise + max(case[name]["rms"] for case in result.budget.values()) ** 2
+            )
+    return dataclasses.replace(scored, evaluations=evaluations, value=float(np.mean(values)))

@@ -15,6 +15,8 @@ from ..models.base import SignalModel
 Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
 # Each free setting, from 0 at its lower bound to 1 at its upper.
 Position = dict[str, Array]
+# A setting with more values, such as a fingerprinting train, is a curve through one knot in so many.
+MOST_FREE_VALUES, _VALUES_PER_KNOT = 128, 20
 
 
 class Limits(eqx.Module):
@@ -69,12 +71,18 @@ class Limits(eqx.Module):
                 jnp.log(getattr(model, name) / self.low[name]) / jnp.where(span > 0, span, 1), 0, 1
             )
 
-        return {name: along(name) for name in self.low}
+        return {
+            name: _resampled(along(name), low.size // _VALUES_PER_KNOT + 1) if _is_curve(low) else along(name)
+            for name, low in self.low.items()
+        }
 
     def protocol(self, position: Position) -> SignalModel:
         """The playable protocol nearest to `position`. Making it playable may have broken a bound."""
         names = list(self.low)
-        values = [self.low[name] * (self.high[name] / self.low[name]) ** position[name] for name in names]
+        values = []
+        for name, low in self.low.items():
+            along = _resampled(position[name], low.size) if _is_curve(low) else position[name]
+            values.append(low * (self.high[name] / low) ** along)
         return eqx.tree_at(
             lambda model: [getattr(model, name) for name in names], self.model, values
         ).playable()
@@ -96,3 +104,13 @@ class Limits(eqx.Module):
     def allows(self, model: SignalModel) -> Array:
         violation = self.violation(model)
         return violation <= 20 * jnp.finfo(violation.dtype).eps
+
+
+def _is_curve(setting: Array) -> bool:
+    return setting.ndim == 1 and setting.size > MOST_FREE_VALUES
+
+
+def _resampled(curve: Float[Array, " n"], count: int) -> Float[Array, " count"]:
+    return jnp.interp(
+        jnp.linspace(0, len(curve) - 1, count), jnp.arange(len(curve), dtype=curve.dtype), curve
+    )

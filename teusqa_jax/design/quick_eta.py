@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..models.base import SignalModel
+from ..models.layout import TISSUE
+from ..models.linearisation import MANY_CONTRASTS
 from ..models.timing import duration_s, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
@@ -15,10 +17,21 @@ from .voxel_sample import Voxels, sample_roi, voxels_at
 
 # The mean CV of this many is known to a few percent, and its changes far better.
 _VOXELS = 128
+# A voxel of a long train costs far more, and the gradient has to keep every pulse's state.
+_VOXELS_OF_A_LONG_TRAIN = 16
 
 
 def sample_subjects(scans: list[Scan], generator: np.random.Generator) -> list[Voxels]:
-    return [voxels_at(scan, sample_roi(scan, _VOXELS, generator)) for scan in scans]
+    if scans[0].model.contrasts <= MANY_CONTRASTS:
+        return [voxels_at(scan, sample_roi(scan, _VOXELS, generator)) for scan in scans]
+    subjects = []
+    for scan in scans:
+        # So few stand for the ROI only if they are spread evenly over its tissues.
+        positions = sample_roi(scan, _VOXELS, generator)
+        order = np.argsort(voxels_at(scan, positions).theta[:, TISSUE].sum(1))
+        step = _VOXELS // _VOXELS_OF_A_LONG_TRAIN
+        subjects.append(voxels_at(scan, positions[order[step // 2 :: step]]))
+    return subjects
 
 
 @compiled

@@ -11,10 +11,12 @@ from ..errors import Caveat, Status
 from ..estimation.espirit import has_calibration
 from ..models.base import SignalModel
 from ..models.timing import fullest_lines
+from ..prediction.budget import stated_text
 from ..prediction.evaluation_result import Evaluation
 from ..report import Record, Report, Table, duration, percent
 from ..scan.scan import Scan
 from .goal import Scored
+from .limits import MOST_FREE_VALUES
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -59,7 +61,10 @@ class Design(Report):
             old = getattr(self.before.scan.model, field.name)
             new = getattr(self.model, field.name)
             if hasattr(new, "shape") and not np.array_equal(old, new):
-                lines.append(f"{field.name} = " + ", ".join(f"{value:.5g}" for value in np.ravel(new)))
+                text = ", ".join(f"{value:.5g}" for value in np.ravel(new))
+                if np.size(new) > MOST_FREE_VALUES:
+                    text = f"{np.size(new)} values from {np.min(new):.3g} to {np.max(new):.3g}"
+                lines.append(f"{field.name} = {text}")
         first, now = (
             fullest_lines(scan.model, scan.mask.sum((1, 2))).astype(int).tolist()
             for scan in (self.before.scan, self.scan)
@@ -82,7 +87,15 @@ class Design(Report):
             ]
             for label, one in (("start", self.before), ("design", self.after))
         ]
-        return [[header, *rows]]
+        errors: list[list[object]] = [
+            ["mismatch", "", "mean error: start", "design", "total: start", "design"]
+        ]
+        for label, by_name in self.after.budget.items():
+            for _, p in self.scan.roles.reported:
+                both = self.before.budget[label][p.name], by_name[p.name]
+                means = (stated_text(p, one["mean"], "+") for one in both)
+                errors.append([label, p.name, *means, *(stated_text(p, one["total"]) for one in both)])
+        return [[header, *rows], *([errors] if errors[1:] else [])]
 
 
 def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> Design:
@@ -97,4 +110,4 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
             "The start's calibration region is gone. To keep one, start from a pattern with a calibration "
             "size, not from a mask."
         )
-    return Design(math.exp(best.value - start.value), before, after, (*notes, *after.warnings))
+    return Design(math.exp(best.log_eta - start.log_eta), before, after, (*notes, *after.warnings))

@@ -11,25 +11,33 @@ from jaxtyping import Array
 from ..checks import require_positive
 from ..errors import InputError
 from ..models.base import SignalModel
+from ..models.linearisation import MANY_CONTRASTS
+from ..models.timing import duration_s, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
 from ..progress import Progress, Task, progress
 from ..report import issue_warnings
+from ..scan.mismatch import Mismatch
 from ..scan.scan import Scan
-from .goal import Scored, Weights, as_scans, exponents_of, score
+from .goal import Scored, Weights, as_scans, exponents_of, score, with_total_error
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_binary
+from .quick_bias import Cases, design_cases, quick_squared_bias
 from .quick_eta import quick_log_eta, sample_subjects
 from .result import Design, design_between
 from .voxel_sample import Voxels
 
 # Orders of TIs give many optima. At an effort of 1, this many random starts are tried.
 _STARTS = 12
+_STARTS_OF_A_LONG_TRAIN = 2
+_REFOCUSING_DEG = (60, 180)
 _STEPS = 400
 # So many of the best optima are evaluated with their aliasing.
 _FINALISTS = 3
 # A broken limit, or a parameter's η falling, counts this many times as much as a gain.
 _PENALTY = 10.0
+# A search that trades η for accuracy ends at the limit, which aliasing then moves by about this much in ln η.
+_SAFE_GAIN = 0.05
 # Optima whose ln η differ by less are one and the same. Those that lag by more cannot win.
 _SAME_OPTIMUM, _HOPELESS = 0.002, 0.1
 
@@ -48,6 +56,7 @@ def design_sequence(
     effort: float = 1.0,
     key: Seed = 0,
     on_progress: Progress = None,
+    mismatch: Mismatch | None = None,
 ) -> Design:
     """Search for timings and angles with a higher η at the same σ.
 
@@ -67,6 +76,9 @@ def design_sequence(
         effort: Scales the length of the search.
         key: A JAX key or an integer seed.
         on_progress: Called with the optima evaluated and their total.
+        mismatch: Minimise the total error instead, at the worst of these, such as {"B1": [0.8, 0.9, 1.1,
+            1.2]}. The noise in it is that of a scan as long as the start. With B1 among them, the default
+            bounds also free a spin echo's refocusing angles.
 
     Returns:
         A playable protocol with its gain; or the scan's own, if nothing better was found.
@@ -79,6 +91,14 @@ def design_sequence(
     """
     listed, generator = as_scans(scans), host_generator(key)
     model = listed[0].model
+    cases = design_cases(model, mismatch)
+    if (
+        bounds is None
+        and "B1" in cases
+        and getattr(model, "has_refocusing", False)
+        and hasattr(model, "flip_deg")
+    ):
+        bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
     exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power)
     require_positive("effort", effort)
     if with_pattern:
@@ -86,7 +106,9 @@ def design_sequence(
     is_allowed = bool(limits.allows(model))
     with progress("Searching for protocols") as advance:
         start = score(listed, exponents)
-        finalists = _optima(listed, limits, exponents, effort, generator, advance)
+        seconds = start.evaluations[0].scan_time_s
+        start = with_total_error(start, exponents, mismatch, seconds)
+        finalists = _optima(listed, limits, cases, exponents, effort, generator, advance)
     if not finalists and not is_allowed:
         raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
 
@@ -100,6 +122,7 @@ def design_sequence(
                 if with_pattern:
                     search = rebalance, effort / len(finalists), generator, advance_pattern
                     candidate = improve_pattern(changed, candidate, exponents, *search)
+                candidate = with_total_error(candidate, exponents, mismatch, seconds)
             if best is None or candidate.beats(best):
                 best = candidate
             advance(done, len(finalists))
@@ -117,6 +140,7 @@ def design_sequence(
 def _optima(
     scans: list[Scan],
     limits: Limits,
+    cases: Cases,
     exponents: np.ndarray,
     effort: float,
     generator: np.random.Generator,
@@ -126,7 +150,9 @@ def _optima(
     subjects = sample_subjects(scans, generator)
     density = np.mean(scans[0].mask, (1, 2), dtype=float)
     own, found = limits.position_of(limits.model), []
-    starts = max(2, round(effort * _STARTS))
+    starts = max(
+        2, round(effort * (_STARTS if limits.model.contrasts <= MANY_CONTRASTS else _STARTS_OF_A_LONG_TRAIN))
+    )
     for index in range(starts):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
         first = {
@@ -135,7 +161,7 @@ def _optima(
             else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
             for name, value in own.items()
         }
-        lowest, position = _descend(limits, first, subjects, density, exponents)
+        lowest, position = _descend(limits, cases, first, subjects, density, exponents)
         if np.isfinite(lowest):
             found.append((float(lowest), limits.protocol(position)))
         advance(index + 1, starts)
@@ -148,7 +174,7 @@ def _optima(
 
 @compiled
 def _descend(
-    limits: Limits, start: Position, subjects: list[Voxels], density: Array, exponents: Array
+    limits: Limits, cases: Cases, start: Position, subjects: list[Voxels], density: Array, exponents: Array
 ) -> tuple[Array, Position]:
     """Projected Adam. Returns the best feasible point that it met."""
     reference = quick_log_eta(limits.model, subjects, density)
@@ -157,7 +183,12 @@ def _descend(
     def objective(position: Position) -> tuple[Array, Array]:
         model = limits.protocol(position)
         gain = quick_log_eta(model, subjects, density) - reference
-        loss = penalty_for_falling @ jax.nn.relu(-gain) - exponents @ gain
+        goal = gain
+        if cases:
+            # The start's squared CV, so that the noise is that of a scan as long as the start.
+            noise = jnp.exp(-reference) / duration_s(limits.model, shot_repetitions(limits.model, density))
+            goal = -jnp.log(jnp.exp(-gain) + quick_squared_bias(model, cases, subjects, density) / noise)
+        loss = penalty_for_falling @ jax.nn.relu(_SAFE_GAIN * bool(cases) - gain) - exponents @ goal
         return loss + _PENALTY * limits.violation(model), jnp.where(limits.allows(model), loss, jnp.inf)
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS, alpha=0.003), b2=0.9)

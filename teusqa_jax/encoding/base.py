@@ -6,16 +6,16 @@ kind of sampling is thus one more subclass.
 """
 
 import abc
-from typing import Self
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray, PyTree
 
 from ..numerics.voxelwise import squared_magnitude
 
 # Their layout is the encoding's own affair.
-Samples = Complex[Array, "..."]
+Samples: TypeAlias = PyTree
 
 
 class NormalOperator(eqx.Module):
@@ -86,9 +86,9 @@ class Encoding(eqx.Module):
 
     @abc.abstractmethod
     def misfit(
-        self, images: Complex[Array, "Q N1 N2"], samples: Samples
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples | None
     ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
-        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples)."""
+        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples). None stands for zeros."""
 
     @abc.abstractmethod
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:

@@ -5,13 +5,13 @@ Samples are held as a plain FFT gives them, so that no iteration has to shift an
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from ..numerics.batching import batch_size
 from ..numerics.devices import is_accelerator
@@ -19,9 +19,21 @@ from ..numerics.randomness import random_signs
 from ..numerics.voxelwise import block_cholesky, block_product, in_single_precision, sum_of_terms
 from .base import Encoding, NoiseSource, NormalOperator, Samples
 from .fourier import origin_phase
+from .lines import Lines
 from .period import find_tile
 
 _PLANE = (-2, -1)
+Result = TypeVar("Result")
+
+
+class _Packed(NamedTuple):
+    """Samples without their zeros: each position's `place` in its contrast's `values`, whose first is 0."""
+
+    values: Complex[Array, "Q C 1+L"]
+    place: Int[Array, "Q N1 N2"]
+
+    def zero_filled(self) -> Complex[Array, "Q C N1 N2"]:
+        return jax.vmap(lambda values, place: values.take(place, 1, mode="clip"))(*self)
 
 
 def with_filling(
@@ -60,13 +72,34 @@ class CartesianEncoding(Encoding):
     def density(self) -> Float[Array, " Q"]:
         return jnp.mean(self.weights, _PLANE)
 
-    def from_kspace(self, kspace: Complex[Array, "*FE Q C N1 N2"]) -> Samples:
-        """The samples in centred k-space. What lies outside the mask is dropped."""
-        return self._sampled(jnp.fft.ifftshift(kspace, _PLANE) * self._origin_phase(kspace).conj())
+    def from_kspace(self, kspace: Complex[Array, "*FE Q C N1 N2"] | Lines, sigma: ArrayLike = 1.0) -> Samples:
+        """The samples in centred k-space, over σ. What lies outside the mask is dropped.
+
+        Those of `Lines` stay without their zeros, and suit only `misfit`.
+        """
+        if not isinstance(kspace, Lines):
+            return self._sampled(jnp.fft.ifftshift(kspace, _PLANE) * (self._origin_phase().conj() / sigma))
+        values = kspace.values * (self._centred_phase(kspace.at).conj() / sigma)[..., None]
+        places = jnp.broadcast_to(jnp.arange(1, values.shape[1] + 1, dtype=jnp.int32), values.shape[:2])
+        place = jnp.fft.ifftshift(kspace.on_plane(places, self.plane), _PLANE)
+        return _Packed(jnp.pad(values.swapaxes(1, 2), ((0, 0), (0, 0), (1, 0))), place)
+
+    def lines_of(self, images: Complex[Array, "Q N1 N2"], at: Int[ArrayLike, "Q L"]) -> Lines:
+        """E·images at these positions alone."""
+        positions = jnp.fft.fftshift(jnp.arange(images[0].size).reshape(self.plane)).ravel()
+
+        def of_some_contrasts(images: Array, at: Array) -> Array:
+            kspace = jnp.fft.fft2(images[:, None] * self.coils, norm="ortho").reshape(
+                len(at), len(self.coils), -1
+            )
+            return jnp.take_along_axis(kspace, positions.take(at, mode="clip")[:, None], 2).swapaxes(1, 2)
+
+        values = self._in_groups(of_some_contrasts, images, jnp.asarray(at)).reshape(*jnp.shape(at), -1)
+        return Lines(at, values * self._centred_phase(at)[..., None])
 
     def to_kspace(self, samples: Samples) -> Complex[Array, "*FE Q C N1 N2"]:
         """Centred k-space, zero where unsampled."""
-        return jnp.fft.fftshift(samples * self._origin_phase(samples), _PLANE)
+        return jnp.fft.fftshift(samples * self._origin_phase(), _PLANE)
 
     def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Samples:
         return self._sampled(
@@ -78,26 +111,22 @@ class CartesianEncoding(Encoding):
         return jnp.sum(self.coils[..., None, :, :, :].conj() * coil_images, -3)
 
     def misfit(
-        self, images: Complex[Array, "Q N1 N2"], samples: Samples
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples | None
     ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
         # The FFTs run unscaled, which is faster: the forward one is √N too large, and the inverse divides by
         # N.
         root_n = float(np.sqrt(images[0].size))
 
-        def of_some_contrasts(arrays: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            images, samples, weights = arrays
-            error = jnp.fft.fft2(images[:, None] * self.coils) - root_n * samples
+        def of_some_contrasts(images: Array, samples: Samples | None, weights: Array) -> tuple[Array, Array]:
+            error = jnp.fft.fft2(images[:, None] * self.coils)
+            if samples is not None:
+                error -= root_n * (samples.zero_filled() if isinstance(samples, _Packed) else samples)
             weighted = weights[:, None] * error
             coil_images = jnp.fft.ifft2(weighted)
             gradient = sum_of_terms(coil.conj() * coil_images[:, c] for c, coil in enumerate(self.coils))
             return jnp.vdot(error, weighted).real, gradient
 
-        fitting = batch_size(3 * samples[0].nbytes, len(images))
-        group = next(size for size in range(fitting, 0, -1) if len(images) % size == 0)
-        grouped = tuple(
-            array.reshape(-1, group, *array.shape[1:]) for array in (images, samples, self.weights)
-        )
-        squares, gradient = jax.lax.map(of_some_contrasts, grouped)
+        squares, gradient = self._in_groups(of_some_contrasts, images, samples, self.weights)
         return jnp.sum(squares) / (2 * images[0].size), gradient.reshape(images.shape)
 
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
@@ -126,9 +155,20 @@ class CartesianEncoding(Encoding):
     def _sampled(self, samples: Samples) -> Samples:
         return jnp.where(self.weights[:, None] > 0, samples, 0)
 
-    def _origin_phase(self, like: Array) -> Complex[Array, "N1 N2"]:
-        first, second = (jnp.asarray(origin_phase(size), like.dtype) for size in self.plane)
+    def _in_groups(self, function: Callable[..., Result], images: Array, *others: PyTree) -> Result:
+        """`function` of as many contrasts at a time as fit, with its results stacked."""
+        fitting = batch_size(3 * self.coils.nbytes, len(images))
+        group = next(size for size in range(fitting, 0, -1) if len(images) % size == 0)
+        grouped = jax.tree.map(lambda array: array.reshape(-1, group, *array.shape[1:]), (images, *others))
+        return jax.lax.map(lambda some: function(*some), grouped)
+
+    def _origin_phase(self) -> Complex[Array, "N1 N2"]:
+        first, second = (jnp.asarray(origin_phase(size), self.coils.dtype) for size in self.plane)
         return first[:, None] * second
+
+    def _centred_phase(self, at: Int[ArrayLike, "Q L"]) -> Complex[Array, "Q L"]:
+        """`_origin_phase` at the positions of `Lines`, and zero for their padding."""
+        return jnp.fft.fftshift(self._origin_phase()).ravel().take(at, mode="fill", fill_value=0)
 
 
 class _Convolution(NormalOperator):

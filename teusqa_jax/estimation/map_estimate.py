@@ -120,11 +120,11 @@ def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
 def _fit_slices(slices: SliceInput, settings: FitSettings) -> Reconstruction:
     """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
     is_plain = is_one_cpu() and not is_traced(slices, settings)
-    if slices.kspace.ndim == 4:
+    if slices.coils.ndim == 3:
         if is_plain and _suit_float32([slices], settings):
             return jax.device_put(call_in_single_precision(fit_maps, slices, settings))
         return fit_maps(slices, settings)
-    slices = slices._replace(prior=slices.prior and _for_each_slice(slices.prior, len(slices.kspace)))
+    slices = slices._replace(prior=slices.prior and _for_each_slice(slices.prior, len(slices.coils)))
     if not is_plain:
         return _in_one_program(slices, settings)
     items, found = unstacked(jax.device_get(slices)), []
@@ -133,7 +133,7 @@ def _fit_slices(slices: SliceInput, settings: FitSettings) -> Reconstruction:
         items,
         settings,
         count=len(items),
-        item_bytes=_bytes_of(slices),
+        item_bytes=_bytes_of(slices, settings),
         single_precision=_suit_float32(items, settings),
     )
     with progress("Reconstructing", len(items)) as advance:
@@ -145,11 +145,11 @@ def _fit_slices(slices: SliceInput, settings: FitSettings) -> Reconstruction:
 
 @compiled
 def _in_one_program(slices: SliceInput, settings: FitSettings) -> Reconstruction:
-    return map_batched(lambda one: fit_maps(one, settings), slices, _bytes_of(slices))
+    return map_batched(lambda one: fit_maps(one, settings), slices, _bytes_of(slices, settings))
 
 
-def _bytes_of(slices: SliceInput) -> int:
-    return slice_bytes(slices.kspace.shape[-4], slices.kspace.shape[-3], slices.kspace.shape[-2:])
+def _bytes_of(slices: SliceInput, settings: FitSettings) -> int:
+    return slice_bytes(len(settings.mask), slices.coils.shape[-3], slices.coils.shape[-2:])
 
 
 def _suit_float32(slices: list[SliceInput], settings: FitSettings) -> bool:

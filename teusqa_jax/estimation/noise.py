@@ -7,6 +7,8 @@ from ..checks import require_count, require_finite, require_positive, shape_text
 from ..errors import InputError
 
 OUTER_SHARE = 0.1
+# Their median gives σ to about 10%.
+_FEWEST_DIFFERENCES = 100
 
 
 def noise_covariance(
@@ -107,3 +109,21 @@ def compression_matrix(
     data = data.reshape(len(data), -1)
     require_finite("kspace", data)
     return np.linalg.eigh(data @ data.conj().T)[1][:, ::-1][:, :channels].conj().T
+
+
+def sigma_from_texture(images: np.ndarray, inside: np.ndarray) -> float:
+    """From second differences along the first two image axes, of which smooth anatomy leaves only noise.
+
+    Args:
+        images: (Q, …).
+        inside: The voxels with tissue. The median ignores the edges among them.
+    """
+    axes = [axis for axis, size in enumerate(inside.shape) if size > 2][:2]
+    rough = np.where(inside, images.real, np.nan)
+    for axis in axes:
+        rough = np.diff(rough, 2, axis + 1) / np.sqrt(6)
+    rough = np.abs(rough[np.isfinite(rough)])
+    if len(axes) < 2 or rough.size < _FEWEST_DIFFERENCES:
+        raise InputError("There are no more samples than unknowns, so residuals show no noise. Give sigma.")
+    # The median size of a normal variable is 0.6745 SDs. Data without noise get a trace of it.
+    return max(float(np.median(rough)) / 0.6745, 1e-5 * float(np.nanmax(np.abs(images))))

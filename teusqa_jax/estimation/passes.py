@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from ..checks import is_traced
 from ..encoding.base import Encoding, Samples
 from ..encoding.cartesian import CartesianEncoding
+from ..encoding.lines import Lines
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import M0
 from ..numerics.programs import compiled
@@ -38,7 +39,7 @@ _STRETCH_VALUES = 5e7
 class SliceInput(NamedTuple):
     """What differs between slices; or the same with a leading axis of slices."""
 
-    kspace: Complex[Array, "Q C N1 N2"]
+    kspace: Complex[Array, "Q C N1 N2"] | Lines
     coils: Complex[Array, "C N1 N2"]
     prior: Prior | None
     start: Float[Array, "N1 N2 P"] | None
@@ -48,8 +49,8 @@ class FitSettings(NamedTuple):
     """What all slices share. `reconstruct` describes the fields."""
 
     model: SignalModel
-    mask: Float[Array, "Q N1 N2"]
-    sigma: Float[Array, ""]
+    mask: Float[Array | np.ndarray, "Q N1 N2"]
+    sigma: Float[Array | np.ndarray, ""]
     tolerance: Float[Array | np.ndarray, ""]
     max_iterations: Int[np.ndarray, ""]
     estimator: str
@@ -90,7 +91,7 @@ def fit_maps(one: SliceInput, settings: FitSettings) -> Reconstruction:
     data, state = _begun(one, settings)
     if is_traced(data, state):
         return _advanced(data, state, settings, jnp.iinfo(jnp.int32).max)[1]
-    stretch, farthest = math.ceil(_STRETCH_VALUES / one.kspace.size), 0.0
+    stretch, farthest = math.ceil(_STRETCH_VALUES / (len(settings.mask) * one.coils.size)), 0.0
     with progress("Reconstructing") as advance:
         while True:
             pause_at = np.asarray(max(int(state.iterations), 0) + stretch)
@@ -116,9 +117,10 @@ def _empty_maps(data: _Data) -> Float[Array, "N1 N2 P"]:
 
 @compiled
 def _begun(one: SliceInput, settings: FitSettings) -> tuple[_Data, _State]:
-    encoding = CartesianEncoding(one.coils, settings.mask, settings.sigma)
-    prior = one.prior or prior_from_data(settings.model, one.kspace, one.coils, settings.mask)
-    data = _Data(encoding, encoding.from_kspace(one.kspace * (1 / settings.sigma)), prior)
+    mask = jnp.asarray(settings.mask)
+    encoding = CartesianEncoding(one.coils, mask, settings.sigma)
+    prior = one.prior or prior_from_data(settings.model, one.kspace, one.coils, mask)
+    data = _Data(encoding, encoding.from_kspace(one.kspace, settings.sigma), prior)
     search = first_search(_empty_maps(data) if one.start is None else one.start, settings.optimizer)
     nothing_held = jnp.zeros(encoding.plane, bool)
     return data, _State(search, jnp.array(settings.has_two_passes), nothing_held, jnp.zeros((), int))

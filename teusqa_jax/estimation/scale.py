@@ -1,10 +1,14 @@
 """The default prior when there is no M0 map yet."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..encoding.lines import Lines
 from ..models.base import SignalModel
 from ..models.linearisation import unit_signals
+from ..numerics.programs import compiled
+from ..numerics.voxelwise import squared_magnitude
 from ..scan.prior import Prior
 from .dictionary import prior_grid
 
@@ -18,7 +22,7 @@ def signal_power(model: SignalModel) -> Float[Array, " Q"]:
 
 def prior_from_data(
     model: SignalModel,
-    kspace: Complex[Array, "Q C N1 N2"],
+    kspace: Complex[Array, "Q C N1 N2"] | Lines,
     coils: Complex[Array, "C N1 N2"],
     mask: Float[Array, "Q N1 N2"],
 ) -> Prior:
@@ -27,7 +31,10 @@ def prior_from_data(
     Contrasts are pooled position by position, so that a densely sampled centre does not count too much.
     """
     sampled = mask > 0
-    measured_power = jnp.sum(jnp.where(sampled[:, None], kspace.real**2 + kspace.imag**2, 0), (0, 1))
+    power = (
+        kspace.power(mask.shape[1:]) if isinstance(kspace, Lines) else jnp.sum(squared_magnitude(kspace), 1)
+    )
+    measured_power = jnp.sum(jnp.where(sampled, power, 0), 0)
     power_for_unit_m0 = jnp.tensordot(signal_power(model), sampled, 1)
     seen = power_for_unit_m0 > 0
     # Positions that are never sampled hold anything from nothing to an even share: take the middle.
@@ -35,3 +42,11 @@ def prior_from_data(
     sensitivity = jnp.sum(coils.real**2 + coils.imag**2)
     power = jnp.sum(jnp.where(seen, measured_power / jnp.where(seen, power_for_unit_m0, 1), 0)) / coverage
     return Prior.default(model, jnp.sqrt(power / jnp.where(sensitivity > 0, sensitivity, 1)))
+
+
+def m0_for(model: SignalModel, brightest: float) -> float:
+    """An M0 that surely gives a pixel so bright. Small flip angles need far more than twice its value."""
+    return brightest / min(float(np.sqrt(np.max(_signal_power(model)))) or 1, 0.5)
+
+
+_signal_power = compiled(signal_power)

@@ -10,18 +10,23 @@ from ..checks import as_sigma, require_count, shape_text
 from ..errors import Caveat, InputError, Status
 from ..models.base import SignalModel
 from ..models.layout import Roles
+from ..models.pulses import with_parameters
 from ..report import Record, Report, Table, issue_warnings, medians
-from ..scan.prior import PRIOR_SHARE, Prior, check_prior, known_values
+from ..scan.prior import PRIOR_SHARE, Prior, check_prior, known_sds, known_values
 from ..scan.tissue import as_labels, has_signal
 from .judgement import Evidence, judge, tissue_mask
+from .noise import sigma_from_texture
 from .saturation import saturation_level, saturation_note
-from .voxel_solver import CHUNK, VoxelFits, fit_voxels
+from .scale import m0_for
+from .voxel_solver import VoxelFits, fit_voxels
 
 # Interpolation leaves a few negative values in magnitudes; a signed series has them all over its tissue.
 _SIGNED_SHARE = 0.05
 # Voxels at edges and in vessels fail in any series.
 _NOT_CONVERGED_SHARE = 0.05
 _RESIDUAL_GROUPS = 8
+# Their residuals give σ.
+_PILOT_VOXELS = 1024
 _LIKELY_CAUSES = (
     "images in another order than the protocol's, wrong timings, a scale that differs between the files, "
     "saturated pixels, motion, or the noise floor of magnitudes (--offset)"
@@ -129,6 +134,7 @@ def fit(
     magnitude: bool | None = None,
     offset: bool = False,
     known: Mapping[str, ArrayLike] | None = None,
+    known_sd: Mapping[str, float] | None = None,
 ) -> Fit:
     """Fit a model to each voxel of an image series, and judge how well it fits.
 
@@ -141,14 +147,16 @@ def fit(
         roi: The voxels to fit, as booleans or labels shaped like one image. By default all that are not zero
             throughout.
         sigma: The noise SD of the real part, and of the imaginary part. By default that of the residuals.
-        prior: By default `Prior.default`, for an M0 of twice the brightest pixel.
+        prior: By default `Prior.default`, for an M0 of twice the brightest pixel, or more for a weak signal.
         exclude: Contrasts to leave out, counted from 0.
         clip: Leave out samples at or above this magnitude. By default, those that sit at a value which looks
             like saturation, such as 4095; `inf` keeps all. NaN samples are always left out.
         magnitude: Whether the images are magnitudes. By default real ones are, unless more than 5% of the
             tissue's voxels have a clearly negative sample.
         offset: Also fit a constant, as a noise floor under magnitudes.
-        known: A value or a map for each parameter that is not to be estimated, in its unit.
+        known: A value or a map for each parameter that is not to be estimated, in its unit. A built-in
+            model also takes "B1" and "inversion".
+        known_sd: How uncertain some of those are, as in `Scan`.
 
     Returns:
         The maps and their SDs.
@@ -157,6 +165,7 @@ def fit(
         ResultWarning: If the fit is poor, σ does not match the residual, a parameter rests on the prior,
             or hardly any tissue is found.
     """
+    model = with_parameters(model, known)
     series = _as_series(model, images, magnitude)
     labels = None if roi is None else _as_roi(roi, series.shape[1:])
     roles, notes = Roles.of(model.parameters, known), []
@@ -172,9 +181,11 @@ def fit(
         magnitude = bool(np.isrealobj(series) and is_negative.mean() <= _SIGNED_SHARE)
     if offset and not magnitude:
         raise InputError("An offset stands for the noise floor of magnitudes. Leave it out for signed data.")
-    free_prior = Prior.default(model, 2 * samples.peak.max()) if prior is None else prior
+    free_prior = Prior.default(model, m0_for(model, samples.peak.max())) if prior is None else prior
     check_prior(model, free_prior, series.shape[1:])
-    whole_prior = free_prior.holding(known_values(model, known, series.shape[1:]))
+    whole_prior = free_prior.holding(
+        known_values(model, known, series.shape[1:]), known_sds(model, known, known_sd)
+    )
 
     def solve(rows: np.ndarray, sigma: float) -> VoxelFits:
         as_sigma(sigma)
@@ -184,12 +195,15 @@ def fit(
     # Background voxels say little of the noise: their magnitudes are not normal, and many files zero them.
     telling = np.flatnonzero(bright & (samples.freedom > 0))
     sigma_is_given = sigma is not None
+    if sigma is None and not telling.size:
+        sigma = sigma_from_texture(series, samples.as_map(bright, False))
+        text = (
+            "There are no more samples than unknowns, so residuals show no noise. σ, and so the SDs, come "
+            "from the differences between neighbouring voxels. If you know it, give it (--sigma)."
+        )
+        notes.append(Caveat(text, Status.APPROXIMATE))
     if sigma is None:
-        if not telling.size:
-            raise InputError(
-                "There are no more samples than unknowns, so residuals show no noise. Give sigma."
-            )
-        few = telling[:: -(-telling.size // CHUNK)]
+        few = telling[:: -(-telling.size // _PILOT_VOXELS)]
         # A first fit with a σ that is surely small, so that the prior hardly acts on it.
         pilot = solve(few, float(np.median(samples.peak[few])) / 1000)
         sigma = max(_residual_sigma(pilot.residual, samples.freedom[few]), 1e-5 * float(samples.peak.max()))

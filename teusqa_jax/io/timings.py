@@ -11,6 +11,7 @@ from ..pipeline.raw import Doubt
 
 # Scanners round the timings that they report, to about this fraction.
 TOLERANCE = 0.02
+_SHOWN = 20
 _GRADIENT_ECHO_NAMES = re.compile(r"flash|\bgr\b|gre|gradient|ssfp|fisp|spgr|[ft]fe|tfl|rage", re.IGNORECASE)
 
 
@@ -31,13 +32,18 @@ def listed(values: float | Sequence[float]) -> str:
     return ",".join(f"{value:g}" for value in np.ravel(values))
 
 
+def is_gradient_echo(sequence_name: str) -> bool:
+    """Whether a vendor's name for the sequence is that of one."""
+    return bool(_GRADIENT_ECHO_NAMES.search(sequence_name))
+
+
 def gradient_echo_doubts(sequence_name: str) -> list[Doubt]:
     """A doubt if a vendor's name for the sequence is that of a gradient echo, and else none."""
-    if not _GRADIENT_ECHO_NAMES.search(sequence_name):
+    if not is_gradient_echo(sequence_name):
         return []
     text = (
         "The files name a gradient-echo sequence, but the model is a spin echo. What is called T2 is then "
-        "T2*, and a T1 is wrong."
+        "T2*, and a T1 is wrong. Name the right one (--sequence)."
     )
     return [Doubt(text)]
 
@@ -45,10 +51,16 @@ def gradient_echo_doubts(sequence_name: str) -> list[Doubt]:
 def assumed_timings(model: SignalModel, stated: Settings) -> list[str]:
     """A warning for the timings that only a built-in preset gave. Measured data seldom have those."""
     protocol = settings_of(model)
-    names = [
-        name for name in ("ti_ms", "te_ms", "tr_ms", "esp_ms") if name in protocol and name not in stated
-    ]
+    matter = ["ti_ms", "tr_ms", "esp_ms", "lines", "t2_prep_ms", "delay_ms", "rest_ms"]
+    # One echo time changes only M0, and spin echoes mostly have the preset's 180°.
+    matter += ["te_ms"] * (np.size(protocol.get("te_ms", 0)) > 1)
+    matter += ["flip_deg"] * ("T1" in model.names and "ipfse" not in protocol.get("sequence", ""))
+    names = [name for name in protocol if name in matter and name not in stated]
     if not names or "model" in protocol:
         return []
-    values = "; ".join(f"{name} = {listed(protocol[name])}" for name in names)
+    values = "; ".join(
+        f"{name} = {listed(np.ravel(protocol[name])[:_SHOWN].tolist())}"
+        + ",…" * (np.size(protocol[name]) > _SHOWN)
+        for name in names
+    )
     return [f"No header or option gives these timings, so the preset's are assumed: {values}."]

@@ -2,8 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,15 +27,19 @@ class Shot:
         contrasts: The indices of the contrasts that it reads, in the order of the echoes.
         ti_ms: Its inversion time, if it has one, for the scanner's table.
         lines: How many lines of each of its contrasts it reads. An echo train reads one.
+        centre: Which of those is nearest to the centre of k-space, counted from 0. By default the middle one.
     """
 
     tr_ms: Scalar
     contrasts: Sequence[int]
     ti_ms: Scalar | None = None
     lines: int = 1
+    centre: int | None = None
 
     def __post_init__(self) -> None:
         require_count("A shot's lines", self.lines)
+        if self.centre is not None:
+            require_count("A shot's centre", self.centre, 0, self.lines - 1)
 
 
 class SignalModel(eqx.Module):
@@ -105,6 +109,48 @@ class SignalModel(eqx.Module):
             The mean RF power in 180° pulses per second. A pulse counts (angle / 180°)².
         """
         raise InputError(f"{type(self).__name__} states no RF power. Define rf_power(), or drop the limit.")
+
+    def with_pulses(self, **settings: object) -> Self:
+        """The same built-in sequence with RF pulses that are not ideal. Earlier settings stay.
+
+        Args:
+            **settings: Any of these.
+
+                - `b1`: the transmit field, as a factor on every flip angle. Inversions do not depend on it.
+                - `inversion`: the share of Mz that an inversion turns over.
+                - `estimate`: which of "B1" and "inversion" become parameters, with a value in each voxel.
+                - `time_bandwidth`: a 2D slice, selected by Hann-windowed sincs with this time–bandwidth
+                  product.
+                - `pulse_shape`: instead, the amplitudes of a symmetric pulse, evenly spaced in time.
+                - `refocusing_shape`: those of the refocusing pulses, if they differ.
+                - `refocusing_width`: the refocused slice's thickness over the excited one's.
+
+        Returns:
+            The changed copy.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no model of its pulses, so {' and '.join(settings)} cannot be set. "
+            "To have B1 or the inversion's efficiency in a model of your own, make it one of its parameters."
+        )
+
+    def longest_readout_ms(self) -> float | None:
+        """What sets this sequence's noise in `compare_sequences`.
+
+        Returns:
+            The longest readout that fits its timing; by default None, for one of the reference length.
+        """
+        return None
+
+    def m0_per_proton_density(self, maps: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        """The saturation and decay that `signal` leaves to M0, which `compare_sequences` puts back.
+
+        Args:
+            maps: The tissue's maps by name, in their units. They include "T1" and "T2".
+
+        Returns:
+            The factor, for each voxel or for all; by default 1.
+        """
+        return 1.0
 
     @property
     def contrasts(self) -> int:

@@ -1,64 +1,114 @@
-"""The extended phase graph (EPG) of a CPMG train.
+"""The extended phase graph (EPG) of a CPMG train, and of a FISP train.
 
-Between two pulses a pathway is either longitudinal or transverse, so after l intervals its weight is
-E1^j · E2^(l-j) times a factor that depends on the flip angles alone. The graph is therefore walked once
-per protocol, keeping pathways apart by j, and a voxel costs one small matrix product. No state is
+Gradients wind the magnetisation into states of rising order. With all pulses about one axis, the states are
+real numbers.
+
+Between two pulses a pathway is either longitudinal or transverse, so after l intervals of a CPMG train its
+weight is E1^j · E2^(l-j) times a factor that depends on the flip angles alone. Where all voxels share those,
+the graph is walked once, keeping pathways apart by j, and a voxel costs one small matrix product. No state is
 dropped. The factors' squares sum to at most 1 (Parseval), so the sum loses no digits in long trains.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
+
+from .longitudinal import Step, recovery
+
+# After so many pulses, a FISP train has forgotten how it began, unless T1 and T2 are those of a fluid.
+_SETTLING_PULSES = 500
+
+
+class _Turn(NamedTuple):
+    """How a pulse mixes the states. Worked out inside a walk, it would be so for every state anew."""
+
+    keep: Array
+    swap: Array
+    tip: Array
+
+    @classmethod
+    def by(cls, flip: Array) -> "_Turn":
+        return cls(jnp.cos(flip / 2) ** 2, jnp.sin(flip / 2) ** 2, jnp.sin(flip))
+
+
+class _States(NamedTuple):
+    """By rising order along the last axis: the dephasing F+, the rephasing F−, and the longitudinal Z."""
+
+    up: Array
+    down: Array
+    z: Array
+
+    def turned(self, turn: _Turn) -> "_States":
+        keep, swap, tip = turn
+        return _States(
+            keep * self.up + swap * self.down + tip * self.z,
+            swap * self.up + keep * self.down - tip * self.z,
+            tip / 2 * (self.down - self.up) + (keep - swap) * self.z,
+        )
+
+    def dephased(self, is_odd: bool) -> "_States":
+        """F+ moves up an order and F− down. The states of a CPMG excitation have only odd orders."""
+        down = jnp.concatenate([self.down[..., 1:], jnp.zeros_like(self.down[..., :1])], -1)
+        lowest = self.down[..., :1] if is_odd else -down[..., :1]
+        return _States(jnp.concatenate([lowest, self.up[..., :-1]], -1), down, self.z)
 
 
 def cpmg(
-    flip_deg: Float[Array, " echoes"],
+    flips: Float[Array, " echoes"],
     esp_ms: Float[Array, ""],
     t1_ms: Float[Array, ""],
     t2_ms: Float[Array, ""],
-) -> tuple[Float[Array, " echoes"], Float[Array, ""]]:
-    """The echoes after a 90° excitation of Mz = 1, and Mz at the last echo.
+    flips_vary: bool = False,
+) -> tuple[Float[Array, " echoes"], Step]:
+    """The echoes of a unit of excited magnetisation, and how Mz changes from the excitation to the last echo.
 
-    The excitation leaves no Mz, and what it tips never returns to order 0. The final Mz is thus made of
-    what recovers during the train, and does not depend on Mz before it.
+    What the excitation tips never returns to Mz, and what it leaves gives no echo.
+
+    Args:
+        flips: In radians.
+        flips_vary: Whether they differ from voxel to voxel. It changes only the speed.
     """
-    flips = jnp.deg2rad(flip_deg)
-    # By reciprocity, one walk through the reversed train gives the fate of Mz recovered in every interval.
-    weights = jax.vmap(_pathway_weights)(jnp.stack([flips, flips[::-1]]), jnp.array([True, False]))
     rate1, rate2 = esp_ms / t1_ms, esp_ms / t2_ms
-    echoes, survival = _relax(weights, rate1, rate2)
-    half = -jnp.expm1(-rate1 / 2)
-    recovered = -jnp.expm1(-rate1) * jnp.sum(survival[:-1]) + half * survival[-1]
-    return jnp.exp(-rate2) * echoes, half + (1 - half) * recovered
-
-
-def _pathway_weights(flips: Float[Array, " echoes"], excited: Bool[Array, ""]) -> Float[Array, "l j"]:
-    """The weight of all pathways that spend j of l intervals along z and end in order 0.
-
-    At the pulses, excited magnetisation has only odd orders and recovered Mz only even ones. With CPMG
-    phases each family is real, and they differ only in how they pass through order 0.
-    """
-    count = len(flips)
     # Orders above half the train cannot come back in time.
-    first = jnp.zeros((count // 2 + 1, count), flips.dtype).at[0, 0].set(1)
+    first = jnp.zeros(len(flips) // 2 + 1, flips.dtype).at[0].set(1)
+    e1, e2 = jnp.exp(-rate1), jnp.exp(-rate2)
 
-    def interval(state: tuple[Array, Array, Array], flip: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        # By rising order: the dephasing states F+, the rephasing ones F−, and the longitudinal ones Z.
-        up, down, z = state
-        keep, swap, tip = jnp.cos(flip / 2) ** 2, jnp.sin(flip / 2) ** 2, jnp.sin(flip)
-        up, down, z = (
-            keep * up + swap * down + tip * z,
-            swap * up + keep * down - tip * z,
-            tip / 2 * (down - up) + jnp.cos(flip) * z,
-        )
-        # The gradients then move F+ up an order and F− down. Z gains one interval along z.
-        seen = jnp.where(excited, down[0], z[0])
-        next_down = jnp.pad(down[1:], ((0, 1), (0, 0)))
-        next_up = jnp.concatenate([jnp.where(excited, down[:1], -next_down[:1]), up[:-1]])
-        return (next_up, next_down, jnp.pad(z[:, :-1], ((0, 0), (1, 0)))), seen
+    def relaxed(states: _States) -> _States:
+        return _States(e2 * states.up, e2 * states.down, e1 * states.z)
 
-    return jax.lax.scan(interval, (first * excited, jnp.zeros_like(first), first * ~excited), flips)[1]
+    if not flips_vary:
+        first = jnp.pad(first[None], ((0, len(flips) - 1), (0, 0)))
+    aged = relaxed if flips_vary else _one_more_along_z
+    # By reciprocity, one walk through the reversed train gives the fate of Mz recovered in every interval.
+    echoes, survival = _walk(flips, True, first, aged), _walk(flips[::-1], False, first, aged)
+    if not flips_vary:
+        echoes, survival = _relax(jnp.stack([echoes, survival]), rate1, rate2)
+    half = recovery(esp_ms / 2, t1_ms)
+    between_the_pulses = Step(survival[-1], -jnp.expm1(-rate1) * jnp.sum(survival[:-1]))
+    return jnp.exp(-rate2) * echoes, half.then(between_the_pulses).then(half)
+
+
+def _walk(
+    flips: Float[Array, " echoes"], excited: bool, first: Array, aged: Callable[[_States], _States]
+) -> Float[Array, "echoes ..."]:
+    """Order 0 after each pulse: the echo of `first` if that is excited, and else its Mz."""
+
+    def interval(states: _States, turn: _Turn) -> tuple[_States, Array]:
+        states = states.turned(turn)
+        return aged(states.dephased(excited)), (states.down if excited else states.z)[..., 0]
+
+    return jax.lax.scan(
+        interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), _Turn.by(flips)
+    )[1]
+
+
+def _one_more_along_z(states: _States) -> _States:
+    """For states whose first axis is j, the intervals that a pathway has spent along z."""
+    return states._replace(z=jnp.pad(states.z[:-1], ((1, 0), (0, 0))))
 
 
 def _relax(weights: Float[Array, "2 l j"], rate1: Array, rate2: Array) -> Float[Array, "2 l"]:
@@ -70,3 +120,38 @@ def _relax(weights: Float[Array, "2 l j"], rate1: Array, rate2: Array) -> Float[
     either = jnp.concatenate([jnp.where(t1_slower, powers, 0), jnp.where(t1_slower, 0, powers)])
     sums = jnp.matmul(jnp.concatenate([by_transverse, weights], axis=-1), either, precision="highest")
     return jnp.exp(-jnp.where(t1_slower, rate1, rate2) * steps) * sums
+
+
+def fisp(
+    flips: Float[Array, " pulses"],
+    tr_ms: Float[Array, " pulses"],
+    t1_ms: Array,
+    t2_ms: Array,
+    between: Step,
+    orders: int,
+) -> Float[Array, " pulses"]:
+    """The signal just after each pulse, in the steady state. `between` leads from one train to the next.
+
+    No transverse state outlasts that. The longitudinal ones do, since no spoiler touches them. Mz is solved
+    for exactly. The higher orders change the signal by about 1%, and come from playing the train beforehand.
+    """
+    pulses = _Turn.by(flips), recovery(tr_ms, t1_ms), jnp.exp(-tr_ms / t2_ms)
+    unit = jnp.zeros(orders, flips.dtype).at[0].set(1)
+
+    def train(z: Array, regrowing: Array) -> tuple[Array, Array]:
+        def repetition(states: _States, pulse: tuple[_Turn, Step, Array]) -> tuple[_States, Array]:
+            turn, (e1, regrown), e2 = pulse
+            states = states.turned(turn)
+            up, down, z = states.dephased(False)
+            return _States(e2 * up, e2 * down, e1 * z + regrown * regrowing), states.up[..., 0]
+
+        last, signals = jax.lax.scan(repetition, _States(jnp.zeros_like(z), jnp.zeros_like(z), z), pulses)
+        return last.z, signals
+
+    def shot(z: Array, _: None) -> tuple[Array, None]:
+        return train(z, unit)[0] * between.gain + unit * between.offset, None
+
+    left_over = jax.lax.scan(shot, unit * between(1.0), length=-(-_SETTLING_PULSES // len(flips)))[0]
+    # The two rows are what a unit of Mz becomes, and all the rest.
+    ends, signals = train(jnp.stack([unit, left_over * (1 - unit)]), jnp.stack([0 * unit, unit]))
+    return Step(*signals.T)(Step(*ends[:, 0]).then(between).steady_state())

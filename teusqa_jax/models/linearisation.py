@@ -1,24 +1,39 @@
 """The signal and its derivatives over a map."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from ..numerics.batching import map_batched
 from ..numerics.voxelwise import overlap
 from .base import SignalModel, unit_signal
 from .layout import TISSUE, m0_of
 
+# With more contrasts, what a model holds for all voxels at once outgrows a cache, and then the memory.
+MANY_CONTRASTS = 256
+
+
+def _over_voxels(
+    model: SignalModel, function: Callable[[Array], Array], tissue: Float[Array, "N T"]
+) -> Array:
+    if model.contrasts <= MANY_CONTRASTS or len(tissue) == 1:
+        return jax.vmap(function)(tissue)
+    return map_batched(function, tissue, item_bytes=64 * model.contrasts)
+
 
 def unit_signals(model: SignalModel, tissue: Float[Array, "N T"]) -> Inexact[Array, "N Q"]:
     """The signal of each voxel for M0 = 1, from the rest of its theta."""
-    return jax.vmap(lambda voxel: unit_signal(model, voxel))(tissue)
+    return _over_voxels(model, lambda voxel: unit_signal(model, voxel), tissue)
 
 
 def images_of(model: SignalModel, theta: Float[Array, "*FE N1 N2 P"]) -> Complex[Array, "*FE Q N1 N2"]:
     """The contrast images of these maps."""
-    return jnp.moveaxis(jnp.vectorize(model, signature="(p)->(q)")(theta), -1, -3)
+    signals = _over_voxels(model, model, theta.reshape(-1, theta.shape[-1]))
+    return jnp.moveaxis(signals.reshape(*theta.shape[:-1], -1), -1, -3)
 
 
 class Linearisation(eqx.Module):
@@ -67,4 +82,4 @@ def linearise(model: SignalModel, theta: Float[Array, "N P"]) -> Linearisation:
         slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)
         return jnp.concatenate([signal[None], slopes.T])
 
-    return Linearisation(jax.vmap(curves)(theta[:, TISSUE]), m0_of(theta))
+    return Linearisation(_over_voxels(model, curves, theta[:, TISSUE]), m0_of(theta))

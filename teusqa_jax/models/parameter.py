@@ -61,20 +61,25 @@ class Parameter:
         return np.where(valid, values, np.nan)
 
     def refuse_seconds(self, values: np.ndarray) -> None:
-        """Check that a time's map is in ms.
+        """Check that a time's map is in ms, and that a factor's such as B1's is not in percent.
 
         Args:
             values: Those of the voxels that matter.
 
         Raises:
-            InputError: If their median is far too small for that.
+            InputError: If their median is far too small or too large for that.
         """
         # Failed fits leave values such as 1e-14, which say nothing about the unit.
         plausible = values[np.isfinite(values) & (values > 1e-4)]
-        if self.unit != "ms" or not self.log or not plausible.size:
+        if not plausible.size:
             return
         median, typical = np.median(plausible), float(np.asarray(self.typical))
-        if median < max(typical / 100, min(3, typical / 20)):
+        if not self.unit and median > self.valid[1]:
+            raise InputError(
+                f"The {self.name} map has a median of {median:.3g}, but is a factor near {typical:g}. If it "
+                "is in percent, divide it by 100; if in degrees, by the nominal angle."
+            )
+        if self.unit == "ms" and self.log and median < max(typical / 100, min(3, typical / 20)):
             raise InputError(
                 f"The {self.name} map looks like seconds: its median is {median:.3g}. "
                 "Multiply it by 1000 to give milliseconds."
@@ -84,3 +89,4 @@ class Parameter:
 # The priors are those of the paper: wide enough for any tissue or phantom.
 T1 = Parameter("T1", "ms", typical=1000.0, spread=10.0, valid=(1.0, 1e5))
 T2 = Parameter("T2", "ms", typical=70.0, spread=7.0, valid=(1.0, 1e5))
+T2_STAR = Parameter("T2star", "ms", typical=50.0, spread=7.0, valid=(0.1, 1e5))

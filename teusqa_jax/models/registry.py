@@ -16,7 +16,11 @@ import numpy as np
 from ..checks import require_choice
 from ..errors import InputError
 from .base import SignalModel
+from .fingerprinting import MRF
+from .prepared import MP2RAGE, QALAS, LookLocker
+from .pulses import PULSE_SETTINGS, PulsedModel
 from .simple import Image, SpinEcho
+from .spgr import SPGR
 from .spin_echo import FSE, GRASE, IPFSE
 from .subset import Subset
 
@@ -30,6 +34,11 @@ PRESETS: dict[str, tuple[type[SignalModel], Settings]] = {
     "fse": (FSE, {}),
     "grase": (GRASE, {}),
     "spin-echo": (SpinEcho, {}),
+    "spgr": (SPGR, {}),
+    "look-locker": (LookLocker, {}),
+    "mp2rage": (MP2RAGE, {}),
+    "qalas": (QALAS, {}),
+    "mrf": (MRF, {}),
     "image": (Image, {}),
 }
 DEFAULT_SEQUENCE = "ipfse"
@@ -37,16 +46,17 @@ NAME_KEYS = ("sequence", "model")
 # The contrasts that a `Subset` keeps of the model which the other settings describe.
 SUBSET_KEY = "kept_contrasts"
 # No scanner plays timings below these, in ms, so they were given in seconds.
-_SHORTEST_MS = {"esp_ms": 0.1, "ti_ms": 10, "te_ms": 1}
+_SHORTEST_MS = {"esp_ms": 0.1, "ti_ms": 10, "te_ms": 0.5, "tr_ms": 1}
 
 
 def preset(sequence: str, **settings: object) -> SignalModel:
     """A built-in sequence by name, with any of its settings changed.
 
     Args:
-        sequence: "ipfse", "ipfse-invivo", "fse" or "grase", which are the paper's protocols; "spin-echo" for
-            separate spin echoes (`te_ms`, `tr_ms`); or "image" for a single contrast (`tr_ms`).
-        **settings: Arguments of that sequence's class, such as `etl=12`.
+        sequence: "ipfse", "ipfse-invivo", "fse" or "grase", which are the paper's protocols; "spgr",
+            "look-locker", "mp2rage", "qalas" or "mrf"; "spin-echo" for separate spin echoes (`te_ms`,
+            `tr_ms`); or "image" for a single contrast (`tr_ms`).
+        **settings: Arguments of that sequence's class, such as `etl=12`, or of its `with_pulses`.
 
     Returns:
         The model.
@@ -55,11 +65,23 @@ def preset(sequence: str, **settings: object) -> SignalModel:
     kind, defaults = PRESETS[sequence]
     for key in settings:
         require_choice(f"{sequence} setting", key, setting_names(kind))
-    return kind(**(defaults | settings))
+    arguments, pulses = _apart(kind, settings)
+    model = kind(**(defaults | arguments))
+    return model.with_pulses(**pulses) if pulses else model
+
+
+def _apart(kind: type[SignalModel], settings: Settings) -> tuple[Settings, Settings]:
+    """Those for the constructor, and those for `with_pulses`."""
+    own = {key: value for key, value in settings.items() if key in _argument_names(kind)}
+    return own, {key: value for key, value in settings.items() if key not in own}
 
 
 def setting_names(kind: type[SignalModel]) -> list[str]:
-    """The arguments of a model's constructor."""
+    """The arguments of a model's constructor, and the settings of its pulses."""
+    return [*_argument_names(kind), *(PULSE_SETTINGS if issubclass(kind, PulsedModel) else ())]
+
+
+def _argument_names(kind: type[SignalModel]) -> list[str]:
     _, *arguments = inspect.signature(kind.__init__).parameters.values()
     return [
         argument.name
@@ -113,7 +135,7 @@ def settings_of(model: SignalModel) -> Settings:
     kind = type(model)
     sequence = next((name for name, (built_in, _) in PRESETS.items() if built_in is kind), None)
     settings: Settings = {"model": kind.__name__} if sequence is None else {"sequence": sequence}
-    for name in setting_names(kind):
+    for name in _argument_names(kind):
         value = np.asarray(getattr(model, name, ...))
         if value.dtype.kind in "biufU":
             settings[name] = value.tolist()
@@ -122,6 +144,8 @@ def settings_of(model: SignalModel) -> Settings:
                 f"The setting {name} of {kind.__name__} cannot be written down. Keep each argument of its "
                 "constructor in a field of the same name, as real numbers, text or a boolean."
             )
+    if isinstance(model, PulsedModel) and model.pulses:
+        settings |= {name: np.asarray(value).tolist() for name, value in model.pulses.settings().items()}
     return settings
 
 
@@ -137,11 +161,15 @@ def _users_model(kind: type[SignalModel], arguments: Settings) -> SignalModel:
         require_choice(f"{name} setting", key, accepted)
     signature = inspect.signature(kind.__init__).parameters
     if missing := [
-        key for key in accepted if signature[key].default is inspect.Parameter.empty and key not in arguments
+        key
+        for key in _argument_names(kind)
+        if signature[key].default is inspect.Parameter.empty and key not in arguments
     ]:
         raise InputError(f"{name} needs a value for {' and '.join(missing)}. Give it as --set {missing[0]}=…")
     fields = {field.name: field for field in dataclasses.fields(kind)}
-    return kind(**{key: _as_field(value, fields.get(key)) for key, value in arguments.items()})
+    arguments, pulses = _apart(kind, arguments)
+    model = kind(**{key: _as_field(value, fields.get(key)) for key, value in arguments.items()})
+    return model.with_pulses(**pulses) if pulses else model
 
 
 def _as_field(value: object, field: dataclasses.Field | None) -> object:

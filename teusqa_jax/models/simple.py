@@ -1,14 +1,18 @@
 """The two plainest scans: a single image, and spin echoes that are each acquired on their own."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import is_traced, require_count
+from ..checks import is_traced
 from ..errors import InputError
 from .base import Shot, SignalModel
 from .parameter import T2
-from .setting import Numbers, positive_setting, value_count
+from .pulses import PulsedModel, Transmit, WithPulseParameters
+from .readout import SPIN_ECHO_OVERHEAD_MS, readout_within
+from .setting import Numbers, list_setting, positive_setting
 
 
 class Image(SignalModel):
@@ -31,7 +35,7 @@ class Image(SignalModel):
         return [Shot(self.tr_ms, [0])]
 
 
-class SpinEcho(SignalModel):
+class SpinEcho(PulsedModel):
     """One spin echo for each excitation, at any echo times: s = M0·exp(−TE/T2).
 
     Args:
@@ -41,12 +45,11 @@ class SpinEcho(SignalModel):
 
     te_ms: Float[Array, " Q"]
     tr_ms: Float[Array, ""]
-    parameters = (T2,)
+    parameters = WithPulseParameters(T2)
+    has_refocusing = True
 
     def __init__(self, te_ms: Numbers = (10, 30, 70, 150), tr_ms: ArrayLike = 3000) -> None:
-        count = value_count(te_ms)
-        require_count("The number of echo times", count)
-        self.te_ms = jnp.atleast_1d(positive_setting("te_ms", te_ms, count, "contrast"))
+        self.te_ms, self.pulses = list_setting("te_ms", te_ms, "echo times"), None
         self.tr_ms = positive_setting("tr_ms", tr_ms)
 
     def __check_init__(self) -> None:
@@ -59,8 +62,18 @@ class SpinEcho(SignalModel):
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"te_ms": (5, min(500, float(self.tr_ms)))}
 
-    def signal(self, t2_ms: Float[Array, ""]) -> Float[Array, " Q"]:
-        return jnp.exp(-self.te_ms / t2_ms)
+    def signal(self, t2_ms: Float[Array, ""], *pulse_values: Array) -> Float[Array, " Q"]:
+        def refocused(transmit: Transmit) -> Float[Array, ""]:
+            tip, in_phase = transmit.excite(90.0)
+            return jnp.sin(tip) * in_phase * jnp.sin(transmit.refocus(180.0) / 2) ** 2
+
+        return self._over_the_voxel(refocused, pulse_values) * jnp.exp(-self.te_ms / t2_ms)
+
+    def longest_readout_ms(self) -> float:
+        return readout_within(self.te_ms, SPIN_ECHO_OVERHEAD_MS)
+
+    def m0_per_proton_density(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+        return -np.expm1(-float(self.tr_ms) / maps["T1"])
 
     def shots(self) -> list[Shot]:
         return [Shot(self.tr_ms, [contrast]) for contrast in range(len(self.te_ms))]

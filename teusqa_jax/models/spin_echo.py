@@ -1,5 +1,6 @@
 """IP-FSE, FSE and GRASE."""
 
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Self
 
@@ -10,25 +11,30 @@ from jaxtyping import Array, Complex, Float
 
 from ..checks import is_traced, namespace, require_count
 from ..errors import InputError
-from .base import Shot, SignalModel
+from ..numerics.programs import compiled
+from .base import Shot
 from .epg import cpmg
+from .longitudinal import Step, inversion, recovery, steady_cycle
 from .parameter import T1, T2, Parameter
-from .setting import Numbers, positive_setting, value_count
+from .pulses import PulsedModel, Transmit, WithPulseParameters
+from .readout import REVERSAL_MS, SPIN_ECHO_OVERHEAD_MS, readout_within
+from .setting import Numbers, list_setting, positive_setting
 
 MAX_ETL = 512
 
 
-class _Train(SignalModel):
+class _Train(PulsedModel):
     """What the CPMG sequences share."""
 
     tr_ms: Float[Array, "..."]
     esp_ms: Float[Array, ""]
     flip_deg: Float[Array, "..."]
     etl: int = eqx.field(static=True)
+    has_refocusing = True
 
     def _set_train(self, etl: int, esp_ms: Numbers, flip_deg: Numbers) -> None:
         require_count("etl", etl, maximum=MAX_ETL)
-        self.etl = int(etl)
+        self.etl, self.pulses = int(etl), None
         self.esp_ms = positive_setting("esp_ms", esp_ms)
         self.flip_deg = positive_setting("flip_deg", flip_deg, etl, "echo")
 
@@ -50,8 +56,15 @@ class _Train(SignalModel):
         """When each shot's last echo is read. `xp` is NumPy for checks, which must stay out of traces."""
         return self.etl * xp.asarray(self.esp_ms)
 
-    def _train(self, t1_ms: Array, t2_ms: Array) -> tuple[Array, Array]:
-        return cpmg(jnp.broadcast_to(self.flip_deg, (self.etl,)), self.esp_ms, t1_ms, t2_ms)
+    def _train(self, transmit: Transmit, t1_ms: Array, t2_ms: Array) -> tuple[Array, Step]:
+        """The echoes for Mz = 1 before the excitation, and how Mz changes from then to the last echo."""
+        tip, in_phase = transmit.excite(90.0)
+        flips = jnp.broadcast_to(transmit.refocus(self.flip_deg), (self.etl,))
+        echoes, train = cpmg(flips, self.esp_ms, t1_ms, t2_ms, flips_vary="B1" in self.names)
+        return jnp.sin(tip) * in_phase * echoes, Step(jnp.cos(tip)).then(train)
+
+    def longest_readout_ms(self) -> float:
+        return readout_within(self.esp_ms, SPIN_ECHO_OVERHEAD_MS)
 
     def _train_energy(self) -> Array:
         """Of the excitation and the refocusing pulses, in 180° pulses."""
@@ -78,8 +91,8 @@ class IPFSE(_Train):
         M0 · (1 − (1 + Mz)·exp(−TI/T1)) · EPG(echo),
 
     where Mz is the steady state just before the inversion. EPG is the echo amplitude of a CPMG train by the
-    extended phase graph (Hennig, JMR 1988), which at 180° is exp(−TE/T2). The inversion and the 90°
-    excitation are ideal.
+    extended phase graph (Hennig, JMR 1988), which at 180° is exp(−TE/T2). The pulses are ideal unless
+    `with_pulses` says otherwise.
 
     Args:
         ti_ms: From the inversion to the excitation, one for each kind of shot.
@@ -92,7 +105,8 @@ class IPFSE(_Train):
 
     ti_ms: Float[Array, " shots"]
     interleaved: bool = eqx.field(static=True)
-    parameters = (T1, T2)
+    parameters = WithPulseParameters(T1, T2)
+    has_inversion = True
 
     def __init__(
         self,
@@ -103,14 +117,11 @@ class IPFSE(_Train):
         flip_deg: Numbers = 180,
         interleaved: bool = False,
     ) -> None:
-        count = value_count(ti_ms)
-        require_count("The number of TIs", count)
         if not isinstance(interleaved, bool):
             raise InputError(f"interleaved must be true or false, but is {interleaved!r}.")
         self._set_train(etl, esp_ms, flip_deg)
-        leaf = positive_setting("ti_ms", ti_ms, count, "shot")
-        self.ti_ms = leaf if leaf.ndim else leaf[None]
-        self.tr_ms = positive_setting("tr_ms", tr_ms, count, "TI")
+        self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
+        self.tr_ms = positive_setting("tr_ms", tr_ms, len(self.ti_ms), "TI")
         self.interleaved = interleaved
 
     def _last_echo_ms(self, xp: ModuleType) -> Array:
@@ -122,15 +133,15 @@ class IPFSE(_Train):
     def _train_energy(self) -> Array:
         return 1 + super()._train_energy()
 
-    def signal(self, t1_ms: Array, t2_ms: Array) -> Float[Array, " Q"]:
-        echoes, mz_after_train = self._train(t1_ms, t2_ms)
-        # The train forgets the Mz before it, so one pass reaches the steady state exactly.
-        rest_ms = self.tr_ms - self._last_echo_ms(jnp)
-        if self.interleaved:
-            rest_ms = jnp.roll(rest_ms, 1)
-        before_inversion = 1 - (1 - mz_after_train) * jnp.exp(-rest_ms / t1_ms)
-        excited = 1 - (1 + before_inversion) * jnp.exp(-self.ti_ms / t1_ms)
-        return jnp.outer(excited, echoes).ravel()
+    def signal(self, t1_ms: Array, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        def at(transmit: Transmit) -> Float[Array, " Q"]:
+            echoes, train = self._train(transmit, t1_ms, t2_ms)
+            prepared = inversion(transmit.inversion).then(recovery(self.ti_ms, t1_ms))
+            shots = prepared.then(train).then(recovery(self.tr_ms - self._last_echo_ms(jnp), t1_ms))
+            before_inversion = steady_cycle(shots) if self.interleaved else shots.steady_state()
+            return jnp.outer(prepared(before_inversion), echoes).ravel()
+
+        return self._over_the_voxel(at, pulse_values)
 
     def shots(self) -> list[Shot]:
         xp = namespace(self)
@@ -152,6 +163,25 @@ class _UnpreparedTrain(_Train):
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"esp_ms": (5, 30)}
 
+    def _echoes(self, t2_ms: Array, pulse_values: tuple[Array, ...]) -> Float[Array, " echoes"]:
+        return self._over_the_voxel(
+            lambda transmit: self._train(transmit, self.t1_ms, t2_ms)[0], pulse_values
+        )
+
+    def m0_per_proton_density(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.asarray(_saturation(self, maps["T1"], maps["T2"]))
+
+
+@compiled
+def _saturation(model: _UnpreparedTrain, t1_ms: Float[Array, "..."], t2_ms: Float[Array, "..."]) -> Array:
+    """The steady Mz before an ideal excitation."""
+
+    def of_voxel(t1_ms: Array, t2_ms: Array) -> Array:
+        train = model._train(Transmit(), t1_ms, t2_ms)[1]
+        return train.then(recovery(model.tr_ms - model.etl * model.esp_ms, t1_ms)).steady_state()
+
+    return jnp.vectorize(of_voxel)(t1_ms, t2_ms)
+
 
 class FSE(_UnpreparedTrain):
     """Fast spin echo for T2: theta is (Re M0, Im M0, ln T2), with one contrast for each echo.
@@ -167,7 +197,7 @@ class FSE(_UnpreparedTrain):
         t1_ms: The T1 assumed for stimulated echoes.
     """
 
-    parameters = (T2,)
+    parameters = WithPulseParameters(T2)
 
     def __init__(
         self,
@@ -179,8 +209,8 @@ class FSE(_UnpreparedTrain):
     ) -> None:
         super().__init__(etl, esp_ms, tr_ms, flip_deg, t1_ms)
 
-    def signal(self, t2_ms: Array) -> Float[Array, " Q"]:
-        return self._train(self.t1_ms, t2_ms)[0]
+    def signal(self, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        return self._echoes(t2_ms, pulse_values)
 
     def shots(self) -> list[Shot]:
         return [Shot(self.tr_ms, range(self.etl))]
@@ -225,7 +255,11 @@ class GRASE(_UnpreparedTrain):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         period = 1000 / (self.delta_t_ms if is_traced(self) else float(self.delta_t_ms))
-        return T2, Parameter("B0", "Hz", typical=0.0, spread=period / 2, log=False, period=period)
+        b0 = Parameter("B0", "Hz", typical=0.0, spread=period / 2, log=False, period=period)
+        return T2, b0, *self.pulse_parameters
+
+    def longest_readout_ms(self) -> float:
+        return readout_within(self.delta_t_ms, REVERSAL_MS)
 
     def _last_echo_ms(self, xp: ModuleType) -> Array:
         return super()._last_echo_ms(xp) + xp.asarray(self.delta_t_ms)
@@ -234,9 +268,9 @@ class GRASE(_UnpreparedTrain):
         spacing = jnp.maximum(self.esp_ms, (2 + 1e-5) * self.delta_t_ms)
         return _Train.playable(eqx.tree_at(lambda model: model.esp_ms, self, spacing))
 
-    def signal(self, t2_ms: Array, b0_hz: Array) -> Complex[Array, " Q"]:
+    def signal(self, t2_ms: Array, b0_hz: Array, *pulse_values: Array) -> Complex[Array, " Q"]:
         phase = jnp.exp(2j * jnp.pi * b0_hz * self.delta_t_ms / 1000 * jnp.array([-1, 0, 1]))
-        return jnp.outer(self._train(self.t1_ms, t2_ms)[0], phase).ravel()
+        return jnp.outer(self._echoes(t2_ms, pulse_values), phase).ravel()
 
     def shots(self) -> list[Shot]:
         return [Shot(self.tr_ms, range(3 * self.etl))]

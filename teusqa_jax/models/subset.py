@@ -1,6 +1,8 @@
 """A model that keeps only some of another's contrasts."""
 
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -57,13 +59,19 @@ class Subset(SignalModel):
     def signal(self, *values: Array) -> Inexact[Array, " Q"]:
         return self.model.signal(*values)[np.array(self.kept)]
 
+    def with_pulses(self, **settings: object) -> Self:
+        return eqx.tree_at(lambda subset: subset.model, self, self.model.with_pulses(**settings))
+
+    def longest_readout_ms(self) -> float | None:
+        return self.model.longest_readout_ms()
+
+    def m0_per_proton_density(self, maps: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        return self.model.m0_per_proton_density(maps)
+
     def shots(self) -> list[Shot]:
         return [
-            Shot(
-                shot.tr_ms,
-                [self.kept.index(q) for q in shot.contrasts if q in self.kept],
-                shot.ti_ms,
-                shot.lines,
+            dataclasses.replace(
+                shot, contrasts=[self.kept.index(q) for q in shot.contrasts if q in self.kept]
             )
             for shot in self.model.shots()
             if any(q in self.kept for q in shot.contrasts)

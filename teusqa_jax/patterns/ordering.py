@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Real
 
 from ..checks import check_mask
 from ..errors import InputError
-from ..models.base import SignalModel
+from ..models.base import Shot, SignalModel
 from ..models.parameter import Scalar
 from ..models.timing import is_interleaved
 
@@ -17,7 +17,8 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     """The order in which a scanner plays a mask.
 
     Each line occurs once, or as often as its whole-number weight. From one echo to the next, lines are paired
-    so that the squared jumps in k-space are least.
+    so that the squared jumps in k-space are least. A block of several lines passes the centre of k-space at
+    its shot's `centre`.
 
     Args:
         model: The sequence.
@@ -36,12 +37,15 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     shots, rows = model.shots(), []
     for kind, shot in enumerate(shots):
         lines = [np.repeat(np.argwhere(counts[q]), counts[q][counts[q] > 0], axis=0) for q in shot.contrasts]
-        position = max(lines, key=len).copy()
+        position = _by_place(max(lines, key=len), shot, counts.shape[1:])
+        repetitions = max(1, -(-len(position) // shot.lines))
         for echo, (q, targets) in enumerate(zip(shot.contrasts, lines, strict=True)):
             trains, chosen = _pair_up(position, targets)
             position[trains] = targets[chosen]
-            # A shot that reads several lines of each contrast plays so many neighbouring trains at once.
-            repetition, place = np.divmod(trains, shot.lines)
+            # A shot that reads several lines of each contrast plays so many trains at once.
+            place, repetition = np.divmod(
+                trains + _unused_places(shot, len(position)) * repetitions, repetitions
+            )
             constant = np.ones(len(trains), int)
             rows.append(
                 np.column_stack(
@@ -66,6 +70,33 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
         "tr_ms": per_shot([shot.tr_ms for shot in shots]),
     }
     return {name: column[order] for name, column in columns.items()}
+
+
+def _centre_of(shot: Shot) -> int:
+    return shot.lines // 2 if shot.centre is None else shot.centre
+
+
+def _unused_places(shot: Shot, lines: int) -> int:
+    """Where the lines do not fill all places of a block, how many come before the first that reads."""
+    used = -(-lines // -(-lines // shot.lines)) if lines else 0
+    return _centre_of(shot) - _centre_of(shot) * used // shot.lines
+
+
+def _by_place(lines: np.ndarray, shot: Shot, plane: tuple[int, ...]) -> np.ndarray:
+    """In the order of their places in a block: inwards through a sector of k-space, and then outwards.
+
+    The signal thus changes smoothly over k-space, and its centre is read at the shot's `centre`.
+    """
+    if shot.lines == 1 or not len(lines):
+        return lines.copy()
+    k1, k2 = ((lines - np.array(plane) // 2) / plane).T
+    radius, repetitions = np.hypot(k1, k2), -(-len(lines) // shot.lines)
+    before = (_centre_of(shot) - _unused_places(shot, len(lines))) * repetitions
+    # The innermost line starts the way out.
+    by_angle = np.argsort(np.where(radius > radius.min(), np.arctan2(k1, k2), np.inf), kind="stable")
+    inwards = by_angle[: min(before, len(lines) - 1)]
+    radius[inwards] *= -1
+    return lines[np.argsort(radius, kind="stable")]
 
 
 def _pair_up(origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

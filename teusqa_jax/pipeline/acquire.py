@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..encoding.fourier import to_kspace
+from ..encoding.lines import line_numbers
 from ..numerics.randomness import Seed, host_generator
 from ..patterns.ordering import schedule
 from ..scan.scan import Scan
-from ..scan.simulation import simulate
+from ..scan.simulation import sampled_lines
 
 _NOISE_SAMPLES = 16384
 
@@ -29,10 +30,10 @@ def acquire(scan: Scan, key: Seed) -> Acquisition:
     theta = scan.theta.reshape(-1, *scan.theta.shape[-3:])
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])
     colouring = np.linalg.inv(scan.whitening)
+    played = line_numbers(scan.mask, (table["contrast"], table["k1"], table["k2"]))
     lines = np.zeros((len(theta), len(table["k1"]), len(colouring)), np.complex64)
     for row, voxels, sensitivities in zip(lines, theta, coils, strict=True):
-        kspace = np.asarray(simulate(scan.model, voxels, sensitivities, scan.mask))
-        row[:] = kspace[table["contrast"], :, table["k1"], table["k2"]] @ colouring.T
+        row[:] = sampled_lines(scan.model, voxels, sensitivities, scan.mask)[played] @ colouring.T
 
     def noise(count: int) -> np.ndarray:
         return scan.sigma * generator.standard_normal((count, 2 * len(colouring))).view(complex) @ colouring.T

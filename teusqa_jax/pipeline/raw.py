@@ -230,8 +230,3 @@ def samples_of(raw: RawData, index: int) -> tuple[Int[np.ndarray, "3 n"], Comple
     q, k1, _ = raw.lines[chosen].T
     positions = np.stack(np.broadcast_arrays(q, np.arange(raw.shape[0])[:, None], k1))
     return positions.reshape(3, -1), to_kspace(raw.store.columns(chosen)).reshape(-1, raw.channels)
-
-
-def most_samples(raw: RawData) -> int:
-    """How many `samples_of` gives for the fullest slice."""
-    return raw.shape[0] * int(np.bincount(raw.lines[:, 2]).max()) if raw.is_2d else len(raw.lines)

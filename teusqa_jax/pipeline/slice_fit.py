@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..checks import is_traced
 from ..encoding.base import Encoding
 from ..encoding.cartesian import CartesianEncoding, with_filling
+from ..encoding.lines import Lines
 from ..estimation.empty_voxels import holding_empty
 from ..estimation.espirit import espirit_bytes, estimate_coils
 from ..estimation.map_estimate import GAUSS_NEWTON, TOLERANCE, slice_bytes
@@ -23,19 +24,20 @@ from ..models.layout import TISSUE, Roles
 from ..models.linearisation import images_of
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
+from ..numerics.temporal_basis import SAMPLED_VOXELS
 from ..prediction.exact import exact_variance
 from ..prediction.region_means import variance_of_sums
 from ..prediction.sampled import drawn_variance, finish_draws, start_draws
+from ..prediction.slice_systems import sufficient_rank
 from ..prediction.system import PosteriorSystem
 from ..progress import progress
 from ..report import Record
 from ..scan.prior import Prior
-from ..scan.simulation import simulate
 from .raw import RawData
 
 # SD maps from draws are for the eye: single voxels are then uncertain by several percent.
 _SD_DRAWS = 8
-_SD_RANK = 16
+_SD_RANK_ERROR = 0.2
 _SD_TOLERANCE = 1e-2
 _SD_STEPS = 400
 # With fewer samples to spare than this share, the residual says nothing about the noise.
@@ -50,21 +52,21 @@ class SliceData(NamedTuple):
     """What differs from slice to slice.
 
     Attributes:
-        positions: The contrast and position of each sample. Contrast Q serves only for calibration.
-        samples: Whitened, and divided by how often their position was read. Zeros pad them to one length.
+        lines: Whitened, and averaged where a position was read again. Contrast Q serves only for calibration.
         coils: None if they are to be estimated.
         prior: None for the default one.
         known: theta's value for each known parameter, by its index.
+        known_sd: The same for the SD of those that are uncertain.
         filled: The part of k-space that is filled with zeros, if any.
         region: Each voxel's index among the regions, or −1; None without regions.
     """
 
-    positions: Int[np.ndarray, "3 n"]
-    samples: Complex[np.ndarray, "n C"]
+    lines: Lines
     mask: Float[np.ndarray, "Q N1 N2"]
     coils: Complex[np.ndarray, "C N1 N2"] | None
     prior: Prior | None
     known: dict[int, Float[np.ndarray, "..."]]
+    known_sd: dict[int, float]
     filled: Bool[np.ndarray, "N1 N2"] | None
     region: Int[np.ndarray, "N1 N2"] | None
 
@@ -78,6 +80,7 @@ class SliceMethod:
         tile: The mask's period, if it is small enough for exact SDs.
         known: The names of the known parameters.
         regions: How many there are.
+        rank: The temporal directions that draws and regions need.
     """
 
     calibration: tuple[int, tuple[int, int]] | None
@@ -86,6 +89,7 @@ class SliceMethod:
     estimator: str
     known: frozenset[str]
     regions: int
+    rank: int
 
 
 class SliceFit(eqx.Module):
@@ -117,6 +121,15 @@ class SliceFit(eqx.Module):
     region_variance: Float[Array, "regions reported"]
 
 
+def rank_for(model: SignalModel, mask: np.ndarray) -> int:
+    """Enough temporal directions for SD maps, for any tissue within one SD of the default prior."""
+    prior = Prior.default(model, 1.0)
+    spread = np.random.default_rng(0).uniform(-1, 1, (SAMPLED_VOXELS, len(model.names)))
+    return sufficient_rank(
+        model, np.asarray(prior.mean) + np.sqrt(prior.variance) * spread, mask, _SD_RANK_ERROR
+    )
+
+
 def fit_bytes(contrasts: int, channels: int, plane: tuple[int, int], method: SliceMethod) -> int:
     """About the memory that `fit_slice` takes."""
     coil_maps = 0 if method.calibration is None else espirit_bytes(channels, plane)
@@ -141,7 +154,7 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
 
 
 def _is_usable(data: SliceData) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(jnp.abs(data.samples) ** 2)) & jnp.any(data.mask > 0)
+    return jnp.all(jnp.isfinite(jnp.abs(data.lines.values) ** 2)) & jnp.any(data.mask > 0)
 
 
 @compiled
@@ -149,43 +162,45 @@ def _prepared(
     data: SliceData, model: SignalModel, sigma: Float[Array, ""], method: SliceMethod
 ) -> tuple[SliceInput, Float[Array, "Q N1 N2"]]:
     """The fit's input, and its mask."""
-    mask, (q, k1, k2) = jnp.asarray(data.mask), data.positions
-    with_reference = jnp.zeros((len(mask) + 1, data.samples.shape[1], *mask.shape[1:]), complex)
+    mask = jnp.asarray(data.mask)
     # A bad slice is solved as an empty one, which ends at once and holds up no other.
-    with_reference = with_reference.at[q, :, k1, k2].add(jnp.where(_is_usable(data), data.samples, 0))
-    kspace = with_reference[:-1]
+    with_reference = Lines(data.lines.at, jnp.where(_is_usable(data), data.lines.values, 0).astype(complex))
+    kspace = jax.tree.map(lambda array: array[:-1], with_reference)
     if method.calibration is None:
         coils = jnp.asarray(data.coils, complex)
     else:
         contrast, centre = method.calibration
-        coils = estimate_coils(with_reference[contrast], centre, sigma=sigma)
+        coils = estimate_coils(with_reference.zero_filled(contrast, mask.shape[1:]), centre, sigma=sigma)
     prior = prior_from_data(model, kspace, coils, mask) if data.prior is None else data.prior
-    return SliceInput(kspace, coils, prior.holding(data.known), None), with_filling(mask, data.filled)
+    return SliceInput(kspace, coils, prior.holding(data.known, data.known_sd), None), with_filling(
+        mask, data.filled
+    )
 
 
 def _with_sds(
     item: tuple[SliceData, SliceInput, Reconstruction], model: SignalModel, sigma: Array, method: SliceMethod
 ) -> SliceFit:
     data, (kspace, coils, prior, _), found = item
-    assert prior is not None
+    assert prior is not None and isinstance(kspace, Lines)
     mask, filled = jnp.asarray(data.mask), None if data.filled is None else jnp.asarray(data.filled)
     held = jnp.zeros(mask.shape[1:], bool) if found.held is None else found.held
     encoding = CartesianEncoding(coils, mask, sigma, filled)
     used_prior = holding_empty(model, prior, found.held)
-    variance = _variance(model, found.theta, encoding, used_prior, method.tile)
+    variance = _variance(model, found.theta, encoding, used_prior, method)
     variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
     region_variance = jnp.zeros((0, 0))
     if data.region is not None:
-        system = PosteriorSystem(model, found.theta, encoding, used_prior, _SD_RANK)
+        system = PosteriorSystem(model, found.theta, encoding, used_prior, method.rank)
         roles = Roles.of(model.parameters, method.known)
         region_variance = variance_of_sums(
             system, roles, found.theta, jnp.where(held, -1, data.region), method.regions
         )
     usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
-    signal_power = jnp.moveaxis(jnp.abs(images_of(model, found.theta)) ** 2, 0, -1)
+    images = images_of(model, found.theta)
+    signal_power = jnp.moveaxis(jnp.abs(images) ** 2, 0, -1)
     density, sensitivity = jnp.mean(mask, (1, 2)), jnp.sum(jnp.abs(coils) ** 2, 0)
-    residual = kspace - simulate(model, found.theta, coils, mask)
+    residual = Lines(kspace.at, kspace.values - sigma * encoding.lines_of(images, kspace.at).values)
     determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
     return SliceFit(
         theta=jnp.where(usable, found.theta, jnp.nan),
@@ -194,9 +209,9 @@ def _with_sds(
         iterations=found.iterations,
         peak_signal=jnp.sqrt(jnp.max(signal_power * (density > 0), -1)),
         snr=jnp.sqrt(signal_power @ density * sensitivity) / sigma,
-        residual_power=jnp.sum(mask[:, None] * jnp.abs(residual) ** 2, 1),
+        residual_power=mask * residual.power(encoding.plane),
         contrast_power=jnp.tensordot(sensitivity, signal_power, 2),
-        data_power=jnp.sum(mask[:, None] * jnp.abs(kspace) ** 2),
+        data_power=jnp.sum(mask * kspace.power(encoding.plane)),
         # The zeros determine their share of the unknowns.
         unknowns=jnp.sum(jnp.clip(determined, 0, 1)) * (1 if filled is None else jnp.mean(~filled)),
         held=held,
@@ -209,11 +224,11 @@ def _variance(
     theta: Array,
     encoding: Encoding,
     prior: Prior,
-    tile: tuple[int, int] | None,
+    method: SliceMethod,
 ) -> Float[Array, "N1 N2 P"]:
-    if tile is not None:
-        return exact_variance(model, theta, encoding, prior, tile)
-    system = PosteriorSystem(model, theta, encoding, prior, _SD_RANK)
+    if method.tile is not None:
+        return exact_variance(model, theta, encoding, prior, method.tile)
+    system = PosteriorSystem(model, theta, encoding, prior, method.rank)
     starts = start_draws(system, theta, jax.random.key(0), _SD_DRAWS, with_bias=False)
     solves = system.solve_in_turn(starts, _SD_TOLERANCE, _SD_STEPS)
     draws = finish_draws(system, theta, starts, solves, _SD_TOLERANCE)

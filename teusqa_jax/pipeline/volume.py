@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_count, shape_text
+from ..encoding.lines import as_lines, line_numbers, line_positions
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE
 from ..estimation.precision import Measured, suit_float32
 from ..models.base import SignalModel
 from ..models.layout import Roles
+from ..models.pulses import with_parameters
 from ..models.timing import scan_time
 from ..numerics.jobs import run_jobs
 from ..numerics.single_precision import call_in_single_precision
@@ -23,11 +25,11 @@ from ..progress import Progress, progress
 from ..report import Record, issue_warnings
 from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint, rounded
-from ..scan.prior import Prior, check_prior, known_values
+from ..scan.prior import Prior, check_prior, known_sds, known_values
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
-from .raw import RawData, most_samples, samples_of
-from .slice_fit import SliceData, SliceFit, SliceMethod, fit_bytes, fit_slice, slice_record
+from .raw import RawData, samples_of
+from .slice_fit import SliceData, SliceFit, SliceMethod, fit_bytes, fit_slice, rank_for, slice_record
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
 
 # σ from the residual has settled when a fit that assumes it gives it back this closely.
@@ -55,6 +57,7 @@ def reconstruct_volume(
     known: Mapping[str, ArrayLike] | None = None,
     estimator: str | None = None,
     roi: ArrayLike | None = None,
+    known_sd: Mapping[str, float] | None = None,
 ) -> Volume:
     """Turn raw data into maps with their SDs, slice by slice and over all devices.
 
@@ -80,6 +83,7 @@ def reconstruct_volume(
             lines; "map" is the paper's. By default that of the slices in `finished`, and else "tissue".
         roi: Whole numbers that label regions, (readout, N1, N2 or slice). The result then has each one's mean
             with its SD.
+        known_sd: How uncertain some of the `known` values are, as in `Scan`.
 
     Returns:
         The maps, their SDs and the tissue mask.
@@ -97,9 +101,11 @@ def reconstruct_volume(
             "Check the protocol, and the counters (--counters) or axes (--axes) that are read as contrasts."
         )
     require_count("max_iterations", max_iterations, 0)
+    model = with_parameters(model, known)
     if prior is not None:
         check_prior(model, prior, raw.shape)
     roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
+    held_sd = known_sds(model, known, known_sd)
     mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
     coils, notes = (None, []) if coils is None else given_coils(raw, np.asarray(coils))
     if coils is None and len(mixing) == 1:
@@ -116,12 +122,13 @@ def reconstruct_volume(
     masks_and_filling = itertools.chain(masks, [] if filled is None else [filled[None]])
     tile = exact_tile(masks_and_filling, len(model.names), None, BREAK_EVEN_FOR_MAPS)
     calibration = calibration_source(raw) if coils is None else None
-    method = SliceMethod(calibration, tile, max_iterations, estimator, roles.known, len(labels))
+    rank = rank_for(model, raw.weights(raw.slices // 2)[:-1]) if tile is None or labels else 0
+    method = SliceMethod(calibration, tile, max_iterations, estimator, roles.known, len(labels), rank)
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
     # What release 0.1 could do keeps the fingerprint that it had.
-    since = held, None if estimator == MAP_ESTIMATOR else estimator, region
+    since = held, None if estimator == MAP_ESTIMATOR else estimator, region, held_sd
     settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
     identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
     if any(record["fingerprint"] != identity for record in finished.values()):
@@ -131,10 +138,12 @@ def reconstruct_volume(
         )
 
     probed = set(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int).tolist())
-    length = most_samples(raw)
+    length = max(
+        np.count_nonzero(raw.weights(i), (1, 2)).max() for i in range(raw.slices if raw.is_2d else 1)
+    )
 
     def data_of(index: int) -> SliceData:
-        return _slice_data(raw, index, length, mixing, coils, prior, held, filled, region)
+        return _slice_data(raw, index, length, mixing, coils, prior, (held, held_sd), filled, region)
 
     def solve(indices: list[int], sigma: float) -> Iterator[tuple[int, Record]]:
         measured = (_measured(data_of(index)) for index in probed)
@@ -209,7 +218,7 @@ def _slice_data(
     mixing: Complex[np.ndarray, "V C"],
     coils: ArrayLike | None,
     prior: Prior | None,
-    held: dict[int, np.ndarray],
+    known: tuple[dict[int, np.ndarray], dict[int, float]],
     filled: np.ndarray | None,
     region: np.ndarray | None,
 ) -> SliceData:
@@ -217,28 +226,25 @@ def _slice_data(
         return maps.take(index, raw.slice_axis)
 
     (positions, samples), weights = samples_of(raw, index), raw.weights(index)
-    padding = 0, length - len(samples)
+    means = np.zeros((np.count_nonzero(weights), len(mixing)), np.complex64)
+    np.add.at(means, line_numbers(weights, tuple(positions)), samples @ mixing.T / weights[*positions, None])
     return SliceData(
-        positions=np.pad(positions, ((0, 0), padding)),
-        samples=np.pad(
-            (samples @ mixing.T / weights[*positions, None]).astype(np.complex64), (padding, (0, 0))
-        ),
+        lines=as_lines(line_positions(weights, length), weights[0].size, means),
         mask=weights[:-1],
         coils=None
         if coils is None
         else np.moveaxis(of_slice(np.moveaxis(np.asarray(coils), 1, -1)) @ mixing.T, -1, 0),
         prior=None if prior is None else prior.select(of_slice),
-        known={entry: of_slice(values) if values.ndim else values for entry, values in held.items()},
+        known={entry: of_slice(values) if values.ndim else values for entry, values in known[0].items()},
+        known_sd=known[1],
         filled=filled,
         region=None if region is None else of_slice(region),
     )
 
 
 def _measured(data: SliceData) -> Measured:
-    imaging = data.positions[0] < len(data.mask)
-    samples, weights = np.nan_to_num(data.samples[imaging]), data.mask[*data.positions[:, imaging]]
-    # A position that was read n times has n samples here, each an n-th of their mean.
-    return samples, weights**2, data.coils
+    at, values = (np.asarray(array)[:-1] for array in data.lines)
+    return np.nan_to_num(values[at < data.mask[0].size]), data.mask[data.mask > 0], data.coils
 
 
 def _fit_for_sigma(

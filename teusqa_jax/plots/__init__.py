@@ -1,16 +1,19 @@
 """Figures. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
 from .curves import discrepancy_curves, eta_curves, ratio_boxes
+from .errors import error_budget, sequence_bars
 from .images import cv_map, parameter_map, three_planes
 from .masks import pattern_density, pattern_pies
 
 __all__ = [
     "cv_map",
     "discrepancy_curves",
+    "error_budget",
     "eta_curves",
     "parameter_map",
     "pattern_density",
     "pattern_pies",
     "ratio_boxes",
+    "sequence_bars",
     "three_planes",
 ]

@@ -1,6 +1,7 @@
 """A scan in, η out."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -10,8 +11,10 @@ from ..errors import Caveat, InputError, Status
 from ..numerics.randomness import Seed
 from ..report import issue_warnings, percent
 from ..scan.estimators import TISSUE_ESTIMATOR
+from ..scan.mismatch import Mismatch, true_scans
 from ..scan.prior import PRIOR_SHARE
 from ..scan.scan import Scan
+from .budget import error_budget
 from .draw_tally import interval_factor
 from .evaluation_result import Evaluation
 from .full_size import check_at_full_size, full_size_notes, sampled_slices
@@ -30,6 +33,7 @@ def evaluate(
     draws: int = ROUND_DRAWS,
     key: Seed = 0,
     estimator: str = TISSUE_ESTIMATOR,
+    mismatch: Mismatch | None = None,
 ) -> Evaluation:
     """Predict how precise a scan's maps will be, per second of scan time.
 
@@ -50,6 +54,10 @@ def evaluate(
         estimator: "tissue" fills k-space beyond the outermost lines with zeros, as scanners do. "map", the
             paper's, tries to recover it, at a high cost in noise. For a mask that reaches all of k-space they
             are the same.
+        mismatch: Ways in which the truth differs from what the fit assumes, each taken on its own. The result
+            then has their systematic errors. By name, it gives the true value or map of "B1", "inversion" or
+            a known parameter, or a list of such values; the true value of a setting, such as
+            "time_bandwidth"; or, under any name, the true model.
 
     Returns:
         η, the CVs and their maps. Print it for a table.
@@ -57,7 +65,7 @@ def evaluate(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    problem = problem_on(scan, grid, method, estimator)
+    truths, problem = true_scans(scan, mismatch), problem_on(scan, grid, method, estimator)
     result = evaluate_problem(problem, tolerance, draws, key)
     if problem.grid == scan.plane:
         result = dataclasses.replace(result, _for_regions=problem)
@@ -65,8 +73,18 @@ def evaluate(
         result = checked(result, tolerance, key)
     else:
         result = dataclasses.replace(result, warnings=(*result.warnings, *_shear_notes(scan)))
+    result = with_budget(result, truths)
     issue_warnings(result)
     return result
+
+
+def with_budget(result: Evaluation, truths: Mapping[str, Scan]) -> Evaluation:
+    """With the systematic errors for these true scans, at full size unless a small grid was asked for."""
+    if not truths:
+        return result
+    noise = result.full_size or vars(result)
+    budget = error_budget(result._for_regions or result._problem, truths, noise["cv"] | noise["sd"])
+    return dataclasses.replace(result, warnings=(*result.warnings, *budget.warnings), _budget=budget)
 
 
 def checked(small: Evaluation, tolerance: float, key: Seed = 0) -> Evaluation:
@@ -131,7 +149,11 @@ def summarise(problem: Problem, solution: Solution) -> Evaluation:
 def _tissue_notes(scan: Scan) -> list[str]:
     notes = []
     if missing := [p.name for p in scan.model.parameters if p.name not in scan.tissue.maps]:
-        notes.append(f"The tissue has no map of {', '.join(missing)}, so the prior mean is used everywhere.")
+        maps = scan.model.to_maps(scan.theta)
+        values = ", ".join(f"{np.mean(maps[name]):.4g}" for name in missing)
+        notes.append(
+            f"The tissue has no map of {', '.join(missing)}, so the prior mean is used everywhere: {values}."
+        )
     t1, t2 = (scan.tissue.maps.get(name) for name in ("T1", "T2"))
     if t1 is not None and t2 is not None and np.mean(t2[scan.roi] >= t1[scan.roi]) > 0.5:
         notes.append("T2 is not below T1 in most of the ROI. Check that the two maps are not mixed up.")

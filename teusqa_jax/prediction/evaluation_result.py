@@ -12,6 +12,7 @@ from ..patterns.extent import resolution, resolution_lines
 from ..patterns.uniformity import discrepancy
 from ..report import Record, Report, Table, duration, percent
 from ..scan.scan import Scan
+from .budget import Budget, as_stated, budget_table, mean_errors
 from .exact import EstimatorStatistics
 from .problem import Problem
 from .region_means import Regions, region_tables
@@ -68,6 +69,32 @@ class Evaluation(Report):
     _problem: Problem
     _check: Record | None = None
     _for_regions: Problem | None = None
+    _budget: Budget | None = None
+
+    @property
+    def mismatch(self) -> dict[str, dict[str, float]]:
+        """By mismatch and parameter, the signed mean error: relative if there is a CV, else in the unit."""
+        return mean_errors(self.budget)
+
+    @property
+    def budget(self) -> dict[str, dict[str, Record]]:
+        """By mismatch and parameter, the whole error, in the units of `mismatch`.
+
+        Its keys are the "mean" and the "rms" of the systematic error over the ROI; "mean_without_aliasing";
+        "aliasing", the RMS of what undersampling adds; the "noise"; and the "total" of "rms" and "noise".
+        """
+        return self._budget.errors if self._budget else {}
+
+    @property
+    def error_maps(self) -> dict[str, dict[str, np.ndarray]]:
+        """By mismatch and parameter, the systematic error of each voxel, (slices, N1, N2).
+
+        Of a volume they hold the slices of the check at full size, unless the grid is "full".
+        """
+        return {
+            label: {p.name: as_stated(p, error[..., i]) for i, p in self.scan.roles.reported}
+            for label, error in (self._budget.maps if self._budget else {}).items()
+        }
 
     @property
     def full_size(self) -> Record | None:
@@ -151,6 +178,8 @@ class Evaluation(Report):
             "full_size": self.full_size,
             "regions": self.regions,
             "resolution": self.resolution,
+            "mismatch": self.mismatch,
+            "budget": self.budget,
         }
 
     def _heading(self) -> list[str]:
@@ -189,6 +218,7 @@ class Evaluation(Report):
         return [
             *self._check_tables(reported),
             rows,
+            *budget_table(self.budget, reported),
             *region_tables(self.regions, {p.name: p.unit for p in reported}, "true"),
         ]
 
@@ -211,4 +241,4 @@ def eta_text(figures: Record, name: str) -> str | float | None:
 
 def error_text(parameter: Parameter, value: float) -> str | None:
     """An SD or a bias in theta's units, for a table."""
-    return percent(value) if parameter.log else f"{value:.3g} {parameter.unit}"
+    return percent(value) if parameter.log else f"{value:.3g} {parameter.unit}".rstrip()

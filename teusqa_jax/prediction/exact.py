@@ -79,7 +79,7 @@ class Block(eqx.Module):
         assert self.prior is not None
         count, scale = self.scale.shape[1], self.scale.ravel()
         # In the scaled unknowns, Γ⁻¹ = roots·rootsᵀ in each voxel.
-        roots = self.scale[:, :, None] * self.prior.root
+        roots = self.scale[:, :, None] * self.prior.belief().root
         pull = (scale * self.prior.apply(self.prior.mean - self.theta).ravel()).astype(scale.dtype)
         if self.filled is not None:
             # The zeros pull the signal's finest detail to zero, which is the blur.

@@ -67,7 +67,8 @@ def problem_on(
     """`scan` on `grid`. `evaluate` describes the options."""
     filled = zero_filled(scan.mask, estimator, scan.pattern)
     if grid is None:
-        grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform else "full"
+        has_lines = np.mean(scan.mask) * np.prod(DEFAULT_GRID) >= 1
+        grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform and has_lines else "full"
     size, tile = _size_and_tile(scan, filled, grid, method)
     voxel_axes = (len(scan.tissue.shape) - 2, len(scan.tissue.shape) - 1)
 

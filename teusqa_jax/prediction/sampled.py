@@ -84,6 +84,9 @@ def start_draws(
     def prior_noise(key: PRNGKeyArray) -> Array:
         return prior.colour(white(key).T).T
 
+    def belief_noise(key: PRNGKeyArray) -> Array:
+        return prior.belief().colour(white(key).T).T
+
     def noise_of(part: int, key: PRNGKeyArray) -> Array:
         return parts[part].from_images(sources[part](jax.random.fold_in(key, 0)))
 
@@ -91,7 +94,7 @@ def start_draws(
         """Its solve takes no step."""
         return jnp.zeros(voxels.T.shape, jnp.float32)
 
-    makers = [probe, *((pull, prior_noise) if with_bias else (nothing, nothing))]
+    makers = [probe, *((pull, belief_noise) if with_bias else (nothing, nothing))]
     makers += [lambda key: prior_noise(key) + noise_of(0, key), lambda key: noise_of(1, key)][: len(parts)]
     kinds = np.repeat(np.arange(len(makers)), [1] * _FIRST_DRAW + [draws] * len(parts))
     # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
@@ -116,7 +119,7 @@ def finish_draws(
     solutions, own = solves.solution, system.block_covariance
     without_aliasing = jax.vmap(system.without_aliasing)(starts.residual)
     # As for the variance: the part without aliasing is known, and the draw supplies the rest.
-    expected = jnp.sum(jnp.einsum("ijn,njk->ikn", own, system.prior.root) ** 2, 1)
+    expected = jnp.sum(jnp.einsum("ijn,njk->ikn", own, system.prior.belief().root) ** 2, 1)
     from_prior = expected + solutions[_PRIOR_NOISE] ** 2 - without_aliasing[_PRIOR_NOISE] ** 2
     c, delta = without_aliasing[_FIRST_DRAW:], (solutions - without_aliasing)[_FIRST_DRAW:]
     unaliased, aliasing = jnp.diagonal(own).T, delta**2

@@ -34,7 +34,7 @@ _LEADERS = 2
 def slice_systems(problem: Problem, indices: Sequence[int], tolerance: float) -> Iterator[PosteriorSystem]:
     """Those of these slices, on a temporal basis that suits `tolerance`, the error allowed in η."""
     scan = problem.scan
-    rank = _sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
+    rank = sufficient_rank(scan.model, problem.theta, problem.mask, tolerance)
     systems = run_jobs(
         _system,
         ((problem.theta[i], problem.coils[i], problem.prior_of(i)) for i in indices),
@@ -89,7 +89,7 @@ def _expected_steps(solve: Iterate, tolerance: float) -> int:
     return math.ceil(int(solve.steps) / np.clip(np.nan_to_num(share), 0.01, 1))
 
 
-def _sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
+def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
     """Enough temporal directions for what they miss to stay far below `tolerance`."""
     voxels = theta.reshape(-1, theta.shape[-1])
     sample = voxels[np.random.default_rng(0).integers(len(voxels), size=SAMPLED_VOXELS)]

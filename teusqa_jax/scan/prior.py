@@ -1,13 +1,20 @@
 """The Gaussian prior on theta, which may be the same in every voxel or differ between them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import is_traced, namespace, require_finite, require_positive_definite, shape_text
+from ..checks import (
+    is_traced,
+    namespace,
+    require_finite,
+    require_positive,
+    require_positive_definite,
+    shape_text,
+)
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import entries
@@ -30,6 +37,8 @@ class Prior(eqx.Module):
     Args:
         mean: (P,) for all voxels, or ([FE,] N1, N2, P). It is in theta's units, so ln ms for T1 and T2.
         covariance: (P, P) for all voxels, or ([FE,] N1, N2, P, P); symmetric and positive definite.
+        measured: The entries of theta whose mean is a measurement with that variance, such as a B1 map. Their
+            error then counts as noise, and not as the prior's share.
 
     Raises:
         InputError: If the shapes do not agree, or a covariance is not positive definite.
@@ -37,8 +46,12 @@ class Prior(eqx.Module):
 
     mean: Float[Array, "... P"]
     covariance: Float[Array, "... P P"]
+    measured: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, mean: ArrayLike | list, covariance: ArrayLike | list) -> None:
+    def __init__(
+        self, mean: ArrayLike | list, covariance: ArrayLike | list, measured: Iterable[int] = ()
+    ) -> None:
+        self.measured = tuple(sorted(set(measured)))
         self.mean, self.covariance = jnp.asarray(mean, float), jnp.asarray(covariance, float)
 
     def __check_init__(self) -> None:
@@ -93,24 +106,29 @@ class Prior(eqx.Module):
         rows, columns = sd[..., :, None], sd[..., None, :]
         return on_matrices(block_inverse, self.covariance / columns / rows) / columns / rows
 
-    def holding(self, values: Mapping[int, Float[ArrayLike, "..."]]) -> "Prior":
+    def holding(
+        self, values: Mapping[int, Float[ArrayLike, "..."]], sds: Mapping[int, float] | None = None
+    ) -> "Prior":
         """A copy that holds some entries of theta at given values, so that they are no longer estimated.
 
         Args:
             values: By index in theta, and in its units: one value or a map for each. Where a map is NaN, the
                 entry keeps this prior.
+            sds: Likewise, the SD of those values that are uncertain.
 
         Returns:
             A prior for all voxels if that suffices, and otherwise one for each.
         """
-        xp = namespace(self, values)
+        xp, sds = namespace(self, values), sds or {}
         mean, covariance = xp.asarray(self.mean), xp.asarray(self.covariance)
         for index, value in values.items():
             held = ~xp.isnan(value)[..., None] & (np.arange(mean.shape[-1]) == index)
             mean = xp.where(held, xp.asarray(value)[..., None], mean)
             rows, columns = held[..., :, None], held[..., None, :]
-            covariance = xp.where(rows | columns, KNOWN_SD**2 * (rows & columns), covariance)
-        return Prior(mean, covariance)
+            covariance = xp.where(
+                rows | columns, max(sds.get(index, 0), KNOWN_SD) ** 2 * (rows & columns), covariance
+            )
+        return Prior(mean, covariance, (*self.measured, *sds))
 
     def select(self, choose: Callable[[np.ndarray], np.ndarray]) -> "Prior":
         """The prior of some of the voxels, on the host.
@@ -176,3 +194,21 @@ def known_values(
         if np.isnan(values[index]).all():
             raise InputError(f"The known {parameter.name} has no valid value. Give it in {parameter.unit}.")
     return values
+
+
+def known_sds(
+    model: SignalModel, known: Mapping[str, ArrayLike] | None, known_sd: Mapping[str, float] | None
+) -> dict[int, float]:
+    """The SDs of the known parameters that have one, by their index, for `Prior.holding`."""
+    sds = {}
+    for name, sd in (known_sd or {}).items():
+        if name not in (known or ()):
+            raise InputError(f"{name} has an SD, but is not known. Give its value or its map too (--known).")
+        require_positive(f"The SD of the known {name}", sd)
+        index, parameter = next(entry for entry in entries(model.parameters) if entry[1].name == name)
+        if np.ndim(sd) or (sd >= 1 and (parameter.log or not parameter.unit)):
+            raise InputError(
+                f"The SD of the known {name} is {sd}, but must be one fraction, such as 0.05 for 5%."
+            )
+        sds[index] = float(sd)
+    return sds

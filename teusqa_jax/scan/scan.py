@@ -11,9 +11,10 @@ from ..encoding.whitening import whitening_at_mean_sigma
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import Roles
+from ..models.pulses import PULSE_PARAMETERS, with_parameters
 from ..patterns.recipe import Pattern
 from .coil_check import kspace_like_coils_notes
-from .prior import Prior, check_prior, known_values
+from .prior import Prior, check_prior, known_sds, known_values
 from .simulation import sigma_from_snr
 from .tissue import Tissue, clean_maps
 
@@ -37,7 +38,10 @@ class Scan:
             shape only, and is scaled so that the channels' mean variance matches.
         prior: By default `Prior.default(model, tissue.m0)`.
         known: A value or a map, in its unit, for each parameter that is known rather than estimated. It is
-            also taken for the truth. The other parameters gain by it.
+            also taken for the truth. The other parameters gain by it. A built-in model also takes "B1" and
+            "inversion".
+        known_sd: How uncertain some of those are in each voxel: as a fraction where the parameter has a CV,
+            and else in its unit. The other parameters pay for it.
 
     Attributes:
         theta: The true maps, ([FE,] N1, N2, P), with invalid values replaced by the prior mean.
@@ -63,17 +67,20 @@ class Scan:
         noise_covariance: Complex[ArrayLike, "C C"] | None = None,
         prior: Prior | None = None,
         known: Mapping[str, ArrayLike] | None = None,
+        known_sd: Mapping[str, float] | None = None,
     ) -> None:
         if snr is not None and sigma is not None:
             raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
         check_coils(coils, tissue.shape)
+        model = with_parameters(model, known)
         self.model, self.coils = model, np.asarray(coils, complex)
         self.roles = Roles.of(model.parameters, known)
         notes = [*kspace_like_coils_notes(self.coils), *_unused_map_notes(model, tissue, known or {})]
 
         prior = Prior.default(model, tissue.m0) if prior is None else prior
         check_prior(model, prior, tissue.shape)
-        self.prior = prior.holding(known_values(model, known, tissue.shape)) if known else prior
+        sds = known_sds(model, known, known_sd)
+        self.prior = prior.holding(known_values(model, known, tissue.shape), sds) if known else prior
         self.tissue = tissue.replace(**known) if known else tissue
         self.theta, self.roi, self.invalid = clean_maps(model, self.tissue, self.prior)
         self._set_pattern(Pattern() if pattern is None else pattern)
@@ -143,6 +150,7 @@ class Scan:
         """
         scan = copy.copy(self)
         if model is not None:
+            model = with_parameters(model, self.roles.known)
             if model.names != self.model.names:
                 raise InputError("The new model has other parameters. Make a new Scan for it.")
             scan.model, scan.roles = model, Roles.of(model.parameters, self.roles.known)
@@ -167,5 +175,7 @@ def _unused_map_notes(model: SignalModel, tissue: Tissue, known: Mapping[str, Ar
         notes.append(
             f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. Check "
             "the sequence, or leave the map out."
+            + " Or give it a role: known, estimated or a mismatch."
+            * any(map(PULSE_PARAMETERS.get, unused))
         )
     return notes

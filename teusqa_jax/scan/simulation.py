@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Real
 
 from ..checks import as_coils, as_kspace, as_mask, require_positive, shape_text
 from ..encoding.cartesian import CartesianEncoding
+from ..encoding.lines import line_positions
 from ..errors import InputError
 from ..models.base import SignalModel, as_theta
 from ..models.layout import M0, TISSUE
@@ -95,6 +96,23 @@ def simulate(
 @compiled
 def _simulate(model: SignalModel, theta: Array, coils: Array, mask: Array) -> Array:
     return _forward(images_of(model, theta), coils, mask)
+
+
+def sampled_lines(
+    model: SignalModel,
+    theta: Float[np.ndarray, "N1 N2 P"],
+    coils: Complex[np.ndarray, "C N1 N2"],
+    mask: np.ndarray,
+) -> Complex[np.ndarray, "lines C"]:
+    """`simulate` of one slice without its zeros, in the order of `np.nonzero(mask)`."""
+    at = line_positions(mask)
+    return np.asarray(_lines(model, theta, coils, at))[at < mask[0].size]
+
+
+@compiled
+def _lines(model: SignalModel, theta: Array, coils: Array, at: Array) -> ArrayLike:
+    everything = jnp.ones((1, *theta.shape[:2]))
+    return CartesianEncoding(coils, everything).lines_of(images_of(model, theta), at).values
 
 
 def add_noise(

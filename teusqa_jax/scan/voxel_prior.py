@@ -1,10 +1,12 @@
 """A prior as the solvers use it: with values for every voxel, and only ever applied to something."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..models.layout import M0
@@ -18,12 +20,14 @@ class VoxelPrior(eqx.Module):
     Attributes:
         sd: The roots of Γ's diagonal.
         root: A lower-triangular R with Γ⁻¹ = R·Rᵀ.
+        measured: As in `Prior`.
     """
 
     mean: Float[Array, "*voxels P"]
     sd: Float[Array, "*voxels P"]
     precision: Float[Array, "*voxels P P"]
     root: Float[Array, "*voxels P P"]
+    measured: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, prior: Prior, space: tuple[int, ...]) -> "VoxelPrior":
@@ -34,6 +38,7 @@ class VoxelPrior(eqx.Module):
             sd=jnp.broadcast_to(jnp.sqrt(prior.variance), (*space, count)),
             precision=jnp.broadcast_to(precision, (*space, count, count)),
             root=jnp.broadcast_to(on_matrices(block_cholesky, precision), (*space, count, count)),
+            measured=prior.measured,
         )
 
     def rearranged(self, arrange: Callable[[Array], Array]) -> "VoxelPrior":
@@ -55,6 +60,17 @@ class VoxelPrior(eqx.Module):
         """Which entries of theta are known rather than estimated."""
         # M0 is never known, but may be on any scale.
         return (self.sd < 2 * KNOWN_SD).at[:, M0].set(False)
+
+    @property
+    def is_given(self) -> Bool[Array, "N P"]:
+        """Which entries are known, exactly or with an SD."""
+        return self.is_held | np.isin(np.arange(self.mean.shape[-1]), self.measured)
+
+    def belief(self) -> "VoxelPrior":
+        """With a `root` that leaves out what was measured: it is that of the prior's own share."""
+        return dataclasses.replace(
+            self, root=self.root * ~np.isin(np.arange(self.mean.shape[-1]), self.measured)
+        )
 
     @property
     def blocks(self) -> Float[Array, "P P N"]:

@@ -11,6 +11,7 @@ from ..checks import require_count, shape_text
 from ..encoding.fourier import to_kspace
 from ..errors import InputError
 from ..models.linearisation import images_of
+from ..models.pulses import PULSE_PARAMETERS
 from ..numerics.programs import compiled
 from ..patterns.regions import centre_slices
 from ..scan.scan import Scan
@@ -42,27 +43,31 @@ def finer_maps(scan: Scan, finer: int | Tissue) -> Float[np.ndarray, "*FE M1 M2 
             "Give the same slices and field of view, with at least as many voxels along both phase axes."
         )
     require_finer_size(scan, plane)
-    needed = set(scan.tissue.maps) & set(scan.model.names) - scan.roles.known
+    own = set(scan.tissue.maps) & set(scan.model.names)
+    # What is known, and how the pulses act, need no finer map.
+    coarse_maps = scan.roles.known | (own & set(PULSE_PARAMETERS) - set(finer.maps))
+    needed = own - coarse_maps
     if missing := sorted(needed - set(finer.maps)):
         raise InputError(f"The finer tissue has no map of {' or '.join(missing)}. Give it the scan's maps.")
     rows, columns = (np.arange(fine) * coarse // fine for fine, coarse in zip(plane, scan.plane, strict=True))
-    known = {name: scan.tissue.maps[name][..., rows[:, None], columns] for name in scan.roles.known}
+    known = {name: scan.tissue.maps[name][..., rows[:, None], columns] for name in coarse_maps}
     return clean_maps(scan.model, finer.replace(**known), scan.prior.pooled())[0]
 
 
-def kspace_from_finer(
+def lines_from_finer(
     scan: Scan, theta: Float[np.ndarray, "M1 M2 P"], coils: Complex[np.ndarray, "C N1 N2"]
-) -> Complex[np.ndarray, "Q C N1 N2"]:
-    """The fully sampled, noise-free k-space of one slice on the scan's matrix."""
+) -> Complex[np.ndarray, "lines C"]:
+    """The noise-free samples of one slice, in the order of `np.nonzero(scan.mask)`."""
     plane = theta.shape[0], theta.shape[1]
     fine_coils = np.moveaxis(_interpolated(coils, plane), 0, -1)
     centre = centre_slices(plane, scan.plane)
     first, second = (_origin_shift(*sizes) for sizes in zip(plane, scan.plane, strict=True))
-    kspace = []
-    for image in np.asarray(_images_of(scan.model, theta)):
+    lines = []
+    for image, mask in zip(np.asarray(_images_of(scan.model, theta)), scan.mask, strict=True):
         along_first = to_kspace(image[..., None] * fine_coils)[centre[0]]
-        kspace.append(to_kspace(along_first.swapaxes(0, 1))[centre[1]].T * first[:, None] * second)
-    return np.array(kspace)
+        kspace = to_kspace(along_first.swapaxes(0, 1))[centre[1]].T * first[:, None] * second
+        lines.append(kspace[:, mask > 0].T)
+    return np.concatenate(lines)
 
 
 def _origin_shift(fine: int, coarse: int) -> Complex[np.ndarray, " coarse"]:

@@ -7,16 +7,18 @@ import numpy as np
 from jaxtyping import Float
 
 from ..checks import require_count, shape_text
-from ..errors import Caveat, Status
+from ..errors import Caveat, InputError, Status
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..numerics.randomness import Seed
-from ..prediction.evaluation import evaluate_problem
+from ..prediction.budget import as_stated, stated_text
+from ..prediction.evaluation import evaluate_problem, with_budget
 from ..prediction.evaluation_result import Evaluation, error_text
 from ..prediction.problem import Grid, problem_on
 from ..prediction.region_means import Regions, regions_of
 from ..prediction.solve import MAX_DRAWS
 from ..report import Record, Report, Table, issue_warnings, percent
 from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR
+from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue, downsample, has_signal
 from .finer_grid import finer_maps
@@ -81,9 +83,18 @@ class MonteCarlo(Report):
         """The "q25", "median" and "q75" of `ratios`."""
         return _quartiles(self.ratios)
 
+    @property
+    def mismatch(self) -> dict[str, dict[str, float]]:
+        """The measured counterpart of `predicted.mismatch`. It also holds the estimator's own bias."""
+        scan = self.predicted.scan
+        errors = {
+            p.name: float(as_stated(p, self.error[scan.roi][:, i]).mean()) for i, p in scan.roles.reported
+        }
+        return dict.fromkeys(self.predicted.mismatch, errors)
+
     def _numbers(self) -> Record:
         """The prediction's dictionary, with "ratio" and, under "measured", this result's own figures."""
-        names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias", "regions", "held_share")
+        names = ("eta", "eta_interval", "cv", "sd", "bias", "rms_bias", "regions", "held_share", "mismatch")
         return self.predicted.to_dict() | {
             "ratio": self.ratio,
             "estimator_ratio": _quartiles(self.estimator_ratios),
@@ -117,7 +128,12 @@ class MonteCarlo(Report):
             for name, sd in by_name.items():
                 predicted = None if np.isnan(sd["predicted"]) else sd["predicted"]
                 regions.append([label, name, predicted, sd["sd"], "{:.3g}–{:.3g}".format(*sd["interval"])])
-        return [rows, errors, regions] if regions[1:] else [rows, errors]
+        wrong: list[list[object]] = [["mismatch", "", "predicted error", "measured"]]
+        for case, measured in self.mismatch.items():
+            for _, p in self.predicted.scan.roles.reported:
+                both = self.predicted.mismatch[case][p.name], measured[p.name]
+                wrong.append([case, p.name, *(stated_text(p, value, "+") for value in both)])
+        return [rows, errors, *(table for table in (wrong, regions) if table[1:])]
 
 
 @np.errstate(invalid="ignore")
@@ -140,6 +156,7 @@ def monte_carlo(
     on_checkpoint: Callable[[Tally], None] | None = None,
     estimator: str | None = None,
     finer: int | Tissue | None = None,
+    mismatch: Mismatch | None = None,
 ) -> MonteCarlo:
     """Check a prediction: simulate the full-size scan many times, reconstruct each, and measure η.
 
@@ -162,6 +179,8 @@ def monte_carlo(
         finer: Simulate on a finer grid than the matrix, so that edges ring as real ones do: the same object
             as a `Tissue` with more voxels along the phase axes, or a factor by which each of the scan's
             voxels is split. Only the first also gives partial volume.
+        mismatch: One way in which the truth differs, as in `evaluate`. The runs are simulated with it, and
+            fitted without.
 
     Returns:
         The measured η and bias, and their ratios to the prediction. Print it for a table.
@@ -175,11 +194,17 @@ def monte_carlo(
     require_count("runs", runs, 2)
     estimator = estimator or (resume.estimator if resume else TISSUE_ESTIMATOR)
     problem = problem_on(scan, grid, estimator=estimator)
-    fine_truth = None if finer is None else finer_maps(scan, finer)
+    if len(truths := true_scans(scan, mismatch)) > 1:
+        raise InputError(
+            "Monte Carlo simulates one truth. Give one mismatch, or one model that has them all."
+        )
+    true_scan = next(iter(truths.values()), None)
+    fine_truth = None if finer is None else finer_maps(true_scan or scan, finer)
     # As many draws as runs keep the prediction's own scatter well below that of the measurement.
     predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
     if problem.grid == scan.plane:
         predicted = dataclasses.replace(predicted, _for_regions=problem)
+    predicted = with_budget(predicted, truths)
     tally = noisy_runs(
         scan,
         runs,
@@ -188,6 +213,7 @@ def monte_carlo(
         single_precision=single_precision,
         estimator=estimator,
         fine_truth=fine_truth,
+        true_scan=true_scan,
         resume=resume,
         on_checkpoint=on_checkpoint,
     )

@@ -5,31 +5,31 @@ import dataclasses
 import time
 from collections.abc import Callable
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..encoding.cartesian import with_filling
+from ..encoding.lines import as_lines, line_positions
 from ..errors import StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, reconstruct, slice_bytes
+from ..estimation.map_estimate import GAUSS_NEWTON, MAX_ITERATIONS, TOLERANCE, slice_bytes
+from ..estimation.passes import FitSettings, SliceInput, fit_maps
 from ..estimation.precision import suit_float32
 from ..estimation.reconstruction import Reconstruction
-from ..models.base import SignalModel, wrap_periodic
+from ..models.base import wrap_periodic
 from ..numerics.jobs import run_jobs
-from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
 from ..prediction.region_means import region_sums, regions_of
 from ..progress import progress
 from ..scan.estimators import MAP_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint
+from ..scan.mismatch import true_theta
 from ..scan.prior import Prior
 from ..scan.scan import Scan
-from ..scan.simulation import simulate
-from .finer_grid import kspace_from_finer
+from ..scan.simulation import sampled_lines
+from .finer_grid import lines_from_finer
 from .tally import Tally, add_in_place
 
-# The contrast and the k-space position of each line.
-Lines = tuple[Array, Array, Array]
 _CHECKPOINT_S = 1.0
 
 
@@ -46,24 +46,31 @@ def noisy_runs(
     single_precision: bool = False,
     estimator: str = MAP_ESTIMATOR,
     fine_truth: Float[np.ndarray, "*FE M1 M2 P"] | None = None,
+    true_scan: Scan | None = None,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> Tally:
     """Reconstruct `runs` noisy copies of each slice with some ROI. `monte_carlo` describes the arguments.
 
-    `fine_truth` is theta on a finer grid, to simulate from.
+    `fine_truth` is theta on a finer grid, to simulate from. `true_scan` is simulated in place of `scan`.
 
     Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
     The tally is thus the same however the work is batched, spread or interrupted.
     """
     model, chosen = scan.model, roi_slices(scan)
-    truth = scan.theta.reshape(-1, *scan.theta.shape[-3:])[chosen]
+    source = true_scan or scan
+    aim = true_theta(scan, true_scan) if true_scan else scan.theta
+    truth, simulated = (theta.reshape(-1, *theta.shape[-3:])[chosen] for theta in (aim, source.theta))
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])[chosen]
     seed, weights = int(host_generator(key).integers(2**63)), np.asarray(scan.mask, float)
     if fine_truth is not None:
         fine_truth = fine_truth.reshape(-1, *fine_truth.shape[-3:])[chosen]
     # What release 0.1 could do keeps the fingerprint that it had.
-    since = None if estimator == MAP_ESTIMATOR else estimator, fine_truth
+    since = (
+        None if estimator == MAP_ESTIMATOR else estimator,
+        fine_truth,
+        true_scan and (source.model, simulated),
+    )
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
     labels, region = regions_of(scan)
     region, total = region.reshape(-1, *scan.plane)[chosen], runs * len(chosen)
@@ -86,9 +93,9 @@ def noisy_runs(
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
     channels = coils.shape[1]
     clean = [
-        np.asarray(_sampled(model, truth[i], coils[i], weights, (q, k1, k2)))
+        sampled_lines(source.model, simulated[i], coils[i], weights)
         if fine_truth is None
-        else kspace_from_finer(scan, fine_truth[i], coils[i])[q, :, k1, k2]
+        else lines_from_finer(source, fine_truth[i], coils[i])
         for i in range(len(chosen))
     ]
     measured = ((samples, weights[q, k1, k2], own) for samples, own in zip(clean, coils, strict=True))
@@ -99,25 +106,19 @@ def noisy_runs(
     fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
     in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
 
-    def noisy_slice(run: int, index: int) -> tuple[np.ndarray, np.ndarray, Prior]:
-        noise = (
-            np.random.default_rng([seed, run, index]).standard_normal((len(q), 2 * channels)).view(complex)
-        )
-        return (
-            clean[index] + noise_sd * noise,
-            coils[index],
-            scan.prior.select(lambda maps: maps[chosen[index]] if scan.roi.ndim == 3 else maps),
-        )
+    at, stopping = line_positions(weights), (np.asarray(TOLERANCE), np.asarray(max_iterations))
+
+    def noisy_slice(run: int, index: int) -> SliceInput:
+        generator = np.random.default_rng([seed, run, index])
+        noise = generator.standard_normal((len(q), 2 * channels)).view(complex)
+        prior = scan.prior.select(lambda maps: maps[chosen[index]] if scan.roi.ndim == 3 else maps)
+        lines = as_lines(at, weights[0].size, clean[index] + noise_sd * noise)
+        return SliceInput(lines, coils[index], _measured_anew(prior, scan.plane, generator), None)
 
     results = run_jobs(
-        _one_run,
+        fit_maps,
         (noisy_slice(*divmod(job, len(chosen))) for job in range(tally.done, total)),
-        model,
-        (q, k1, k2),
-        fitted,
-        np.asarray(scan.sigma),
-        max_iterations,
-        estimator,
+        FitSettings(model, fitted, np.asarray(scan.sigma), *stopping, estimator, GAUSS_NEWTON),
         count=total,
         item_bytes=slice_bytes(len(weights), channels, scan.plane),
         single_precision=single_precision,
@@ -172,24 +173,14 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
     return saved
 
 
-@compiled
-def _sampled(model: SignalModel, theta: Array, coils: Array, mask: Array, lines: Lines) -> Array:
-    """The noise-free samples, (lines, C). Zero-filled k-space never leaves the device."""
-    q, k1, k2 = lines
-    return simulate(model, theta, coils, mask)[q, :, k1, k2]
-
-
-def _one_run(
-    item: tuple[Array, Array, Prior],
-    model: SignalModel,
-    lines: Lines,
-    mask: Array,
-    sigma: Array,
-    max_iterations: int,
-    estimator: str,
-) -> Reconstruction:
-    (samples, coils, prior), (q, k1, k2) = item, lines
-    kspace = jnp.zeros((len(mask), *coils.shape), samples.dtype).at[q, :, k1, k2].set(samples)
-    return reconstruct(
-        model, kspace, coils, mask, sigma, prior, max_iterations=max_iterations, estimator=estimator
+def _measured_anew(prior: Prior, plane: tuple[int, int], generator: np.random.Generator) -> Prior:
+    """With a new error in each voxel of the maps that are known only to some SD."""
+    if not prior.measured:
+        return prior
+    count = prior.mean.shape[-1]
+    sd = np.sqrt(prior.variance) * np.isin(np.arange(count), prior.measured)
+    return eqx.tree_at(
+        lambda same: same.mean,
+        prior,
+        np.asarray(prior.mean) + sd * generator.standard_normal((*plane, count)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...models.registry import PRESETS, Settings, model_from
 from ...pipeline.raw import Doubt
-from ..timings import agree, gradient_echo_doubts, is_evenly_spaced, listed
+from ..timings import agree, gradient_echo_doubts, is_evenly_spaced, is_gradient_echo, listed
 from .file import MrdFile
 from .header import PROTOCOL_PARAMETER, own_protocol
 
@@ -92,6 +92,9 @@ def protocol_of(timings: Timings, sizes: Sequence[int]) -> tuple[Settings, list[
     if timings == Timings():
         return {}, []
 
+    if gradient_echo := _gradient_echo(timings, contrasts):
+        return gradient_echo, []
+
     inversions, doubts = _inversions(timings, [size for size in sizes if size > 1])
     name = timings.sequence_type
     if name not in PRESETS:
@@ -109,6 +112,21 @@ def protocol_of(timings: Timings, sizes: Sequence[int]) -> tuple[Settings, list[
     angles, angle_doubts = _refocusing(timings.flips, etl)
     kind_doubts = gradient_echo_doubts(timings.sequence_type) or angle_doubts
     return settings | spacing | angles, [*doubts, *spacing_doubts, *kind_doubts]
+
+
+def _gradient_echo(timings: Timings, contrasts: int) -> Settings:
+    """The settings of a gradient-echo sequence, if the header names one and its lists fit the data."""
+    name = timings.sequence_type
+    stated = {"flip_deg": timings.flips, "tr_ms": timings.tr}
+    if name in ("look-locker", "mp2rage", "qalas"):
+        stated |= {"ti_ms": timings.ti, "esp_ms": timings.spacing}
+    elif name == "mrf":
+        stated |= {"ti_ms": timings.ti[:1], "etl": (contrasts,)}
+    elif name == "spgr" or (is_gradient_echo(name) and len(timings.te) * len(timings.flips) == contrasts):
+        name, stated = "spgr", stated | {"te_ms": timings.te}
+    else:
+        return {}
+    return {"sequence": name} | {key: list(v) if len(v) > 1 else v[0] for key, v in stated.items() if v}
 
 
 def _inversions(timings: Timings, sizes: list[int]) -> tuple[int, list[Doubt]]:

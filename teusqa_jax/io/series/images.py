@@ -13,8 +13,8 @@ from ..geometry import Geometry
 from ..maps import shared_geometry
 from ..stored import require_size
 from .pixels import Part, comparable, name_without_part, part_of, stored_numbers, to_radians
-from .protocol import Timing, timings_of
 from .sidecar import Sidecar, find_sidecar
+from .timing import Timing, timings_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,30 +7,18 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.base import SignalModel
+from ...models.fingerprinting import MRF
 from ...models.registry import NAME_KEYS, Settings, model_class, model_from, setting_names
 from ...models.simple import SpinEcho
 from ...models.spin_echo import FSE, IPFSE, MAX_ETL
 from ...models.subset import Subset
 from ..timings import agree, assumed_timings, gradient_echo_doubts, is_evenly_spaced, listed
+from .gradient_echo import CONTRAST_ORDER, GRADIENT_ECHOES, gradient_echo_settings, recognised
 from .sidecar import Sidecar
+from .timing import INSIST, Timing
 
 # The first echo of a fast train comes sooner than this. A later TE is an effective one, and no spacing.
 _LONGEST_SPACING_MS = 20
-_INSIST = "To use the options and the files' order all the same, add --insist."
-
-
-@dataclasses.dataclass(frozen=True)
-class Timing:
-    """One image's acquisition in ms and degrees. What its sidecar does not state is zero."""
-
-    ti_ms: float = 0
-    te_ms: float = 0
-    tr_ms: float = 0
-    flip_deg: float = 0
-
-    def __str__(self) -> str:
-        names = {"TI": self.ti_ms, "TE": self.te_ms, "TR": self.tr_ms}
-        return ", ".join(f"{name} {value:g} ms" for name, value in names.items() if value) or "no timings"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,31 +35,11 @@ class Protocol:
     notes: list[str]
 
 
-def timings_of(sidecar: Sidecar, volumes: int) -> list[Timing] | None:
-    """Those of each volume of a file, or None if the sidecar does not tell them apart."""
-    columns = [
-        sidecar.times_ms("InversionTime"),
-        sidecar.times_ms("EchoTime"),
-        sidecar.times_ms("RepetitionTimePreparation") or sidecar.times_ms("RepetitionTime"),
-        sidecar.numbers("FlipAngle"),
-    ]
-    if max(map(len, columns)) != volumes:
-        return None
-    if any(len(column) not in (0, 1, volumes) for column in columns):
-        raise InputError(
-            f"The lists in {sidecar.path} differ in length. Give one value, or one for each volume."
-        )
-    return [
-        Timing(*(column[volume % len(column)] if column else 0 for column in columns))
-        for volume in range(volumes)
-    ]
-
-
 def from_options(given: Settings, echoes: Sequence[int] | None) -> tuple[SignalModel, list[str]]:
     """The model that the options describe, with a warning for timings that only its preset gave."""
     played = model_from(given)
-    # Without an inversion, TR changes only M0.
-    stated = given if isinstance(played, IPFSE) else given | {"tr_ms": None}
+    # Unless T1 is fitted, TR changes only M0.
+    stated = given if "T1" in played.names else given | {"tr_ms": None}
     return (Subset(played, echoes=echoes) if echoes else played), assumed_timings(played, stated)
 
 
@@ -83,21 +51,27 @@ def from_sidecars(
     Args:
         sidecar: That of any image, for what all share.
     """
-    order = sorted(range(len(timings)), key=lambda image: _sort_key(timings[image], given))
+    named = model_class(given) if any(key in given for key in NAME_KEYS) else recognised(timings, sidecar)
+    slowest_first = CONTRAST_ORDER if named in GRADIENT_ECHOES else ("ti_ms", "te_ms", "tr_ms", "flip_deg")
+    # A fingerprinting train comes back to the same angles, so only the files can give its order.
+    keys = () if named is MRF else slowest_first
+    order = sorted(range(len(timings)), key=lambda image: _sort_key(timings[image], given, keys))
     ordered = [timings[image] for image in order]
-    named = model_class(given) if any(key in given for key in NAME_KEYS) else None
     notes: list[str] = []
-    if named in (None, IPFSE, FSE, SpinEcho):
+    if named is not None and named in GRADIENT_ECHOES:
+        stated, notes = gradient_echo_settings(named, ordered, sidecar, given)
+    elif named in (None, IPFSE, FSE, SpinEcho):
         stated, held, guessed = _spin_echo_settings(ordered, sidecar, given, named)
         notes += [doubt.text for doubt in gradient_echo_doubts(" ".join(sidecar.words("ScanningSequence")))]
         notes += guessed
         if echoes and held and (len(echoes) != len(held) or (len(held) > 1 and list(echoes) != held)):
             raise InputError(
                 f"--echoes is {listed(echoes)}, but the sidecars' echo times are those of the echoes "
-                f"{listed(held)}. {_INSIST}"
+                f"{listed(held)}. {INSIST}"
             )
         echoes = echoes or held
     else:
+        assert named is not None
         stated = _listed_settings(ordered, named)
     require_agreement(stated, given)
     model, assumed = from_options(stated | given, echoes)
@@ -125,18 +99,18 @@ def require_agreement(stated: Settings, given: Settings) -> None:
         if not agree(given[name], stated[name]):
             raise InputError(
                 f"The options give {name} = {listed(given[name])}, but the sidecars give "
-                f"{listed(stated[name])}. Leave the option out. {_INSIST}"
+                f"{listed(stated[name])}. Leave the option out. {INSIST}"
             )
 
 
-def _sort_key(timing: Timing, given: Settings) -> tuple[float, ...]:
-    """Rising TI, then TE, TR and flip angle. Where an option lists one of those, its order is kept."""
+def _sort_key(timing: Timing, given: Settings, names: Sequence[str]) -> tuple[float, ...]:
+    """These timings in turn, each rising. Where an option lists one of those, its order is kept."""
 
     def rank(name: str, value: float) -> float:
         listed_values = np.ravel(given.get(name, []))
         return float(np.argmin(np.abs(listed_values - value))) if len(listed_values) > 1 else value
 
-    values = dataclasses.asdict(timing)
+    values = {name: getattr(timing, name) for name in names}
     return (*(rank(name, value) for name, value in values.items()), *values.values())
 
 
@@ -163,7 +137,7 @@ def _spin_echo_settings(
     if named is not None and (named is IPFSE) != (len(trains) > 1):
         raise InputError(
             f"The sidecars give {len(trains) if trains[0][0].ti_ms else 'no'} TI(s), which does not fit "
-            f"{named.__name__}. Leave out --sequence. {_INSIST}"
+            f"{named.__name__}. Leave out --sequence. {INSIST}"
         )
     tr = [train[0].tr_ms for train in trains]
     settings: Settings = {"tr_ms": tr if len(set(tr)) > 1 else tr[0]} if all(tr) else {}
@@ -184,7 +158,7 @@ def _spin_echo_settings(
     if train is None:
         if named is FSE or len(trains) > 1:
             raise InputError(
-                f"The sidecars' echo times, {listed(te)} ms, are not those of one echo train. {_INSIST}"
+                f"The sidecars' echo times, {listed(te)} ms, are not those of one echo train. {INSIST}"
             )
         return settings | {"sequence": "spin-echo", "te_ms": te}, None, []
     spacing, echoes = train
@@ -207,7 +181,7 @@ def _require_a_spin_echo_series(trains: list[list[Timing]]) -> None:
     ]
     if varying:
         raise InputError(
-            f"The images differ in their {' and '.join(varying)}, which no built-in sequence describes. Give "
+            f"The images differ in their {' and '.join(varying)}, which a spin-echo series does not. Give "
             "only the files of one series, or a model of your own (--model)."
         )
     echo_times = [[timing.te_ms for timing in train] for train in trains]

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ...models.base import SignalModel
 from ...models.parameter import T2
 from ...models.registry import Settings
+from ...models.spgr import SPGR
 from ...models.spin_echo import IPFSE
 from ...models.subset import Subset
 from ...report import issue_warnings
@@ -24,14 +25,13 @@ from . import dicom
 from .images import Image, joined_parts, load_images, without_saturation
 from .protocol import (
     Protocol,
-    Timing,
     from_options,
     from_sidecars,
     require_agreement,
     shared_settings,
-    timings_of,
 )
 from .sidecar import find_sidecar, is_nifti
+from .timing import Timing, timings_of
 
 # What a wildcard picks up beside dcm2niix's images.
 _COMPANIONS = (".json", ".bval", ".bvec")
@@ -46,7 +46,8 @@ class ImageSeries:
     Attributes:
         images: (Q, …) in the model's order, complex if both parts were given. Saturated pixels are NaN.
         model: The sequence.
-        known: Values for the parameters that the series cannot tell, such as T2 with one echo per TI.
+        known: Values for the parameters that the series cannot tell, such as T2 with one echo per TI, or
+            ΔB0 without phases.
         geometry: The files' grid, for `write_map`.
         warnings: What was doubtful in the files, and how it was read.
     """
@@ -108,6 +109,9 @@ def read_series(
             result = _read_files(paths, given, echoes, insist, keep_saturated)
         else:
             raise InputError("--contrast-axis is for one file that holds all contrasts. Leave it out.")
+    played = result.model.model if isinstance(result.model, Subset) else result.model
+    if isinstance(played, SPGR) and "B0" in played.names and np.isrealobj(result.images):
+        result = dataclasses.replace(result, known=result.known | {"B0": 0.0})
     issue_warnings(result)
     return result
 
@@ -162,7 +166,8 @@ def _read_files(
     images, saturation_notes = (images, []) if keep_saturated else without_saturation(images)
     images, part_notes = joined_parts(images)
     known = {}
-    if insist or not _are_timed(images):
+    is_one_train = str(given.get("sequence")).lower() == "mrf" and len(paths) <= 2
+    if insist or not (all(image.timing for image in images) if is_one_train else _are_timed(images)):
         protocol = _in_the_order_of_names(images, given, echoes, insist)
     else:
         assert images[0].sidecar is not None
@@ -208,7 +213,11 @@ def _in_the_order_of_names(
             "--echoes 0."
         )
     order, paths = list(range(len(images))), [image.path for image in images]
-    lists = [np.ravel(given[name]) for name in ("ti_ms", "te_ms", "tr_ms") if np.size(given.get(name, 0)) > 1]
+    lists = [
+        np.ravel(given[name])
+        for name in ("ti_ms", "te_ms", "tr_ms", "flip_deg")
+        if np.size(given.get(name, 0)) > 1
+    ]
     names_hold_the_list = any(
         len(values) == len(paths)
         and all(round(value) in numbers_in(path.name) for value, path in zip(values, paths, strict=True))

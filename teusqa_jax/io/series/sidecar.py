@@ -13,7 +13,14 @@ from ...errors import InputError
 from ..stored import read_text
 
 # No sequence takes longer than this, in the sidecar's seconds. A larger number was written in ms.
-_LONGEST_S = {"EchoTime": 4, "InversionTime": 30, "RepetitionTime": 100, "RepetitionTimePreparation": 100}
+_LONGEST_S = {
+    "EchoTime": 4,
+    "InversionTime": 30,
+    "RepetitionTime": 100,
+    "RepetitionTimePreparation": 100,
+    "RepetitionTimeExcitation": 1,
+    "T2PrepDuration": 1,
+}
 _NIFTI_ENDING = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 
 

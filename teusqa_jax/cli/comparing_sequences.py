@@ -1,0 +1,107 @@
+"""compare, where it is given several sequences."""
+
+import dataclasses
+from pathlib import Path
+
+import teusqa_jax as tq
+
+from ..errors import InputError
+from ..io.raw_files import read_covariance
+from ..io.results import write_csv
+from ..models.base import SignalModel
+from ..models.registry import DEFAULT_SEQUENCE, settings_of
+from . import figures, parsing
+from .inputs import PatternOptions, SubjectOptions, read_known, read_known_sd, read_mismatch
+from .model_options import SequenceOptions, load_model_class
+from .outputs import OutputOptions, run_record
+
+# Any other setting means something else in each sequence.
+_SHARED_OPTIONS = ("sequence", "model", "time_bandwidth", "estimate")
+
+
+def compare_sequences(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    grid: str | None,
+    tolerance: float,
+    minutes: float | None,
+    readout_ms: list[str] | None,
+    mismatch: list[str] | None,
+) -> None:
+    if subject.prior:
+        raise InputError(
+            "Sequences differ in their parameters, so no one prior fits them. Leave out --prior."
+        )
+    if minutes is not None and pattern.acceleration:
+        raise InputError("--minutes sets each sequence's acceleration. Leave out --acceleration.")
+    if parsing.grid(grid) not in (None, "full"):
+        output.notes.append(f"--grid {grid} is not used: sequences are always compared at full size.")
+    models = _models(sequence)
+    # IP-FSE needs just the maps that a comparison does.
+    tissue, coils, geometry = subject.tissue_and_coils(tq.IPFSE(), pattern, output)
+    recipe = pattern.build(geometry.plane, 1)
+    assert isinstance(recipe, tq.Pattern)
+    readouts = parsing.pairs(readout_ms, "--readout-ms", "mrf=5")
+    result = tq.compare_sequences(
+        models,
+        tissue,
+        coils,
+        recipe,
+        scan_time_s=None if minutes is None else 60 * minutes,
+        snr=subject.snr,
+        sigma=subject.sigma,
+        noise_covariance=read_covariance(subject.noise_covariance) if subject.noise_covariance else None,
+        readout_ms={label: parsing.numbers(text, "--readout-ms", 1)[0] for label, text in readouts.items()},
+        known=read_known(subject.known, geometry),
+        known_sd=read_known_sd(subject.known_sd),
+        mismatch=read_mismatch(
+            mismatch, {name for model in models.values() for name in model.names}, geometry
+        ),
+        tolerance=tolerance,
+    )
+    if output.folder:
+        shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]
+        columns = dict.fromkeys(
+            (k, name) for k in ("eta", "cv", "sd") for row in result.rows for name in row[k]
+        )
+        write_csv(
+            output.folder / "comparison.csv",
+            [*shared, *(f"{kind}_{name}" for kind, name in columns)],
+            (
+                [*map(row.get, shared), *(row[kind].get(name, "") for kind, name in columns)]
+                for row in result.rows
+            ),
+            output.overwrite,
+        )
+        figures.sequences(output, result)
+    protocols = {label: settings_of(model) for label, model in models.items()}
+    asked = {"minutes": minutes, "readout_ms": readout_ms, "mismatch": mismatch, "tolerance": tolerance}
+    output.finish(result, run_record("compare", None, subject, pattern, protocols=protocols, **asked))
+
+
+def _models(sequence: SequenceOptions) -> dict[str, SignalModel]:
+    """By label: a preset's name, or a protocol file's name as it was typed."""
+    labels = [label.strip() for label in (sequence.sequence or "").split(",")]
+    if len(labels) == 1 and not labels[0].endswith(".toml"):
+        return {labels[0] or (sequence.model or DEFAULT_SEQUENCE).rpartition(":")[2]: sequence.build()}
+    for field in dataclasses.fields(sequence):
+        if field.name not in _SHARED_OPTIONS and getattr(sequence, field.name) not in (None, []):
+            option = "set" if field.name == "assignments" else field.name.replace("_", "-")
+            raise InputError(
+                f"--{option} cannot apply to several sequences. Put each one's settings in a protocol file, "
+                "and list that in --sequence."
+            )
+    if sequence.model:
+        # Protocol files can then name its class.
+        load_model_class(sequence.model)
+    if len(set(labels)) < len(labels):
+        raise InputError("--sequence lists a sequence twice. Give each once.")
+    shared = dataclasses.replace(sequence, sequence=None, model=None)
+    return {
+        label: dataclasses.replace(shared, protocol=Path(label)).build()
+        if label.endswith(".toml")
+        else dataclasses.replace(shared, sequence=label).build()
+        for label in labels
+    }

@@ -1,0 +1,84 @@
+"""The systematic error without aliasing, on a sample of the ROI: cheap enough to search with."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError
+from ..models.base import SignalModel
+from ..models.layout import TISSUE, m0_of
+from ..models.linearisation import unit_signals
+from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
+from ..numerics.voxelwise import squared_magnitude
+from ..prediction.best_fit import best_fit
+from ..scan.mismatch import Mismatch, cases_of
+from ..scan.voxel_prior import VoxelPrior
+from .voxel_sample import Voxels
+
+# By name, the values that a parameter or a setting of the pulses takes in turn.
+Cases = dict[str, Float[np.ndarray, " values"] | tuple]
+
+# The error changes slowly with the tissue, and a search ends where it is small.
+_VOXELS, _FIT_STEPS = 16, 2
+
+
+def design_cases(model: SignalModel, mismatch: Mismatch | None) -> Cases:
+    """Only these can be carried over to every protocol that a search tries."""
+    values: dict[str, list] = {}
+    for name, value in cases_of(model, mismatch).values():
+        is_number = name in (*model.names, *PULSE_PARAMETERS)
+        if isinstance(value, SignalModel) or (np.ndim(value) if is_number else name not in PULSE_SETTINGS):
+            raise InputError(
+                f"A design cannot take the mismatch {name}. It takes numbers for a parameter such as B1, and "
+                "settings of the pulses such as time_bandwidth."
+            )
+        values.setdefault(name, []).append(value if is_number else _plain(value))
+    return {
+        name: np.array(each, float) if name in (*model.names, *PULSE_PARAMETERS) else tuple(each)
+        for name, each in values.items()
+    }
+
+
+def _plain(value: ArrayLike) -> object:
+    """Python's own numbers are built into a program, as a slice profile needs."""
+    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
+
+
+def quick_squared_bias(
+    model: SignalModel, cases: Cases, subjects: list[Voxels], density: Float[Array, " Q"]
+) -> Float[Array, " P"]:
+    """The mean square over voxels and subjects, for the case in which it is largest."""
+    by_subject = [_of_subject(model, cases, voxels, density) for voxels in subjects]
+    return jnp.max(jnp.mean(jnp.stack(by_subject), 0), 0)
+
+
+def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array) -> Float[Array, "cases P"]:
+    theta = jnp.asarray(voxels.theta[:_VOXELS])
+    weights = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True) * density
+    prior = VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]).rearranged(lambda array: array[:_VOXELS])
+
+    def squared_bias(true_model: SignalModel, real: Array) -> Float[Array, " P"]:
+        signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
+        aim = jnp.where(prior.is_given, theta, real)
+        fitted, _ = best_fit(model, signals, aim, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS)
+        return jnp.mean((fitted - aim) ** 2, 0)
+
+    def with_value(name: str, value: Array) -> Float[Array, " P"]:
+        if name not in model.names:
+            return squared_bias(model.with_pulses(**{PULSE_PARAMETERS[name]: value}), theta)
+        is_log = next(parameter.log for parameter in model.parameters if parameter.name == name)
+        return squared_bias(
+            model, theta.at[:, model.names.index(name)].set(jnp.log(value) if is_log else value)
+        )
+
+    return jnp.concatenate(
+        [
+            jnp.stack([squared_bias(model.with_pulses(**{name: value}), theta) for value in values])
+            if isinstance(values, tuple)
+            else jax.vmap(lambda value, name=name: with_value(name, value))(values)
+            for name, values in cases.items()
+        ]
+    )

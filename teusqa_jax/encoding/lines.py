@@ -1,0 +1,57 @@
+"""Cartesian k-space without its zeros. With a thousand contrasts, those would take gigabytes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+
+class Lines(NamedTuple):
+    """Each contrast's samples in a row of one length L. No position occurs twice in a row.
+
+    Attributes:
+        at: Each sample's index in the flattened, centred plane. Padding has the plane's size as its index.
+        values: Zero for padding.
+    """
+
+    at: Int[ArrayLike, "Q L"]
+    values: Complex[ArrayLike, "Q L C"]
+
+    def on_plane(self, per_line: Float[Array, "Q L"], plane: tuple[int, ...]) -> Float[Array, "Q N1 N2"]:
+        """Something that each line has, laid out like a mask."""
+        empty = jnp.zeros((len(per_line), plane[0] * plane[1]), per_line.dtype)
+        return (
+            empty.at[np.arange(len(empty))[:, None], self.at].set(per_line, mode="drop").reshape(-1, *plane)
+        )
+
+    def power(self, plane: tuple[int, ...]) -> Float[Array, "Q N1 N2"]:
+        """Σ_c |sample|² at each position."""
+        return self.on_plane(jnp.sum(jnp.real(self.values) ** 2 + jnp.imag(self.values) ** 2, -1), plane)
+
+    def zero_filled(self, contrast: int, plane: tuple[int, ...]) -> Complex[Array, "C N1 N2"]:
+        """The k-space of one contrast."""
+        at, values = jnp.asarray(self.at)[contrast], jnp.asarray(self.values)[contrast]
+        empty = jnp.zeros((plane[0] * plane[1], values.shape[1]), values.dtype)
+        return empty.at[at].set(values, mode="drop").T.reshape(-1, *plane)
+
+
+def line_positions(mask: np.ndarray, length: int | None = None) -> Int[np.ndarray, "Q L"]:
+    """`Lines.at` for a mask, (Q, N1, N2). Without its padding, it lists the lines as `np.nonzero` does."""
+    sampled = mask.reshape(len(mask), -1) > 0
+    counts = sampled.sum(1)
+    at = np.full((len(mask), length or max(counts.max(), 1)), sampled.shape[1], np.int32)
+    at[np.arange(at.shape[1]) < counts[:, None]] = np.nonzero(sampled)[1]
+    return at
+
+
+def as_lines(at: Int[np.ndarray, "Q L"], voxels: int, samples: Complex[np.ndarray, "lines C"]) -> Lines:
+    """From the samples of a mask with these `line_positions`, in the order of `np.nonzero`."""
+    values = np.zeros((*at.shape, samples.shape[1]), samples.dtype)
+    values[at < voxels] = samples
+    return Lines(at, values)
+
+
+def line_numbers(mask: np.ndarray, positions: tuple[np.ndarray, ...]) -> Int[np.ndarray, " n"]:
+    """Where some sampled positions (contrast, k1, k2) come in the order of `np.nonzero`."""
+    return np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(positions, mask.shape))

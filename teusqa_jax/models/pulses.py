@@ -1,0 +1,194 @@
+"""RF pulses as a scanner really plays them, and the base of the built-in models that have any."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from ..checks import is_traced, require_choice
+from ..errors import InputError
+from .base import SignalModel
+from .parameter import Parameter
+from .setting import positive_setting
+from .slice_profile import MAX_TIME_BANDWIDTH, Response, Shape, as_shape, profile_of, windowed_sinc
+
+# The settings that can also be parameters, by their names as such.
+PULSE_PARAMETERS = {"B1": "b1", "inversion": "inversion"}
+PULSE_SETTINGS: dict[str, Any] = {
+    "b1": 1.0,
+    "inversion": 1.0,
+    "time_bandwidth": None,
+    "pulse_shape": None,
+    "refocusing_shape": None,
+    "refocusing_width": 1.0,
+    "estimate": (),
+}
+# A larger B1 or efficiency was given in percent or in degrees.
+_HIGHEST = {"b1": 3.0, "inversion": 1.0}
+
+
+class Transmit(NamedTuple):
+    """The pulses that the spins at one position of one voxel see. Without a response, a pulse is hard."""
+
+    b1: ArrayLike = 1.0
+    inversion: ArrayLike = 1.0
+    excitation: Response | None = None
+    refocusing: Response | None = None
+
+    def excite(self, flip_deg: ArrayLike) -> tuple[Float[Array, "..."], ArrayLike]:
+        """The angle in radians, and the share of the tipped magnetisation that is in phase over the slice."""
+        flip = jnp.deg2rad(flip_deg) * self.b1
+        return (flip, 1.0) if self.excitation is None else self.excitation.turn(flip)
+
+    def refocus(self, flip_deg: ArrayLike) -> Float[Array, "..."]:
+        """The angle in radians."""
+        flip = jnp.deg2rad(flip_deg) * self.b1
+        return flip if self.refocusing is None else self.refocusing.turn(flip)[0]
+
+
+class Pulses(eqx.Module):
+    """How the pulses differ from ideal ones. `SignalModel.with_pulses` describes the settings."""
+
+    b1: Float[Array, ""]
+    inversion: Float[Array, ""]
+    time_bandwidth: float | None = eqx.field(static=True)
+    pulse_shape: Shape | None = eqx.field(static=True)
+    refocusing_shape: Shape | None = eqx.field(static=True)
+    refocusing_width: float = eqx.field(static=True)
+    estimate: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        for name in settings:
+            require_choice("pulse setting", name, PULSE_SETTINGS)
+        given = PULSE_SETTINGS | settings
+        self.b1, self.inversion = (_factor(name, given[name]) for name in ("b1", "inversion"))
+        self.time_bandwidth = (
+            None if given["time_bandwidth"] is None else _number("time_bandwidth", given["time_bandwidth"])
+        )
+        self.pulse_shape, self.refocusing_shape = (
+            None if given[name] is None else as_shape(name, given[name])
+            for name in ("pulse_shape", "refocusing_shape")
+        )
+        self.refocusing_width = _number("refocusing_width", given["refocusing_width"])
+        names = [given["estimate"]] if isinstance(given["estimate"], str) else list(given["estimate"])
+        for name in names:
+            require_choice("pulse parameter", name, PULSE_PARAMETERS)
+        self.estimate = tuple(name for name in PULSE_PARAMETERS if name in names)
+
+    def __check_init__(self) -> None:
+        if self.time_bandwidth is not None and not 1 <= self.time_bandwidth <= MAX_TIME_BANDWIDTH:
+            raise InputError(
+                f"time_bandwidth must be from 1 to {MAX_TIME_BANDWIDTH}, but is {self.time_bandwidth:g}. It "
+                "is the pulse's duration times its bandwidth, often 2 to 4."
+            )
+        if self.time_bandwidth and self.pulse_shape:
+            raise InputError("Both time_bandwidth and pulse_shape describe the excitation. Give one.")
+        if self._excitation is None and (self.refocusing_shape or self.refocusing_width != 1):
+            raise InputError(
+                "A refocusing slice needs an excited one. Give time_bandwidth or pulse_shape too."
+            )
+
+    @property
+    def _excitation(self) -> Shape | None:
+        return windowed_sinc(self.time_bandwidth) if self.time_bandwidth else self.pulse_shape
+
+    def settings(self) -> dict[str, Any]:
+        """Those that are not ideal."""
+        values = {name: getattr(self, name) for name in PULSE_SETTINGS}
+        return {
+            name: value
+            for name, value in values.items()
+            if is_traced(value) or not np.array_equal(np.asarray(value), np.asarray(PULSE_SETTINGS[name]))
+        }
+
+    def over_the_voxel(self, signal_at: Callable[[Transmit], Array], values: Sequence[Array]) -> Array:
+        """The sum of `signal_at` across the slice, for these values of the parameters in `estimate`."""
+        varying = dict(zip(self.estimate, values, strict=True))
+        b1, inversion = varying.get("B1", self.b1), varying.get("inversion", self.inversion)
+        if (shape := self._excitation) is None:
+            return signal_at(Transmit(b1, inversion))
+        *responses, weight = profile_of(shape, self.refocusing_shape or shape, self.refocusing_width)
+        return weight * jnp.sum(
+            jax.vmap(lambda *both: signal_at(Transmit(b1, inversion, *both)))(*responses), 0
+        )
+
+
+def _number(name: str, value: Any) -> float:  # noqa: ANN401
+    if np.shape(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < np.inf:
+        raise InputError(f"{name} must be one positive number, but is {value!r}.")
+    return float(value)
+
+
+def _factor(name: str, value: ArrayLike) -> Float[Array, ""]:
+    if not is_traced(value) and _number(name, value) > _HIGHEST[name]:
+        raise InputError(
+            f"{name} is {value}, but is a factor of at most {_HIGHEST[name]:g}, where 1 is ideal."
+        )
+    return positive_setting(name, value)
+
+
+class WithPulseParameters:
+    """A model's `parameters`: these, and then those of its pulses. On the class it is these alone."""
+
+    def __init__(self, *own: Parameter) -> None:
+        self._own = own
+
+    def __get__(self, model: "PulsedModel | None", _: type) -> tuple[Parameter, ...]:
+        return self._own if model is None else (*self._own, *model.pulse_parameters)
+
+
+class PulsedModel(SignalModel):
+    """A built-in sequence. Its `signal` takes the values of `pulse_parameters` after the tissue's.
+
+    Attributes:
+        pulses: None for ideal ones.
+    """
+
+    pulses: Pulses | None = eqx.field(default=None, kw_only=True)
+    has_inversion: ClassVar[bool] = False
+    has_refocusing: ClassVar[bool] = False
+
+    @property
+    def pulse_parameters(self) -> tuple[Parameter, ...]:
+        """B1 and the inversion's efficiency, if they differ from voxel to voxel."""
+        if self.pulses is None:
+            return ()
+        b1, efficiency = (
+            one if is_traced(one) else float(one) for one in (self.pulses.b1, self.pulses.inversion)
+        )
+        # A 180° pulse refocuses alike when it is too weak and too strong, so no fit may start at B1 = 1.
+        typical = b1 - 0.1 * self.has_refocusing * (b1 == 1)
+        both = (
+            Parameter("B1", "", typical, spread=0.3, log=False, valid=(0.05, _HIGHEST["b1"])),
+            Parameter("inversion", "", efficiency, spread=0.2, log=False, valid=(0.05, 1.5)),
+        )
+        return tuple(one for one in both if one.name in self.pulses.estimate)
+
+    def with_pulses(self, **settings: object) -> Self:
+        pulses = Pulses((self.pulses.settings() if self.pulses else {}) | settings)
+        stated, name = {*(pulses.settings().keys() & settings.keys()), *pulses.estimate}, type(self).__name__
+        if "inversion" in stated and not self.has_inversion:
+            raise InputError(f"{name} has no inversion pulse. Leave out its efficiency.")
+        if stated & {"refocusing_shape", "refocusing_width"} and not self.has_refocusing:
+            raise InputError(f"{name} has no refocusing pulses. Leave out their shape and width.")
+        real = pulses if pulses.settings() else None
+        return eqx.tree_at(lambda model: model.pulses, self, real, is_leaf=lambda node: node is None)
+
+    def _over_the_voxel(
+        self, signal_at: Callable[[Transmit], Array], pulse_values: Sequence[Array]
+    ) -> Inexact[Array, " Q"]:
+        if self.pulses is None:
+            return signal_at(Transmit())
+        return self.pulses.over_the_voxel(signal_at, pulse_values)
+
+
+def with_parameters(model: SignalModel, names: Iterable[str] | None) -> SignalModel:
+    """`model`, with those of these names that are B1 or the inversion's efficiency made its parameters."""
+    own = [parameter.name for parameter in model.parameters]
+    if missing := [name for name in names or () if name in PULSE_PARAMETERS and name not in own]:
+        return model.with_pulses(estimate=[*missing, *(name for name in own if name in PULSE_PARAMETERS)])
+    return model
