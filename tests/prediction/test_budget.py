@@ -43,7 +43,7 @@ def test_with_aliasing_it_is_the_error_of_a_reconstruction_without_noise():
     real = np.expm1(np.asarray(found.theta) - scan.theta)[scan.roi][:, 3]
     predicted, budget = result.error_maps["B1"]["T2"][0][scan.roi], result.budget["B1"]["T2"]
     assert real.mean() == pytest.approx(budget["mean"], rel=0.1)
-    # The aliasing is a first-order term, so its own error is smaller by about the size of the mismatch.
+    # The two fits start from different maps, and empty voxels have many shallow optima.
     assert np.sqrt(np.mean((predicted - real) ** 2)) < 0.3 * budget["aliasing"]
 
 

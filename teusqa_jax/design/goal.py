@@ -85,18 +85,21 @@ def score(scans: Sequence[Scan], exponents: Exponents) -> Scored:
 
 
 def with_total_error(
-    scored: Scored, exponents: Exponents, mismatch: Mismatch | None, seconds: float
+    scored: Scored, exponents: Exponents, squared_bias: Float[np.ndarray, " P"], seconds: float
 ) -> Scored:
-    """Valued by −Σ exponent·ln(total error²) at the worst mismatch, with the noise of a scan of `seconds`."""
-    if not mismatch:
-        return scored
-    evaluations = tuple(with_budget(one, true_scans(one.scan, mismatch)) for one in scored.evaluations)
+    """Valued by −Σ exponent·ln(total error²), with the noise of a scan of `seconds`."""
     values = []
-    for result in evaluations:
-        values.append(0.0)
-        for name, weight in result.scan.roles.named(exponents.tolist()).items():
-            noise = (result.cv | result.sd)[name] ** 2 * result.scan_time_s / seconds
-            values[-1] -= weight * math.log(
-                noise + max(case[name]["rms"] for case in result.budget.values()) ** 2
-            )
-    return dataclasses.replace(scored, evaluations=evaluations, value=float(np.mean(values)))
+    for result in scored.evaluations:
+        named, sd = result.scan.roles.named, result.cv | result.sd
+        weights, bias = named(exponents.tolist()), named(squared_bias.tolist())
+        squares = {name: sd[name] ** 2 * result.scan_time_s / seconds + bias[name] for name in weights}
+        values.append(-sum(weight * math.log(squares[name]) for name, weight in weights.items()))
+    return dataclasses.replace(scored, value=float(np.mean(values)))
+
+
+def with_first_budget(scored: Scored, mismatch: Mismatch | None) -> Scored:
+    """With the error budget of the first subject, whose figures a design shows."""
+    first, *others = scored.evaluations
+    return dataclasses.replace(
+        scored, evaluations=(with_budget(first, true_scans(first.scan, mismatch)), *others)
+    )

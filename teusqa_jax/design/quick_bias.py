@@ -12,6 +12,7 @@ from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
 from ..models.linearisation import unit_signals
 from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
+from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
 from ..prediction.best_fit import best_fit
 from ..scan.mismatch import Mismatch, cases_of
@@ -47,6 +48,7 @@ def _plain(value: ArrayLike) -> object:
     return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
 
 
+@compiled
 def quick_squared_bias(
     model: SignalModel, cases: Cases, subjects: list[Voxels], density: Float[Array, " Q"]
 ) -> Float[Array, " P"]:

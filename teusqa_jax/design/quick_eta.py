@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..models.base import SignalModel
+from ..models.fingerprinting import MRF
 from ..models.layout import TISSUE
 from ..models.linearisation import MANY_CONTRASTS
 from ..models.timing import duration_s, shot_repetitions
@@ -21,8 +22,13 @@ _VOXELS = 128
 _VOXELS_OF_A_LONG_TRAIN = 16
 
 
+def is_costly(model: SignalModel) -> bool:
+    """Whether each voxel goes through hundreds of pulses. Even a short FISP train does, to settle."""
+    return model.contrasts > MANY_CONTRASTS or isinstance(model, MRF)
+
+
 def sample_subjects(scans: list[Scan], generator: np.random.Generator) -> list[Voxels]:
-    if scans[0].model.contrasts <= MANY_CONTRASTS:
+    if not is_costly(scans[0].model):
         return [voxels_at(scan, sample_roi(scan, _VOXELS, generator)) for scan in scans]
     subjects = []
     for scan in scans:

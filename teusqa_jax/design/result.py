@@ -18,6 +18,9 @@ from ..scan.scan import Scan
 from .goal import Scored
 from .limits import MOST_FREE_VALUES
 
+# A total error that grew by this factor is worth a warning.
+_WORSE = 1.1
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Design(Report):
@@ -98,12 +101,23 @@ class Design(Report):
         return [[header, *rows], *([errors] if errors[1:] else [])]
 
 
+def _worst_total(evaluation: Evaluation, name: str) -> float:
+    return max((case[name]["total"] for case in evaluation.budget.values()), default=0)
+
+
 def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> Design:
     """The result of a search that began at `start` and found `best`, which may be the same."""
     before, after, notes = start.evaluations[0], best.evaluations[0], list(notes)
     if best is start:
         notes.append(
             Caveat("Nothing better than the start was found, so it is returned unchanged.", Status.NO_GAIN)
+        )
+    if grown := [
+        name for name in after.cv if _worst_total(after, name) > _WORSE * _worst_total(before, name)
+    ]:
+        notes.append(
+            f"With the aliasing, which the search leaves out, the total error of {' and '.join(grown)} is "
+            "larger than at the start. Lower the acceleration, or give that parameter more weight."
         )
     if has_calibration(before.scan.mask) and not has_calibration(after.scan.mask):
         notes.append(

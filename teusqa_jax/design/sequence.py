@@ -11,19 +11,18 @@ from jaxtyping import Array
 from ..checks import require_positive
 from ..errors import InputError
 from ..models.base import SignalModel
-from ..models.linearisation import MANY_CONTRASTS
-from ..models.timing import duration_s, shot_repetitions
+from ..models.timing import duration_s, scan_time, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
 from ..progress import Progress, Task, progress
 from ..report import issue_warnings
 from ..scan.mismatch import Mismatch
 from ..scan.scan import Scan
-from .goal import Scored, Weights, as_scans, exponents_of, score, with_total_error
+from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_budget, with_total_error
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_binary
 from .quick_bias import Cases, design_cases, quick_squared_bias
-from .quick_eta import quick_log_eta, sample_subjects
+from .quick_eta import is_costly, quick_log_eta, sample_subjects
 from .result import Design, design_between
 from .voxel_sample import Voxels
 
@@ -104,11 +103,18 @@ def design_sequence(
     if with_pattern:
         require_binary(listed[0])
     is_allowed = bool(limits.allows(model))
+    subjects, density = sample_subjects(listed, generator), np.mean(listed[0].mask, (1, 2), dtype=float)
+    seconds = float(scan_time(model, listed[0].mask))
+
+    def valued(scored: Scored) -> Scored:
+        if not cases:
+            return scored
+        bias = quick_squared_bias(scored.evaluations[0].scan.model, cases, subjects, density)
+        return with_total_error(scored, exponents, np.asarray(bias), seconds)
+
     with progress("Searching for protocols") as advance:
-        start = score(listed, exponents)
-        seconds = start.evaluations[0].scan_time_s
-        start = with_total_error(start, exponents, mismatch, seconds)
-        finalists = _optima(listed, limits, cases, exponents, effort, generator, advance)
+        start = valued(score(listed, exponents))
+        finalists = _optima(subjects, density, limits, cases, exponents, effort, generator, advance)
     if not finalists and not is_allowed:
         raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
 
@@ -122,7 +128,7 @@ def design_sequence(
                 if with_pattern:
                     search = rebalance, effort / len(finalists), generator, advance_pattern
                     candidate = improve_pattern(changed, candidate, exponents, *search)
-                candidate = with_total_error(candidate, exponents, mismatch, seconds)
+                candidate = valued(candidate)
             if best is None or candidate.beats(best):
                 best = candidate
             advance(done, len(finalists))
@@ -132,13 +138,15 @@ def design_sequence(
         if is_allowed
         else ["The starting protocol lies outside the limits, so the design may be less efficient."]
     )
-    result = design_between(start, best, notes)
+    before = with_first_budget(start, mismatch)
+    result = design_between(before, before if best is start else with_first_budget(best, mismatch), notes)
     issue_warnings(result)
     return result
 
 
 def _optima(
-    scans: list[Scan],
+    subjects: list[Voxels],
+    density: np.ndarray,
     limits: Limits,
     cases: Cases,
     exponents: np.ndarray,
@@ -147,12 +155,8 @@ def _optima(
     advance: Task,
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
-    subjects = sample_subjects(scans, generator)
-    density = np.mean(scans[0].mask, (1, 2), dtype=float)
     own, found = limits.position_of(limits.model), []
-    starts = max(
-        2, round(effort * (_STARTS if limits.model.contrasts <= MANY_CONTRASTS else _STARTS_OF_A_LONG_TRAIN))
-    )
+    starts = max(2, round(effort * (_STARTS_OF_A_LONG_TRAIN if is_costly(limits.model) else _STARTS)))
     for index in range(starts):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
         first = {

@@ -86,9 +86,9 @@ class Encoding(eqx.Module):
 
     @abc.abstractmethod
     def misfit(
-        self, images: Complex[Array, "Q N1 N2"], samples: Samples | None
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples
     ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
-        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples). None stands for zeros."""
+        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples)."""
 
     @abc.abstractmethod
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:

@@ -111,16 +111,15 @@ class CartesianEncoding(Encoding):
         return jnp.sum(self.coils[..., None, :, :, :].conj() * coil_images, -3)
 
     def misfit(
-        self, images: Complex[Array, "Q N1 N2"], samples: Samples | None
+        self, images: Complex[Array, "Q N1 N2"], samples: Samples
     ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
         # The FFTs run unscaled, which is faster: the forward one is √N too large, and the inverse divides by
         # N.
         root_n = float(np.sqrt(images[0].size))
 
-        def of_some_contrasts(images: Array, samples: Samples | None, weights: Array) -> tuple[Array, Array]:
-            error = jnp.fft.fft2(images[:, None] * self.coils)
-            if samples is not None:
-                error -= root_n * (samples.zero_filled() if isinstance(samples, _Packed) else samples)
+        def of_some_contrasts(images: Array, samples: Samples, weights: Array) -> tuple[Array, Array]:
+            measured = samples.zero_filled() if isinstance(samples, _Packed) else samples
+            error = jnp.fft.fft2(images[:, None] * self.coils) - root_n * measured
             weighted = weights[:, None] * error
             coil_images = jnp.fft.ifft2(weighted)
             gradient = sum_of_terms(coil.conj() * coil_images[:, c] for c, coil in enumerate(self.coils))

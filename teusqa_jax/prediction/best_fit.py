@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, joined
-from ..models.linearisation import Linearisation, linearise, unit_signals
+from ..models.linearisation import linearise, unit_signals
 from ..numerics.voxelwise import squared_magnitude
 from ..scan.prior import Prior
 from ..scan.voxel_prior import VoxelPrior
@@ -33,7 +33,9 @@ def best_fit(
 
     def step(theta: Array, _: None) -> tuple[Array, Array]:
         local = linearise(model, theta)
-        pull = local.from_images(weights * unexplained(local, signals)) + prior.apply(prior.mean - theta)
+        pull = local.from_images(weights * (signals - local.m0[:, None] * local.unit_signal)) + prior.apply(
+            prior.mean - theta
+        )
         change = jnp.sum(unaliased_covariance(local, weights, prior) * pull[:, None], -1)
         change /= jnp.max(jnp.abs(change[:, TISSUE]) / longest, 1, keepdims=True, initial=1)
         return theta + change, change
@@ -44,8 +46,3 @@ def best_fit(
     m0 = jnp.sum(weights * unit.conj() * signals, 1) / jnp.where(power > 0, power, 1)
     theta, changes = jax.lax.scan(step, joined(m0, start[:, TISSUE]), length=steps)
     return theta, changes[-1]
-
-
-def unexplained(local: Linearisation, signals: Complex[Array, "N Q"]) -> Complex[Array, "N Q"]:
-    """What the model leaves of the signals."""
-    return signals - local.m0[:, None] * local.unit_signal

@@ -1,26 +1,28 @@
 """The systematic error of a fit whose model is not the truth, with what undersampling does to it.
 
-It comes in two parts. Each voxel's own fit to the true signal gives the first, to all orders. That fit leaves
-a residual r, which the pattern folds onto other voxels. They take up Σ·Re{Jᴴ·EᴴWE·r} of it, which is one
-solve.
+Each voxel's own fit to its true signal gives the error without aliasing. From there the estimator itself goes
+on, with the scan's samples and no noise. Linearising that step is not enough: what the model cannot explain
+folds into empty voxels, which are then fitted too.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..encoding.cartesian import CartesianEncoding
+from ..encoding.cartesian import CartesianEncoding, with_filling
+from ..encoding.lines import Lines, line_positions
 from ..errors import Caveat, Status
+from ..estimation.map_estimate import GAUSS_NEWTON, MAX_ITERATIONS, TOLERANCE
+from ..estimation.passes import FitSettings, SliceInput, fit_maps
 from ..models.base import SignalModel, wrap_periodic
-from ..models.layout import TISSUE, m0_of
-from ..models.linearisation import linearise, unit_signals
+from ..models.linearisation import images_of
 from ..models.parameter import Parameter
 from ..numerics.programs import compiled
-from ..numerics.voxelwise import in_single_precision
 from ..progress import progress
 from ..report import Record, Table
 from ..scan.mismatch import true_theta
@@ -28,15 +30,14 @@ from ..scan.prior import Prior
 from ..scan.scan import Scan
 from ..scan.tissue import downsample
 from ..scan.voxel_prior import VoxelPrior
-from .best_fit import best_fit, unexplained
+from .best_fit import best_fit
 from .problem import Problem
-from .slice_systems import slice_systems, solve_all
-from .system import PosteriorSystem
 
 _FIT_STEPS = 12
 # A fit has settled when its last step is below this share of the error, or of one thousandth.
 _SETTLED = 0.02
-_TOLERANCE, _SOLVE_STEPS = 3e-3, 1000
+# In posterior SDs. A mean over the ROI shows smaller errors than a single voxel does.
+_TOLERANCE = TOLERANCE / 2
 
 
 class Budget(NamedTuple):
@@ -107,57 +108,58 @@ def _summary(parameter: Parameter, own: np.ndarray, whole: np.ndarray, noise: fl
 
 
 def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool]:
-    """In theta, without aliasing and with it; and whether all fits and solves ended."""
+    """In theta, without aliasing and with it; and whether all fits ended."""
     scan = problem.scan
 
     def on_grid(theta: np.ndarray) -> np.ndarray:
-        return downsample(theta, problem.grid, (-3, -2)).reshape(-1, *problem.grid, theta.shape[-1])[
-            problem.slices
-        ]
+        maps = downsample(theta, problem.grid, (-3, -2))
+        return maps.reshape(-1, *problem.grid, theta.shape[-1])[problem.slices]
 
     real, aim = on_grid(truth.theta), on_grid(true_theta(scan, truth))
-    sampling = problem.mask, np.asarray(scan.sigma), problem.filled
+    weights = np.asarray(with_filling(problem.mask, problem.filled))
+    stopping = np.asarray(_TOLERANCE), np.asarray(MAX_ITERATIONS)
+    settings = FitSettings(
+        scan.model, weights, np.asarray(scan.sigma), *stopping, problem.estimator, GAUSS_NEWTON
+    )
+    sampling = line_positions(weights), problem.mask > 0
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
     reported = [index for index, _ in scan.roles.reported]
     for i in np.flatnonzero(problem.roi.any((1, 2))).tolist():
-        fitted, last_step, pull = jax.device_get(
-            _own_fits(
-                scan.model, aim[i], truth.model, real[i], problem.coils[i], sampling, problem.prior_of(i)
-            )
+        # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
+        prior = eqx.tree_at(lambda same: same.mean, problem.prior_of(i), aim[i])
+        one, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i], sampling)
+        found = fit_maps(one, settings)
+        own[i], whole[i] = (
+            wrap_periodic(scan.model, np.asarray(theta) - aim[i], 0) for theta in (one.start, found.theta)
         )
-        at_the_fit = dataclasses.replace(problem.of_slices(np.array([i])), theta=fitted[None])
-        (system,) = slice_systems(at_the_fit, [0], 10 * _TOLERANCE)
-        (solve,) = solve_all(system, [jax.device_get(_start(system, pull))], _TOLERANCE, _SOLVE_STEPS)
-        own[i] = wrap_periodic(scan.model, fitted - aim[i], 0)
-        whole[i] = own[i] + solve.solution.T.reshape(fitted.shape)
-        moving, size = (np.abs(a[problem.roi[i]][:, reported]).mean(0) for a in (last_step, own[i]))
-        is_sure &= bool(solve.has_converged(_TOLERANCE)) and bool(np.all(moving <= _SETTLED * (size + 1e-3)))
+        moving, size = (
+            np.abs(np.asarray(a)[problem.roi[i]][:, reported]).mean(0) for a in (last_step, own[i])
+        )
+        is_sure &= bool(found.distance <= TOLERANCE) and bool(np.all(moving <= _SETTLED * (size + 1e-3)))
     return own, whole, is_sure
-
-
-_start = compiled(PosteriorSystem.start)
 
 
 @compiled
 def _own_fits(
-    model: SignalModel,
-    aim: Float[Array, "N1 N2 P"],
+    settings: FitSettings,
+    prior: Prior,
     true_model: SignalModel,
     real: Float[Array, "N1 N2 P'"],
     coils: Array,
-    sampling: tuple[Array, Array, Array | None],
-    prior: Prior,
-) -> tuple[Float[Array, "N1 N2 P"], Float[Array, "N1 N2 P"], Float[Array, "P N"]]:
-    """Each voxel's fit and its last step, and minus the gradient of the whole slice's cost there."""
-    encoding, start = CartesianEncoding(coils, *sampling), aim.reshape(-1, aim.shape[-1])
-    real = real.reshape(len(start), -1)
-    signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
-    # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
-    centred = dataclasses.replace(VoxelPrior.of(prior, encoding.plane).flattened(), mean=start)
+    sampling: tuple[Int[Array, "Q L"], Bool[Array, "Q N1 N2"]],
+) -> tuple[SliceInput, Float[Array, "N1 N2 P"]]:
+    """The true samples with each voxel's own fit as the start, and the last step of that fit."""
+    model, shape, (at, is_measured) = settings.model, prior.mean.shape, sampling
+    encoding = CartesianEncoding(coils, jnp.asarray(settings.mask), settings.sigma)
+    images, voxels = images_of(true_model, real), VoxelPrior.of(prior, encoding.plane).flattened()
     weights = encoding.sensitivity[:, None] * encoding.density
-    theta, last_step = best_fit(model, signals, start, weights, centred, _FIT_STEPS)
-    local = linearise(model, theta)
-    measured = (encoding.measured_and_filled() or (encoding,))[0]
-    folded = measured.misfit(unexplained(local, signals).T.reshape(-1, *encoding.plane), None)[1]
-    pull = local.from_images(folded.reshape(len(folded), -1).T) + centred.apply(start - theta)
-    return theta.reshape(aim.shape), last_step.reshape(aim.shape), in_single_precision(pull.T)
+    signals = images.reshape(len(images), -1).T
+    theta, last_step = best_fit(model, signals, voxels.mean, weights, voxels, _FIT_STEPS)
+    theta = theta.reshape(shape)
+    # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
+    both = jnp.stack([images, images_of(model, theta)])
+    true, fitted = jax.lax.map(lambda some: encoding.lines_of(some, at).values, both)
+    # Where a scan has zeros, these samples agree with the fit, so that the blur is no part of the error.
+    is_true = jnp.take_along_axis(is_measured.reshape(len(at), -1), at, 1, mode="clip")
+    lines = Lines(at, settings.sigma * jnp.where(is_true[..., None], true, fitted))
+    return SliceInput(lines, coils, prior, theta), last_step.reshape(shape)

@@ -32,6 +32,7 @@ class Problem:
     Attributes:
         tile: The blocks of the exact method, or None for the matrix-free one.
         filled: The part of k-space that is filled with zeros, if any.
+        estimator: The one that is predicted for.
         slices: Which of the scan's slices these are.
     """
 
@@ -42,6 +43,7 @@ class Problem:
     prior: Prior
     mask: Float[np.ndarray, "Q n1 n2"]
     filled: Bool[np.ndarray, "n1 n2"] | None
+    estimator: str
     slices: Int[np.ndarray, " S"]
     tile: Tile | None
     scan_time_s: float
@@ -92,6 +94,7 @@ def problem_on(
         prior=scan.prior.select(on_grid),
         mask=mask,
         filled=filled if size == scan.plane else None,
+        estimator=estimator,
         slices=np.arange(len(roi)),
         tile=tile,
         scan_time_s=float(scan_time(scan.model, scan.mask)),
