@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..encoding.lines import Lines, line_positions
+from ..encoding.period import find_tile
 from ..errors import Caveat, Status
 from ..estimation.map_estimate import GAUSS_NEWTON, MAX_ITERATIONS, TOLERANCE
 from ..estimation.passes import FitSettings, SliceInput, fit_maps
@@ -123,19 +124,21 @@ def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool
     )
     sampling = line_positions(weights), problem.mask > 0
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
+    aliases = find_tile(problem.mask) != (1, 1)
     reported = [index for index, _ in scan.roles.reported]
     for i in np.flatnonzero(problem.roi.any((1, 2))).tolist():
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
         prior = eqx.tree_at(lambda same: same.mean, problem.prior_of(i), aim[i])
         one, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i], sampling)
-        found = fit_maps(one, settings)
-        own[i], whole[i] = (
-            wrap_periodic(scan.model, np.asarray(theta) - aim[i], 0) for theta in (one.start, found.theta)
-        )
+        own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(one.start) - aim[i], 0)
+        if aliases:
+            found = fit_maps(one, settings)
+            whole[i] = wrap_periodic(scan.model, np.asarray(found.theta) - aim[i], 0)
+            is_sure &= bool(found.distance <= TOLERANCE)
         moving, size = (
             np.abs(np.asarray(a)[problem.roi[i]][:, reported]).mean(0) for a in (last_step, own[i])
         )
-        is_sure &= bool(found.distance <= TOLERANCE) and bool(np.all(moving <= _SETTLED * (size + 1e-3)))
+        is_sure &= bool(np.all(moving <= _SETTLED * (size + 1e-3)))
     return own, whole, is_sure
 
 
