@@ -93,3 +93,14 @@ def test_a_nuisance_costs_the_same_and_is_not_reported():
 def test_bad_roles_and_priors_are_refused(options, message):
     with pytest.raises(tq.InputError, match=message):
         small_scan((8, 8), **options)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(
+    "model", [tq.IPFSE(), tq.GRASE(), tq.QALAS()], ids=lambda model: type(model).__name__
+)
+def test_sigma_of_a_large_scan_is_that_of_its_kspace(model):
+    """XLA fuses the sums of large arrays differently, and can get this one wrong by 1e-5."""
+    scan = tq.Scan(model, tq.phantoms.head((64, 64)), tq.phantoms.coils((64, 64)), tq.Pattern("regular", 1))
+    kspace = np.asarray(tq.simulate(model, scan.theta, scan.coils, scan.mask))
+    assert scan.sigma == pytest.approx(np.sqrt(np.mean(np.abs(kspace) ** 2)) / 50, rel=1e-12)
