@@ -171,6 +171,8 @@ def test_measured_flip_angle_images_with_their_b1_map(data, teusqa):
 
 
 @pytest.mark.release
+# The phantom's B1 is near 1, where a spin echo says little of it.
+@pytest.mark.filterwarnings("ignore:The data do not determine B1", "ignore:.*voxels did not converge")
 def test_nist_t2_with_a_slice_profile_and_b1_is_within_five_percent(data):
     found = measured.nist_t2_with_real_pulses(data)
     assert np.median([abs(found[sphere] / value - 1) for sphere, value in measured.NIST_T2.items()]) < 0.05
