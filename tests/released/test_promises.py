@@ -87,3 +87,20 @@ def test_its_reconstruction_opens_and_resumes(teusqa):
     np.testing.assert_array_equal(new["T1"][0], old["T1"][0])
     tissue = program.head((2, 16, 16)).roi
     assert np.sqrt(np.mean(((new["T1"] - old["T1"]) / old["T1_sd"])[tissue] ** 2)) < 0.2
+
+
+def test_its_runs_resume_though_its_sigma_was_off_in_the_fifth_digit():
+    scan = tq.Scan(
+        tq.FSE(etl=4), tq.phantoms.head((8, 8)), tq.phantoms.coils((8, 8), 2), tq.Pattern("halton", 1)
+    )
+    states = []
+    for factor in (1 + 1.5e-5, 1.001):
+        tq.monte_carlo(
+            scan.replace(sigma=scan.sigma * factor), 2, estimator="map", on_checkpoint=states.append
+        )
+    near, far = (
+        type(one)(one.fingerprint, one.done, 0, one.mean, one.squares) for one in states if one.done == 2
+    )
+    assert tq.monte_carlo(scan, 3, resume=near).runs == 3
+    with pytest.raises(tq.InputError, match="other inputs"):
+        tq.monte_carlo(scan, 3, resume=far)

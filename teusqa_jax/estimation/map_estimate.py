@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import ArrayLike, Complex, Float, Real
+from jaxtyping import Array, ArrayLike, Complex, Float, Real
 
 from ..checks import (
     as_kspace,
@@ -102,14 +102,28 @@ def reconstruct(
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
     slices = SliceInput(kspace, coils, prior, start)
-    stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
-    settings = FitSettings(model, mask, as_sigma(sigma), *stopping, estimator, optimizer or GAUSS_NEWTON)
+    settings = fit_settings(model, mask, as_sigma(sigma), estimator, tolerance, max_iterations, optimizer)
     if optimizer is not None and start is None:
         first_steps = settings._replace(
             max_iterations=np.asarray(_START_STEPS), estimator=MAP_ESTIMATOR, optimizer=GAUSS_NEWTON
         )
         slices = slices._replace(start=_fit_slices(slices, first_steps).theta)
     return _fit_slices(slices, settings)
+
+
+def fit_settings(
+    model: SignalModel,
+    mask: Float[Array | np.ndarray, "Q N1 N2"],
+    sigma: Float[ArrayLike, ""],
+    estimator: str,
+    tolerance: Float[ArrayLike, ""] = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+    optimizer: optax.GradientTransformation | None = None,
+) -> FitSettings:
+    """With the numbers as arrays, so that changing one compiles nothing anew."""
+    sigma = sigma if isinstance(sigma, jax.Array) else np.asarray(sigma)
+    stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
+    return FitSettings(model, mask, sigma, *stopping, estimator, optimizer or GAUSS_NEWTON)
 
 
 def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:

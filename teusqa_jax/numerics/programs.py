@@ -19,6 +19,11 @@ Result = TypeVar("Result")
 
 # XLA's older code generator compiles our programs in little over half the time, and they run as fast.
 _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
+# wrong in the fifth digit. This leaves YNN only the matrix products.
+_ACCURATE: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
 _ONE_THREAD: dict[str, str | bool] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -93,7 +98,7 @@ def _program(
         lowered = jax.jit(traced).lower(*shapes)
     is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
     threads = _ONE_THREAD if is_single_threaded else {}
-    for options in (threads | _QUICK_TO_COMPILE, threads):
+    for options in (threads | _ACCURATE | _QUICK_TO_COMPILE, threads | _ACCURATE, threads):
         # A later XLA may not know these options. Without the threads', jobs take turns.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return Program(lowered.compile(options), is_single_threaded)

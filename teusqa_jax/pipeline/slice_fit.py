@@ -15,8 +15,8 @@ from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..encoding.lines import Lines
 from ..estimation.empty_voxels import holding_empty
 from ..estimation.espirit import espirit_bytes, estimate_coils
-from ..estimation.map_estimate import GAUSS_NEWTON, TOLERANCE, slice_bytes
-from ..estimation.passes import FitSettings, SliceInput, fit_maps
+from ..estimation.map_estimate import fit_settings, slice_bytes
+from ..estimation.passes import SliceInput, fit_maps
 from ..estimation.reconstruction import Reconstruction
 from ..estimation.scale import prior_from_data
 from ..models.base import SignalModel
@@ -142,8 +142,7 @@ def fit_slice(data: SliceData, model: SignalModel, sigma: Float[Array, ""], meth
     As a job it is one program. Called on its own it goes stage by stage, and shows its progress.
     """
     one, weights = _prepared(data, model, sigma, method)
-    stopping = np.asarray(TOLERANCE), np.asarray(method.max_iterations)
-    settings = FitSettings(model, weights, sigma, *stopping, method.estimator, GAUSS_NEWTON)
+    settings = fit_settings(model, weights, sigma, method.estimator, max_iterations=method.max_iterations)
     if is_traced(one):
         return _with_sds((data, one, fit_maps(one, settings)), model, sigma, method)
     with progress("Slice", 2) as advance:

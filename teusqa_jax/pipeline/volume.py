@@ -122,7 +122,8 @@ def reconstruct_volume(
     masks_and_filling = itertools.chain(masks, [] if filled is None else [filled[None]])
     tile = exact_tile(masks_and_filling, len(model.names), None, BREAK_EVEN_FOR_MAPS)
     calibration = calibration_source(raw) if coils is None else None
-    rank = rank_for(model, raw.weights(raw.slices // 2)[:-1]) if tile is None or labels else 0
+    needs_basis = (tile is None or labels) and len(finished) < raw.slices
+    rank = rank_for(model, raw.weights(raw.slices // 2)[:-1]) if needs_basis else 0
     method = SliceMethod(calibration, tile, max_iterations, estimator, roles.known, len(labels), rank)
 
     # Virtual coils have arbitrary phases, which this product cancels.

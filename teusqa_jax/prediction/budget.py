@@ -12,13 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..encoding.lines import Lines, line_positions
 from ..encoding.period import find_tile
 from ..errors import Caveat, Status
-from ..estimation.map_estimate import GAUSS_NEWTON, MAX_ITERATIONS, TOLERANCE
+from ..estimation.map_estimate import TOLERANCE, fit_settings
 from ..estimation.passes import FitSettings, SliceInput, fit_maps
 from ..models.base import SignalModel, wrap_periodic
 from ..models.linearisation import images_of
@@ -29,7 +29,6 @@ from ..report import Record, Table
 from ..scan.mismatch import true_theta
 from ..scan.prior import Prior
 from ..scan.scan import Scan
-from ..scan.tissue import downsample
 from ..scan.voxel_prior import VoxelPrior
 from .best_fit import best_fit
 from .problem import Problem
@@ -111,28 +110,21 @@ def _summary(parameter: Parameter, own: np.ndarray, whole: np.ndarray, noise: fl
 def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool]:
     """In theta, without aliasing and with it; and whether all fits ended."""
     scan = problem.scan
-
-    def on_grid(theta: np.ndarray) -> np.ndarray:
-        maps = downsample(theta, problem.grid, (-3, -2))
-        return maps.reshape(-1, *problem.grid, theta.shape[-1])[problem.slices]
-
-    real, aim = on_grid(truth.theta), on_grid(true_theta(scan, truth))
+    real, aim = problem.on_grid(truth.theta), problem.on_grid(true_theta(scan, truth))
     weights = np.asarray(with_filling(problem.mask, problem.filled))
-    stopping = np.asarray(_TOLERANCE), np.asarray(MAX_ITERATIONS)
-    settings = FitSettings(
-        scan.model, weights, np.asarray(scan.sigma), *stopping, problem.estimator, GAUSS_NEWTON
-    )
-    sampling = line_positions(weights), problem.mask > 0
+    settings = fit_settings(scan.model, weights, scan.sigma, problem.estimator, _TOLERANCE)
+    at, is_measured = line_positions(weights), None if problem.filled is None else problem.mask > 0
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
     aliases = find_tile(problem.mask) != (1, 1)
     reported = [index for index, _ in scan.roles.reported]
     for i in np.flatnonzero(problem.roi.any((1, 2))).tolist():
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
         prior = eqx.tree_at(lambda same: same.mean, problem.prior_of(i), aim[i])
-        one, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i], sampling)
-        own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(one.start) - aim[i], 0)
+        images, fitted, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i])
+        own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         if aliases:
-            found = fit_maps(one, settings)
+            lines = _true_lines(settings, images, fitted, problem.coils[i], at, is_measured)
+            found = fit_maps(SliceInput(lines, problem.coils[i], prior, fitted), settings)
             whole[i] = wrap_periodic(scan.model, np.asarray(found.theta) - aim[i], 0)
             is_sure &= bool(found.distance <= TOLERANCE)
         moving, size = (
@@ -148,21 +140,33 @@ def _own_fits(
     prior: Prior,
     true_model: SignalModel,
     real: Float[Array, "N1 N2 P'"],
-    coils: Array,
-    sampling: tuple[Int[Array, "Q L"], Bool[Array, "Q N1 N2"]],
-) -> tuple[SliceInput, Float[Array, "N1 N2 P"]]:
-    """The true samples with each voxel's own fit as the start, and the last step of that fit."""
-    model, shape, (at, is_measured) = settings.model, prior.mean.shape, sampling
+    coils: Complex[Array, "C N1 N2"],
+) -> tuple[Complex[Array, "Q N1 N2"], Float[Array, "N1 N2 P"], Float[Array, "N1 N2 P"]]:
+    """The true images, each voxel's own fit to them, and the last step of that fit."""
     encoding = CartesianEncoding(coils, jnp.asarray(settings.mask), settings.sigma)
     images, voxels = images_of(true_model, real), VoxelPrior.of(prior, encoding.plane).flattened()
     weights = encoding.sensitivity[:, None] * encoding.density
     signals = images.reshape(len(images), -1).T
-    theta, last_step = best_fit(model, signals, voxels.mean, weights, voxels, _FIT_STEPS)
-    theta = theta.reshape(shape)
+    theta, last_step = best_fit(settings.model, signals, voxels.mean, weights, voxels, _FIT_STEPS)
+    return images, theta.reshape(prior.mean.shape), last_step.reshape(prior.mean.shape)
+
+
+@compiled
+def _true_lines(
+    settings: FitSettings,
+    images: Complex[Array, "Q N1 N2"],
+    fitted: Float[Array, "N1 N2 P"],
+    coils: Complex[Array, "C N1 N2"],
+    at: Int[Array, "Q L"],
+    is_measured: Bool[Array, "Q N1 N2"] | None,
+) -> Lines:
+    """The samples of `images`. `is_measured` is None if no k-space is filled with zeros."""
+    encoding = CartesianEncoding(coils, jnp.asarray(settings.mask), settings.sigma)
+    if is_measured is None:
+        return Lines(at, settings.sigma * encoding.lines_of(images, at).values)
     # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
-    both = jnp.stack([images, images_of(model, theta)])
-    true, fitted = jax.lax.map(lambda some: encoding.lines_of(some, at).values, both)
+    both = jnp.stack([images, images_of(settings.model, fitted)])
+    true, of_fit = jax.lax.map(lambda some: encoding.lines_of(some, at).values, both)
     # Where a scan has zeros, these samples agree with the fit, so that the blur is no part of the error.
     is_true = jnp.take_along_axis(is_measured.reshape(len(at), -1), at, 1, mode="clip")
-    lines = Lines(at, settings.sigma * jnp.where(is_true[..., None], true, fitted))
-    return SliceInput(lines, coils, prior, theta), last_step.reshape(shape)
+    return Lines(at, settings.sigma * jnp.where(is_true[..., None], true, of_fit))

@@ -1,6 +1,7 @@
 """A scan on the grid where its variance is computed, with the method that suits it."""
 
 import dataclasses
+import functools
 from typing import Literal
 
 import numpy as np
@@ -57,6 +58,10 @@ class Problem:
         """The prior of one slice."""
         return self.prior.select(lambda maps: maps[index])
 
+    def on_grid(self, maps: np.ndarray) -> np.ndarray:
+        """Full-size maps, whose leading axes are those of the tissue, on this grid and in these slices."""
+        return _on_grid(self.scan, self.grid, maps)[self.slices]
+
     def of_slices(self, chosen: Int[np.ndarray, " n"]) -> "Problem":
         """The same for some of the slices."""
         maps = {name: getattr(self, name)[chosen] for name in ("theta", "coils", "roi", "slices")}
@@ -72,12 +77,7 @@ def problem_on(
         has_lines = np.mean(scan.mask) * np.prod(DEFAULT_GRID) >= 1
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform and has_lines else "full"
     size, tile = _size_and_tile(scan, filled, grid, method)
-    voxel_axes = (len(scan.tissue.shape) - 2, len(scan.tissue.shape) - 1)
-
-    def on_grid(maps: np.ndarray) -> np.ndarray:
-        """Of an array whose leading axes are those of the tissue."""
-        return downsample(maps, size, voxel_axes).reshape(-1, *size, *maps.shape[voxel_axes[1] + 1 :])
-
+    on_grid = functools.partial(_on_grid, scan, size)
     roi = on_grid(scan.roi)
     if not roi.any():
         raise InputError(
@@ -100,6 +100,11 @@ def problem_on(
         scan_time_s=float(scan_time(scan.model, scan.mask)),
         warnings=(*scan.warnings, *interleaving_notes(scan.model, scan.mask), *notes),
     )
+
+
+def _on_grid(scan: Scan, size: tuple[int, int], maps: np.ndarray) -> np.ndarray:
+    rank = len(scan.tissue.shape)
+    return downsample(maps, size, (rank - 2, rank - 1)).reshape(-1, *size, *maps.shape[rank:])
 
 
 def _size_and_tile(

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 from ..encoding.cartesian import with_filling
 from ..encoding.lines import as_lines, line_positions
 from ..errors import StaleStateError
-from ..estimation.map_estimate import GAUSS_NEWTON, MAX_ITERATIONS, TOLERANCE, slice_bytes
-from ..estimation.passes import FitSettings, SliceInput, fit_maps
+from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, fit_settings, slice_bytes
+from ..estimation.passes import SliceInput, fit_maps
 from ..estimation.precision import suit_float32
 from ..estimation.reconstruction import Reconstruction
 from ..models.base import wrap_periodic
@@ -22,7 +22,7 @@ from ..numerics.randomness import Seed, host_generator
 from ..prediction.region_means import region_sums, regions_of
 from ..progress import progress
 from ..scan.estimators import MAP_ESTIMATOR, zero_filled
-from ..scan.fingerprint import fingerprint
+from ..scan.fingerprint import fingerprint, fingerprints_around
 from ..scan.mismatch import true_theta
 from ..scan.prior import Prior
 from ..scan.scan import Scan
@@ -31,6 +31,9 @@ from .finer_grid import lines_from_finer
 from .tally import Tally, add_in_place
 
 _CHECKPOINT_S = 1.0
+# Release 0.1's σ for a given SNR could be off in the fifth digit. Its runs are as good as today's all the
+# same.
+_SIGMA_OF_FIRST_RELEASE = 1e-4
 
 
 def roi_slices(scan: Scan) -> np.ndarray:
@@ -74,7 +77,11 @@ def noisy_runs(
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
     labels, region = regions_of(scan)
     region, total = region.reshape(-1, *scan.plane)[chosen], runs * len(chosen)
-    identity = fingerprint(model, truth, coils, weights, settings)
+    inputs = model, truth, coils, weights, settings
+    identity = fingerprint(*inputs)
+    if resume is not None and resume.region_mean is None and resume.fingerprint != identity:
+        nearby = fingerprints_around(scan.sigma, _SIGMA_OF_FIRST_RELEASE, *inputs)
+        identity = resume.fingerprint if resume.fingerprint in nearby else identity
     sums = len(chosen), len(labels), len(scan.roles.reported)
     fresh = Tally(
         fingerprint=identity,
@@ -106,7 +113,7 @@ def noisy_runs(
     fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
     in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
 
-    at, stopping = line_positions(weights), (np.asarray(TOLERANCE), np.asarray(max_iterations))
+    at = line_positions(weights)
 
     def noisy_slice(run: int, index: int) -> SliceInput:
         generator = np.random.default_rng([seed, run, index])
@@ -118,7 +125,7 @@ def noisy_runs(
     results = run_jobs(
         fit_maps,
         (noisy_slice(*divmod(job, len(chosen))) for job in range(tally.done, total)),
-        FitSettings(model, fitted, np.asarray(scan.sigma), *stopping, estimator, GAUSS_NEWTON),
+        fit_settings(model, fitted, scan.sigma, estimator, max_iterations=max_iterations),
         count=total,
         item_bytes=slice_bytes(len(weights), channels, scan.plane),
         single_precision=single_precision,
