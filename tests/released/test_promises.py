@@ -90,14 +90,11 @@ def test_its_reconstruction_opens_and_resumes(teusqa):
 
 
 def test_its_runs_resume_though_its_sigma_was_off_in_the_fifth_digit():
-    scan = tq.Scan(
-        tq.FSE(etl=4), tq.phantoms.head((8, 8)), tq.phantoms.coils((8, 8), 2), tq.Pattern("halton", 1)
-    )
-    states = []
+    parts = tq.FSE(etl=4), tq.phantoms.head((8, 8)), tq.phantoms.coils((8, 8), 2), tq.Pattern("halton", 1)
+    scan, states = tq.Scan(*parts), []
     for factor in (1 + 1.5e-5, 1.001):
-        tq.monte_carlo(
-            scan.replace(sigma=scan.sigma * factor), 2, estimator="map", on_checkpoint=states.append
-        )
+        released = tq.Scan(*parts, sigma=scan.sigma * factor)
+        tq.monte_carlo(released, 2, estimator="map", on_checkpoint=states.append)
     near, far = (
         type(one)(one.fingerprint, one.done, 0, one.mean, one.squares) for one in states if one.done == 2
     )
