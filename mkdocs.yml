@@ -45,6 +45,7 @@ nav:
       - sequences.md
       - budget.md
       - design.md
+      - pulseq.md
       - models.md
       - jax.md
   - Measured data:
@@ -58,6 +59,7 @@ nav:
       - notebooks/4_own_model.ipynb
       - notebooks/5_raw_to_maps.ipynb
       - notebooks/6_which_sequence.ipynb
+      - notebooks/7_to_the_scanner.ipynb
   - Reference:
       - api.md
       - conventions.md

@@ -45,6 +45,8 @@ STUDIES = {
     "mismatch": "study_sequences:mismatch",
     "robust": "study_sequences:robust",
     "train": "study_sequences:train",
+    "export": "study_pulseq:in_vivo_export",
+    "loop": "study_pulseq:closed_loop",
     "in-vivo": "speed_commands:in_vivo",
 }
 CASES = SPEED | LONG_JOBS | STUDIES

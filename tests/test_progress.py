@@ -1,6 +1,7 @@
 import io
 import sys
 import time
+import types
 from types import SimpleNamespace
 
 import equinox as eqx
@@ -89,3 +90,12 @@ def test_a_long_reconstruction_moves_the_bar_and_its_pauses_change_nothing(estim
     assert eqx.tree_equal(paused, in_one_go)
     assert len(shares) >= paused.iterations - 2 > 0
     assert 0 < shares[0] < shares[-1] < 1
+
+
+def test_work_that_turns_out_longer_takes_its_pace_anew(monkeypatch):
+    clock = iter([0, 10, 20, 20, 30, 30])
+    monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    task = module.Task("Drawing", 10, None, None)
+    for done, total in ((5, 10), (10, 10), (1, 6), (2, 6)):
+        task(done, total)
+    assert task.times() == "0:30 gone, 0:40 left"

@@ -12,7 +12,7 @@ LAYERS = [
     {"cli"},
     {"io", "plots"},
     {"design", "validation", "pipeline"},
-    {"prediction"},
+    {"prediction", "playout"},
     {"estimation"},
     {"scan", "phantoms"},
     {"models", "patterns", "encoding"},

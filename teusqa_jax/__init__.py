@@ -34,6 +34,8 @@ from .patterns.uniformity import discrepancy
 from .pipeline.raw import RawData
 from .pipeline.volume import reconstruct_volume
 from .pipeline.volume_result import Volume
+from .playout.playback import Playback
+from .playout.setup import Scanner, ScanSetup
 from .prediction.comparison import Comparison, compare
 from .prediction.contrast_costs import ContrastCosts, leave_one_out
 from .prediction.efficiency import cv_maps, time_efficiency
@@ -80,6 +82,7 @@ __all__ = [
     "MonteCarlo",
     "Parameter",
     "Pattern",
+    "Playback",
     "PrecisionError",
     "Prior",
     "RawData",
@@ -87,6 +90,8 @@ __all__ = [
     "ResultWarning",
     "Retest",
     "Scan",
+    "ScanSetup",
+    "Scanner",
     "SequenceComparison",
     "Shot",
     "SignalModel",

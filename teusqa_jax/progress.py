@@ -18,6 +18,8 @@ Progress = Callable[[int, int], None] | None
 
 QUIET_S = 2.0
 _REDRAW_S = 0.25
+# Where the share that is done falls by this much, the work has grown, and its pace is taken anew.
+_SETBACK = 0.3
 
 
 class Task:
@@ -46,7 +48,9 @@ class Task:
     def _move_within_step(self, part: float) -> None:
         if not self._total:
             return
-        now, self.share = time.monotonic(), min((self._done + part) / self._total, 1)
+        now, before, self.share = time.monotonic(), self.share, min((self._done + part) / self._total, 1)
+        if self.share < before - _SETBACK:
+            self._first_step = self._ends_at = None
         if self._first_step and self.share > self._first_step[1]:
             since, share_then = self._first_step
             self._ends_at = now + (now - since) * (1 - self.share) / (self.share - share_then)
@@ -109,7 +113,8 @@ def _draw_bar(task: Task, finished: threading.Event) -> None:
 def _write_lines(task: Task, finished: threading.Event) -> None:
     written = -1
     while not finished.is_set():
-        if (tenths := int(10 * task.share)) > written:
+        tenths = int(10 * task.share)
+        if tenths > written or task.share < written / 10 - _SETBACK:
             written = tenths
             print(f"{task.description}: {task.share:.0%}, {task.times()}", file=sys.stderr, flush=True)
         finished.wait(_REDRAW_S)

@@ -18,12 +18,14 @@ from . import figures, parsing
 from .inputs import MismatchOption, PatternOptions, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pulseq_options import PulseqOptions
 
 
 def design(
     subject: SubjectOptions,
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    pulseq: PulseqOptions,
     output: OutputOptions,
     vary: Annotated[str, Option(metavar="pattern|sequence|both", help="What to design.")] = "pattern",
     weights: Annotated[
@@ -61,7 +63,10 @@ def design(
         )
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
+    setup = pulseq.claim(output)
     scan, geometry = subject.scan(sequence.build(), pattern, output)
+    if setup and vary == "pattern":
+        scan = scan.replace(model=pulseq.as_played(scan.model, scan.plane, output))
     search: Record = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
@@ -81,27 +86,33 @@ def design(
             max_rf_power=max_rf_power,
             with_pattern=vary == "both",
             mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+            setup=setup,
             **search,
         )
     if is_small_grid:
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target_cv and (effort != 1 or not rebalance):
         output.notes.append("--effort and --no-rebalance are not used with --target-cv.")
+    played, played_text = pulseq.write(result.scan.model, result.scan.mask, output)
     if output.folder:
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
-    asked = {
-        "vary": vary,
-        "bounds": bounds,
-        "max_rf_power": max_rf_power,
-        "target_cv": target_cv,
-        "mismatch": mismatch,
-    } | search
-    numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)}
+    asked = (
+        {
+            "vary": vary,
+            "bounds": bounds,
+            "max_rf_power": max_rf_power,
+            "target_cv": target_cv,
+            "mismatch": mismatch,
+        }
+        | search
+        | pulseq.record()
+    )
+    numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)} | played
     output.finish(
         numbers,
         run_record("design", scan.model, subject, pattern, model_file=sequence.model, **asked),
-        text=str(result),
+        text=f"{result}{played_text}",
     )
 
 

@@ -19,6 +19,11 @@ def pattern(output: OutputOptions, mask: np.ndarray) -> None:
         tq.plots.pattern_density(mask, density).set_title(f"Whole scan, R = {1 / mask.mean():.3g}")
 
 
+def shot(output: OutputOptions, playback: tq.Playback) -> None:
+    with output.figure("shot.png", 2, width=5.5) as (axes,):
+        tq.plots.shot_diagram(playback, axes)
+
+
 def prediction(output: OutputOptions, result: Evaluation) -> None:
     scan = result.scan
     units = {parameter.name: parameter.unit for parameter in scan.model.parameters}

@@ -24,7 +24,7 @@ from ..models.registry import settings_of
 from ..pipeline.volume_result import Volume
 from ..report import Record, Report
 
-_FIGURES = ("maps.png", "cv.png", "pattern.png", "ratios.png", "comparison.png", "budget.png")
+_FIGURES = ("maps.png", "cv.png", "pattern.png", "ratios.png", "comparison.png", "budget.png", "shot.png")
 
 
 @dataclasses.dataclass

@@ -25,6 +25,14 @@ def plane(text: str, option: str) -> tuple[int, int]:
     return first, second
 
 
+def lengths(text: str, option: str) -> list[float]:
+    """Such as 256x192x2.5."""
+    parts = re.split("[xX×]", text.strip())
+    if len(parts) != 3 or not all(re.fullmatch(r"[0-9]*\.?[0-9]+", part) for part in parts):
+        raise InputError(f"{option} takes three lengths such as 256x192x152, but got {text!r}.")
+    return list(map(float, parts))
+
+
 def acceleration(text: str) -> Acceleration:
     """Such as 8x4, or 32."""
     if re.search("[xX×]", text):

@@ -31,6 +31,7 @@ from .inputs import (
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pulseq_options import PulseqOptions
 
 _DEMO_MATRIX = "32x32"
 _MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
@@ -189,12 +190,15 @@ def write_comparison(path: Path, result: Comparison, overwrite: bool) -> None:
 def pattern(
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    pulseq: PulseqOptions,
     output: OutputOptions,
     matrix: Annotated[str, Option(help="N1xN2.")] = "48x48",
 ) -> None:
     """Make a mask, and export it with its protocol and playing order."""
     output.claim("pattern.png", *EXPORTED)
-    model, plane = sequence.build(), parsing.plane(matrix, "--matrix")
+    pulseq.claim(output)
+    plane = parsing.plane(matrix, "--matrix")
+    model = pulseq.as_played(sequence.build(), plane, output)
     recipe = pattern.build(plane, model.contrasts)
     mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
     numbers: Record = {
@@ -205,6 +209,7 @@ def pattern(
         "lines": mask.sum((1, 2)),
     }
     output.notes += interleaving_notes(model, mask)
+    played, played_text = pulseq.write(model, mask, output)
     if output.folder:
         tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
         figures.pattern(output, mask)
@@ -212,9 +217,10 @@ def pattern(
         *mask.shape, **numbers
     )
     text += f"; scan time {duration(numbers['scan_time_s'])}"
-    output.finish(
-        numbers, run_record("pattern", model, pattern, model_file=sequence.model, matrix=matrix), text=text
+    record = run_record(
+        "pattern", model, pattern, model_file=sequence.model, matrix=matrix, **pulseq.record()
     )
+    output.finish(numbers | played, record, text=text + played_text)
 
 
 def demo(output: OutputOptions) -> None:

@@ -12,7 +12,7 @@ from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..io.geometry import Geometry
 from ..io.maps import read_maps
-from ..io.raw_files import is_ismrmrd, read_covariance
+from ..io.raw_files import has_readouts, read_covariance
 from ..io.settings import read_prior
 from ..io.timings import agree, assumed_timings, listed
 from ..models.base import SignalModel
@@ -38,11 +38,15 @@ def reconstruct(
     raw: Annotated[
         list[str],
         Argument(
-            help="ISMRMRD files of one scan (.h5, .mrd), or zero-filled k-space as cfl, npy, npz or mat."
+            help="ISMRMRD (.h5, .mrd) or Siemens (.dat) files of one scan, or zero-filled k-space as cfl, "
+            "npy, npz or mat."
         ),
     ],
     sequence: SequenceOptions,
     output: OutputOptions,
+    seq: Annotated[
+        str | None, Option(metavar="FILE.seq", help="The Pulseq file that played the scan.")
+    ] = None,
     counters: Annotated[
         str | None,
         Option(metavar="set,contrast", help="The ISMRMRD counters that make up the contrast, slowest first."),
@@ -78,14 +82,15 @@ def reconstruct(
     output.claim(*estimate_files())
     if sigma is not None and noise_covariance is not None:
         raise InputError("Both --sigma and --noise-covariance are given. Give one.")
-    noise_scan = noise_covariance if noise_covariance and is_ismrmrd(noise_covariance) else None
+    noise_scan = noise_covariance if noise_covariance and has_readouts(noise_covariance) else None
     data = tq.io.read_raw(
         raw,
-        contrasts=_stated_contrasts(sequence) if is_ismrmrd(raw[0]) else sequence.build().contrasts,
+        contrasts=_stated_contrasts(sequence) if has_readouts(raw[0]) else sequence.build().contrasts,
         axes=axes,
         counters=[name.strip() for name in counters.split(",")] if counters else None,
         fourier_sign=fourier_sign,
         noise_scan=noise_scan,
+        seq=seq,
     )
     model, data = _settle_protocol(data, sequence)
     output.claim(*estimate_files(model))
@@ -135,6 +140,7 @@ def reconstruct(
         model,
         model_file=sequence.model,
         raw=raw[0] if len(raw) == 1 else raw,
+        seq=seq,
         counters=counters,
         axes=axes,
         fourier_sign=1 if data.conjugated else -1,

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from ..checks import require_choice, require_positive, shape_text
 from ..errors import InputError
 from ..models.base import SignalModel
+from ..playout.gaps import Gaps, stretched
+from .hardware import Hardware
 
 Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
 # Each free setting, from 0 at its lower bound to 1 at its upper.
@@ -20,14 +22,25 @@ MOST_FREE_VALUES, _VALUES_PER_KNOT = 128, 20
 
 
 class Limits(eqx.Module):
-    """Maps a position in the unit cube to a protocol, on a logarithmic scale between the bounds."""
+    """Maps a position in the unit cube to a protocol, on a logarithmic scale between the bounds.
+
+    Attributes:
+        gaps: The time that a scanner's pulses and gradients need, if the design is for one.
+    """
 
     model: SignalModel
     low: dict[str, Array]
     high: dict[str, Array]
     max_rf_power: Array | None
+    gaps: Gaps | None
 
-    def __init__(self, model: SignalModel, bounds: Bounds | None, max_rf_power: float | None) -> None:
+    def __init__(
+        self,
+        model: SignalModel,
+        bounds: Bounds | None,
+        max_rf_power: float | None,
+        hardware: Hardware | None = None,
+    ) -> None:
         bounds = model.default_bounds() if bounds is None else bounds
         if not bounds:
             raise InputError("No setting is free to change. Give bounds, such as {'tr_ms': (500, 5000)}.")
@@ -50,6 +63,7 @@ class Limits(eqx.Module):
         if max_rf_power is not None:
             require_positive("max_rf_power", max_rf_power)
         self.max_rf_power = None if max_rf_power is None else jnp.asarray(max_rf_power, float)
+        self.gaps = hardware and hardware.gaps(model, self.high.get("flip_deg"))
 
     def _require_effect(self, name: str) -> None:
         tissue = [
@@ -83,9 +97,10 @@ class Limits(eqx.Module):
         for name, low in self.low.items():
             along = _resampled(position[name], low.size) if _is_curve(low) else position[name]
             values.append(low * (self.high[name] / low) ** along)
-        return eqx.tree_at(
-            lambda model: [getattr(model, name) for name in names], self.model, values
+        model = eqx.tree_at(
+            lambda same: [getattr(same, name) for name in names], self.model, values
         ).playable()
+        return model if self.gaps is None else stretched(model, self.gaps)
 
     def violation(self, model: SignalModel) -> Float[Array, ""]:
         """The relative excess over the bounds and the RF limit. Settings that are not free must stay."""

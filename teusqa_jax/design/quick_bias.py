@@ -1,20 +1,21 @@
-"""The systematic error without aliasing, on a sample of the ROI: cheap enough to search with."""
+"""The systematic error on a sample of the ROI: cheap enough to search with."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
-from ..models.linearisation import unit_signals
+from ..models.linearisation import linearise, unit_signals
 from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
 from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
 from ..prediction.best_fit import best_fit
+from ..prediction.unaliased import unaliased_covariance
 from ..scan.mismatch import Mismatch, cases_of
 from ..scan.voxel_prior import VoxelPrior
 from .voxel_sample import Voxels
@@ -24,6 +25,8 @@ Cases = dict[str, Float[np.ndarray, " values"] | tuple]
 
 # The error changes slowly with the tissue, and a search ends where it is small.
 _VOXELS, _FIT_STEPS = 16, 2
+# About the share of the field of view that an object fills.
+_FILLED = 0.6
 
 
 def design_cases(model: SignalModel, mismatch: Mismatch | None) -> Cases:
@@ -62,11 +65,15 @@ def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array
     weights = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True) * density
     prior = VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]).rearranged(lambda array: array[:_VOXELS])
 
+    folding = _folding(jnp.asarray(voxels.coils), density)
+
     def squared_bias(true_model: SignalModel, real: Array) -> Float[Array, " P"]:
         signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
         aim = jnp.where(prior.is_given, theta, real)
         fitted, _ = best_fit(model, signals, aim, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS)
-        return jnp.mean((fitted - aim) ** 2, 0)
+        return jnp.mean(
+            (fitted - aim) ** 2 + _from_aliasing(model, signals, fitted, weights, folding, prior), 0
+        )
 
     def with_value(name: str, value: Array) -> Float[Array, " P"]:
         if name not in model.names:
@@ -84,3 +91,27 @@ def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array
             for name, values in cases.items()
         ]
     )
+
+
+def _folding(coils: Complex[Array, "N C"], density: Float[Array, " Q"]) -> Float[Array, " Q"]:
+    """The power that all other voxels fold into one, over the power of each, if the lines lie at random."""
+    unit = coils / jnp.maximum(jnp.linalg.norm(coils, axis=1, keepdims=True), 1e-30)
+    likeness = jnp.mean(squared_magnitude(unit @ unit.conj().T))
+    return _FILLED * likeness * jax.nn.relu(1 / jnp.where(density > 0, density, 1) - 1)
+
+
+def _from_aliasing(
+    model: SignalModel,
+    signals: Complex[Array, "N Q"],
+    fitted: Float[Array, "N P"],
+    weights: Float[Array, "N Q"],
+    folding: Float[Array, " Q"],
+    prior: VoxelPrior,
+) -> Float[Array, "N P"]:
+    """The squared error that undersampling adds: what the fit cannot explain folds over, like noise."""
+    local = linearise(model, fitted)
+    left = jnp.mean(squared_magnitude(signals - local.m0[:, None] * local.unit_signal), 0)
+    covariance = unaliased_covariance(local, weights, prior)
+    # Half of that power lies along any one phase.
+    pull = local.information(weights**2 * folding * left / 2)
+    return jnp.einsum("nij,njk,nki->ni", covariance, pull, covariance)

@@ -14,11 +14,13 @@ from ..models.base import SignalModel
 from ..models.timing import duration_s, scan_time, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
+from ..playout.setup import ScanSetup
 from ..progress import Progress, Task, progress
 from ..report import issue_warnings
 from ..scan.mismatch import Mismatch
 from ..scan.scan import Scan
 from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_budget, with_total_error
+from .hardware import hardware_for
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_binary
 from .quick_bias import Cases, design_cases, quick_squared_bias
@@ -56,6 +58,7 @@ def design_sequence(
     key: Seed = 0,
     on_progress: Progress = None,
     mismatch: Mismatch | None = None,
+    setup: ScanSetup | None = None,
 ) -> Design:
     """Search for timings and angles with a higher η at the same σ.
 
@@ -78,6 +81,8 @@ def design_sequence(
         mismatch: Minimise the total error instead, at the worst of these, such as {"B1": [0.8, 0.9, 1.1,
             1.2]}. The noise in it is that of a scan as long as the start. With B1 among them, the default
             bounds also free a spin echo's refocusing angles.
+        setup: Keep to what this scanner can play in this field of view, at the start's bandwidth. The start
+            and the design are then scored as `io.write_pulseq` plays them.
 
     Returns:
         A playable protocol with its gain; or the scan's own, if nothing better was found.
@@ -89,7 +94,11 @@ def design_sequence(
         ResultWarning: For each entry of the result's `warnings`.
     """
     listed, generator = as_scans(scans), host_generator(key)
-    model = listed[0].model
+    model, hardware = listed[0].model, None
+    notes: tuple[str, ...] = ()
+    if setup is not None:
+        hardware, model, notes = hardware_for(model, listed[0].plane, setup)
+        listed = [scan.replace(model=model) for scan in listed]
     cases = design_cases(model, mismatch)
     if (
         bounds is None
@@ -98,7 +107,7 @@ def design_sequence(
         and hasattr(model, "flip_deg")
     ):
         bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
-    exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power)
+    exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
     require_positive("effort", effort)
     if with_pattern:
         require_binary(listed[0])
@@ -122,7 +131,9 @@ def design_sequence(
     best: Scored | None = start if is_allowed else None
     with progress("Designing", len(finalists), on_progress) as advance:
         for done, finalist in enumerate(finalists, 1):
-            changed = [scan.replace(model=finalist) for scan in listed]
+            changed = [
+                scan.replace(model=hardware.nearest(finalist) if hardware else finalist) for scan in listed
+            ]
             with progress("One protocol") as advance_pattern:
                 candidate = score(changed, exponents)
                 if with_pattern:
@@ -133,11 +144,11 @@ def design_sequence(
                 best = candidate
             advance(done, len(finalists))
     assert best is not None
-    notes = (
-        []
-        if is_allowed
-        else ["The starting protocol lies outside the limits, so the design may be less efficient."]
-    )
+    if not is_allowed:
+        notes = (
+            *notes,
+            "The starting protocol lies outside the limits, so the design may be less efficient.",
+        )
     before = with_first_budget(start, mismatch)
     result = design_between(before, before if best is start else with_first_budget(best, mismatch), notes)
     issue_warnings(result)

@@ -4,10 +4,11 @@ from .arrays import read_array
 from .checkpoints import SliceFolder, load_tally, save_tally
 from .geometry import Geometry
 from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
+from .pulseq.writer import write_pulseq
 from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
 from .series.reader import ImageSeries, read_series
-from .settings import read_protocol, write_protocol
+from .settings import read_protocol, read_scanner, write_protocol
 
 __all__ = [
     "Geometry",
@@ -21,6 +22,7 @@ __all__ = [
     "read_mask",
     "read_protocol",
     "read_raw",
+    "read_scanner",
     "read_series",
     "read_tissue",
     "save_result",
@@ -28,6 +30,7 @@ __all__ = [
     "write_map",
     "write_mask",
     "write_protocol",
+    "write_pulseq",
     "write_raw",
     "write_schedule",
 ]

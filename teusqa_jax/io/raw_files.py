@@ -26,6 +26,11 @@ def is_ismrmrd(source: Source) -> bool:
     return str(source).lower().endswith((".h5", ".hdf5", ".mrd", ".ismrmrd"))
 
 
+def has_readouts(source: Source) -> bool:
+    """Whether the file is ISMRMRD or Siemens raw data, rather than an array."""
+    return is_ismrmrd(source) or str(source).lower().endswith(".dat")
+
+
 def read_raw(
     source: Source | Sequence[Source],
     *,
@@ -34,8 +39,12 @@ def read_raw(
     counters: Sequence[str] | None = None,
     fourier_sign: int | None = None,
     noise_scan: Source | None = None,
+    seq: str | Path | None = None,
 ) -> RawData:
-    """Read Cartesian raw data from ISMRMRD (.h5, .mrd), or zero-filled k-space from cfl, npy, npz or MATLAB.
+    """Read Cartesian raw data from ISMRMRD (.h5, .mrd) or Siemens (.dat), or from an array.
+
+    An array is zero-filled k-space as cfl, npy, npz or MATLAB. A Siemens file needs the extra `siemens`, and
+    is read as ISMRMRD is.
 
     Args:
         source: A file. An ISMRMRD scan may also be several, in any order: one for each TI or TE, repeats, a
@@ -49,13 +58,15 @@ def read_raw(
         fourier_sign: The sign s in samples = Σ image·exp(s·2πi·k·x). By default +1 for a Siemens file, and
             else −1. Samples with +1 are conjugated, which also turns the sign of ΔB0.
         noise_scan: An ISMRMRD file whose noise scan is used in place of any in `source`.
+        seq: The Pulseq file that played the scan, which needs the extra `pulseq`. The order, the k-space
+            positions, the direction of the readouts and the protocol then come from it.
 
     Returns:
         The lines, on disk, with what the headers say of geometry, noise and protocol. Its `warnings` list
         what was doubtful, and `reconstruct_volume` passes them on.
 
     Raises:
-        InputError: If the files cannot be read as one scan.
+        InputError: If the files cannot be read as one scan, or `seq` did not play them.
     """
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
     if not sources:
@@ -63,14 +74,19 @@ def read_raw(
     if fourier_sign not in (None, -1, 1):
         raise InputError(f"The Fourier sign must be -1 or +1, but is {fourier_sign!r}.")
     require_distinct(sources)
-    if all(map(is_ismrmrd, sources)):
+    if all(map(has_readouts, sources)):
         if axes is not None:
-            raise InputError("An ISMRMRD file has no axes to name. Choose its counters (--counters).")
+            raise InputError("A file of readouts has no axes to name. Choose its counters (--counters).")
         with warnings.catch_warnings():
             from .mrd.reader import read_ismrmrd
 
         noise_path = None if noise_scan is None else Path(noise_scan)
-        return read_ismrmrd([Path(name) for name in sources], counters, contrasts, fourier_sign, noise_path)
+        paths, seq_path = [Path(name) for name in sources], None if seq is None else Path(seq)
+        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path)
+    if seq is not None:
+        raise InputError(
+            "A sequence file describes readouts, in ISMRMRD or Siemens data. An array needs none."
+        )
     if len(sources) > 1:
         raise InputError("Only ISMRMRD files can be read together. Stack the arrays along the contrast axis.")
     if counters is not None:
@@ -87,7 +103,7 @@ def read_covariance(source: Source, conjugate: bool = False) -> Complex[np.ndarr
     Args:
         conjugate: Give it for samples that are conjugated.
     """
-    if not is_ismrmrd(source):
+    if not has_readouts(source):
         covariance = np.atleast_2d(np.squeeze(read_array(source)))
         return covariance.conj() if conjugate else covariance
     with warnings.catch_warnings():

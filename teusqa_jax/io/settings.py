@@ -1,5 +1,6 @@
-"""Protocols, priors and nominal values, as TOML."""
+"""Protocols, priors, scanners and nominal values, as TOML."""
 
+import dataclasses
 import tomllib
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from ..checks import require_choice
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.registry import model_from, settings_of
+from ..playout.setup import Scanner
 from ..report import Record
 from ..scan.prior import Prior
 from .atomic import FORMAT_VERSION, require_known_version, writing
@@ -71,6 +73,22 @@ def read_prior(path: str | Path) -> Prior:
             f"{path} needs mean, a list of numbers, and covariance, a list of such lists."
         ) from error
     return Prior(*arrays)
+
+
+def read_scanner(path: str | Path) -> Scanner:
+    """Read a scanner's limits from a TOML file.
+
+    Args:
+        path: It has a line such as `max_gradient_mt_m = 40` for each attribute of `Scanner` that is not to
+            have its cautious default.
+
+    Returns:
+        The limits, for `ScanSetup`.
+    """
+    table = read_toml(path)
+    for key in table:
+        require_choice(f"limit in {path}", key, [field.name for field in dataclasses.fields(Scanner)])
+    return Scanner(**table)
 
 
 def read_nominal(path: str | Path) -> dict[str, dict[int, float]]:

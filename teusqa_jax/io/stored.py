@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import math
+import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import EllipsisType
@@ -95,18 +97,23 @@ def reading(path: Path) -> Iterator[None]:
             f"Cannot open {error.filename or path}: {error.strerror or error}. Check the path."
         ) from error
     except Exception as error:
+        # Some libraries leave their file open, and only their frames hold on to it.
+        with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+            for link in filter(None, (error, error.__context__)):
+                traceback.clear_frames(link.__traceback__)
         cause = (str(error).splitlines() or [type(error).__name__])[0][:160]
         raise InputError(
             f"{path} is cut off, damaged or of another format ({cause}). Copy or export it again."
         ) from error
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = 2**22) -> str:
     """Text as editors save it: UTF-8, -16 or -32, or a Windows code page, with any line ending."""
     with reading(path):
-        if path.stat().st_size > 2**22:
+        if path.stat().st_size > max_bytes:
             raise InputError(
-                f"{path} is past the limit of 4 MiB for a text file. Check that it is the right one."
+                f"{path} is past the limit of {max_bytes // 2**20} MiB for a text file. Check that it is "
+                "the right one."
             )
         content = path.read_bytes()
         if content.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):

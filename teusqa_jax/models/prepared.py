@@ -21,7 +21,7 @@ from .setting import Numbers, list_setting, positive_setting, require_degrees
 
 MAX_LINES = 1024
 # From the end of a T2 preparation to the first pulse, for the spoiler.
-_AFTER_T2_PREPARATION_MS = 10.0
+AFTER_T2_PREPARATION_MS = 10.0
 
 
 class _Blocks(PulsedModel):
@@ -261,7 +261,7 @@ class QALAS(_Blocks):
         return xp.asarray(self.t2_prep_ms) + xp.asarray(self.delay_ms)
 
     def _first_block_end_ms(self, xp: ModuleType) -> Array:
-        return _AFTER_T2_PREPARATION_MS + self.lines * xp.asarray(self.esp_ms)
+        return AFTER_T2_PREPARATION_MS + self.lines * xp.asarray(self.esp_ms)
 
     def _t2_preparation(self, transmit: Transmit, t1_ms: Array, t2_ms: Array) -> Step:
         tip = jnp.multiply(transmit.b1, jnp.pi / 2)
@@ -273,7 +273,7 @@ class QALAS(_Blocks):
     def signal(self, t1_ms: Array, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
         def at(transmit: Transmit) -> Float[Array, " Q"]:
             first = self._t2_preparation(transmit, t1_ms, t2_ms).then(
-                recovery(_AFTER_T2_PREPARATION_MS, t1_ms)
+                recovery(AFTER_T2_PREPARATION_MS, t1_ms)
             )
             later, rest = self._after_the_inversion(transmit, t1_ms)
             wait_ms = (self.delay_ms - self._first_block_end_ms(jnp)) * (np.arange(len(self.ti_ms)) == 0)

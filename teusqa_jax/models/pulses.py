@@ -87,14 +87,16 @@ class Pulses(eqx.Module):
             )
         if self.time_bandwidth and self.pulse_shape:
             raise InputError("Both time_bandwidth and pulse_shape describe the excitation. Give one.")
-        if self._excitation is None and (self.refocusing_shape or self.refocusing_width != 1):
+        if self.shapes is None and (self.refocusing_shape or self.refocusing_width != 1):
             raise InputError(
                 "A refocusing slice needs an excited one. Give time_bandwidth or pulse_shape too."
             )
 
     @property
-    def _excitation(self) -> Shape | None:
-        return windowed_sinc(self.time_bandwidth) if self.time_bandwidth else self.pulse_shape
+    def shapes(self) -> tuple[Shape, Shape] | None:
+        """Of the excitation and of the refocusing pulses, or None if they select no slice."""
+        excitation = windowed_sinc(self.time_bandwidth) if self.time_bandwidth else self.pulse_shape
+        return None if excitation is None else (excitation, self.refocusing_shape or excitation)
 
     def settings(self) -> dict[str, Any]:
         """Those that are not ideal."""
@@ -109,9 +111,9 @@ class Pulses(eqx.Module):
         """The sum of `signal_at` across the slice, for these values of the parameters in `estimate`."""
         varying = dict(zip(self.estimate, values, strict=True))
         b1, inversion = varying.get("B1", self.b1), varying.get("inversion", self.inversion)
-        if (shape := self._excitation) is None:
+        if (shapes := self.shapes) is None:
             return signal_at(Transmit(b1, inversion))
-        *responses, weight = profile_of(shape, self.refocusing_shape or shape, self.refocusing_width)
+        *responses, weight = profile_of(*shapes, self.refocusing_width)
         return weight * jnp.sum(
             jax.vmap(lambda *both: signal_at(Transmit(b1, inversion, *both)))(*responses), 0
         )

@@ -29,6 +29,7 @@ _EDGE, _MAX_REACH = 0.01, 2.5
 # The series holds for flip angles up to this.
 _MAX_FLIP = 2.5 * np.pi
 _TERMS = 28
+_CYCLES = np.linspace(0, MAX_TIME_BANDWIDTH * 4, 1000)
 
 
 class Response(NamedTuple):
@@ -78,23 +79,31 @@ def as_shape(name: str, samples: object) -> Shape:
 
 
 @functools.lru_cache(32)
-def profile_of(excitation: Shape, refocusing: Shape, refocusing_width: float) -> Profile:
-    """A slice's thickness is the full width at half maximum of a pulse's effect.
+def bandwidths_of(excitation: Shape, refocusing: Shape) -> tuple[float, float]:
+    """For each pulse, the cycles by which the slice gradient turns the spins across the slice's thickness.
 
-    That is the signal at a small flip angle for the excitation, and the echo at 180° for the refocusing
-    pulse.
+    A slice's thickness is the full width at half maximum of a pulse's effect. That is the signal at a small
+    flip angle for the excitation, and the echo at 180° for the refocusing pulse.
     """
-    cycles = np.linspace(0, MAX_TIME_BANDWIDTH * 4, 1000)
-    small_tip = _cayley_klein(excitation, np.array([1e-3]), cycles)[0, :, 2] / np.sin(1e-3 / 2)
-    refocused = _cayley_klein(refocusing, np.array([np.pi]), cycles)[0, :, 2] ** 2
-    bandwidth, refocusing_bandwidth = _full_width(small_tip, cycles), _full_width(refocused, cycles)
-    reach = min(float(cycles[np.abs(small_tip) > _EDGE][-1]) / bandwidth, _MAX_REACH)
+    refocused = _cayley_klein(refocusing, np.array([np.pi]), _CYCLES)[0, :, 2] ** 2
+    return _full_width(_small_tip(excitation), _CYCLES), _full_width(refocused, _CYCLES)
+
+
+@functools.lru_cache(32)
+def profile_of(excitation: Shape, refocusing: Shape, refocusing_width: float) -> Profile:
+    """`refocusing_width` is the refocused slice's thickness over the excited one's."""
+    bandwidth, refocusing_bandwidth = bandwidths_of(excitation, refocusing)
+    reach = min(float(_CYCLES[np.abs(_small_tip(excitation)) > _EDGE][-1]) / bandwidth, _MAX_REACH)
     positions = (np.arange(_POSITIONS) + 0.5) / _POSITIONS * reach
     return Profile(
         _response(excitation, positions * bandwidth),
         _response(refocusing, positions * refocusing_bandwidth / refocusing_width),
         2 * reach / _POSITIONS,
     )
+
+
+def _small_tip(shape: Shape) -> Float[np.ndarray, " n"]:
+    return _cayley_klein(shape, np.array([1e-3]), _CYCLES)[0, :, 2] / np.sin(1e-3 / 2)
 
 
 def _full_width(profile: Float[np.ndarray, " n"], cycles: Float[np.ndarray, " n"]) -> float:

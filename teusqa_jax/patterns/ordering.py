@@ -72,6 +72,25 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     return {name: column[order] for name, column in columns.items()}
 
 
+def counter_sizes(model: SignalModel) -> tuple[int, int]:
+    """How many sets and echoes a scanner counts. Sets are the kinds of shot, if the contrasts allow."""
+    shots = [list(shot.contrasts) for shot in model.shots()]
+    size = len(shots[0])
+    regular = all(shot == list(range(index * size, (index + 1) * size)) for index, shot in enumerate(shots))
+    return (len(shots), size) if regular else (1, model.contrasts)
+
+
+def counters_of(model: SignalModel, table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The "set", "echo" and "average" of each row of a schedule."""
+    sets, echoes = np.divmod(table["contrast"], counter_sizes(model)[1])
+    line = np.unique(
+        np.column_stack([table[name] for name in ("contrast", "k1", "k2")]), axis=0, return_inverse=True
+    )[1]
+    order, averages = np.argsort(line, kind="stable"), np.zeros_like(line)
+    averages[order] = np.arange(len(line)) - np.searchsorted(line[order], line[order])
+    return {"set": sets, "echo": echoes, "average": averages}
+
+
 def _centre_of(shot: Shot) -> int:
     return shot.lines // 2 if shot.centre is None else shot.centre
 

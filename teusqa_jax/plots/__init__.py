@@ -4,6 +4,7 @@ from .curves import discrepancy_curves, eta_curves, ratio_boxes
 from .errors import error_budget, sequence_bars
 from .images import cv_map, parameter_map, three_planes
 from .masks import pattern_density, pattern_pies
+from .shots import shot_diagram
 
 __all__ = [
     "cv_map",
@@ -15,5 +16,6 @@ __all__ = [
     "pattern_pies",
     "ratio_boxes",
     "sequence_bars",
+    "shot_diagram",
     "three_planes",
 ]

@@ -5,14 +5,15 @@ import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Protocol
 
-import h5py
 import ismrmrd
 import numpy as np
 from ismrmrd import xsd
 from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
+from ...pipeline.raw import Doubt
 from ..stored import reading, require_bytes
 
 # Readout headers, as a structured array with the specification's field names.
@@ -22,6 +23,14 @@ _CHUNK_BYTES = 2**25
 _HEAD_BYTES = 340
 # Headers differ in a few counters only, so HDF5 can compress them about this much.
 _MAX_HEAD_COMPRESSION = 50
+
+
+class Records(Protocol):
+    """The readouts, each with its "head" and its "data", as in an HDF5 dataset."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice) -> np.ndarray: ...
 
 
 def flag_bits(*flags: int) -> np.uint64:
@@ -42,6 +51,7 @@ class MrdFile:
         power: Each readout's summed squared magnitude.
         peak: The index of each readout's strongest sample, as stored.
         conjugate: Whether samples are conjugated as they are read, which turns their Fourier sign.
+        doubts: What is doubtful about the file, or about the sequence that describes it.
     """
 
     path: Path
@@ -50,7 +60,8 @@ class MrdFile:
     power: Float[np.ndarray, " readouts"]
     peak: Int[np.ndarray, " readouts"]
     conjugate: bool
-    _records: h5py.Dataset
+    _records: Records
+    doubts: tuple[Doubt, ...] = ()
 
     def batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[Complex[np.ndarray, "C samples"]]]:
         """The readouts numbered `rows`, which must ascend, a bounded batch at a time.
@@ -61,7 +72,9 @@ class MrdFile:
             for start, chunk in _chunks(self._records):
                 first, stop = np.searchsorted(rows, [start, start + len(chunk)])
                 if stop > first:
-                    yield [self._samples(chunk[row - start]) for row in rows[first:stop]]
+                    yield [
+                        self._samples(self.heads[row], chunk["data"][row - start]) for row in rows[first:stop]
+                    ]
                 if stop == len(rows):
                     return
 
@@ -69,10 +82,9 @@ class MrdFile:
         """All of `batches` at once, for the few readouts of a noise or phase-correction scan."""
         return [readout for batch in self.batches(rows) for readout in batch]
 
-    def _samples(self, record: np.ndarray) -> Complex[np.ndarray, "C samples"]:
-        head = record["head"]
+    def _samples(self, head: Heads, data: np.ndarray) -> Complex[np.ndarray, "C samples"]:
         count = int(head["number_of_samples"])
-        stored = record["data"].view(np.complex64).reshape(-1, count)
+        stored = data.view(np.complex64).reshape(-1, count)
         kept = stored[:, head["discard_pre"] : count - int(head["discard_post"])]
         forwards = kept[:, ::-1] if has_flag(head, ismrmrd.ACQ_IS_REVERSE) else kept
         return forwards.conj() if self.conjugate else forwards
@@ -92,7 +104,9 @@ def open_mrd(path: Path, fourier_sign: int | None) -> Iterator[MrdFile]:
             path.stat()
             group = _dataset(path, stack.enter_context(ismrmrd.File(str(path), "r")))
             header, records = _xml_header(path, group), group.acquisitions.data
-            heads, power, peak = _survey(path, records)
+            held = path.stat().st_size * (_MAX_HEAD_COMPRESSION if records.compression else 1)
+            require_bytes(path, _HEAD_BYTES * len(records), held)
+            heads, power, peak = survey(path, records)
         conjugate = is_siemens(header) if fourier_sign is None else fourier_sign > 0
         yield MrdFile(path, header, heads, power, peak, conjugate, records)
 
@@ -120,7 +134,7 @@ def _xml_header(path: Path, group: ismrmrd.file.Container) -> xsd.ismrmrdHeader:
             ) from None
 
 
-def _chunks(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
+def _chunks(records: Records) -> Iterator[tuple[int, np.ndarray]]:
     """Runs of records with their first index. A run grows until it holds about `_CHUNK_BYTES`."""
     start, size = 0, 16
     while start < len(records):
@@ -131,10 +145,8 @@ def _chunks(records: h5py.Dataset) -> Iterator[tuple[int, np.ndarray]]:
         size = int(np.clip(_CHUNK_BYTES // record_bytes, 1, 4 * size))
 
 
-def _survey(path: Path, records: h5py.Dataset) -> tuple[Heads, np.ndarray, np.ndarray]:
+def survey(path: Path, records: Records) -> tuple[Heads, np.ndarray, np.ndarray]:
     """Each readout's header, power and strongest sample."""
-    held = path.stat().st_size * (_MAX_HEAD_COMPRESSION if records.compression else 1)
-    require_bytes(path, _HEAD_BYTES * len(records), held)
     heads, power, peak = [], [], []
     for _, chunk in _chunks(records):
         head = chunk["head"]

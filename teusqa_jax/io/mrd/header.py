@@ -1,18 +1,65 @@
 """The geometry in an ISMRMRD XML header. Nothing about the patient, the study or the site is read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from ismrmrd import xsd
 from jaxtyping import Float
 
 # The user parameter in which our own simulated files keep their whole protocol, as JSON.
 PROTOCOL_PARAMETER = "teusqa_protocol"
+# That in which the signature of a Pulseq file is passed on, where a scanner has recorded it.
+SIGNATURE_PARAMETER = "pulseq_signature"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def text_parameter(header: xsd.ismrmrdHeader, name: str) -> str | None:
+    """A user parameter, if the file has it."""
+    parameters = header.userParameters.userParameterString if header.userParameters else ()
+    return next((parameter.value for parameter in parameters if parameter.name == name), None)
+
+
+def text_parameters(values: dict[str, str]) -> xsd.userParametersType:
+    """The user parameters of a new header."""
+    return xsd.userParametersType(
+        userParameterString=[
+            xsd.userParameterStringType(name=name, value=text) for name, text in values.items()
+        ]
+    )
 
 
 def own_protocol(header: xsd.ismrmrdHeader) -> str | None:
     """The JSON text of `PROTOCOL_PARAMETER`, if the file has it."""
-    parameters = header.userParameters.userParameterString if header.userParameters else ()
-    return next((parameter.value for parameter in parameters if parameter.name == PROTOCOL_PARAMETER), None)
+    return text_parameter(header, PROTOCOL_PARAMETER)
+
+
+def cartesian_encoding(
+    matrix: Sequence[int], fov_mm: Sequence[float], kept_mm: float, centres: Sequence[int] | None = None
+) -> xsd.encodingType:
+    """The encoding of a new header.
+
+    Args:
+        matrix: With the readout's oversampling, as `fov_mm` is.
+        kept_mm: The field of view along the readout without it.
+        centres: The counters at the centre of k-space, along both phase axes. By default N // 2.
+    """
+
+    def space(size: Sequence[int], lengths: Sequence[float]) -> xsd.encodingSpaceType:
+        return xsd.encodingSpaceType(
+            matrixSize=xsd.matrixSizeType(**dict(zip("xyz", map(int, size), strict=True))),
+            fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", map(float, lengths), strict=True))),
+        )
+
+    first, second = (
+        xsd.limitType(minimum=0, maximum=int(size) - 1, center=int(centre))
+        for size, centre in zip(matrix[1:], centres or [size // 2 for size in matrix[1:]], strict=True)
+    )
+    return xsd.encodingType(
+        encodedSpace=space(matrix, fov_mm),
+        reconSpace=space((round(matrix[0] * kept_mm / fov_mm[0]), *matrix[1:]), (kept_mm, *fov_mm[1:])),
+        encodingLimits=xsd.encodingLimitsType(kspace_encoding_step_1=first, kspace_encoding_step_2=second),
+        trajectory=xsd.trajectoryType.CARTESIAN,
+    )
 
 
 def encoded_matrix(encoding: xsd.encodingType) -> tuple[int, int, int]:

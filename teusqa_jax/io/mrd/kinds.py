@@ -11,7 +11,7 @@ from .file import Heads, MrdFile, has_flag, is_siemens
 from .header import field_of_view_mm, stated_centre
 
 _PHASE_STABILISATION = (30, 31)
-_AUXILIARY = (
+AUXILIARY = (
     ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
     ismrmrd.ACQ_IS_NAVIGATION_DATA,
     ismrmrd.ACQ_IS_PHASECORR_DATA,
@@ -44,7 +44,7 @@ class Kinds:
 def classify(file: MrdFile) -> Kinds:
     """Sort a file's readouts, and refuse imaging lines that cannot be reconstructed."""
     heads, notes = file.heads, []
-    wanted = ~has_flag(heads, *_AUXILIARY)
+    wanted = ~has_flag(heads, *AUXILIARY)
     both = has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
     only = has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & ~both
 

@@ -9,7 +9,8 @@ from jaxtyping import Complex
 
 from ...errors import InputError
 from ...estimation.noise import noise_covariance
-from .file import MrdFile, has_flag, open_mrd
+from .file import MrdFile, has_flag
+from .opening import open_raw
 
 
 def scan_noise(
@@ -44,7 +45,7 @@ def scan_noise(
 
 def read_noise_scan(path: Path, fourier_sign: int) -> Complex[np.ndarray, "C C"]:
     """The covariance of a file's noise scan at its own dwell time, for data that state none."""
-    with open_mrd(path, fourier_sign) as file:
+    with open_raw(path, fourier_sign, has_sequence=True) as file:
         counts = file.heads["active_channels"][has_flag(file.heads, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
         covariance = scan_noise([file], file, int(counts.max()), 0)[0] if len(counts) else None
     if covariance is None:

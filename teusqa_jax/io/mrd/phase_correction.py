@@ -59,7 +59,7 @@ def measure_phase(file: MrdFile, grid: Grid) -> PhaseCorrection | None:
         # A slice without such lines takes the others' mean.
         products = by_slice.get(counter, sum(by_slice.values()))
         corrected = is_odd & (slices == counter)
-        offset[corrected], slope[corrected] = _linear_phase(np.nan_to_num(products))
+        offset[corrected], slope[corrected] = linear_phase(np.nan_to_num(products))
     return PhaseCorrection(offset, slope)
 
 
@@ -101,7 +101,7 @@ def _odd_against_even(
     return products
 
 
-def _linear_phase(products: Complex[np.ndarray, " FE"]) -> tuple[float, float]:
+def linear_phase(products: Complex[np.ndarray, " FE"]) -> tuple[float, float]:
     """The offset and slope of the phase, without unwrapping it (Ahn and Cho, IEEE TMI 1987)."""
     slope = float(np.angle(np.sum(products[1:] * products[:-1].conj())))
     return float(np.angle(np.sum(products * np.exp(-1j * slope * np.arange(len(products)))))), slope

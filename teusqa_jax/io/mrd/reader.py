@@ -1,7 +1,8 @@
-"""Cartesian ISMRMRD files to `RawData`: first all headers, then the readouts in batches."""
+"""Cartesian ISMRMRD and Siemens files to `RawData`: first all headers, then the readouts in batches."""
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,17 +10,21 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...errors import InputError
+from ...models.registry import Settings
 from ...pipeline.raw import LineStore, RawData, require_slice_size
 from ..file_order import shell_order_note
 from ..stored import reading, require_bytes
+from .bipolar import measure_bipolar
 from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem
-from .file import MrdFile, open_mrd
+from .file import MrdFile
 from .grid import Grid, grid_of, imaging_positions, reference_positions
 from .kinds import Kinds, classify, usable_reference
 from .noise import scan_noise
-from .phase_correction import measure_phase
+from .opening import open_raw
+from .phase_correction import PhaseCorrection, measure_phase
 from .protocol import Timings, merged, protocol_of, timings_of
 from .readout import extents, to_image_space
+from .with_sequence import with_sequence
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,12 +51,15 @@ def read_ismrmrd(
     contrasts: int | None,
     fourier_sign: int | None,
     noise_path: Path | None,
+    seq: Path | None,
 ) -> RawData:
     """One scan from its files. `io.read_raw` describes the arguments."""
     with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(open_mrd(path, fourier_sign)) for path in paths]
+        files = [stack.enter_context(open_raw(path, fourier_sign, seq is not None)) for path in paths]
+        if seq is not None:
+            files = [with_sequence(file, seq, contrasts) for file in files]
         noise_files = (
-            files if noise_path is None else [stack.enter_context(open_mrd(noise_path, fourier_sign))]
+            files if noise_path is None else [stack.enter_context(open_raw(noise_path, fourier_sign))]
         )
         with reading(paths[0]):
             raw = _read(files, noise_files, counters, contrasts)
@@ -90,18 +98,19 @@ def _read(
         noise_files, scans[0], grid.channels, float(imaging["sample_time_us"][0])
     )
     protocol, doubts = protocol_of(timings, sizes)
+    corrections, phase_notes = zip(*(_phase_of(part, grid, count, protocol) for part in parts), strict=True)
     raw = RawData(
         grid.shape,
         count,
         grid.is_2d,
         places,
-        _store(parts, grid),
+        _store(parts, corrections, grid),
         covariance,
         grid.affine,
         protocol,
         _common_span(spans[places[:, 0] < count]),
-        (*notes, *numbering_notes, *position_notes, *noise_notes),
-        doubts=tuple(doubts),
+        (*notes, *numbering_notes, *position_notes, *noise_notes, *itertools.chain(*phase_notes)),
+        doubts=(*doubts, *dict.fromkeys(doubt for file in files for doubt in file.doubts)),
         reference_measured=_common_span(spans[places[:, 0] == count]),
         conjugated=scans[0].conjugate,
     )
@@ -213,10 +222,21 @@ def _fullest_reference(
     return kinds.reference & (contrast == values[np.argmax(counts)])
 
 
-def _store(parts: list[_Lines], grid: Grid) -> LineStore:
+def _phase_of(
+    part: _Lines, grid: Grid, contrasts: int, protocol: Settings
+) -> tuple[PhaseCorrection | None, list[str]]:
+    """Of odd or reversed echoes: from phase-correction lines, or else from a gradient echo's own lines."""
+    correction, te_ms = measure_phase(part.file, grid), np.ravel(protocol.get("te_ms", 0)).tolist()
+    if correction or protocol.get("sequence") != "spgr" or len(te_ms) < 2:
+        return correction, []
+    is_imaging = part.places[:, 0] < contrasts
+    return measure_bipolar(part.file, part.rows[is_imaging], part.places[is_imaging], grid, te_ms)
+
+
+def _store(parts: list[_Lines], corrections: Sequence[PhaseCorrection | None], grid: Grid) -> LineStore:
     store = LineStore((grid.shape[0], sum(len(part.rows) for part in parts), grid.channels))
-    for part in parts:
-        correction, done = measure_phase(part.file, grid), 0
+    for part, correction in zip(parts, corrections, strict=True):
+        done = 0
         for readouts in part.file.batches(part.rows):
             batch = slice(done, done + len(readouts))
             lines = to_image_space(readouts, part.extents[batch, 0], grid)

@@ -13,11 +13,12 @@ from ...checks import require_positive
 from ...errors import InputError
 from ...models.registry import PRESETS, Settings, settings_of
 from ...numerics.randomness import Seed
+from ...patterns.ordering import counter_sizes, counters_of
 from ...pipeline.acquire import Acquisition, acquire
 from ...scan.scan import Scan
 from ..atomic import refuse_existing, writing
 from .file import Heads, flag_bits
-from .header import LPS_TO_RAS, PROTOCOL_PARAMETER
+from .header import LPS_TO_RAS, PROTOCOL_PARAMETER, cartesian_encoding, text_parameters
 
 _CHUNK = 1024
 
@@ -47,14 +48,6 @@ def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overw
             data[start : start + len(records)] = records
 
 
-def _counters(scan: Scan) -> tuple[int, int]:
-    """The sizes of "set" and "contrast": kinds of shot and their echoes, if the contrasts are ordered so."""
-    shots = [list(shot.contrasts) for shot in scan.model.shots()]
-    size = len(shots[0])
-    regular = all(shot == list(range(index * size, (index + 1) * size)) for index, shot in enumerate(shots))
-    return (len(shots), size) if regular else (1, len(scan.mask))
-
-
 def _heads(scan: Scan, acquisition: Acquisition) -> Heads:
     table, (noises, channels, samples) = acquisition.table, acquisition.noise.shape
     heads = np.zeros(noises + len(table["k1"]), ismrmrd.hdf5.acquisition_header_dtype)
@@ -65,41 +58,23 @@ def _heads(scan: Scan, acquisition: Acquisition) -> Heads:
     heads["flags"][-1] = flag_bits(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
     index = heads["idx"][noises:]
     index["kspace_encode_step_1"], index["kspace_encode_step_2"] = table["k1"], table["k2"]
-    index["set"], index["contrast"] = np.divmod(table["contrast"], _counters(scan)[1])
-    line = np.ravel_multi_index((table["contrast"], table["k1"], table["k2"]), scan.mask.shape)
-    order = np.argsort(line, kind="stable")
-    index["average"][order] = np.arange(len(line)) - np.searchsorted(line[order], line[order])
+    counters = counters_of(scan.model, table)
+    index["set"], index["contrast"], index["average"] = counters["set"], counters["echo"], counters["average"]
     return heads
 
 
 def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ismrmrdHeader:
-    def limit(size: int, centre: int = 0) -> xsd.limitType:
-        return xsd.limitType(minimum=0, maximum=size - 1, center=centre)
-
-    space = xsd.encodingSpaceType(
-        matrixSize=xsd.matrixSizeType(**dict(zip("xyz", shape, strict=True))),
-        fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", (voxel_mm * shape).tolist(), strict=True))),
-    )
-    sets, echoes = _counters(scan)
-    limits = xsd.encodingLimitsType(
-        kspace_encoding_step_1=limit(shape[1], shape[1] // 2),
-        kspace_encoding_step_2=limit(shape[2], shape[2] // 2),
-        contrast=limit(echoes),
-        set=limit(sets),
+    fov_mm = (voxel_mm * shape).tolist()
+    encoding = cartesian_encoding(shape, fov_mm, fov_mm[0])
+    encoding.encodingLimits.set, encoding.encodingLimits.contrast = (
+        xsd.limitType(minimum=0, maximum=size - 1, center=0) for size in counter_sizes(scan.model)
     )
     header = xsd.ismrmrdHeader(
         experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_740_000),
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
             receiverChannels=len(scan.whitening)
         ),
-        encoding=[
-            xsd.encodingType(
-                encodedSpace=space,
-                reconSpace=space,
-                encodingLimits=limits,
-                trajectory=xsd.trajectoryType.CARTESIAN,
-            )
-        ],
+        encoding=[encoding],
     )
     if any(type(scan.model) is kind for kind, _ in PRESETS.values()):
         settings = settings_of(scan.model)
@@ -116,5 +91,4 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ism
 
 def _own_protocol(settings: Settings) -> xsd.userParametersType:
     """The standard fields cannot say everything, such as whether TIs are interleaved."""
-    whole = xsd.userParameterStringType(name=PROTOCOL_PARAMETER, value=json.dumps(settings))
-    return xsd.userParametersType(userParameterString=[whole])
+    return text_parameters({PROTOCOL_PARAMETER: json.dumps(settings)})

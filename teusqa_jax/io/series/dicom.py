@@ -1,12 +1,12 @@
 """DICOM through dcm2niix, which knows the vendors' geometry and scaling."""
 
-import importlib
 import shutil
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError
+from ..extras import optional_module
 from ..timings import listed
 from .pixels import part_of
 from .sidecar import Sidecar, find_sidecar
@@ -81,14 +81,11 @@ def convert(sources: Sequence[Path], series: Sequence[int] | str | None, scratch
 
 def _dcm2niix(source: Path) -> str:
     try:
-        return importlib.import_module("dcm2niix").bin
-    except ImportError:
+        return optional_module("dcm2niix", "dicom", f"Reading {source} as DICOM").bin
+    except InputError:
         if program := shutil.which("dcm2niix"):
             return program
-    raise InputError(
-        f'Reading {source} as DICOM needs dcm2niix. Install it with: pip install ".[dicom]" in the clone, or '
-        "pip install dcm2niix"
-    )
+        raise
 
 
 def _summary(files: dict[Path, Sidecar]) -> str:

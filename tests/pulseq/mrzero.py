@@ -1,0 +1,78 @@
+"""The whole loop, with MRzeroCore as the scanner. Both a test and a benchmark report it."""
+
+import contextlib
+import io
+import json
+import warnings
+
+import numpy as np
+
+import teusqa_jax as tq
+from teusqa_jax.cli import main
+
+from .files import positions_m, write_unlabelled
+
+SHAPE, FOV_MM, CHANNELS = (6, 12, 10), (48, 96, 80), 4
+SCANS = {
+    "IP-FSE": "--etl 8 --esp-ms 12 --acceleration 4",
+    "Look-Locker": "--sequence look-locker --set lines=4 --ti-ms 40,200,400,700,1100,1600,2200,3000 "
+    "--acceleration 2",
+}
+
+
+def phantom():
+    """T1, T2 and M0 of a box that is like none of its mirror images."""
+    i, j, k = np.indices(SHAPE)
+    inside = (i > 0) & (j > 1) & (j < 11) & (k > 0) & (k < 8)
+    return 500 + 80 * i + 45 * j + 20 * k, 140 - 9 * i + 4 * j - 7 * k, inside * 1.0
+
+
+def worst_errors(name, folder):
+    """Of each parameter, over the object's voxels, from `teusqa pattern` to `teusqa reconstruct`."""
+    fov = "x".join(map(str, FOV_MM))
+    _teusqa(f"pattern {SCANS[name]} --matrix 12x10 --pulseq --readout 6 --fov-mm {fov} --out", folder)
+    write_unlabelled(folder / "raw.h5", _played(folder / "scan.seq"))
+    _teusqa("reconstruct", folder / "raw.h5", "--seq", folder / "scan.seq", "--out", folder / "maps")
+    t1, t2, m0 = phantom()
+    maps = tq.io.load_result(folder / "maps")["maps"]
+    return {
+        key: np.abs(maps[key] / true - 1)[m0 > 0].max()
+        for key, true in (("T1", t1), ("T2", t2))
+        if key in maps
+    }
+
+
+def _teusqa(*words):
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.suppress(SystemExit):
+        main([*(part for w in words for part in (w.split() if isinstance(w, str) else [str(w)])), "--json"])
+    return json.loads(printed.getvalue())
+
+
+def _played(path):
+    """(readouts, channels, samples), with a little noise."""
+    with warnings.catch_warnings(action="ignore"):
+        import MRzeroCore as mr0
+        import torch
+
+        (t1, t2, m0), coils = phantom(), tq.phantoms.coils(SHAPE, CHANNELS)
+        inside, sequence = m0 > 0, mr0.Sequence.import_file(str(path))
+        for repetition in sequence:
+            # Its pulses are instantaneous, and turn by their area. For an adiabatic one that means nothing.
+            if not np.isclose(np.rad2deg(float(repetition.pulse.angle)), [0, 5, 6, 90, 180], atol=0.1).any():
+                repetition.pulse.angle = torch.tensor(np.pi)
+        spins = mr0.CustomVoxelPhantom(
+            positions_m(SHAPE, FOV_MM)[inside].tolist(),
+            T1=(t1[inside] / 1000).tolist(),
+            T2=(t2[inside] / 1000).tolist(),
+            T2dash=1e6,
+            D=0.0,
+            voxel_size=0.0079,
+            voxel_shape="exact_sinc",
+        ).build()
+        spins.coil_sens = torch.tensor(np.moveaxis(coils, 1, 0)[:, inside], dtype=torch.cfloat)
+        graph = mr0.compute_graph(sequence, spins, 2000, 1e-5)
+        signal = mr0.execute_graph(graph, sequence, spins, 1e-5, 1e-5, print_progress=False).numpy()
+    readouts = signal.reshape(-1, 2 * SHAPE[0], CHANNELS).swapaxes(1, 2)
+    noise = np.random.default_rng(0).standard_normal((*readouts.shape[:2], 4 * SHAPE[0])).view(complex)
+    return readouts + 1e-5 * np.abs(readouts).max() * noise

@@ -1,0 +1,59 @@
+"""Real Siemens files."""
+
+import numpy as np
+import pytest
+
+import teusqa_jax as tq
+
+from .files import images_in
+
+
+def test_a_dat_file_reads_as_its_conversion(data):
+    direct, converted = (tq.io.read_raw(data / "siemens" / f"gre.{ending}") for ending in ("dat", "h5"))
+    assert (direct.shape, direct.protocol, direct.warnings) == (converted.shape, converted.protocol, ())
+    np.testing.assert_allclose(direct.affine, converted.affine, atol=1e-3)
+    np.testing.assert_array_equal(images_in(direct), images_in(converted))
+
+
+def test_a_pulseq_scan_gives_the_field_map_and_decay_of_its_samples(data, teusqa):
+    dat, seq = (data / "pulseq" / f"gre_3echoes.{ending}" for ending in ("dat", "seq"))
+    assert "--seq" in teusqa.refusal("reconstruct", dat)
+    result = teusqa.json("reconstruct", dat, "--seq", seq, "--out maps")
+    protocol = result["settings"]["protocol"]
+    assert protocol["te_ms"] == [4, 9, 15] and np.ravel(protocol["tr_ms"]).tolist() == [21.01]
+
+    echoes = images_in(tq.io.read_raw(dat, seq=seq))[:, 0]
+    bright = np.abs(echoes[0]) > 0.3 * np.percentile(np.abs(echoes[0]), 99)
+    assert abs(bright.sum() - 18454) < 5
+    b0_hz, t2_star_ms = (
+        tq.io.read_array(f"maps/{name}.nii.gz").reshape(bright.shape)[bright] for name in ("B0", "T2star")
+    )
+    # These quartiles were found independently, from the phase between the first and the last echo as they are
+    # stored. That wraps at ±45 Hz, which the fit to all three does not. The vendor's convention turns the
+    # sign.
+    wrapped = np.angle(np.exp(-2j * np.pi * b0_hz * 0.011)) / (2 * np.pi * 0.011)
+    np.testing.assert_allclose(np.percentile(wrapped, [25, 50, 75]), [-6.7, 0.7, 5.8], atol=0.1)
+
+    rates = -1000 * np.polyfit([4, 9, 15], np.log(np.abs(echoes[:, bright])), 1)[0]
+    np.testing.assert_allclose(np.percentile(rates, [25, 50, 75]), [-4.7, 2.5, 10.5], atol=0.06)
+    # Mostly the decay is below the noise, and a T2* that must be positive rests on the prior, as the result
+    # says.
+    assert result["status"] == ["rests_on_prior"]
+    assert np.median((1000 / t2_star_ms / rates)[rates > 10.5]) == pytest.approx(1, abs=0.05)
+
+
+def test_a_sequence_of_another_scan_is_refused(data):
+    with pytest.raises(tq.InputError, match="768 readouts, and the data have 160"):
+        tq.io.read_raw(data / "siemens" / "gre.dat", seq=data / "pulseq" / "gre_3echoes.seq")
+
+
+@pytest.mark.parametrize("kept", [0, 100, 400_000, 1_200_000, -5000])
+@pytest.mark.parametrize("padded", [False, True], ids=["cut", "zeroed"])
+def test_a_damaged_file_is_never_read_silently(data, tmp_path, kept, padded):
+    content = (data / "siemens" / "gre.dat").read_bytes()
+    (tmp_path / "cut.dat").write_bytes(content[:kept].ljust(len(content) * padded, b"\0"))
+    try:
+        said = " ".join(tq.io.read_raw(tmp_path / "cut.dat").warnings)
+    except tq.InputError as error:
+        said = str(error)
+    assert "cut.dat" in said

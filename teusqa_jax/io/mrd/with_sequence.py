@@ -1,0 +1,184 @@
+"""Raw data whose counters, matrix and protocol are replaced by those of the Pulseq file that played them."""
+
+import copy
+import dataclasses
+import itertools
+import json
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+from jaxtyping import Int
+
+from ...errors import InputError
+from ...pipeline.raw import Doubt
+from ..pulseq.definitions import Carried, carried_by
+from ..pulseq.lattice import Lattice, lattice_of
+from ..pulseq.played import Played, read_played
+from ..pulseq.protocol import Contrasts, contrasts_of, slices_of
+from ..stored import reading
+from . import header
+from .file import Heads, MrdFile, flag_bits, has_flag, is_siemens
+from .kinds import AUXILIARY
+
+# A Siemens scanner's time stamps count these.
+_TICK_S = 2.5e-3
+_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+# Where the lines truly belong, the mean radius of their power is far below this share of their own.
+_NEAR_THE_CENTRE = 0.8
+
+# Readouts of the raw file, and the ADC events that they are.
+Match = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
+
+
+def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> MrdFile:
+    """`file` as if its scanner had known all that the sequence at `path` says."""
+    played = read_played(path)
+    with reading(path):
+        carried = carried_by(path, played.definitions)
+    rows, events = _match(file, played)
+    lattice = lattice_of(played, carried and carried.matrix)
+    contrasts = contrasts_of(played, lattice, carried, stated_contrasts)
+    shrink = _readout_shrink(file, played, lattice, (rows, events))
+    if problem := _contradiction(file, played, carried, (rows, events)):
+        raise _foreign(file, played, problem)
+
+    heads = file.heads.copy()
+    heads[rows] = _described(file, heads[rows], played, lattice, contrasts, events, shrink)
+    described = copy.deepcopy(file.header)
+    size, fov_mm = lattice.matrix, lattice.fov_mm
+    # A slice that the sequence gives no thickness keeps the header's.
+    thickness_mm = fov_mm[2] or header.field_of_view_mm(file.header.encoding[0])[2]
+    described.encoding = [
+        header.cartesian_encoding(
+            (size[0] // shrink, *size[1:]), (fov_mm[0] / shrink, fov_mm[1], thickness_mm), lattice.kept_mm
+        )
+    ]
+    described.sequenceParameters = None
+    described.userParameters = header.text_parameters(
+        {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)}
+    )
+    doubts = (*file.doubts, *contrasts.doubts, *_signal_doubts(file, played, lattice, (rows, events)))
+    return dataclasses.replace(file, header=described, heads=heads, doubts=doubts)
+
+
+def _match(file: MrdFile, played: Played) -> Match:
+    """Scanners add noise scans and feedback of their own, and converters drop noise and reference scans."""
+    readouts = played.readouts
+    is_auxiliary = has_flag(file.heads, *AUXILIARY)
+    is_a_line = readouts.is_imaging | readouts.is_reference_only
+    surplus = max(len(file.heads) - len(readouts.time_s), 0)
+    after_own_start = (np.arange(len(file.heads)) >= surplus) | ~is_auxiliary
+    for in_sequence, in_file in itertools.product(
+        (np.ones_like(readouts.is_noise), ~readouts.is_noise, readouts.is_imaging),
+        (after_own_start, ~is_auxiliary),
+    ):
+        rows, events = np.flatnonzero(in_file), np.flatnonzero(in_sequence)
+        if len(rows) == len(events) and not np.any(is_auxiliary[rows] & is_a_line[events]):
+            return rows, events
+    counts = f"it has {len(readouts.time_s)} readouts, and the data have {len(file.heads)}"
+    raise _foreign(file, played, counts)
+
+
+def _readout_shrink(file: MrdFile, played: Played, lattice: Lattice, match: Match) -> int:
+    """1, or the oversampling if the data have lost it already."""
+    stored, sampled = file.heads["number_of_samples"][match[0]].astype(int), played.readouts.samples[match[1]]
+    is_encoded = ~played.readouts.is_noise[match[1]]
+    for shrink in (1, round(lattice.fov_mm[0] / lattice.kept_mm)):
+        if np.all((shrink * stored == sampled)[is_encoded]):
+            return shrink
+    first = np.argmax((stored != sampled) & is_encoded)
+    raise _foreign(
+        file, played, f"a readout has {sampled[first]} samples there, and {stored[first]} in the data"
+    )
+
+
+def _contradiction(file: MrdFile, played: Played, carried: Carried | None, match: Match) -> str | None:
+    """What else in the data shows that another sequence played them."""
+    heads, readouts = file.heads[match[0]], played.readouts
+    signature = header.text_parameter(file.header, header.SIGNATURE_PARAMETER)
+    if signature and played.signature and played.signature not in signature:
+        return "the data carry the signature of another file"
+    own = header.own_protocol(file.header)
+    if own and carried and json.loads(own) != carried.protocol:
+        return "the data carry another protocol"
+
+    is_imaging = readouts.is_imaging[match[1]]
+    lines = heads["idx"]["kspace_encode_step_1"][is_imaging].astype(int)
+    # An interpreter that ignores labels leaves the counter alone, or counts the readouts with it.
+    is_labelled = "LIN" in readouts.labels and np.ptp(lines) and not np.all(np.diff(lines) % 2**16 == 1)
+    for label, counter in (("LIN", "kspace_encode_step_1"), ("PAR", "kspace_encode_step_2")):
+        if is_labelled and np.any((heads["idx"][counter] != readouts.label(label)[match[1]])[is_imaging]):
+            return "its lines are labelled in another order than the data's"
+
+    ticks = heads["acquisition_time_stamp"].astype(int)
+    if is_siemens(file.header) and ticks[-1] > ticks[0] and not played.waits_for_triggers:
+        planned = readouts.time_s[match[1]] - readouts.time_s[match[1][0]]
+        late_s = np.abs((ticks - ticks[0]) * _TICK_S - planned)
+        if np.any(late_s > 4 * _TICK_S + 1e-3 * planned):
+            return f"the data's time stamps are up to {late_s.max():.3g} s off its timing"
+    return None
+
+
+def _foreign(file: MrdFile, played: Played, reason: str) -> InputError:
+    return InputError(
+        f"{played.path} does not belong to {file.path}: {reason}. Give the sequence that was played."
+    )
+
+
+def _described(
+    file: MrdFile,
+    heads: Heads,
+    played: Played,
+    lattice: Lattice,
+    contrasts: Contrasts,
+    events: np.ndarray,
+    shrink: int,
+) -> Heads:
+    """The headers of the readouts that are these ADC events."""
+    readouts = played.readouts
+    flags = {
+        ismrmrd.ACQ_IS_NOISE_MEASUREMENT: readouts.is_noise,
+        ismrmrd.ACQ_IS_PARALLEL_CALIBRATION: readouts.is_reference_only,
+        ismrmrd.ACQ_IS_PHASECORR_DATA: (readouts.label("NAV") != 0) & ~readouts.is_noise,
+        ismrmrd.ACQ_IS_REVERSE: lattice.is_reversed,
+    }
+    heads["flags"] = sum(flag_bits(flag) * is_set[events].astype(np.uint64) for flag, is_set in flags.items())
+    heads["center_sample"] = lattice.centre_sample[events] // shrink
+    heads["discard_pre"] = heads["discard_post"] = heads["encoding_space_ref"] = 0
+    # A Siemens header has the dwell time of the scanner's own protocol, which the interpreter does not use.
+    if is_siemens(file.header) or not heads["sample_time_us"].all():
+        heads["sample_time_us"] = 1e6 * readouts.dwell_s[events] * shrink
+
+    positions_mm = slices_of(played)
+    counters = np.zeros(len(heads), heads["idx"].dtype)
+    counters["kspace_encode_step_1"], counters["kspace_encode_step_2"] = lattice.lines[events].T
+    counters["set"], counters["contrast"] = contrasts.sets[events], contrasts.echoes[events]
+    counters["repetition"], counters["average"] = readouts.label("REP")[events], readouts.label("AVG")[events]
+    counters["slice"] = np.searchsorted(np.unique(positions_mm[readouts.is_imaging]), positions_mm[events])
+    heads["idx"] = counters
+
+    first = heads[np.argmax(readouts.is_imaging[events])].copy()
+    directions = np.array([first[name] for name in _DIRECTIONS])
+    directions = directions if abs(np.linalg.det(directions)) > 0.5 else np.eye(3)
+    for name, axis in zip(_DIRECTIONS, lattice.axes, strict=True):
+        heads[name] = directions[axis]
+    # A scanner that was told of the slices has their positions already.
+    if not np.ptp(heads["position"][readouts.is_imaging[events]], axis=0).any():
+        heads["position"] = first["position"] + positions_mm[events, None] * heads["slice_dir"]
+    return heads
+
+
+def _signal_doubts(file: MrdFile, played: Played, lattice: Lattice, match: Match) -> list[Doubt]:
+    """For data without counters or time stamps. A few objects would fail this check, so it only warns."""
+    is_imaging = played.readouts.is_imaging[match[1]]
+    power, lines = file.power[match[0]][is_imaging], lattice.lines[match[1]][is_imaging]
+    size = np.array(lattice.matrix[1:])
+    radius = np.linalg.norm((lines - size // 2) / size, axis=1)
+    if not power.any() or np.average(radius, weights=power) <= _NEAR_THE_CENTRE * radius.mean():
+        return []
+    text = (
+        f"Where {played.path} puts the lines, the signal does not gather at the centre of k-space. Check "
+        "that it is the sequence that was played."
+    )
+    return [Doubt(text)]

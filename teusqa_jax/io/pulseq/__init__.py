@@ -1,0 +1,1 @@
+"""Pulseq sequence files, which PyPulseq reads and writes."""
