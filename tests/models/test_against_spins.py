@@ -161,9 +161,8 @@ def test_a_slice_profile(name):
     profile = {"pulse_shape": shape} if name in ("fse", "spgr") else {"time_bandwidth": 3}
     model, expected = play(Spins(T1, T2, B1, EFFICIENCY, shape, width=1.3, count=count))
     profile |= {"refocusing_width": 1.3} if model.has_refocusing else {}
-    # As docs/sequences.md states them, relative to the largest signal.
-    stated = 0.02 if name == "mrf" else 0.005
-    np.testing.assert_allclose(signal(real(model, **profile)), expected, atol=stated * np.abs(expected).max())
+    # As docs/sequences.md states it, relative to the largest signal.
+    np.testing.assert_allclose(signal(real(model, **profile)), expected, atol=0.005 * np.abs(expected).max())
 
 
 def test_the_pattern_of_mz_that_a_train_leaves_changes_ipfse_by_no_more_than_stated():

@@ -88,23 +88,23 @@ def centre_signals(tmp_path, model, setup, t1_ms, t2_ms, b1):
     )
     x, y = index / count * 0.008, index * step % count / count * 0.024
     found = bloch.signals_of(sequence, x, y, z, t1_ms, t2_ms, b1)[-model.contrasts :]
-    return found[np.argsort(tq.patterns.schedule(model, mask)["contrast"])] * (
-        4 if setup is SLICE else 1
-    ), played
+    # A slice's signal is that of its thickness, which 20 of the heights span.
+    scale = 81 / 20 if setup is SLICE else 1
+    return scale * found[np.argsort(tq.patterns.schedule(model, mask)["contrast"])], played
 
 
 @pytest.mark.parametrize("setup", [SETUP, SLICE], ids=["3D", "2D"])
 @pytest.mark.parametrize("name", MODELS)
 def test_spins_give_the_signal_of_the_model_from_the_first_line_on(tmp_path, name, setup):
-    t1_ms, t2_ms, b1 = 1200.0, 70.0, 0.9
+    # FSE leaves saturation to M0, which holds only if it is the same across the slice, or if there is none.
+    t1_ms, t2_ms, b1 = 120.0 if (name, setup) == ("fse", SLICE) else 1200.0, 70.0, 0.9
     found, played = centre_signals(tmp_path, MODELS[name], setup, t1_ms, t2_ms, b1)
     tissue = {"T1": t1_ms, "T2": t2_ms, "T2star": t2_ms, "B0": 0.0}
     played = tq.preset(**settings_of(played) | {"b1": b1} | ({"t1_ms": t1_ms} if name == "fse" else {}))
     expected = np.asarray(played.signal(*(tissue[p.name] for p in played.parameters)))
     m0 = np.vdot(expected, found) / np.vdot(expected, expected)
-    # The models' stated accuracy: 2% for a shaped fingerprinting train, and 0.5% otherwise.
-    tolerance = 0.02 if (name, setup) == ("mrf", SLICE) else 0.005
-    assert np.abs(found / m0 - expected).max() < tolerance * np.abs(expected).max()
+    # The models' stated accuracy.
+    assert np.abs(found / m0 - expected).max() < 0.005 * np.abs(expected).max()
     # M0 holds no more than the saturation of FSE and the decay until a gradient echo.
     assert (0.45 if name == "fse" else 0.92) < abs(m0) < 1.01
 

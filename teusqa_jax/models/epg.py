@@ -1,7 +1,8 @@
 """The extended phase graph (EPG) of a CPMG train, and of a FISP train.
 
 Gradients wind the magnetisation into states of rising order. With all pulses about one axis, the states are
-real numbers.
+real numbers. A shaped pulse adds a phase that depends on its angle, which makes them complex. Its mirror
+position in the slice has the opposite phase, so only a signal's real part counts.
 
 Between two pulses a pathway is either longitudinal or transverse, so after l intervals of a CPMG train its
 weight is E1^j · E2^(l-j) times a factor that depends on the flip angles alone. Where all voxels share those,
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .longitudinal import Step, recovery
 
@@ -29,10 +30,11 @@ class _Turn(NamedTuple):
     keep: Array
     swap: Array
     tip: Array
+    phase: Array | None
 
     @classmethod
-    def by(cls, flip: Array) -> "_Turn":
-        return cls(jnp.cos(flip / 2) ** 2, jnp.sin(flip / 2) ** 2, jnp.sin(flip))
+    def by(cls, flip: Array, phase: Array | None) -> "_Turn":
+        return cls(jnp.cos(flip / 2) ** 2, jnp.sin(flip / 2) ** 2, jnp.sin(flip), phase)
 
 
 class _States(NamedTuple):
@@ -43,17 +45,21 @@ class _States(NamedTuple):
     z: Array
 
     def turned(self, turn: _Turn) -> "_States":
-        keep, swap, tip = turn
+        keep, swap, tip, phase = turn
+        up, down, z = self.about_z(phase)
         return _States(
-            keep * self.up + swap * self.down + tip * self.z,
-            swap * self.up + keep * self.down - tip * self.z,
-            tip / 2 * (self.down - self.up) + (keep - swap) * self.z,
-        )
+            keep * up + swap * down + tip * z,
+            swap * up + keep * down - tip * z,
+            tip / 2 * (down - up) + (keep - swap) * z,
+        ).about_z(phase)
+
+    def about_z(self, phase: Array | None) -> "_States":
+        return self if phase is None else _States(phase * self.up, phase.conj() * self.down, self.z)
 
     def dephased(self, is_odd: bool) -> "_States":
         """F+ moves up an order and F− down. The states of a CPMG excitation have only odd orders."""
         down = jnp.concatenate([self.down[..., 1:], jnp.zeros_like(self.down[..., :1])], -1)
-        lowest = self.down[..., :1] if is_odd else -down[..., :1]
+        lowest = (self.down[..., :1] if is_odd else -down[..., :1]).conj()
         return _States(jnp.concatenate([lowest, self.up[..., :-1]], -1), down, self.z)
 
 
@@ -63,6 +69,7 @@ def cpmg(
     t1_ms: Float[Array, ""],
     t2_ms: Float[Array, ""],
     flips_vary: bool = False,
+    phases: Complex[Array, " 1+echoes"] | None = None,
 ) -> tuple[Float[Array, " echoes"], Step]:
     """The echoes of a unit of excited magnetisation, and how Mz changes from the excitation to the last echo.
 
@@ -71,10 +78,11 @@ def cpmg(
     Args:
         flips: In radians.
         flips_vary: Whether they differ from voxel to voxel. It changes only the speed.
+        phases: Of shaped pulses: the excitation's, and then each refocusing pulse's.
     """
     rate1, rate2 = esp_ms / t1_ms, esp_ms / t2_ms
     # Orders above half the train cannot come back in time.
-    first = jnp.zeros(len(flips) // 2 + 1, flips.dtype).at[0].set(1)
+    first = jnp.zeros(len(flips) // 2 + 1, (flips if phases is None else phases).dtype).at[0].set(1)
     e1, e2 = jnp.exp(-rate1), jnp.exp(-rate2)
 
     def relaxed(states: _States) -> _States:
@@ -84,7 +92,9 @@ def cpmg(
         first = jnp.pad(first[None], ((0, len(flips) - 1), (0, 0)))
     aged = relaxed if flips_vary else _one_more_along_z
     # By reciprocity, one walk through the reversed train gives the fate of Mz recovered in every interval.
-    echoes, survival = _walk(flips, True, first, aged), _walk(flips[::-1], False, first, aged)
+    turns = _Turn.by(flips, None if phases is None else phases[1:])
+    echoes = _walk(turns, True, first if phases is None else phases[0] * first, aged)
+    survival = _walk(jax.tree.map(jnp.flip, turns), False, first, aged)
     if not flips_vary:
         echoes, survival = _relax(jnp.stack([echoes, survival]), rate1, rate2)
     half = recovery(esp_ms / 2, t1_ms)
@@ -93,16 +103,16 @@ def cpmg(
 
 
 def _walk(
-    flips: Float[Array, " echoes"], excited: bool, first: Array, aged: Callable[[_States], _States]
+    turns: _Turn, excited: bool, first: Array, aged: Callable[[_States], _States]
 ) -> Float[Array, "echoes ..."]:
     """Order 0 after each pulse: the echo of `first` if that is excited, and else its Mz."""
 
     def interval(states: _States, turn: _Turn) -> tuple[_States, Array]:
         states = states.turned(turn)
-        return aged(states.dephased(excited)), (states.down if excited else states.z)[..., 0]
+        return aged(states.dephased(excited)), (states.down if excited else states.z)[..., 0].real
 
     return jax.lax.scan(
-        interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), _Turn.by(flips)
+        interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), turns
     )[1]
 
 
@@ -129,21 +139,22 @@ def fisp(
     t2_ms: Array,
     between: Step,
     orders: int,
+    phases: Complex[Array, " pulses"] | None = None,
 ) -> Float[Array, " pulses"]:
     """The signal just after each pulse, in the steady state. `between` leads from one train to the next.
 
     No transverse state outlasts that. The longitudinal ones do, since no spoiler touches them. Mz is solved
     for exactly. The higher orders change the signal by about 1%, and come from playing the train beforehand.
     """
-    pulses = _Turn.by(flips), recovery(tr_ms, t1_ms), jnp.exp(-tr_ms / t2_ms)
-    unit = jnp.zeros(orders, flips.dtype).at[0].set(1)
+    pulses = _Turn.by(flips, phases), recovery(tr_ms, t1_ms), jnp.exp(-tr_ms / t2_ms)
+    unit = jnp.zeros(orders, (flips if phases is None else phases).dtype).at[0].set(1)
 
     def train(z: Array, regrowing: Array) -> tuple[Array, Array]:
         def repetition(states: _States, pulse: tuple[_Turn, Step, Array]) -> tuple[_States, Array]:
             turn, (e1, regrown), e2 = pulse
             states = states.turned(turn)
             up, down, z = states.dephased(False)
-            return _States(e2 * up, e2 * down, e1 * z + regrown * regrowing), states.up[..., 0]
+            return _States(e2 * up, e2 * down, e1 * z + regrown * regrowing), states.up[..., 0].real
 
         last, signals = jax.lax.scan(repetition, _States(jnp.zeros_like(z), jnp.zeros_like(z), z), pulses)
         return last.z, signals
@@ -154,4 +165,4 @@ def fisp(
     left_over = jax.lax.scan(shot, unit * between(1.0), length=-(-_SETTLING_PULSES // len(flips)))[0]
     # The two rows are what a unit of Mz becomes, and all the rest.
     ends, signals = train(jnp.stack([unit, left_over * (1 - unit)]), jnp.stack([0 * unit, unit]))
-    return Step(*signals.T)(Step(*ends[:, 0]).then(between).steady_state())
+    return Step(*signals.T)(Step(*ends[:, 0].real).then(between).steady_state())

@@ -85,13 +85,13 @@ class MRF(PulsedModel):
         tr_ms = jnp.broadcast_to(self.tr_ms, (self.etl,))
 
         def at(transmit: Transmit) -> Float[Array, " Q"]:
-            flips, in_phase = transmit.excite(self.flip_deg)
+            flips, phases = transmit.turn(transmit.excitation, self.flip_deg)
             between = (
                 recovery(self.rest_ms, t1_ms)
                 .then(inversion(transmit.inversion))
                 .then(recovery(self.ti_ms, t1_ms))
             )
-            return fisp(flips, tr_ms, t1_ms, t2_ms, between, self.states) * in_phase
+            return fisp(flips, tr_ms, t1_ms, t2_ms, between, self.states, phases)
 
         return self._over_the_voxel(at, pulse_values)
 

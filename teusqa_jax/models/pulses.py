@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..checks import is_traced, require_choice
 from ..errors import InputError
@@ -41,13 +41,19 @@ class Transmit(NamedTuple):
 
     def excite(self, flip_deg: ArrayLike) -> tuple[Float[Array, "..."], ArrayLike]:
         """The angle in radians, and the share of the tipped magnetisation that is in phase over the slice."""
-        flip = jnp.deg2rad(flip_deg) * self.b1
-        return (flip, 1.0) if self.excitation is None else self.excitation.turn(flip)
+        flip, phase = self.turn(self.excitation, flip_deg)
+        return flip, 1.0 if phase is None else phase.real
 
     def refocus(self, flip_deg: ArrayLike) -> Float[Array, "..."]:
         """The angle in radians."""
+        return self.turn(self.refocusing, flip_deg)[0]
+
+    def turn(
+        self, pulse: Response | None, flip_deg: ArrayLike
+    ) -> tuple[Float[Array, "..."], Complex[Array, "..."] | None]:
+        """The angle in radians, and for a shaped pulse the phase that it adds before and after that."""
         flip = jnp.deg2rad(flip_deg) * self.b1
-        return flip if self.refocusing is None else self.refocusing.turn(flip)[0]
+        return (flip, None) if pulse is None else pulse.turn(flip)
 
 
 class Pulses(eqx.Module):

@@ -9,9 +9,10 @@ doi:10.1109/42.75611), which are smooth in the amplitude and are kept as Chebysh
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..checks import require_finite
 from ..errors import InputError
@@ -37,13 +38,13 @@ class Response(NamedTuple):
 
     series: Float[np.ndarray, "*positions terms 3"]
 
-    def turn(self, flip: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """θ and cos ψ, for a pulse that turns the middle of the slice by `flip`, in radians."""
+    def turn(self, flip: Float[Array, "..."]) -> tuple[Float[Array, "..."], Complex[Array, "..."]]:
+        """θ and exp(iψ), for a pulse that turns the middle of the slice by `flip`, in radians."""
         x = jnp.clip(flip / _MAX_FLIP, -0.999, 0.999)
         chebyshev = jnp.cos(jnp.arccos(x)[..., None] * np.arange(_TERMS))
         real, imaginary, beta = jnp.moveaxis(jnp.matmul(chebyshev, self.series, precision="highest"), -1, 0)
         size = jnp.hypot(real, imaginary)
-        return 2 * jnp.arctan2(beta, size), real / size
+        return 2 * jnp.arctan2(beta, size), jax.lax.complex(real / size, -imaginary / size)
 
 
 class Profile(NamedTuple):

@@ -58,10 +58,16 @@ class _Train(PulsedModel):
 
     def _train(self, transmit: Transmit, t1_ms: Array, t2_ms: Array) -> tuple[Array, Step]:
         """The echoes for Mz = 1 before the excitation, and how Mz changes from then to the last echo."""
-        tip, in_phase = transmit.excite(90.0)
-        flips = jnp.broadcast_to(transmit.refocus(self.flip_deg), (self.etl,))
-        echoes, train = cpmg(flips, self.esp_ms, t1_ms, t2_ms, flips_vary="B1" in self.names)
-        return jnp.sin(tip) * in_phase * echoes, Step(jnp.cos(tip)).then(train)
+        tip, tip_phase = transmit.turn(transmit.excitation, 90.0)
+        flips, phases = transmit.turn(transmit.refocusing, self.flip_deg)
+        timing = self.esp_ms, t1_ms, t2_ms, "B1" in self.names
+        if tip_phase is not None and phases is not None and phases.ndim:
+            echoes, train = cpmg(flips, *timing, jnp.append(tip_phase, phases))
+        else:
+            # A phase that all refocusing pulses share acts like a crusher, so the states can stay real.
+            echoes, train = cpmg(jnp.broadcast_to(flips, (self.etl,)), *timing)
+            echoes *= transmit.excite(90.0)[1]
+        return jnp.sin(tip) * echoes, Step(jnp.cos(tip)).then(train)
 
     def longest_readout_ms(self) -> float:
         return readout_within(self.esp_ms, SPIN_ECHO_OVERHEAD_MS)

@@ -55,9 +55,9 @@ class Parts:
         self.flyback_us = self._time_for(2 * self.half_readout, 2 * edge)
         self.spoil_us = self._time_for(self.crusher, edge)
         self.prephase_us = self._time_for(
-            self.half_readout + self.crusher, self.y_cycle / 2, self.slice_crusher + rephasing
+            self.half_readout + self.crusher, self.y_cycle, self.slice_crusher + rephasing
         )
-        self.crush_us = self._time_for(self.crusher, edge, self.y_cycle, self.slice_crusher)
+        self.crush_us = self._time_for(self.crusher, edge + self.y_cycle, self.slice_crusher)
         long_us = on_raster(self.scanner, _LONG_SPOILER_US)
         area = self._largest_area(long_us)
         # Along y, so that no sum of the spoilers along x brings back what it dephased.

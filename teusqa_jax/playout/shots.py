@@ -22,7 +22,7 @@ _PHASE_INCREMENT_DEG = 117
 _SMALLEST_FLIP_DEG = 1e-3
 # An echo train leaves stripes in Mz, from which the next would make echoes that no model has. So from train
 # to train the crushers get another part along y, in cycles across a voxel.
-_CRUSHER_TILTS = (0.0, 0.5, -0.5)
+_CRUSHER_TILTS = (0, 1, -1)
 
 
 def spoiling_phases() -> Iterator[int]:
