@@ -1,22 +1,25 @@
 """The systematic error on a sample of the ROI: cheap enough to search with."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..encoding.fourier import to_kspace
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
-from ..models.linearisation import linearise, unit_signals
+from ..models.linearisation import Linearisation, linearise, unit_signals
 from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
 from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
 from ..prediction.best_fit import best_fit
 from ..prediction.unaliased import unaliased_covariance
 from ..scan.mismatch import Mismatch, cases_of
+from ..scan.scan import Scan
 from ..scan.voxel_prior import VoxelPrior
 from .voxel_sample import Voxels
 
@@ -51,18 +54,52 @@ def _plain(value: ArrayLike) -> object:
     return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
 
 
+class Coverage(NamedTuple):
+    """How much of each contrast a mask samples.
+
+    Attributes:
+        of_lines: Its share of all lines.
+        of_power: For each subject, its share of the object's power. That lies near the centre of k-space, in
+            the few contrasts which then set the error of a large region's mean.
+    """
+
+    of_lines: Float[np.ndarray, " Q"]
+    of_power: Float[np.ndarray, "subjects Q"]
+
+
+def coverage_of(scans: list[Scan], keeps_mask: bool) -> Coverage:
+    """Of a mask that is yet to be designed, only the number of lines is known."""
+    of_lines = np.mean(scans[0].mask, (1, 2), dtype=float)
+
+    def of_power(scan: Scan) -> np.ndarray:
+        fullest = np.argmax(scan.roi.reshape(-1, *scan.plane).sum((1, 2)))
+        m0 = scan.model.to_maps(scan.theta.reshape(-1, *scan.theta.shape[-3:])[fullest])["M0"]
+        images = m0 * scan.coils.reshape(-1, *scan.coils.shape[-3:])[fullest]
+        kspace = to_kspace(to_kspace(images.T).swapaxes(0, 1))
+        power = np.sum(np.abs(kspace) ** 2, -1)
+        return np.tensordot(scan.mask, power / power.sum(), 2)
+
+    return Coverage(of_lines, np.array([of_power(scan) if keeps_mask else of_lines for scan in scans]))
+
+
 @compiled
 def quick_squared_bias(
-    model: SignalModel, cases: Cases, subjects: list[Voxels], density: Float[Array, " Q"]
+    model: SignalModel, cases: Cases, subjects: list[Voxels], coverage: Coverage
 ) -> Float[Array, " P"]:
     """The mean square over voxels and subjects, for the case in which it is largest."""
-    by_subject = [_of_subject(model, cases, voxels, density) for voxels in subjects]
+    by_subject = [
+        _of_subject(model, cases, voxels, coverage.of_lines, coverage.of_power[index])
+        for index, voxels in enumerate(subjects)
+    ]
     return jnp.max(jnp.mean(jnp.stack(by_subject), 0), 0)
 
 
-def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array) -> Float[Array, "cases P"]:
+def _of_subject(
+    model: SignalModel, cases: Cases, voxels: Voxels, density: ArrayLike, of_power: ArrayLike
+) -> Float[Array, "cases P"]:
     theta = jnp.asarray(voxels.theta[:_VOXELS])
-    weights = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True) * density
+    sensitivity = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True)
+    weights, region_weights = sensitivity * density, sensitivity * of_power
     prior = VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]).rearranged(lambda array: array[:_VOXELS])
 
     folding = _folding(jnp.asarray(voxels.coils), density)
@@ -71,9 +108,15 @@ def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array
         signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
         aim = jnp.where(prior.is_given, theta, real)
         fitted, _ = best_fit(model, signals, aim, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS)
-        return jnp.mean(
-            (fitted - aim) ** 2 + _from_aliasing(model, signals, fitted, weights, folding, prior), 0
+        local, own = linearise(model, fitted), fitted - aim
+        left = signals - local.m0[:, None] * local.unit_signal
+        shift = (
+            unaliased_covariance(local, region_weights, prior)
+            @ local.from_images(region_weights * left)[..., None]
         )
+        # The design is to hold with this mask, and also with more lines.
+        steady = jnp.maximum(own**2, (own + shift[..., 0]) ** 2)
+        return jnp.mean(steady + _from_aliasing(local, left, weights, folding, prior), 0)
 
     def with_value(name: str, value: Array) -> Float[Array, " P"]:
         if name not in model.names:
@@ -93,25 +136,22 @@ def _of_subject(model: SignalModel, cases: Cases, voxels: Voxels, density: Array
     )
 
 
-def _folding(coils: Complex[Array, "N C"], density: Float[Array, " Q"]) -> Float[Array, " Q"]:
+def _folding(coils: Complex[Array, "N C"], density: Float[ArrayLike, " Q"]) -> Float[Array, " Q"]:
     """The power that all other voxels fold into one, over the power of each, if the lines lie at random."""
     unit = coils / jnp.maximum(jnp.linalg.norm(coils, axis=1, keepdims=True), 1e-30)
     likeness = jnp.mean(squared_magnitude(unit @ unit.conj().T))
-    return _FILLED * likeness * jax.nn.relu(1 / jnp.where(density > 0, density, 1) - 1)
+    return _FILLED * likeness * jax.nn.relu(1 / jnp.where(jnp.greater(density, 0), density, 1) - 1)
 
 
 def _from_aliasing(
-    model: SignalModel,
-    signals: Complex[Array, "N Q"],
-    fitted: Float[Array, "N P"],
+    local: Linearisation,
+    left: Complex[Array, "N Q"],
     weights: Float[Array, "N Q"],
     folding: Float[Array, " Q"],
     prior: VoxelPrior,
 ) -> Float[Array, "N P"]:
-    """The squared error that undersampling adds: what the fit cannot explain folds over, like noise."""
-    local = linearise(model, fitted)
-    left = jnp.mean(squared_magnitude(signals - local.m0[:, None] * local.unit_signal), 0)
+    """The squared error from voxel to voxel: what the fit has `left` folds over, like noise."""
     covariance = unaliased_covariance(local, weights, prior)
     # Half of that power lies along any one phase.
-    pull = local.information(weights**2 * folding * left / 2)
+    pull = local.information(weights**2 * folding * jnp.mean(squared_magnitude(left), 0) / 2)
     return jnp.einsum("nij,njk,nki->ni", covariance, pull, covariance)

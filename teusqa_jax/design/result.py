@@ -116,8 +116,8 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
         name for name in after.cv if _worst_total(after, name) > _WORSE * _worst_total(before, name)
     ]:
         notes.append(
-            f"With the aliasing, which the search leaves out, the total error of {' and '.join(grown)} is "
-            "larger than at the start. Lower the acceleration, or give that parameter more weight."
+            f"With the aliasing, which the search only estimates, the total error of {' and '.join(grown)} "
+            "is larger than at the start. Lower the acceleration, or give that parameter more weight."
         )
     if has_calibration(before.scan.mask) and not has_calibration(after.scan.mask):
         notes.append(

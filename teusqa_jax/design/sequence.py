@@ -23,7 +23,7 @@ from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_bud
 from .hardware import hardware_for
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_binary
-from .quick_bias import Cases, design_cases, quick_squared_bias
+from .quick_bias import Cases, Coverage, coverage_of, design_cases, quick_squared_bias
 from .quick_eta import is_costly, quick_log_eta, sample_subjects
 from .result import Design, design_between
 from .voxel_sample import Voxels
@@ -112,18 +112,21 @@ def design_sequence(
     if with_pattern:
         require_binary(listed[0])
     is_allowed = bool(limits.allows(model))
-    subjects, density = sample_subjects(listed, generator), np.mean(listed[0].mask, (1, 2), dtype=float)
+    subjects, coverage = (
+        sample_subjects(listed, generator),
+        coverage_of(listed, bool(cases) and not with_pattern),
+    )
     seconds = float(scan_time(model, listed[0].mask))
 
     def valued(scored: Scored) -> Scored:
         if not cases:
             return scored
-        bias = quick_squared_bias(scored.evaluations[0].scan.model, cases, subjects, density)
+        bias = quick_squared_bias(scored.evaluations[0].scan.model, cases, subjects, coverage)
         return with_total_error(scored, exponents, np.asarray(bias), seconds)
 
     with progress("Searching for protocols") as advance:
         start = valued(score(listed, exponents))
-        finalists = _optima(subjects, density, limits, cases, exponents, effort, generator, advance)
+        finalists = _optima(subjects, coverage, limits, cases, exponents, effort, generator, advance)
     if not finalists and not is_allowed:
         raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
 
@@ -157,7 +160,7 @@ def design_sequence(
 
 def _optima(
     subjects: list[Voxels],
-    density: np.ndarray,
+    coverage: Coverage,
     limits: Limits,
     cases: Cases,
     exponents: np.ndarray,
@@ -176,7 +179,7 @@ def _optima(
             else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
             for name, value in own.items()
         }
-        lowest, position = _descend(limits, cases, first, subjects, density, exponents)
+        lowest, position = _descend(limits, cases, first, subjects, coverage, exponents)
         if np.isfinite(lowest):
             found.append((float(lowest), limits.protocol(position)))
         advance(index + 1, starts)
@@ -189,9 +192,15 @@ def _optima(
 
 @compiled
 def _descend(
-    limits: Limits, cases: Cases, start: Position, subjects: list[Voxels], density: Array, exponents: Array
+    limits: Limits,
+    cases: Cases,
+    start: Position,
+    subjects: list[Voxels],
+    coverage: Coverage,
+    exponents: Array,
 ) -> tuple[Array, Position]:
     """Projected Adam. Returns the best feasible point that it met."""
+    density = jnp.asarray(coverage.of_lines)
     reference = quick_log_eta(limits.model, subjects, density)
     penalty_for_falling = jnp.where(limits.allows(limits.model), _PENALTY, 0) * (exponents > 0)
 
@@ -202,7 +211,7 @@ def _descend(
         if cases:
             # The start's squared CV, so that the noise is that of a scan as long as the start.
             noise = jnp.exp(-reference) / duration_s(limits.model, shot_repetitions(limits.model, density))
-            goal = -jnp.log(jnp.exp(-gain) + quick_squared_bias(model, cases, subjects, density) / noise)
+            goal = -jnp.log(jnp.exp(-gain) + quick_squared_bias(model, cases, subjects, coverage) / noise)
         loss = penalty_for_falling @ jax.nn.relu(_SAFE_GAIN * bool(cases) - gain) - exponents @ goal
         return loss + _PENALTY * limits.violation(model), jnp.where(limits.allows(model), loss, jnp.inf)
 

@@ -79,7 +79,8 @@ class ScanSetup:
         fov_mm: The field of view along x, y and z. In 2D, z is the slice's thickness. In 3D the pulses excite
             everything, so y and z must hold the whole object.
         readout: The voxels along x, an even number. Twice as many samples are taken.
-        bandwidth_hz: The receiver's bandwidth per voxel. By default the lowest, from 200 Hz up, that fits.
+        bandwidth_hz: The receiver's bandwidth per voxel. By default the lowest, from about 200 Hz up, that
+            fits.
         scanner: Its limits.
     """
 

@@ -57,6 +57,7 @@ def shot_diagram(playback: Playback, axes: Sequence[Axes] | None = None) -> list
     ]
     start, stop = edges_ms[excited[-1]], edges_ms[sampled[-1] + 2]
     detail.set_xlim(start - 0.02 * (stop - start), stop + 0.02 * (stop - start))
+    detail.locator_params(axis="x", nbins=5)
     return [whole, detail]
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from ...errors import InputError
 from ...pipeline.raw import Doubt
+from ...progress import progress
 from ..pulseq.definitions import Carried, carried_by
 from ..pulseq.lattice import Lattice, lattice_of
 from ..pulseq.played import Played, read_played
@@ -33,7 +34,8 @@ Match = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
 
 def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> MrdFile:
     """`file` as if its scanner had known all that the sequence at `path` says."""
-    played = read_played(path)
+    with progress("Reading the sequence"):
+        played = read_played(path)
     with reading(path):
         carried = carried_by(path, played.definitions)
     rows, events = _match(file, played)
