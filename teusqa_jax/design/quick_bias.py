@@ -30,6 +30,8 @@ Cases = dict[str, Float[np.ndarray, " values"] | tuple]
 _VOXELS, _FIT_STEPS = 16, 2
 # About the share of the field of view that an object fills.
 _FILLED = 0.6
+# An error that all voxels share counts so many times, since no mean over a region removes it.
+_REGION_WEIGHT = 2
 
 
 def design_cases(model: SignalModel, mismatch: Mismatch | None) -> Cases:
@@ -116,7 +118,7 @@ def _of_subject(
         )
         # The design is to hold with this mask, and also with more lines.
         steady = jnp.maximum(own**2, (own + shift[..., 0]) ** 2)
-        return jnp.mean(steady + _from_aliasing(local, left, weights, folding, prior), 0)
+        return jnp.mean(_REGION_WEIGHT * steady + _from_aliasing(local, left, weights, folding, prior), 0)
 
     def with_value(name: str, value: Array) -> Float[Array, " P"]:
         if name not in model.names:
