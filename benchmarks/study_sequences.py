@@ -48,20 +48,23 @@ def mismatch() -> Iterator[Row]:
 
 
 def robust() -> Iterator[Row]:
-    designed = tq.design_sequence(phantom_scan("head", (48, 48)), mismatch=B1_RANGE).model
-    unseen, every_b1 = phantom_scan("tubes", (48, 48)), {"B1": np.linspace(0.8, 1.2, 17).tolist()}
-    start, design = (
-        tq.evaluate(unseen.replace(model=m), "full", mismatch=every_b1) for m in (unseen.model, designed)
-    )
-    for name in design.eta:
-        for key, sampling in (("mean_without_aliasing", "fully sampled"), ("mean", "at R = 32")):
-            worst = [
-                100 * max(abs(case[name][key]) for case in one.budget.values()) for one in (design, start)
-            ]
-            yield row(
-                f"designed IP-FSE: worst error of {name}, {sampling}", worst[0], "%", worst[1], "the paper's"
-            )
-        yield row(f"designed IP-FSE: η {name}", design.eta[name], "/s", start.eta[name], "the paper's")
+    shape, every_b1 = (48, 48), {"B1": np.linspace(0.8, 1.2, 9).tolist()}
+    designed = tq.design_sequence(phantom_scan("head", shape), mismatch=B1_RANGE).model
+    other_head = tq.Scan(tq.IPFSE(), tq.phantoms.head(shape, 3), tq.phantoms.coils(shape))
+    errors = {
+        "mean_without_aliasing": "mean, fully sampled",
+        "mean": "mean at R = 32",
+        "rms": "RMS at R = 32",
+    }
+    for label, unseen in (("another head", other_head), ("tubes", phantom_scan("tubes", shape))):
+        start, design = (
+            tq.evaluate(unseen.replace(model=m), "full", mismatch=every_b1) for m in (unseen.model, designed)
+        )
+        for name in design.eta:
+            for key, kind in errors.items():
+                worst = [100 * max(abs(c[name][key]) for c in one.budget.values()) for one in (design, start)]
+                yield row(f"{label}: worst error of {name}, {kind}", worst[0], "%", worst[1], "the paper's")
+            yield row(f"{label}: η {name}", design.eta[name], "/s", start.eta[name], "the paper's")
 
 
 def train() -> Iterator[Row]:

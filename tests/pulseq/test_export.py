@@ -242,3 +242,16 @@ def test_a_missing_extra_names_its_install_command(teusqa, monkeypatch, tmp_path
     )
     assert 'pip install ".[siemens]"' in teusqa.refusal("reconstruct scan.dat")
     assert not list(tmp_path.iterdir())
+
+
+def t1_from_spgr(tmp_path, t1_ms, t2_ms):
+    """By the closed form for two angles."""
+    found, played = centre_signals(tmp_path, tq.SPGR(), SETUP, t1_ms, t2_ms, 1.0)
+    flips = np.deg2rad(played.flip_deg)
+    decay = np.diff(np.abs(found) / np.sin(flips)) / np.diff(np.abs(found) / np.tan(flips))
+    return -float(played.tr_ms) / np.log(decay[0])
+
+
+@pytest.mark.parametrize(("t1_ms", "t2_ms"), [(830.0, 75.0), (1330.0, 110.0)])
+def test_real_spoiling_costs_spgr_no_more_than_stated(tmp_path, t1_ms, t2_ms):
+    assert t1_from_spgr(tmp_path, t1_ms, t2_ms) == pytest.approx(t1_ms, rel=0.05)

@@ -8,6 +8,7 @@ from ..models.base import SignalModel
 from ..models.fingerprinting import MRF
 from ..models.layout import TISSUE
 from ..models.linearisation import MANY_CONTRASTS
+from ..models.subset import Subset
 from ..models.timing import duration_s, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.voxelwise import squared_magnitude
@@ -24,7 +25,8 @@ _VOXELS_OF_A_LONG_TRAIN = 16
 
 def is_costly(model: SignalModel) -> bool:
     """Whether each voxel goes through hundreds of pulses. Even a short FISP train does, to settle."""
-    return model.contrasts > MANY_CONTRASTS or isinstance(model, MRF)
+    played = model.model if isinstance(model, Subset) else model
+    return played.contrasts > MANY_CONTRASTS or isinstance(played, MRF)
 
 
 def sample_subjects(scans: list[Scan], generator: np.random.Generator) -> list[Voxels]:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..checks import require_positive
 from ..errors import InputError
 from ..models.base import SignalModel
+from ..models.spin_echo import FSE, GRASE, IPFSE
 from ..models.timing import duration_s, scan_time, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
@@ -100,12 +101,7 @@ def design_sequence(
         hardware, model, notes = hardware_for(model, listed[0].plane, setup)
         listed = [scan.replace(model=model) for scan in listed]
     cases = design_cases(model, mismatch)
-    if (
-        bounds is None
-        and "B1" in cases
-        and getattr(model, "has_refocusing", False)
-        and hasattr(model, "flip_deg")
-    ):
+    if bounds is None and "B1" in cases and isinstance(model, IPFSE | FSE | GRASE):
         bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
     exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
     require_positive("effort", effort)

@@ -123,7 +123,9 @@ class CartesianEncoding(Encoding):
             weighted = weights[:, None] * error
             coil_images = jnp.fft.ifft2(weighted)
             gradient = sum_of_terms(coil.conj() * coil_images[:, c] for c, coil in enumerate(self.coils))
-            return jnp.vdot(error, weighted).real, gradient
+            # Σ weight·|error|², from the array that is stored anyway, and in real arithmetic.
+            power = sum_of_terms(one.real**2 + one.imag**2 for one in weighted.swapaxes(0, 1))
+            return jnp.sum(power / jnp.where(weights > 0, weights, 1)), gradient
 
         squares, gradient = self._in_groups(of_some_contrasts, images, samples, self.weights)
         return jnp.sum(squares) / (2 * images[0].size), gradient.reshape(images.shape)
