@@ -168,3 +168,26 @@ def test_the_search_finds_the_best_of_all_small_tiles():
     assert len(set(zip(contrast_of, found, strict=True))) == 5
     assert tile_loss(energy, contrast_of, found) == pytest.approx(min(losses))
     assert tile_loss(energy, contrast_of, start) > min(losses)
+
+
+def test_the_search_foresees_how_a_mask_moves_a_regions_error():
+    from teusqa_jax.design import quick_bias
+    from teusqa_jax.design.quick_eta import sample_subjects
+
+    shape, mismatch, foreseen, found = (24, 24), {"B1": 0.8}, [], []
+    mask = tq.patterns.halton(shape, 8, 2)
+    for centre_echoes in ([0, 1], [1, 6]):
+        mask[:, 10:15, 10:15] = np.isin(np.arange(8), centre_echoes)[:, None, None]
+        scan = tq.Scan(tq.FSE(etl=8), tq.phantoms.head(shape), tq.phantoms.coils(shape), mask.copy())
+        cases, subjects = (
+            quick_bias.design_cases(scan.model, mismatch),
+            sample_subjects([scan], np.random.default_rng(0)),
+        )
+        squared = quick_bias.quick_squared_bias(
+            scan.model, cases, subjects, quick_bias.coverage_of([scan], True)
+        )
+        foreseen.append(float(squared[-1]))
+        found.append(tq.evaluate(scan, "full", mismatch=mismatch).budget["B1"]["T2"]["rms"] ** 2)
+    # The two masks differ several times over, and an estimate without the mask would not differ at all.
+    assert found[0] > 4 * found[1]
+    assert foreseen[0] > 4 * foreseen[1]

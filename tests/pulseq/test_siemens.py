@@ -1,7 +1,11 @@
 """Real Siemens files."""
 
+import contextlib
+import io
+
 import numpy as np
 import pytest
+import twixtools
 
 import teusqa_jax as tq
 
@@ -15,6 +19,7 @@ def test_a_dat_file_reads_as_its_conversion(data):
     np.testing.assert_array_equal(images_in(direct), images_in(converted))
 
 
+@pytest.mark.release
 def test_a_pulseq_scan_gives_the_field_map_and_decay_of_its_samples(data, teusqa):
     dat, seq = (data / "pulseq" / f"gre_3echoes.{ending}" for ending in ("dat", "seq"))
     assert "--seq" in teusqa.refusal("reconstruct", dat)
@@ -57,3 +62,36 @@ def test_a_damaged_file_is_never_read_silently(data, tmp_path, kept, padded):
     except tq.InputError as error:
         said = str(error)
     assert "cut.dat" in said
+
+
+def test_the_noise_scan_of_an_earlier_measurement_and_the_echo_counter_are_used(data, tmp_path):
+    with contextlib.redirect_stdout(io.StringIO()):
+        (scan,) = twixtools.read_twix(str(data / "siemens" / "gre.dat"), verbose=False, parse_pmu=False)
+        noise, second_echo = ([line.convert_to_local() for line in scan["mdb"]] for _ in range(2))
+        generator = np.random.default_rng(0)
+        for line, later in zip(noise, second_echo, strict=True):
+            line.data = (3e-6 * generator.standard_normal((2, 640))).view(complex).astype(np.complex64)
+            line.add_flag("NOISEADJSCAN")
+            later.data, later.mdh.Counter.Eco = later.data / 2, 1
+        both = [line for pair in zip(scan["mdb"], second_echo, strict=True) for line in pair]
+        twixtools.write_twix([scan | {"mdb": noise}, scan | {"mdb": both}], str(tmp_path / "two.dat"))
+    raw = tq.io.read_raw(tmp_path / "two.dat")
+    first, second = images_in(raw)
+    np.testing.assert_allclose(second, first / 2, atol=1e-12)
+    # 51200 samples give a power to 0.4%. The receiver's filter has lowered it by 0.793.
+    np.testing.assert_allclose(np.diag(raw.noise_covariance).real, 2 * 3e-6**2 / 0.793, rtol=0.02)
+
+
+def test_a_signature_in_the_data_must_be_that_of_the_sequence(data, monkeypatch):
+    dat, seq = (data / "pulseq" / f"gre_3echoes.{ending}" for ending in ("dat", "seq"))
+    read, signatures = twixtools.read_twix, [seq.read_text().split()[-1], "0123456789abcdef" * 2]
+
+    def signed(*arguments, **options):
+        found = read(*arguments, **options)
+        found[-1]["hdr"]["Dicom"]["tSequenceVariant"] = signatures.pop(0)
+        return found
+
+    monkeypatch.setattr(twixtools, "read_twix", signed)
+    assert tq.io.read_raw(dat, seq=seq).contrasts == 3
+    with pytest.raises(tq.InputError, match="signature of another file"):
+        tq.io.read_raw(dat, seq=seq)

@@ -93,10 +93,11 @@ def design(
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target_cv and (effort != 1 or not rebalance):
         output.notes.append("--effort and --no-rebalance are not used with --target-cv.")
-    played, played_text = pulseq.write(result.scan.model, result.scan.mask, output)
     if output.folder:
         tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
+    # After the export, so that the design is kept even if it turns out too large for a sequence file.
+    played, played_text = pulseq.write(result.scan.model, result.scan.mask, output)
     asked = (
         {
             "vary": vary,

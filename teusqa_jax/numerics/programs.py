@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..checks import is_traced
@@ -24,10 +25,8 @@ _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False
 _ACCURATE: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
-_ONE_THREAD: dict[str, str | bool] = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+# XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
+_THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 # A batched LAPACK call uses XLA's threads whatever the options say; see `devices`.
 _BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
 _KEPT_PROGRAMS = 512
@@ -97,9 +96,12 @@ def _program(
         traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(traced).lower(*shapes)
     is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
-    threads = _ONE_THREAD if is_single_threaded else {}
-    for options in (threads | _ACCURATE | _QUICK_TO_COMPILE, threads | _ACCURATE, threads):
-        # A later XLA may not know these options. Without the threads', jobs take turns.
+    # Trees of sums add half to the time of compiling, and only float32 needs them for its accuracy.
+    skipped = [_THREADS_PASS] * is_single_threaded + [_TREE_SUMS_PASS] * (default_float == np.float64)
+    basic: dict[str, str | bool] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+    basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
+    for options in (basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic):
+        # A later XLA may not know these options. Without any, jobs take turns.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return Program(lowered.compile(options), is_single_threaded)
     return Program(lowered.compile(), is_single_threaded=False)

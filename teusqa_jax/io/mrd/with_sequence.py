@@ -33,7 +33,9 @@ Match = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
 
 
 def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> MrdFile:
-    """`file` as if its scanner had known all that the sequence at `path` says."""
+    """`file` as if its scanner had known all that the sequence at `path` says. A mere noise scan stays."""
+    if has_flag(file.heads, *AUXILIARY).all():
+        return file
     with progress("Reading the sequence"):
         played = read_played(path)
     with reading(path):
