@@ -56,11 +56,8 @@ def _played(path):
         import torch
 
         (t1, t2, m0), coils = phantom(), tq.phantoms.coils(SHAPE, CHANNELS)
-        inside, sequence = m0 > 0, mr0.Sequence.import_file(str(path))
-        for repetition in sequence:
-            # Its pulses are instantaneous, and turn by their area. For an adiabatic one that means nothing.
-            if not np.isclose(np.rad2deg(float(repetition.pulse.angle)), [0, 5, 6, 90, 180], atol=0.1).any():
-                repetition.pulse.angle = torch.tensor(np.pi)
+        # The default backend takes a pulse's area for its angle, which is wrong for an adiabatic one.
+        inside, sequence = m0 > 0, mr0.Sequence.import_file(str(path), backend="pydisseqt")
         spins = mr0.CustomVoxelPhantom(
             positions_m(SHAPE, FOV_MM)[inside].tolist(),
             T1=(t1[inside] / 1000).tolist(),
