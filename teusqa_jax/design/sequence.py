@@ -130,9 +130,8 @@ def design_sequence(
     best: Scored | None = start if is_allowed else None
     with progress("Designing", len(finalists), on_progress) as advance:
         for done, finalist in enumerate(finalists, 1):
-            changed = [
-                scan.replace(model=hardware.nearest(finalist) if hardware else finalist) for scan in listed
-            ]
+            played = hardware.nearest(finalist) if hardware else finalist
+            changed = [scan.replace(model=played) for scan in listed]
             with progress("One protocol") as advance_pattern:
                 candidate = score(changed, exponents)
                 if with_pattern:

@@ -5,7 +5,6 @@ from types import ModuleType
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +17,7 @@ from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, decay_until, readout_within
 from .setting import Numbers, list_setting, positive_setting, require_degrees
+from .timing import spaced_out
 
 MAX_LINES = 1024
 # From the end of a T2 preparation to the first pulse, for the spoiler.
@@ -112,9 +112,7 @@ class _Blocks(PulsedModel):
         return {"ti_ms": (10, 8000), "tr_ms": (1000, 10000), "flip_deg": (1, 15)}
 
     def playable(self) -> Self:
-        # Each block moves later until it is clear of those before it.
-        packed = (self.centre + self.lines * np.arange(len(self.ti_ms))) * self.esp_ms
-        ti_ms = packed + jax.lax.cummax(jnp.maximum(self.ti_ms - packed, 0))
+        ti_ms = spaced_out(self.ti_ms, self.centre * self.esp_ms, self.lines * self.esp_ms)
         end = self._lead_ms(jnp) + ti_ms[-1] + (self.lines - self.centre) * self.esp_ms
         return eqx.tree_at(
             lambda model: (model.ti_ms, model.tr_ms), self, (ti_ms, jnp.maximum(self.tr_ms, end))

@@ -1,6 +1,7 @@
 """How often each kind of shot is played, and how long the scan then takes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
@@ -45,6 +46,12 @@ def duration_s(model: SignalModel, repetitions: Real[ArrayLike, " shots"]) -> Fl
     """The time that so many of each kind of shot take."""
     xp = namespace(model, repetitions)
     return xp.sum(xp.stack([xp.asarray(shot.tr_ms) for shot in model.shots()]) * repetitions) / 1000
+
+
+def spaced_out(times: Float[Array, " n"], first: ArrayLike, spacing: ArrayLike) -> Float[Array, " n"]:
+    """Rising times, each moved later until it is `spacing` after the last. None is before `first`."""
+    packed = jnp.add(first, jnp.multiply(spacing, np.arange(len(times))))
+    return jnp.maximum(times, packed + jax.lax.cummax(jnp.maximum(times - packed, 0)))
 
 
 def is_interleaved(model: SignalModel) -> bool:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -13,6 +12,7 @@ from ..models.fingerprinting import MRF
 from ..models.prepared import AFTER_T2_PREPARATION_MS, MP2RAGE, QALAS, LookLocker
 from ..models.spgr import SPGR
 from ..models.spin_echo import FSE, IPFSE
+from ..models.timing import spaced_out
 from .parts import Parts
 
 SpinEchoes = IPFSE | FSE
@@ -102,7 +102,7 @@ def _of_spin_echoes(model: SpinEchoes, gaps: Gaps) -> dict[str, Array]:
 
 
 def _of_spgr(model: SPGR, gaps: Gaps) -> dict[str, Array]:
-    te = _at_least(model.te_ms, gaps.first_echo, gaps.echo_spacing)
+    te = spaced_out(model.te_ms, gaps.first_echo, gaps.echo_spacing)
     if model.is_even:
         te = te[0] + jnp.maximum(model.te_ms[1] - model.te_ms[0], gaps.echo_spacing) * np.arange(len(te))
     return {"te_ms": te, "tr_ms": jnp.maximum(model.tr_ms, te[-1] + gaps.to_excitation)}
@@ -110,7 +110,7 @@ def _of_spgr(model: SPGR, gaps: Gaps) -> dict[str, Array]:
 
 def _of_blocks(model: Blocks, gaps: Gaps) -> dict[str, Array]:
     esp = jnp.maximum(model.esp_ms, jnp.add(gaps.first_echo, gaps.to_excitation))
-    ti = _at_least(model.ti_ms, model.centre * esp + gaps.after_inversion, model.lines * esp)
+    ti = spaced_out(model.ti_ms, model.centre * esp + gaps.after_inversion, model.lines * esp)
 
     def after_block(gap: ArrayLike) -> Array:
         """From its last pulse to the next of another kind. The model itself needs one spacing."""
@@ -134,9 +134,3 @@ def _of_fingerprinting(model: MRF, gaps: Gaps) -> dict[str, Array]:
     tr = jnp.maximum(model.tr_ms, jnp.add(gaps.first_echo, gaps.to_excitation))
     rest = jnp.maximum(model.rest_ms, jnp.add(gaps.first_echo, gaps.to_inversion) - jnp.ravel(tr)[-1])
     return {"tr_ms": tr, "ti_ms": jnp.maximum(model.ti_ms, gaps.after_inversion), "rest_ms": rest}
-
-
-def _at_least(times: Array, first: ArrayLike, spacing: ArrayLike) -> Array:
-    """Each of these rising times moves later until it is clear of those before it."""
-    packed = jnp.add(first, jnp.multiply(spacing, np.arange(len(times))))
-    return jnp.maximum(times, packed + jax.lax.cummax(jnp.maximum(times - packed, 0)))

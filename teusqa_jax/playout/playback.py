@@ -15,7 +15,7 @@ from .events import Block, Waveform
 from .fitting import fitted
 from .parts import bandwidth_of
 from .setup import GAMMA, ScanSetup
-from .whole_scan import WholeScan, whole_scan
+from .whole_scan import whole_scan
 
 UNTESTED = (
     "No file from this toolkit has yet been played on a scanner. The scanner's own checks of SAR and nerve "
@@ -55,8 +55,14 @@ class Playback(Report):
     _first_shot: list[Block]
 
     def _numbers(self) -> Record:
-        names = [field.name for field in dataclasses.fields(self)[1:-2]]
-        return {name: getattr(self, name) for name in names} | {
+        return {
+            "duration_s": self.duration_s,
+            "scan_time_s": self.scan_time_s,
+            "dummy_shots": self.dummy_shots,
+            "reference_lines": self.reference_lines,
+            "b1_rms_ut": self.b1_rms_ut,
+            "bandwidth_hz": self.bandwidth_hz,
+            "voxel_mm": self.voxel_mm,
             "protocol": settings_of(self.model),
             "caution": UNTESTED,
         }
@@ -89,7 +95,7 @@ def play(
     check_mask(counts, model.contrasts, counts.shape[-2:])
     plane = counts.shape[1], counts.shape[2]
     played, parts, notes = fitted(model, plane, setup)
-    scan: WholeScan = whole_scan(played, counts, parts)
+    scan = whole_scan(played, counts, parts)
     playback = Playback(
         model=played,
         duration_s=sum(block.duration_us for block in scan.blocks) / 1e6,
