@@ -45,12 +45,14 @@ nav:
       - sequences.md
       - budget.md
       - design.md
+      - trajectories.md
       - pulseq.md
       - models.md
       - jax.md
   - Measured data:
       - images.md
       - raw-data.md
+      - smoothing.md
       - warnings.md
   - Notebooks:
       - notebooks/1_predict.ipynb

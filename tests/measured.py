@@ -69,20 +69,37 @@ class Rat(NamedTuple):
     converged: bool
 
 
-def rat(data):
-    """T1 from every other phase line, alternating between contrasts, and from all lines."""
+_ONE_COIL, _ALL_LINES = np.ones((1, 256, 256)), np.ones((10, 256, 256), bool)
+
+
+def _rat_in_full(data):
+    """Its model, its k-space, and the fit to all of that."""
     file = np.load(data / "rat" / "saturation_recovery.npz")
     kspace, model = file["kspace"], SaturationRecovery(jnp.asarray(file["tr_ms"]))
-    coils, everything = np.ones((1, 256, 256)), np.ones((10, 256, 256), bool)
-    full = tq.fit(model, np.asarray(tq.adjoint(kspace, coils, everything)))
+    return model, kspace, tq.fit(model, np.asarray(tq.adjoint(kspace, _ONE_COIL, _ALL_LINES)))
+
+
+def rat_smoothed(data):
+    """How far ln T1 from every third line is from the full fit, without the spatial prior and with it; and
+    the full fit's own SD."""
+    model, kspace, full = _rat_in_full(data)
+    mask = tq.patterns.treg((256, 256), 10, (1, 3))
+    found = tq.reconstruct(model, kspace * mask[:, None], _ONE_COIL, mask, full.sigma, smoothness="auto")
+    distances = (np.abs(theta - full.theta)[full.support, 2] for theta in (found.unsmoothed, found.theta))
+    return *distances, (full.sd["T1"] / full.maps["T1"])[full.support]
+
+
+def rat(data):
+    """T1 from every other phase line, alternating between contrasts, and from all lines."""
+    model, kspace, full = _rat_in_full(data)
     mask = tq.patterns.treg((256, 256), 10, (1, 2))
-    found = tq.reconstruct(model, kspace * mask[:, None], coils, mask, full.sigma)
+    found = tq.reconstruct(model, kspace * mask[:, None], _ONE_COIL, mask, full.sigma)
 
     # Both fits share half the data, so their difference has the difference of their variances.
     prior, inside = tq.Prior.default(model, full.maps["M0"]), full.support
     half, whole = (
-        tq.posterior_variance(model, full.theta, coils, m, full.sigma, prior)[..., 2]
-        for m in (mask, everything)
+        tq.posterior_variance(model, full.theta, _ONE_COIL, m, full.sigma, prior)[..., 2]
+        for m in (mask, _ALL_LINES)
     )
     difference = np.asarray(found.theta - full.theta)[inside, 2]
     spread = 1.4826 * np.median(np.abs(difference - np.median(difference)))

@@ -98,12 +98,12 @@ def samples(problem, kspace):
     return np.concatenate([values.real, values.imag])
 
 
-_slopes = jax.jit(lambda model, voxels: jax.vmap(jax.jacfwd(lambda voxel: model(voxel)))(voxels))
+slopes_of = jax.jit(lambda model, voxels: jax.vmap(jax.jacfwd(lambda voxel: model(voxel)))(voxels))
 
 
 def jacobian(problem):
     voxels = problem.theta.reshape(-1, problem.theta.shape[-1])
-    slopes = np.asarray(_slopes(problem.model, voxels))
+    slopes = np.asarray(slopes_of(problem.model, voxels))
     return encode(
         problem, np.einsum("xqp,xy->xqyp", slopes, np.eye(len(voxels))).reshape(*slopes.shape[:2], -1)
     )

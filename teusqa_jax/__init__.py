@@ -12,6 +12,7 @@ from .design.pattern import design_pattern
 from .design.result import Design
 from .design.sequence import design_sequence
 from .design.shortest import shortest_scan
+from .encoding.trajectory import Trajectory
 from .encoding.whitening import whiten
 from .errors import InputError, PrecisionError, ResultWarning, Status
 from .estimation.espirit import estimate_coils
@@ -98,6 +99,7 @@ __all__ = [
     "Status",
     "Subset",
     "Tissue",
+    "Trajectory",
     "Volume",
     "add_noise",
     "adjoint",

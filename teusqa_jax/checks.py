@@ -112,11 +112,11 @@ def check_mask(mask: ArrayLike, contrasts: int, plane: tuple[int, ...]) -> None:
         raise InputError("The mask has negative or complex values. Use 0 and 1, or weights of at least 0.")
 
 
-def as_kspace(kspace: ArrayLike, coils: ArrayLike) -> tuple[Array, Array]:
+def as_kspace(kspace: ArrayLike, coils: ArrayLike, plane: tuple[int, ...]) -> tuple[Array, Array]:
     shape = np.shape(kspace)
     if len(shape) not in (4, 5):
         raise InputError(f"kspace must be shaped ([FE,] Q, C, N1, N2), but is {shape_text(shape)}.")
-    coils = as_coils(coils, shape[:-4] + shape[-2:])
+    coils = as_coils(coils, shape[:-4] + plane)
     if coils.shape[-3] != shape[-3]:
         raise InputError(
             f"kspace, ([FE,] Q, C, N1, N2), has {shape[-3]} channels and the coils have {coils.shape[-3]}. "

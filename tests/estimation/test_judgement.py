@@ -117,9 +117,14 @@ def test_sigma_comes_from_the_residual(tmp_path, acceleration):
     pattern = tq.Pattern(
         "halton", acceleration, calibration=(12, 12), calibration_contrast=1 if acceleration > 1 else None
     )
-    for snr in (10, 50, 200):
+    for snr in (200, 10, 50):
         scan = tq.Scan(tq.IPFSE(), tq.phantoms.head(shape), tq.phantoms.coils(shape), pattern, snr=snr)
         raw = tq.io.read_raw(save(tmp_path / "k", "npy", np.asarray(noisy(arguments(scan)))), axes="qcyz")
         volume = tq.reconstruct_volume(raw, scan.model)
         assert volume.sigma == pytest.approx(scan.sigma, rel=0.1)
         assert (volume.noise_source, volume.status) == ("residual", tq.Status.OK)
+    # The search goes on from its last fit. That and a fresh one are each within 0.1 SD of the optimum.
+    # At an SNR of 200, a given σ would also show the error of the estimated coils, with a warning.
+    fresh = tq.reconstruct_volume(raw, scan.model, sigma=volume.sigma)
+    apart = ((volume.maps["T2"] - fresh.maps["T2"]) / fresh.sd["T2"])[fresh.support]
+    assert np.sqrt(np.mean(apart**2)) < 0.2

@@ -51,6 +51,21 @@ def test_only_programs_without_batched_lapack_run_side_by_side():
     assert (one.is_single_threaded, many.is_single_threaded) == (True, False)
 
 
+def test_a_rehearsal_runs_nothing_and_leaves_nothing_to_compile():
+    doubled = programs.compiled(lambda values: 2 * values)
+
+    def work():
+        twice = doubled(np.arange(3.0))
+        return next(run_jobs(scaled, [twice], np.asarray(1.0), 3, count=1, item_bytes=1))["value"]
+
+    rehearsed = []
+    programs.rehearse(lambda: rehearsed.append(work()))
+    made = programs._program.cache_info().misses
+    np.testing.assert_array_equal(rehearsed, [[0, 0, 0]])
+    np.testing.assert_array_equal(work(), [0, 8, 64])
+    assert programs._program.cache_info().misses == made
+
+
 def test_blas_gets_its_threads_back():
     def counts():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}

@@ -11,9 +11,10 @@ from ..io.results import write_csv
 from ..models.base import SignalModel
 from ..models.registry import DEFAULT_SEQUENCE, settings_of
 from . import figures, parsing
-from .inputs import PatternOptions, SubjectOptions, read_known, read_known_sd, read_mismatch
+from .inputs import SubjectOptions, read_known, read_known_sd, read_mismatch
 from .model_options import SequenceOptions, load_model_class
 from .outputs import OutputOptions, run_record
+from .pattern_options import PatternOptions
 
 # Any other setting means something else in each sequence.
 _SHARED_OPTIONS = ("sequence", "model", "time_bandwidth", "estimate")
@@ -34,8 +35,10 @@ def compare_sequences(
         raise InputError(
             "Sequences differ in their parameters, so no one prior fits them. Leave out --prior."
         )
-    if minutes is not None and pattern.acceleration:
-        raise InputError("--minutes sets each sequence's acceleration. Leave out --acceleration.")
+    if minutes is not None and (pattern.acceleration or pattern.spokes):
+        raise InputError(
+            "--minutes sets each sequence's acceleration. Leave out --acceleration and --spokes."
+        )
     if parsing.grid(grid) not in (None, "full"):
         output.notes.append(f"--grid {grid} is not used: sequences are always compared at full size.")
     models = _models(sequence)
@@ -60,6 +63,7 @@ def compare_sequences(
             mismatch, {name for model in models.values() for name in model.names}, geometry
         ),
         tolerance=tolerance,
+        voxel_mm=geometry.plane_voxel_mm,
     )
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]

@@ -15,9 +15,10 @@ from ..models.registry import settings_of
 from ..prediction.evaluation_result import Evaluation
 from ..report import Record
 from . import figures, parsing
-from .inputs import MismatchOption, PatternOptions, SubjectOptions, read_mismatch
+from .inputs import MismatchOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pattern_options import PatternOptions
 from .pulseq_options import PulseqOptions
 
 
@@ -27,7 +28,13 @@ def design(
     pattern: PatternOptions,
     pulseq: PulseqOptions,
     output: OutputOptions,
-    vary: Annotated[str, Option(metavar="pattern|sequence|both", help="What to design.")] = "pattern",
+    vary: Annotated[
+        str,
+        Option(
+            metavar="pattern|sequence|both",
+            help="What to design. The pattern of a radial or spiral scan is its angles.",
+        ),
+    ] = "pattern",
     weights: Annotated[
         str | None, Option(metavar="T1=1,T2=2", help="How much each η counts. By default equally.")
     ] = None,
@@ -36,7 +43,7 @@ def design(
     ] = None,
     max_rf_power: Annotated[float | None, Option(help="The RF limit, in 180° pulses per second.")] = None,
     target_cv: Annotated[
-        str | None, Option(metavar="T1=0.02,…", help="Instead, find the shortest Halton scan with these CVs.")
+        str | None, Option(metavar="T1=0.02,…", help="Instead, find the shortest scan with these CVs.")
     ] = None,
     rebalance: Annotated[bool, Option(help="Whether a new pattern may move lines between TIs.")] = True,
     effort: Annotated[float, Option(help="Scales the length of the search.")] = 1.0,
@@ -63,10 +70,11 @@ def design(
         )
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
-    setup = pulseq.claim(output)
+    pulseq.claim(output)
     scan, geometry = subject.scan(sequence.build(), pattern, output)
+    setup = pulseq.setup(pattern, scan.mask)
     if setup and vary == "pattern":
-        scan = scan.replace(model=pulseq.as_played(scan.model, scan.plane, output))
+        scan = scan.replace(model=pulseq.as_played(scan.model, scan.mask, setup, output))
     search: Record = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
@@ -93,11 +101,11 @@ def design(
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target_cv and (effort != 1 or not rebalance):
         output.notes.append("--effort and --no-rebalance are not used with --target-cv.")
+    output.export(result.scan.model, result.scan.mask)
     if output.folder:
-        tq.io.export(output.folder, result.scan.model, result.scan.mask, overwrite=output.overwrite)
         figures.pattern(output, result.scan.mask)
     # After the export, so that the design is kept even if it turns out too large for a sequence file.
-    played, played_text = pulseq.write(result.scan.model, result.scan.mask, output)
+    played, played_text = pulseq.write(result.scan.model, result.scan.mask, setup, output)
     asked = (
         {
             "vary": vary,

@@ -6,17 +6,21 @@ import numpy as np
 
 import teusqa_jax as tq
 
+from ..encoding.sampling import acceleration_of
 from ..models.base import SignalModel
 from ..prediction.comparison import Comparison
 from ..prediction.evaluation_result import Evaluation
+from ..scan.scan import sampling_label
 from ..validation.monte_carlo import MonteCarlo
 from .outputs import OutputOptions
 
 
-def pattern(output: OutputOptions, mask: np.ndarray) -> None:
+def pattern(output: OutputOptions, mask: np.ndarray | tq.Trajectory) -> None:
     with output.figure("pattern.png", 2) as ((pies, density),):
-        tq.plots.pattern_pies(mask, ax=pies).set_title("Centre of k-space")
-        tq.plots.pattern_density(mask, density).set_title(f"Whole scan, R = {1 / mask.mean():.3g}")
+        tq.plots.pattern_pies(mask, ax=pies).set_title(
+            "The first contrasts" if isinstance(mask, tq.Trajectory) else "Centre of k-space"
+        )
+        tq.plots.pattern_density(mask, density).set_title(f"Whole scan, R = {acceleration_of(mask):.3g}")
 
 
 def shot(output: OutputOptions, playback: tq.Playback) -> None:
@@ -30,7 +34,7 @@ def prediction(output: OutputOptions, result: Evaluation) -> None:
     if not result.cv:
         return
     with output.figure("cv.png", len(result.cv), 2) as axes:
-        axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {scan.pattern or 'own mask'}")
+        axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {sampling_label(scan)}")
         for name, (above, below) in zip(result.cv, axes.T, strict=True):
             tq.plots.parameter_map(
                 scan.model.to_maps(scan.theta)[name], name, above, unit=units[name], where=scan.tissue.extent
@@ -43,6 +47,13 @@ def budget(output: OutputOptions, result: Evaluation) -> None:
         with output.figure("budget.png", len(parameters)) as (axes,):
             for parameter, ax in zip(parameters, axes, strict=True):
                 tq.plots.error_budget(result, parameter, ax)
+
+
+def smoothed(output: OutputOptions, result: Evaluation) -> None:
+    if parameters := list(result.smoothed_maps):
+        with output.figure("smoothed.png", 3, len(parameters)) as rows:
+            for parameter, axes in zip(parameters, rows, strict=True):
+                tq.plots.smoothed_maps(result, parameter, axes)
 
 
 def sequences(output: OutputOptions, result: tq.SequenceComparison) -> None:
@@ -75,6 +86,7 @@ def maps(
     values: Mapping[str, np.ndarray],
     where: np.ndarray,
     voxel_mm: Sequence[float] = (1, 1, 1),
+    labels: Sequence[str] = ("FE", "N1", "N2"),
 ) -> None:
     """Three planes of a volume, or the one plane of a slice."""
     units = {parameter.name: parameter.unit for parameter in model.parameters}
@@ -82,7 +94,7 @@ def maps(
         with output.figure("maps.png", 3, len(values)) as rows:
             for (name, volume), axes in zip(values.items(), rows, strict=True):
                 tq.plots.three_planes(
-                    volume, name, axes, unit=units.get(name), where=where, voxel_mm=voxel_mm
+                    volume, name, axes, unit=units.get(name), where=where, voxel_mm=voxel_mm, labels=labels
                 )
         return
     shape = (*(size for size in where.shape if size > 1), 1, 1)[:2]

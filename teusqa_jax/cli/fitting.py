@@ -12,7 +12,6 @@ from ..io.maps import read_maps
 from ..io.settings import read_prior
 from . import figures, parsing
 from .inputs import (
-    ContrastAxisOption,
     KnownOption,
     KnownSdOption,
     PriorOption,
@@ -22,6 +21,7 @@ from .inputs import (
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
+from .pattern_options import ContrastAxisOption
 
 
 def fit(

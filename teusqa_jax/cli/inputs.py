@@ -15,20 +15,20 @@ from ..checks import require_choice
 from ..errors import InputError
 from ..io.arrays import Source
 from ..io.geometry import Geometry
-from ..io.maps import read_coils, read_maps, read_mask, read_tissue
+from ..io.maps import read_coils, read_maps, read_tissue, stack_axis
 from ..io.raw_files import read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
 from ..models.pulses import PULSE_PARAMETERS
-from ..patterns.recipe import NAMES, Pattern
-from ..patterns.regions import with_calibration
+from ..patterns.sizes import FIELD_OF_VIEW_MM
 from ..scan.mismatch import ONE_NUMBER
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue
 from ..validation.finer_grid import require_finer_size
 from . import parsing
 from .model_options import setting_value
-from .outputs import OutputOptions
+from .outputs import SEQUENCE_FILE, OutputOptions
+from .pattern_options import PatternOptions
 
 GridOption = Annotated[
     str | None,
@@ -40,9 +40,6 @@ GridOption = Annotated[
 ]
 ToleranceOption = Annotated[
     float, Option(help="Matrix-free method: half the 95% interval of η, as a fraction.")
-]
-ContrastAxisOption = Annotated[
-    str | None, Option(metavar="first|last", help="Where the contrasts are, if the shape is ambiguous.")
 ]
 CoilAxisOption = Annotated[
     str | None, Option(metavar="first|second|last", help="Where the channels are, if the shape is ambiguous.")
@@ -81,67 +78,17 @@ EstimatorOption = Annotated[
         "the paper's.",
     ),
 ]
-_FIELD_OF_VIEW_MM = 220
+SmoothnessOption = Annotated[
+    str | None,
+    Option(
+        metavar="auto|WEIGHT",
+        help="A spatial prior that keeps edges. Its weight is in mm², or chosen from the data.",
+    ),
+]
 
 
 def _file(description: str) -> OptionInfo:
     return Option(metavar="FILE", help=description)
-
-
-@dataclasses.dataclass
-class PatternOptions:
-    pattern: Annotated[str | None, Option(help=f"{', '.join(NAMES)}. By default halton.")] = None
-    acceleration: Annotated[str | None, Option(help="R1xR2, or R. By default 8x4.")] = None
-    seed: Annotated[int | None, Option(min=0, help="For Random, Halton's start, noise and searches.")] = None
-    calibration: Annotated[str | None, Option(metavar="12x12", help="Also sample this centre fully.")] = None
-    calibration_contrast: Annotated[
-        int | None, Option(help="Let the centre take over this contrast alone.")
-    ] = None
-    elliptical: Annotated[bool, Option("--elliptical", help="Leave out the corners of k-space.")] = False
-    phase_resolution: Annotated[
-        str | None,
-        Option(metavar="0.75[x0.8]", help="The central share of each phase axis that is acquired."),
-    ] = None
-    partial_fourier: Annotated[
-        str | None, Option(metavar="6/8[x7/8]", help="The share of that which is acquired, from one end.")
-    ] = None
-    falloff: Annotated[float, Option(help="Variable density: the edge is 1 + this times sparser.")] = 0.0
-    mask: Annotated[str | None, _file("Your own full-size mask, instead of a pattern.")] = None
-    contrast_axis: ContrastAxisOption = None
-
-    def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray:
-        shaping = (
-            self.pattern,
-            self.acceleration,
-            self.elliptical,
-            self.falloff,
-            self.phase_resolution,
-            self.partial_fourier,
-        )
-        if self.mask is not None and any(shaping):
-            raise InputError(
-                "--mask replaces the pattern. Leave out --pattern, --acceleration, --elliptical, "
-                "--falloff, --phase-resolution and --partial-fourier."
-            )
-        recipe = Pattern(
-            (self.pattern or "halton").lower(),
-            parsing.acceleration(self.acceleration or ("4x1" if plane[1] == 1 else "8x4")),
-            seed=self.seed,
-            calibration=parsing.plane(self.calibration, "--calibration") if self.calibration else None,
-            calibration_contrast=self.calibration_contrast,
-            elliptical=self.elliptical,
-            falloff=self.falloff,
-            phase_resolution=parsing.shares(self.phase_resolution, "--phase-resolution"),
-            partial_fourier=parsing.shares(self.partial_fourier, "--partial-fourier"),
-        )
-        if self.mask is None:
-            return recipe
-        mask = read_mask(self.mask, plane, contrasts, self.contrast_axis)
-        return (
-            with_calibration(mask, recipe.calibration, self.calibration_contrast)
-            if recipe.calibration
-            else mask
-        )
 
 
 @dataclasses.dataclass
@@ -156,7 +103,10 @@ class SubjectOptions:
     known_sd: KnownSdOption = None
     m0: Annotated[str | None, _file("Proton density, real or complex.")] = None
     roi: Annotated[str | None, _file("Where CVs are averaged. By default where M0 is high.")] = None
-    fe_axis: Annotated[int | None, Option(help="The maps' readout axis. By default 0 in a volume.")] = None
+    fe_axis: Annotated[
+        int | None,
+        Option(help="The maps' readout axis, by default 0; or a stack's third axis, by default 2."),
+    ] = None
     phantom: Annotated[
         str | None, Option(help=f"Without maps: {', '.join(phantoms.BY_NAME)}. By default head.")
     ] = None
@@ -175,7 +125,7 @@ class SubjectOptions:
     noise_covariance: CovarianceOption = None
     prior: PriorOption = None
 
-    def _tissue(self, model: SignalModel) -> tuple[Tissue, Geometry]:
+    def _tissue(self, model: SignalModel, is_stack: bool = False) -> tuple[Tissue, Geometry]:
         named = parsing.pairs(self.maps, "--map", "T2=t2.nii")
         for name, file in (("T1", self.t1), ("T2", self.t2), ("B0", self.b0)):
             if file and named.setdefault(name, file) != file:
@@ -199,14 +149,15 @@ class SubjectOptions:
                 "The maps also need --m0. Without a proton-density map, give an image of the object, such as "
                 "the first echo, or a mask of it."
             )
-        tissue, geometry = read_tissue(self.m0, self.roi, fe_axis=self.fe_axis, **files)
+        fe_axis = stack_axis(self.m0) if is_stack and self.fe_axis is None else self.fe_axis
+        tissue, geometry = read_tissue(self.m0, self.roi, fe_axis=fe_axis, **files)
         return tissue.replace(**values), geometry
 
     def _phantom(self) -> tuple[Tissue, Geometry]:
         name = self.phantom or "head"
         require_choice("phantom", name, phantoms.BY_NAME)
         shape = parsing.sizes(self.matrix or "48x48", "--matrix", (2, 3))
-        voxel_mm = _FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
+        voxel_mm = FIELD_OF_VIEW_MM / np.array((*shape, max(shape))[:3])
         geometry = Geometry.of(name, shape, np.diag([*voxel_mm, 1]), 0 if len(shape) == 3 else None)
         return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
 
@@ -226,14 +177,14 @@ class SubjectOptions:
         idle = {
             "--fe-axis": self.fe_axis is not None and not self.m0,
             "--coil-axis": self.coil_axis and not self.coils,
-            "--contrast-axis": pattern.contrast_axis and not pattern.mask,
         }
         output.notes += [
             f"{option} describes a file that is not given, so it is not used."
             for option in idle
             if idle[option]
         ]
-        tissue, geometry = self._tissue(model)
+        output.notes += pattern.idle_notes(is_played=output.has_claimed(SEQUENCE_FILE))
+        tissue, geometry = self._tissue(model, pattern.is_trajectory)
         if self.coils is None:
             coils = phantoms.coils(tissue.shape, 8 if self.channels is None else self.channels)
         elif self.channels is None:
@@ -259,6 +210,7 @@ class SubjectOptions:
             sigma=self.sigma,
             noise_covariance=read_covariance(self.noise_covariance) if self.noise_covariance else None,
             prior=read_prior(self.prior) if self.prior else None,
+            voxel_mm=geometry.plane_voxel_mm,
         )
         return scan, geometry
 

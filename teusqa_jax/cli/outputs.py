@@ -14,17 +14,28 @@ import jax
 import numpy as np
 from typer import Option
 
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError, ResultWarning, Status, status_names
 from ..estimation.voxel_fit import Fit
 from ..io.atomic import refuse_existing, writing
 from ..io.geometry import Geometry
-from ..io.results import RESULT_FILE, record, save_result
+from ..io.results import RESULT_FILE, export, idle_exports, record, save_result
 from ..models.base import SignalModel
 from ..models.registry import settings_of
 from ..pipeline.volume_result import Volume
 from ..report import Record, Report
 
-_FIGURES = ("maps.png", "cv.png", "pattern.png", "ratios.png", "comparison.png", "budget.png", "shot.png")
+_FIGURES = (
+    "maps.png",
+    "cv.png",
+    "pattern.png",
+    "ratios.png",
+    "comparison.png",
+    "budget.png",
+    "shot.png",
+    "smoothed.png",
+)
+SEQUENCE_FILE = "scan.seq"
 
 
 @dataclasses.dataclass
@@ -36,6 +47,7 @@ class OutputOptions:
     def __post_init__(self) -> None:
         self._inputs: set[Path] = set()
         self._figures: set[str] = set()
+        self._claimed: set[str] = set()
         # Warnings about the input that the result itself does not know of.
         self.notes: list[str] = []
 
@@ -67,6 +79,7 @@ class OutputOptions:
 
     def claim(self, *patterns: str) -> None:
         """Refuse before the work, rather than after it, if a file that will be written is in the way."""
+        self._claimed.update(patterns)
         if self.out is None:
             return
         nearest = next(path for path in (self.out, *self.out.absolute().parents) if path.exists())
@@ -79,6 +92,19 @@ class OutputOptions:
                         f"{path} is an input, and would be replaced. Choose another --out folder."
                     )
                 refuse_existing(path, self.overwrite)
+
+    def has_claimed(self, name: str) -> bool:
+        return name in self._claimed
+
+    def export(self, model: SignalModel, mask: np.ndarray | Trajectory) -> None:
+        """Write the files for the scanner. An earlier result's go, lest they be taken for this one's."""
+        if not self.folder:
+            return
+        if self.overwrite and (self.folder / RESULT_FILE).exists():
+            for name in (*idle_exports(mask), *[SEQUENCE_FILE] * (not self.has_claimed(SEQUENCE_FILE))):
+                if (self.folder / name).resolve() not in self._inputs:
+                    (self.folder / name).unlink(missing_ok=True)
+        export(self.folder, model, mask, overwrite=self.overwrite)
 
     @contextlib.contextmanager
     def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[np.ndarray]:

@@ -7,6 +7,7 @@ from ..errors import InputError
 from ..patterns.regions import Shares
 from ..patterns.sizes import Acceleration
 from ..prediction.problem import Grid
+from ..scan.smoothing import Smoothness
 
 
 def sizes(text: str, option: str, counts: tuple[int, ...]) -> tuple[int, ...]:
@@ -48,6 +49,17 @@ def grid(text: str | None) -> Grid:
     if text is None:
         return None
     return "full" if text == "full" else plane(text, "--grid, unless it is 'full',")
+
+
+def smoothness(text: str | None) -> Smoothness:
+    """auto, or a weight."""
+    if text is None:
+        return None
+    return (
+        "auto"
+        if text.strip().lower() == "auto"
+        else numbers(text, "--smoothness, unless it is 'auto',", 1)[0]
+    )
 
 
 def numbers(text: str, option: str, count: int | None = None) -> list[float]:

@@ -9,10 +9,13 @@ from typer import Option
 
 import teusqa_jax as tq
 
+from ..checks import shape_text
+from ..encoding.sampling import acceleration_of, readouts_of, weights_of
+from ..encoding.trajectory import changed
 from ..errors import InputError
 from ..io.results import EXPORTED, write_csv
 from ..models.timing import interleaving_notes
-from ..patterns.recipe import NAMES
+from ..patterns.recipe import NAMES, TRAJECTORIES, sampling_of
 from ..prediction.comparison import Comparison
 from ..prediction.evaluation import DEFAULT_TOLERANCE
 from ..prediction.evaluation_result import Evaluation
@@ -24,13 +27,14 @@ from .inputs import (
     EstimatorOption,
     GridOption,
     MismatchOption,
-    PatternOptions,
+    SmoothnessOption,
     SubjectOptions,
     ToleranceOption,
     read_mismatch,
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pattern_options import PatternOptions
 from .pulseq_options import PulseqOptions
 
 _DEMO_MATRIX = "32x32"
@@ -52,6 +56,7 @@ def evaluate(
     ] = False,
     estimator: EstimatorOption = None,
     mismatch: MismatchOption = None,
+    smoothness: SmoothnessOption = None,
 ) -> None:
     """Predict η, CVs and variance maps for one scan, and with --mismatch its systematic errors."""
     output.claim(
@@ -59,6 +64,7 @@ def evaluate(
         *["budget.png"] * bool(mismatch),
         "pattern.png",
         "roi.nii.gz",
+        *["smoothed.png", "smoothed_*.nii.gz"] * bool(smoothness),
         *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)),
     )
     scan, geometry = subject.scan(sequence.build(), pattern, output)
@@ -68,6 +74,7 @@ def evaluate(
         parsing.grid(grid),
         key=pattern.seed or 0,
         mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+        smoothness=parsing.smoothness(smoothness),
         **asked,
     )
     numbers, text = result.to_dict(), str(result)
@@ -79,6 +86,7 @@ def evaluate(
     if output.folder:
         figures.prediction(output, result)
         figures.budget(output, result)
+        figures.smoothed(output, result)
         figures.pattern(output, scan.mask)
     settings = run_record(
         "evaluate",
@@ -91,6 +99,7 @@ def evaluate(
         tolerance=tolerance,
         estimator=estimator,
         mismatch=mismatch,
+        smoothness=smoothness,
     )
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
@@ -107,6 +116,10 @@ def _maps(result: Evaluation) -> dict[str, np.ndarray]:
         for kind, array in zip(_MAP_KINDS, arrays, strict=True):
             prefix = "cv" if kind == "sd" and parameter.log else kind
             maps[f"{prefix}_{parameter.name}"] = np.asarray(array)[..., index]
+    for name, by_kind in result.smoothed_maps.items():
+        # Of a volume, a few slices alone have no place in a file.
+        if len(by_kind["bias"]) * np.prod(result.scan.plane) == result.scan.roi.size:
+            maps |= {f"smoothed_{kind}_{name}": values for kind, values in by_kind.items()}
     return maps
 
 
@@ -131,14 +144,17 @@ def compare(
 ) -> None:
     """Compare patterns over accelerations, or sequences on equal terms.
 
-    --pattern and --acceleration take lists, such as halton,treg and 2x2,8x4. By default all six patterns
-    are compared at the paper's eleven accelerations.
+    --pattern and --acceleration take lists, such as halton,treg,radial and 2x2,8x4. By default all six
+    patterns are compared at the paper's eleven accelerations.
 
     To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml.
     --m0 is then the proton density, and --snr that of its own image in a readout of 5 ms, by default 500.
     """
-    if pattern.mask is not None:
-        raise InputError("compare generates its own masks. Score yours with: teusqa evaluate --mask")
+    if pattern.mask is not None or pattern.trajectory is not None:
+        raise InputError(
+            "compare generates its own masks and trajectories. Score yours with: teusqa evaluate --mask, or "
+            "--trajectory"
+        )
     output.claim("comparison.csv", "comparison.png")
     if minutes is not None or "," in (sequence.sequence or ""):
         return compare_sequences(
@@ -152,9 +168,14 @@ def compare(
     accelerations = (
         list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None
     )
-    scan, _ = subject.scan(
-        sequence.build(), dataclasses.replace(pattern, pattern=None, acceleration="1"), output
+    if pattern.spokes is not None:
+        raise InputError("compare goes by the acceleration, which is N over the spokes. Give --acceleration.")
+    # The scan's own pattern holds the options for all, and a spiral takes most of those for trajectories.
+    template = next((name for name in reversed(TRAJECTORIES) if name in names), None)
+    own = dataclasses.replace(
+        pattern, pattern=template, acceleration=None if template else "1", spokes=1 if template else None
     )
+    scan, _ = subject.scan(sequence.build(), own, output)
     result = tq.compare(scan, names, accelerations, parsing.grid(grid), tolerance=tolerance)
     if output.folder:
         write_comparison(output.folder / "comparison.csv", result, output.overwrite)
@@ -192,35 +213,49 @@ def pattern(
     pattern: PatternOptions,
     pulseq: PulseqOptions,
     output: OutputOptions,
-    matrix: Annotated[str, Option(help="N1xN2.")] = "48x48",
+    matrix: Annotated[
+        str, Option(help="N1xN2; or for a stack of stars or spirals, PARTITIONSxN1xN2.")
+    ] = "48x48",
 ) -> None:
-    """Make a mask, and export it with its protocol and playing order."""
+    """Make a mask or a trajectory, and export it with its protocol and playing order."""
     output.claim("pattern.png", *EXPORTED)
-    pulseq.claim(output)
-    plane = parsing.plane(matrix, "--matrix")
-    model = pulseq.as_played(sequence.build(), plane, output)
-    recipe = pattern.build(plane, model.contrasts)
-    mask = recipe.mask(plane, model.contrasts) if isinstance(recipe, tq.Pattern) else recipe
+    pulseq.claim(output, also_for=("fov_mm",) * (pattern.name == "spiral"))
+    output.notes += pattern.idle_notes(is_played=pulseq.pulseq)
+    model = sequence.build()
+    mask = _sampling(pattern, model, matrix, pulseq.fov_mm)
+    setup = pulseq.setup(pattern, mask)
+    model = pulseq.as_played(model, mask, setup, output)
     numbers: Record = {
         "discrepancy": float(tq.discrepancy(mask)),
-        "shape": mask.shape,
-        "acceleration": float(1 / mask.mean()),
+        "shape": weights_of(mask).shape,
+        "acceleration": float(acceleration_of(mask)),
         "scan_time_s": float(tq.scan_time(model, mask)),
-        "lines": mask.sum((1, 2)),
+        "lines": readouts_of(mask) if isinstance(mask, tq.Trajectory) else mask.sum((1, 2)),
     }
     output.notes += interleaving_notes(model, mask)
-    played, played_text = pulseq.write(model, mask, output)
+    played, played_text = pulseq.write(model, mask, setup, output)
+    output.export(model, mask)
     if output.folder:
-        tq.io.export(output.folder, model, mask, overwrite=output.overwrite)
         figures.pattern(output, mask)
-    text = "{}×{}×{} mask; R = {acceleration:.4g}; discrepancy {discrepancy:.4g}".format(
-        *mask.shape, **numbers
-    )
+    text = str(mask) if isinstance(mask, tq.Trajectory) else f"{shape_text(mask.shape)} mask"
+    text += "; R = {acceleration:.4g}; discrepancy {discrepancy:.4g}".format(**numbers)
     text += f"; scan time {duration(numbers['scan_time_s'])}"
     record = run_record(
         "pattern", model, pattern, model_file=sequence.model, matrix=matrix, **pulseq.record()
     )
     output.finish(numbers | played, record, text=text + played_text)
+
+
+def _sampling(
+    pattern: PatternOptions, model: tq.SignalModel, matrix: str, fov_mm: str | None
+) -> np.ndarray | tq.Trajectory:
+    is_trajectory = pattern.trajectory or pattern.name in TRAJECTORIES
+    *partitions, n1, n2 = parsing.sizes(matrix, "--matrix", (2, 3) if is_trajectory else (2,))
+    made = pattern.build((n1, n2), model.contrasts)
+    if isinstance(made, tq.Pattern):
+        voxel_mm = np.divide(parsing.lengths(fov_mm, "--fov-mm")[:2], (n1, n2)).tolist() if fov_mm else None
+        made = sampling_of(made, (n1, n2), model, voxel_mm)
+    return changed(made, partitions=partitions[0]) if partitions and isinstance(made, tq.Trajectory) else made
 
 
 def demo(output: OutputOptions) -> None:

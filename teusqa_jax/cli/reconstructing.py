@@ -18,7 +18,7 @@ from ..io.timings import agree, assumed_timings, listed
 from ..models.base import SignalModel
 from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
 from ..pipeline.raw import RawData
-from . import figures
+from . import figures, parsing
 from .inputs import (
     CoilAxisOption,
     CovarianceOption,
@@ -27,18 +27,20 @@ from .inputs import (
     KnownSdOption,
     PriorOption,
     SigmaOption,
+    SmoothnessOption,
     read_known,
     read_known_sd,
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
+from .pattern_options import TrajectoryUnitOption
 
 
 def reconstruct(
     raw: Annotated[
         list[str],
         Argument(
-            help="ISMRMRD (.h5, .mrd) or Siemens (.dat) files of one scan, or zero-filled k-space as cfl, "
+            help="ISMRMRD (.h5, .mrd) or Siemens (.dat) files of one scan, or k-space as cfl, "
             "npy, npz or mat."
         ),
     ],
@@ -77,6 +79,18 @@ def reconstruct(
     roi: Annotated[
         str | None, Option(metavar="FILE", help="Labelled regions, to list each one's mean and its SD.")
     ] = None,
+    trajectory: Annotated[
+        str | None, Option(metavar="FILE", help="The positions of non-Cartesian samples, as in BART.")
+    ] = None,
+    trajectory_unit: TrajectoryUnitOption = None,
+    matrix: Annotated[
+        str | None,
+        Option(
+            metavar="N1xN2",
+            help="Of a non-Cartesian scan's maps. By default the header's, or the trajectory's.",
+        ),
+    ] = None,
+    smoothness: SmoothnessOption = None,
 ) -> None:
     """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
     output.claim(*estimate_files())
@@ -91,6 +105,9 @@ def reconstruct(
         fourier_sign=fourier_sign,
         noise_scan=noise_scan,
         seq=seq,
+        trajectory=trajectory,
+        trajectory_unit=trajectory_unit,
+        matrix=parsing.plane(matrix, "--matrix") if matrix else None,
     )
     model, data = _settle_protocol(data, sequence)
     output.claim(*estimate_files(model))
@@ -122,6 +139,7 @@ def reconstruct(
             known_sd=read_known_sd(known_sd),
             estimator=estimator,
             roi=labels,
+            smoothness=parsing.smoothness(smoothness),
         )
 
     try:
@@ -132,15 +150,18 @@ def reconstruct(
         finished.clear()
         result = run()
     if output.folder:
-        figures.maps(
-            output, model, result.maps, result.support, np.linalg.norm(data.affine[:3, :3], axis=0).tolist()
-        )
+        voxel_mm = np.linalg.norm(data.affine[:3, :3], axis=0).tolist()
+        figures.maps(output, model, result.maps, result.support, voxel_mm, data.axis_names)
     record = run_record(
         "reconstruct",
         model,
         model_file=sequence.model,
         raw=raw[0] if len(raw) == 1 else raw,
         seq=seq,
+        trajectory=trajectory,
+        trajectory_unit=trajectory_unit,
+        matrix=matrix,
+        smoothness=smoothness,
         counters=counters,
         axes=axes,
         fourier_sign=1 if data.conjugated else -1,

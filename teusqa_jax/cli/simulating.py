@@ -11,9 +11,10 @@ from ..errors import InputError
 from ..estimation.espirit import has_calibration
 from ..io.maps import write_coils
 from ..report import duration
-from .inputs import PatternOptions, SubjectOptions
+from .inputs import SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pattern_options import PatternOptions
 
 
 def simulate(
@@ -39,14 +40,19 @@ def simulate(
     if correlation:
         covariance = 2 * scan.sigma**2 * tq.phantoms.noise_correlation(scan.coils.shape[-3], correlation)
         scan = tq.Scan(
-            scan.model, scan.tissue, scan.coils, scan.pattern or scan.mask, noise_covariance=covariance
+            scan.model,
+            scan.tissue,
+            scan.coils,
+            scan.pattern or scan.mask,
+            noise_covariance=covariance,
+            voxel_mm=scan.voxel_mm,
         )
-    geometry = geometry.readout_first()
+    affine = geometry.readout_first().affine
+    # As the reconstruction will have them.
+    geometry = geometry.readout_last() if isinstance(scan.mask, tq.Trajectory) else geometry.readout_first()
     if output.folder:
         seed = (pattern.seed or 0) if noise_seed is None else noise_seed
-        tq.io.write_raw(
-            output.folder / "raw.h5", scan, key=seed, affine=geometry.affine, overwrite=output.overwrite
-        )
+        tq.io.write_raw(output.folder / "raw.h5", scan, key=seed, affine=affine, overwrite=output.overwrite)
         write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
     seconds = float(tq.scan_time(scan.model, scan.mask))
     text = f"{scan}; scan time {duration(seconds)}"

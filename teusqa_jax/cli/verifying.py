@@ -23,9 +23,10 @@ from ..validation.paper import RUN_SETTINGS, rerun_paper
 from ..validation.paper_cases import FULL, QUICK
 from ..validation.tally import Tally
 from . import figures, parsing
-from .inputs import EstimatorOption, MismatchOption, PatternOptions, SubjectOptions, read_mismatch
+from .inputs import EstimatorOption, MismatchOption, SmoothnessOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
+from .pattern_options import PatternOptions
 from .predicting import write_comparison
 
 Result = TypeVar("Result")
@@ -68,6 +69,7 @@ def montecarlo(
         int | None, Option(min=2, help="Simulate on a grid so many times finer, so that edges ring.")
     ] = None,
     mismatch: MismatchOption = None,
+    smoothness: SmoothnessOption = None,
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
@@ -77,6 +79,7 @@ def montecarlo(
         "single_precision": single_precision,
         "grid": parsing.grid(grid),
         "estimator": estimator,
+        "smoothness": parsing.smoothness(smoothness),
     }
     fine = subject.finer(scan, finer) if finer else None
     wrong = read_mismatch(mismatch, scan.model.names, geometry)
@@ -90,9 +93,12 @@ def montecarlo(
     )
     if output.folder:
         figures.ratios(output, [result])
+    measured = {"sd": np.sqrt(result.variance), "bias": result.error}
+    if result.smoothed_variance is not None and result.smoothed_error is not None:
+        measured |= {"smoothed_sd": np.sqrt(result.smoothed_variance), "smoothed_bias": result.smoothed_error}
     maps = {
         f"measured_{kind}_{parameter.name}": values[..., index]
-        for kind, values in (("sd", np.sqrt(result.variance)), ("bias", result.error))
+        for kind, values in measured.items()
         for index, parameter in scan.roles.reported
     }
     output.finish(
@@ -142,6 +148,12 @@ def retest(
     if scans[0] != scans[1]:
         raise InputError(
             "The two scans differ in protocol or scan time, so they are no repeats. Give two of the same."
+        )
+    if any(record.get("smoothed") for record in records):
+        output.notes.append(
+            "The maps were smoothed by a spatial prior. That raises the measured η at a cost in resolution, "
+            "and the prediction does not count it. To judge the scan itself, reconstruct without "
+            "--smoothness."
         )
     seconds = records[0].get("scan_time_s") if scan_time_s is None else scan_time_s
     if seconds is None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..checks import require_choice
+from ..encoding.sampling import weights_of
 from ..errors import InputError
 from ..prediction.evaluation import evaluate_problem, with_budget
 from ..prediction.evaluation_result import Evaluation
@@ -26,7 +27,15 @@ def as_scans(scans: Scan | Sequence[Scan]) -> list[Scan]:
     if not listed:
         raise InputError("A design needs at least one scan.")
     if (
-        len({(fingerprint(scan.model, np.asarray(scan.mask, float)), scan.roles.known) for scan in listed})
+        len(
+            {
+                (
+                    fingerprint(scan.model, weights_of(scan.mask), getattr(scan.mask, "positions", None)),
+                    scan.roles.known,
+                )
+                for scan in listed
+            }
+        )
         > 1
     ):
         raise InputError(

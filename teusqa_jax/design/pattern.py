@@ -8,18 +8,20 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..checks import require_positive
+from ..encoding.reach import beyond_the_lines
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.timing import fullest_lines, is_interleaved
 from ..numerics.randomness import Seed, host_generator
 from ..numerics.voxelwise import sum_of_terms
-from ..patterns.extent import beyond_the_lines
 from ..patterns.lattice import Mask
 from ..patterns.recipe import Pattern
 from ..patterns.regions import with_calibration
 from ..progress import Progress, Task, progress
 from ..report import issue_warnings
 from ..scan.scan import Scan
+from .angles import improve_angles, require_round
 from .balance import best_shift, room_in_tile
 from .goal import Exponents, Scored, Weights, as_scans, exponents_of, score
 from .pair_energy import pair_energy, tile_loss
@@ -58,6 +60,8 @@ def design_pattern(
     and so does the calibration region of the scan's `Pattern`. This goes beyond the paper, which compares
     fixed patterns.
 
+    Of a radial or spiral scan, or any `Trajectory`, each readout's angle is designed instead, by gradient.
+
     Args:
         scans: One scan, or several subjects with the same model, matrix and pattern.
         weights: The exponent of each parameter's η in the goal, such as {"T1": 1, "T2": 2}. By default all
@@ -69,7 +73,8 @@ def design_pattern(
         on_progress: Called with the stages done and their total.
 
     Returns:
-        The binary, full-size mask with its gain; or the scan's own, if nothing better was found.
+        The binary, full-size mask or the trajectory, with its gain; or the scan's own, if nothing better was
+        found.
 
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
@@ -77,7 +82,7 @@ def design_pattern(
     listed = as_scans(scans)
     exponents = exponents_of(listed[0], weights)
     require_positive("effort", effort)
-    require_binary(listed[0])
+    require_designable(listed[0])
     with progress("Designing", on_progress=on_progress) as advance:
         start = score(listed, exponents)
         best = improve_pattern(listed, start, exponents, rebalance, effort, host_generator(key), advance)
@@ -86,8 +91,10 @@ def design_pattern(
     return result
 
 
-def require_binary(scan: Scan) -> None:
-    if not np.isin(scan.mask, (0, 1)).all():
+def require_designable(scan: Scan) -> None:
+    if isinstance(scan.mask, Trajectory):
+        require_round(scan.mask)
+    elif not np.isin(scan.mask, (0, 1)).all():
         raise InputError(
             "Pattern design starts from a mask of 0 and 1, but this one has weights. Give a binary one."
         )
@@ -104,9 +111,11 @@ def improve_pattern(
 ) -> Scored:
     """The scans with the best mask that is found, or `start`."""
     first, model = scans[0], scans[0].model
+    if isinstance(first.mask, Trajectory):
+        return improve_angles(scans, start, exponents, effort, generator, advance)
     recipe, lines = first.pattern or Pattern(), _lines_at_no_cost(model, first.mask)
     # The tile stands for the uniform part of the recipe; its regions are applied afterwards.
-    allowed, fixed = _regions(first, recipe)
+    allowed, fixed = _regions(first.mask, first.pattern)
     density = lines / max(allowed.any(0).sum(), 1)
     if not recipe.is_uniform:
         density = np.full(len(lines), Pattern("halton", recipe.acceleration).mask(first.plane, 1).mean())
@@ -169,13 +178,13 @@ def _lines_at_no_cost(model: SignalModel, mask: np.ndarray) -> Int[np.ndarray, "
     return lines
 
 
-def _regions(scan: Scan, recipe: Pattern) -> tuple[Mask, Mask]:
+def _regions(mask: np.ndarray, pattern: Pattern | None) -> tuple[Mask, Mask]:
     """Where the recipe allows the tile's lines, and the lines that it fixes."""
     # A mask of the user's own has no recipe, and keeps the resolution that it has.
-    filled = None if scan.pattern else beyond_the_lines(scan.mask)
-    extent = recipe.extent(scan.plane) if filled is None else ~filled
-    allowed = np.repeat(extent[None], len(scan.mask), 0)
-    fixed = np.zeros(scan.mask.shape, bool)
+    filled, recipe = None if pattern else beyond_the_lines(mask), pattern or Pattern()
+    extent = recipe.extent((mask.shape[1], mask.shape[2])) if filled is None else ~filled
+    allowed = np.repeat(extent[None], len(mask), 0)
+    fixed = np.zeros(mask.shape, bool)
     if recipe.calibration:
         fixed = with_calibration(fixed, recipe.calibration, recipe.calibration_contrast)
         if recipe.calibration_contrast is not None:

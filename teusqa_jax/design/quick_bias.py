@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..encoding.fourier import to_kspace
+from ..encoding.sampling import density_of, gridded
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
@@ -71,7 +72,7 @@ class Coverage(NamedTuple):
 
 def coverage_of(scans: list[Scan], keeps_mask: bool) -> Coverage:
     """Of a mask that is yet to be designed, only the number of lines is known."""
-    of_lines = np.mean(scans[0].mask, (1, 2), dtype=float)
+    of_lines = density_of(scans[0].mask)
 
     def of_power(scan: Scan) -> np.ndarray:
         fullest = np.argmax(scan.roi.reshape(-1, *scan.plane).sum((1, 2)))
@@ -79,7 +80,7 @@ def coverage_of(scans: list[Scan], keeps_mask: bool) -> Coverage:
         images = m0 * scan.coils.reshape(-1, *scan.coils.shape[-3:])[fullest]
         kspace = to_kspace(to_kspace(images.T).swapaxes(0, 1))
         power = np.sum(np.abs(kspace) ** 2, -1)
-        return np.tensordot(scan.mask, power / power.sum(), 2)
+        return np.tensordot(gridded(scan.mask), power / power.sum(), 2)
 
     return Coverage(of_lines, np.array([of_power(scan) if keeps_mask else of_lines for scan in scans]))
 

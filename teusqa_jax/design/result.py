@@ -7,6 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Real
 
+from ..encoding.reach import beyond_the_samples
+from ..encoding.sampling import readouts_of
+from ..encoding.trajectory import Trajectory
 from ..errors import Caveat, Status
 from ..estimation.espirit import has_calibration
 from ..models.base import SignalModel
@@ -46,8 +49,8 @@ class Design(Report):
         return self.after.scan
 
     @property
-    def mask(self) -> Real[np.ndarray, "Q N1 N2"]:
-        """The designed full-size mask, (Q, N1, N2)."""
+    def mask(self) -> Real[np.ndarray, "Q N1 N2"] | Trajectory:
+        """The designed full-size mask, (Q, N1, N2), or `Trajectory`."""
         return self.scan.mask
 
     @property
@@ -69,7 +72,7 @@ class Design(Report):
                     text = f"{np.size(new)} values from {np.min(new):.3g} to {np.max(new):.3g}"
                 lines.append(f"{field.name} = {text}")
         first, now = (
-            fullest_lines(scan.model, scan.mask.sum((1, 2))).astype(int).tolist()
+            fullest_lines(scan.model, readouts_of(scan.mask)).astype(int).tolist()
             for scan in (self.before.scan, self.scan)
         )
         if now != first:
@@ -105,6 +108,13 @@ def _worst_total(evaluation: Evaluation, name: str) -> float:
     return max((case[name]["total"] for case in evaluation.budget.values()), default=0)
 
 
+def _reaches_elsewhere(mask: np.ndarray | Trajectory) -> bool:
+    if not isinstance(mask, Trajectory) or mask.filled is None:
+        return False
+    own = beyond_the_samples(mask.positions, mask.weights, mask.plane)
+    return own is None or not np.array_equal(own, mask.filled)
+
+
 def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> Design:
     """The result of a search that began at `start` and found `best`, which may be the same."""
     before, after, notes = start.evaluations[0], best.evaluations[0], list(notes)
@@ -123,5 +133,10 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
         notes.append(
             "The start's calibration region is gone. To keep one, start from a pattern with a calibration "
             "size, not from a mask."
+        )
+    if _reaches_elsewhere(after.scan.mask):
+        notes.append(
+            "The turned readouts reach another part of k-space than the start, whose resolution the figures "
+            "keep. Evaluate the exported trajectory for its own."
         )
     return Design(math.exp(best.log_eta - start.log_eta), before, after, (*notes, *after.warnings))

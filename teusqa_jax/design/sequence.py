@@ -15,6 +15,7 @@ from ..models.spin_echo import FSE, GRASE, IPFSE
 from ..models.timing import duration_s, scan_time, shot_repetitions
 from ..numerics.programs import compiled
 from ..numerics.randomness import Seed, host_generator
+from ..playout.layout import layout_of
 from ..playout.setup import ScanSetup
 from ..progress import Progress, Task, progress
 from ..report import issue_warnings
@@ -23,7 +24,7 @@ from ..scan.scan import Scan
 from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_budget, with_total_error
 from .hardware import hardware_for
 from .limits import Bounds, Limits, Position
-from .pattern import improve_pattern, require_binary
+from .pattern import improve_pattern, require_designable
 from .quick_bias import Cases, Coverage, coverage_of, design_cases, quick_squared_bias
 from .quick_eta import is_costly, quick_log_eta, sample_subjects
 from .result import Design, design_between
@@ -98,7 +99,7 @@ def design_sequence(
     model, hardware = listed[0].model, None
     notes: tuple[str, ...] = ()
     if setup is not None:
-        hardware, model, notes = hardware_for(model, listed[0].plane, setup)
+        hardware, model, notes = hardware_for(model, layout_of(listed[0].mask, setup), setup)
         listed = [scan.replace(model=model) for scan in listed]
     cases = design_cases(model, mismatch)
     if bounds is None and "B1" in cases and isinstance(model, IPFSE | FSE | GRASE):
@@ -106,7 +107,7 @@ def design_sequence(
     exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
     require_positive("effort", effort)
     if with_pattern:
-        require_binary(listed[0])
+        require_designable(listed[0])
     is_allowed = bool(limits.allows(model))
     subjects, coverage = (
         sample_subjects(listed, generator),

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..checks import require_choice, require_positive
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..patterns.recipe import Pattern
 from ..prediction.evaluation import evaluate_problem
@@ -15,7 +16,7 @@ from ..prediction.evaluation_result import Evaluation
 from ..prediction.problem import problem_on
 from ..progress import progress
 from ..report import issue_warnings
-from ..scan.scan import Scan
+from ..scan.scan import PatternOrSampling, Scan
 
 _MAX_AVERAGES = 1000
 _RESOLUTION = 0.02
@@ -25,7 +26,8 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
     """Find the fewest lines, to 2%, with which every CV meets its target.
 
     The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration region.
-    If full sampling is not enough, the mask's weight is the number of averages.
+    If full sampling is not enough, the mask's weight is the number of averages. A radial or spiral pattern
+    stays, and gets the fewest readouts.
 
     Args:
         scan: Its acceleration does not matter.
@@ -45,15 +47,26 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
         if target > 0.5:
             raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
     recipe, cells = scan.pattern or Pattern(), math.prod(scan.plane)
-    recipe = dataclasses.replace(recipe, name="random" if recipe.name == "random" else "halton")
+    if recipe.is_trajectory:
+        cells = max(scan.plane)
+    elif isinstance(scan.mask, Trajectory):
+        raise InputError(
+            "Your own trajectory has a fixed number of readouts. Start from a radial or spiral pattern."
+        )
+    else:
+        recipe = dataclasses.replace(recipe, name="random" if recipe.name == "random" else "halton")
+
+    def sampling_with(lines: int) -> PatternOrSampling:
+        if recipe.is_trajectory:
+            return dataclasses.replace(recipe, readouts=lines)
+        pattern = dataclasses.replace(recipe, acceleration=max(1, cells / lines))
+        return (
+            pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
+        )
 
     def attempt(lines: int) -> tuple[float, Evaluation]:
         """How many times too large the worst variance is."""
-        pattern = dataclasses.replace(recipe, acceleration=max(1, cells / lines))
-        averaged = (
-            pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
-        )
-        result = evaluate_problem(problem_on(scan.replace(pattern=averaged), "full"))
+        result = evaluate_problem(problem_on(scan.replace(pattern=sampling_with(lines)), "full"))
         excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
         return (excess if result.converged else max(excess, 2)), result
 
@@ -65,7 +78,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
         if enough > _MAX_AVERAGES * cells:
             raise InputError(f"The target needs more than {_MAX_AVERAGES} full scans. Raise it, or the SNR.")
         excess, best = attempt(enough)
-        too_few = enough
+        too_few = enough - cells if recipe.is_trajectory else enough
     with progress("Searching") as advance:
         for done in itertools.count():
             if enough - too_few <= max(1, _RESOLUTION * enough):

@@ -6,15 +6,16 @@ kind of sampling is thus one more subclass.
 """
 
 import abc
-from typing import Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from ..numerics.voxelwise import squared_magnitude
+from .lines import Lines
 
-# Their layout is the encoding's own affair.
+# Samples as `Encoding.misfit` takes them. Their layout is the encoding's own affair.
 Samples: TypeAlias = PyTree
 
 
@@ -32,7 +33,8 @@ class NormalOperator(eqx.Module):
     def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"]:
         """At [p, r, d], the mean over voxels x of conj(images[p](x))·operator(x, x − d)·images[r](x − d).
 
-        The images have only the first L of the K coefficients, and the plane wraps around.
+        The images have only the first L of the K coefficients, and the plane wraps around. It
+        serves a preconditioner, and so may be approximate.
         """
 
     @abc.abstractmethod
@@ -53,9 +55,11 @@ class Encoding(eqx.Module):
 
     Attributes:
         coils: The sensitivities. Solvers get them divided by σ, so that their samples have unit noise.
+        is_uneven: Whether this kind of sampling is far denser in some parts of k-space than in others.
     """
 
     coils: Complex[Array, "*FE C N1 N2"]
+    is_uneven: ClassVar[bool] = False
 
     def with_coils(self, coils: Complex[Array, "*FE C N1 N2"]) -> Self:
         """The same sampling with other coils, such as those of one slice of a volume."""
@@ -77,36 +81,46 @@ class Encoding(eqx.Module):
         """Each contrast's summed weights per voxel: 1 for full sampling, and 1/R at an acceleration of R."""
 
     @abc.abstractmethod
-    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Samples:
-        """E·images."""
+    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Complex[Array, "*FE Q C _ _"]:
+        """E·images: k-space as users see it, zero where unsampled."""
 
     @abc.abstractmethod
-    def adjoint(self, samples: Samples) -> Complex[Array, "*FE Q N1 N2"]:
-        """Eᴴ·samples, without the weights."""
+    def adjoint(self, kspace: Complex[Array, "*FE Q C _ _"]) -> Complex[Array, "*FE Q N1 N2"]:
+        """Eᴴ·kspace, without the weights."""
+
+    @abc.abstractmethod
+    def lines_of(self, images: Complex[Array, "Q N1 N2"], at: Int[ArrayLike, "Q L"]) -> Lines:
+        """`forward` at these places alone."""
+
+    @abc.abstractmethod
+    def from_kspace(self, kspace: Complex[Array, "*FE Q C _ _"] | Lines, sigma: ArrayLike = 1.0) -> Samples:
+        """What `misfit` needs of k-space over σ. What was not sampled is dropped."""
 
     @abc.abstractmethod
     def misfit(
         self, images: Complex[Array, "Q N1 N2"], samples: Samples
     ) -> tuple[Float[Array, ""], Complex[Array, "Q N1 N2"]]:
-        """½·Σ W·|E·images − samples|², and its gradient EᴴW·(E·images − samples)."""
+        """½·Σ W·|E·images − samples|² less `misfit_constant`, and its gradient EᴴW·(E·images − samples)."""
+
+    def misfit_constant(self, samples: Samples) -> ArrayLike:
+        """What `misfit` leaves out. An optimiser judges rounding by the cost's size, which it would hide."""
+        return 0.0
 
     @abc.abstractmethod
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
         """EᴴWE on this temporal basis."""
 
     @abc.abstractmethod
-    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "t1 t2 Q"]:
-        """How much of a voxel each contrast folds onto the voxels N1/t1 and N2/t2 apart, without the coils.
+    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "2*t1 2*t2 Q"]:
+        """How much of a voxel each contrast folds onto others, without the coils.
+
+        Index t + d holds the voxel that is d steps away, where a step is N/t voxels.
 
         Args:
             tile: A period of the sampling, or the whole plane. No other voxels are then coupled.
         """
 
-    @abc.abstractmethod
-    def period(self) -> tuple[int, int]:
-        """The smallest tile with which the sampling repeats. It cannot be found under a transform."""
-
-    def measured_and_filled(self) -> tuple[Self, Self] | None:
+    def measured_and_filled(self) -> tuple["Encoding", "Encoding"] | None:
         """The samples that were measured and the zeros that fill k-space, apart; None if there are no zeros.
 
         The zeros steer an estimate like samples do, but have no noise.

@@ -1,7 +1,7 @@
 """Cartesian sampling: each coil's image is Fourier transformed, and a mask weighs the result.
 
-Samples are held as a plain FFT gives them, so that no iteration has to shift an array. `from_kspace` and
-`to_kspace` convert from and to the centred k-space that users see.
+Samples are held as a plain FFT gives them, so that no iteration has to shift an array. `from_kspace` converts
+from the centred k-space that users see.
 """
 
 from collections.abc import Callable
@@ -14,13 +14,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from ..numerics.batching import batch_size
-from ..numerics.devices import is_accelerator
 from ..numerics.randomness import random_signs
 from ..numerics.voxelwise import block_cholesky, block_product, in_single_precision, sum_of_terms
 from .base import Encoding, NoiseSource, NormalOperator, Samples
+from .convolution import Convolution, kernel_on_basis, wrapped_coupling
 from .fourier import origin_phase
 from .lines import Lines
-from .period import find_tile
 
 _PLANE = (-2, -1)
 Result = TypeVar("Result")
@@ -36,7 +35,7 @@ class _Packed(NamedTuple):
         return jax.vmap(lambda values, place: values.take(place, 1, mode="clip"))(*self)
 
 
-def with_filling(
+def with_zeros(
     mask: Float[ArrayLike, "Q N1 N2"], filled: Bool[ArrayLike, "N1 N2"] | None
 ) -> Float[Array, "Q N1 N2"]:
     """The mask with a weight for each zero: its contrast's mean one, so that k-space is weighted evenly."""
@@ -62,10 +61,10 @@ class CartesianEncoding(Encoding):
         coils: Complex[Array, "*FE C N1 N2"],
         mask: Float[Array, "Q N1 N2"],
         sigma: ArrayLike = 1.0,
-        filled: Bool[Array, "N1 N2"] | None = None,
+        filled: Bool[ArrayLike, "N1 N2"] | None = None,
     ) -> None:
         self.coils = coils / sigma
-        self.weights = jnp.fft.ifftshift(with_filling(mask, filled), _PLANE)
+        self.weights = jnp.fft.ifftshift(with_zeros(mask, filled), _PLANE)
         self.filled = None if filled is None else jnp.fft.ifftshift(filled, _PLANE)
 
     @property
@@ -73,10 +72,6 @@ class CartesianEncoding(Encoding):
         return jnp.mean(self.weights, _PLANE)
 
     def from_kspace(self, kspace: Complex[Array, "*FE Q C N1 N2"] | Lines, sigma: ArrayLike = 1.0) -> Samples:
-        """The samples in centred k-space, over σ. What lies outside the mask is dropped.
-
-        Those of `Lines` stay without their zeros, and suit only `misfit`.
-        """
         if not isinstance(kspace, Lines):
             return self._sampled(jnp.fft.ifftshift(kspace, _PLANE) * (self._origin_phase().conj() / sigma))
         values = kspace.values * (self._centred_phase(kspace.at).conj() / sigma)[..., None]
@@ -85,7 +80,6 @@ class CartesianEncoding(Encoding):
         return _Packed(jnp.pad(values.swapaxes(1, 2), ((0, 0), (0, 0), (1, 0))), place)
 
     def lines_of(self, images: Complex[Array, "Q N1 N2"], at: Int[ArrayLike, "Q L"]) -> Lines:
-        """E·images at these positions alone."""
         positions = jnp.fft.fftshift(jnp.arange(images[0].size).reshape(self.plane)).ravel()
 
         def of_some_contrasts(images: Array, at: Array) -> Array:
@@ -97,17 +91,12 @@ class CartesianEncoding(Encoding):
         values = self._in_groups(of_some_contrasts, images, jnp.asarray(at)).reshape(*jnp.shape(at), -1)
         return Lines(at, values * self._centred_phase(at)[..., None])
 
-    def to_kspace(self, samples: Samples) -> Complex[Array, "*FE Q C N1 N2"]:
-        """Centred k-space, zero where unsampled."""
-        return jnp.fft.fftshift(samples * self._origin_phase(), _PLANE)
+    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Complex[Array, "*FE Q C N1 N2"]:
+        samples = jnp.fft.fft2(images[..., None, :, :] * self.coils[..., None, :, :, :], norm="ortho")
+        return jnp.fft.fftshift(self._sampled(samples) * self._origin_phase(), _PLANE)
 
-    def forward(self, images: Complex[Array, "*FE Q N1 N2"]) -> Samples:
-        return self._sampled(
-            jnp.fft.fft2(images[..., None, :, :] * self.coils[..., None, :, :, :], norm="ortho")
-        )
-
-    def adjoint(self, samples: Samples) -> Complex[Array, "*FE Q N1 N2"]:
-        coil_images = jnp.fft.ifft2(self._sampled(samples), norm="ortho")
+    def adjoint(self, kspace: Complex[Array, "*FE Q C N1 N2"]) -> Complex[Array, "*FE Q N1 N2"]:
+        coil_images = jnp.fft.ifft2(self.from_kspace(kspace), norm="ortho")
         return jnp.sum(self.coils[..., None, :, :, :].conj() * coil_images, -3)
 
     def misfit(
@@ -131,16 +120,12 @@ class CartesianEncoding(Encoding):
         return jnp.sum(squares) / (2 * images[0].size), gradient.reshape(images.shape)
 
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
-        density = self.density[:, None, None]
-        relative = in_single_precision(self.weights / jnp.where(density > 0, density, 1))
-        pairs = in_single_precision(basis.conj()[:, :, None] * basis[:, None])
-        return _Convolution(in_single_precision(self.coils), jnp.tensordot(pairs, relative, (0, 0)))
+        return _WrappedConvolution(
+            in_single_precision(self.coils), kernel_on_basis(self.weights, self.density, basis)
+        )
 
-    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "t1 t2 Q"]:
-        return jnp.moveaxis(jnp.fft.ifft2(self.weights[:, : tile[0], : tile[1]]), 0, -1)
-
-    def period(self) -> tuple[int, int]:
-        return find_tile(self.weights)
+    def point_spread(self, tile: tuple[int, int]) -> Complex[Array, "2*t1 2*t2 Q"]:
+        return jnp.tile(jnp.moveaxis(jnp.fft.ifft2(self.weights[:, : tile[0], : tile[1]]), 0, -1), (2, 2, 1))
 
     def measured_and_filled(self) -> tuple[Self, Self] | None:
         if self.filled is None:
@@ -172,49 +157,15 @@ class CartesianEncoding(Encoding):
         return jnp.fft.fftshift(self._origin_phase()).ravel().take(at, mode="fill", fill_value=0)
 
 
-class _Convolution(NormalOperator):
-    """On a temporal basis, the mask becomes one K×K matrix at each k-space position."""
+class _WrappedConvolution(Convolution):
+    def to_spectrum(self, planes: Complex[Array, "K N1 N2"]) -> Complex[Array, "K N1 N2"]:
+        return jnp.fft.fft2(planes)
 
-    coils: Complex[Array, "C N1 N2"]
-    kernel: Inexact[Array, "K K N1 N2"]
-
-    def __call__(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
-        planes = images.reshape(self.kernel.shape[1:])
-        return self.combine_coils(
-            lambda coil, _: block_product(self.kernel, jnp.fft.fft2(coil * planes)), None
-        )
-
-    def combine_coils(
-        self, kspace_of: Callable[[Array, PyTree], Array], per_coil: PyTree
-    ) -> Complex[Array, "K N"]:
-        """Σ_c conj(coil_c)·ifft2(kspace_of(coil_c, per_coil[c])). A CPU's cache holds one coil at a time."""
-
-        def of_coil(item: tuple[Array, PyTree]) -> Array:
-            coil, extra = item
-            return (coil.conj() * jnp.fft.ifft2(kspace_of(coil, extra))).reshape(len(self.kernel), -1)
-
-        items = self.coils, per_coil
-        if is_accelerator():
-            return jnp.sum(jax.vmap(of_coil)(items), 0)
-        zero = jnp.zeros((len(self.kernel), self.coils[0].size), self.coils.dtype)
-        return jax.lax.scan(lambda images, item: (images + of_coil(item), None), zero, items)[0]
+    def from_spectrum(self, spectra: Complex[Array, "K N1 N2"]) -> Complex[Array, "K N1 N2"]:
+        return jnp.fft.ifft2(spectra)
 
     def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"]:
-        (count, rank, voxels), plane = images.shape, self.coils.shape[1:]
-        coil_images = images.reshape(count, rank, 1, *plane) * self.coils
-        # One call for both: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
-        both = [array.reshape(-1, *plane) for array in (self.kernel[:rank, :rank].conj(), coil_images)]
-        transformed = jnp.fft.fft2(jnp.concatenate(both))
-        point_spread = transformed[: rank**2].conj() / voxels
-        spectra = transformed[rank**2 :].reshape(coil_images.shape)
-
-        def row(own: Complex[Array, "L C N1 N2"]) -> Complex[Array, "P N1 N2"]:
-            # The transform of a product of spectra is the images' correlation.
-            products = (own[:, None, c].conj() * spectra[:, None, :, c] for c in range(len(self.coils)))
-            correlations = jnp.fft.fft2(sum_of_terms(products)).reshape(count, rank**2, *plane) / voxels**2
-            return sum_of_terms(correlations[:, pair] * point_spread[pair] for pair in range(rank**2))
-
-        return jax.lax.map(row, spectra)
+        return wrapped_coupling(self.kernel, self.seen_by_the_coils(images))
 
     def noise_source(self) -> NoiseSource:
         blocks = self.kernel.reshape(*self.kernel.shape[:2], -1)
@@ -227,7 +178,7 @@ class _Convolution(NormalOperator):
 class _ColouredNoise(NoiseSource):
     """`root` is a Cholesky factor of the operator's kernel at each k-space position."""
 
-    operator: _Convolution
+    operator: Convolution
     root: Inexact[Array, "K K N1 N2"]
 
     def __call__(self, key: PRNGKeyArray) -> Complex[Array, "K N"]:

@@ -1,7 +1,11 @@
-"""Cartesian k-space without its zeros. With a thousand contrasts, those would take gigabytes."""
+"""K-space without its zeros. With a thousand contrasts, those of a mask would take gigabytes.
+
+The plane here is that of the samples' weights: (N1, N2) for a mask, and (L, M) for a trajectory.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
@@ -29,11 +33,11 @@ class Lines(NamedTuple):
         """Σ_c |sample|² at each position."""
         return self.on_plane(jnp.sum(jnp.real(self.values) ** 2 + jnp.imag(self.values) ** 2, -1), plane)
 
-    def zero_filled(self, contrast: int, plane: tuple[int, ...]) -> Complex[Array, "C N1 N2"]:
-        """The k-space of one contrast."""
-        at, values = jnp.asarray(self.at)[contrast], jnp.asarray(self.values)[contrast]
-        empty = jnp.zeros((plane[0] * plane[1], values.shape[1]), values.dtype)
-        return empty.at[at].set(values, mode="drop").T.reshape(-1, *plane)
+    def of_contrasts(self, chosen: slice) -> "Lines":
+        return Lines(jnp.asarray(self.at)[chosen], jnp.asarray(self.values)[chosen])
+
+    def zero_filled(self, plane: tuple[int, ...]) -> Complex[Array, "Q C N1 N2"]:
+        return jax.vmap(lambda channel: self.on_plane(channel, plane), -1, 1)(self.values)
 
 
 def line_positions(mask: np.ndarray, length: int | None = None) -> Int[np.ndarray, "Q L"]:

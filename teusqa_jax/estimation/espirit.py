@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ..checks import is_traced, require_finite, shape_text
+from ..encoding.sampling import covered_lines
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..numerics.batching import map_batched, map_small
 from ..numerics.programs import compiled
@@ -73,8 +75,10 @@ def is_large_enough(centre: tuple[int, ...], plane: tuple[int, ...]) -> bool:
     return all(size >= min(MIN_CALIBRATION, whole) for size, whole in zip(centre, plane, strict=True))
 
 
-def has_calibration(mask: np.ndarray) -> bool:
-    """Whether some contrast's fully sampled centre is enough for coil maps."""
+def has_calibration(mask: np.ndarray | Trajectory) -> bool:
+    """Whether some contrast's centre is enough for coil maps; or that of all, in a trajectory."""
+    if isinstance(mask, Trajectory):
+        mask = covered_lines(mask)[None]
     return any(is_large_enough(sampled_centre(plane > 0), plane.shape) for plane in mask)
 
 

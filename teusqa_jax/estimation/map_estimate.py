@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Complex, Float, Real
+from jaxtyping import ArrayLike, Complex, Float
 
 from ..checks import (
-    as_kspace,
-    as_mask,
     as_sigma,
     is_traced,
     namespace,
@@ -20,6 +18,7 @@ from ..checks import (
     require_positive,
     shape_text,
 )
+from ..encoding.sampling import AnySampling, Sampling, as_data, weights_of
 from ..errors import InputError
 from ..models.base import SignalModel, as_theta
 from ..numerics.batching import map_batched, stacked, unstacked
@@ -27,9 +26,11 @@ from ..numerics.devices import is_one_cpu
 from ..numerics.jobs import run_jobs
 from ..numerics.programs import compiled
 from ..numerics.single_precision import call_in_single_precision
+from ..patterns.sizes import VoxelSize, voxel_size
 from ..progress import progress
 from ..scan.estimators import ESTIMATORS, MAP_ESTIMATOR
 from ..scan.prior import Prior, check_prior
+from ..scan.smoothing import Smoothing, Smoothness, smoothing_of
 from .marquardt import gauss_newton
 from .passes import FitSettings, SliceInput, fit_maps
 from .precision import suit_float32
@@ -47,7 +48,7 @@ def reconstruct(
     model: SignalModel,
     kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
     coils: Complex[ArrayLike, "*FE C N1 N2"],
-    mask: Real[ArrayLike, "Q N1 N2"],
+    mask: AnySampling,
     sigma: Float[ArrayLike, ""],
     prior: Prior | None = None,
     *,
@@ -56,6 +57,8 @@ def reconstruct(
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
     estimator: str = MAP_ESTIMATOR,
+    smoothness: Smoothness = None,
+    voxel_mm: VoxelSize = None,
 ) -> Reconstruction:
     """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
 
@@ -65,9 +68,10 @@ def reconstruct(
 
     Args:
         model: The sequence.
-        kspace: ([FE,] Q, C, N1, N2). What lies outside the mask is ignored.
+        kspace: ([FE,] Q, C, N1, N2), or ([FE,] Q, C, L, M) for a trajectory. What lies outside the mask is
+            ignored.
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: For all voxels, or for each. By default `Prior.default`, with each slice's RMS M0 estimated
             from its data.
@@ -79,19 +83,21 @@ def reconstruct(
         max_iterations: First-order optimisers need hundreds or thousands.
         estimator: "map" is the paper's. "tissue" then finds the empty voxels, holds their tissue parameters,
             and fits again, with as many iterations at most. That gives less noise where the coils see air.
-            Both take the mask literally.
+            Both take a mask literally, and fill with zeros what a trajectory says.
+        smoothness: Add a spatial prior that keeps edges, and fit once more. "auto" chooses its weight from
+            each slice's data. A number is that weight in mm², and smooths over about its root.
+        voxel_mm: As in `Scan`, for `smoothness`.
 
     Returns:
         The maps, and whether they converged. Check that, as no warning is issued.
     """
-    kspace, coils = as_kspace(kspace, coils)
-    space = kspace.shape[:-4] + kspace.shape[-2:]
-    if kspace.shape[-4] != model.contrasts:
+    if np.ndim(kspace) >= 4 and np.shape(kspace)[-4] != model.contrasts:
         raise InputError(
-            f"kspace, ([FE,] Q, C, N1, N2), has {kspace.shape[-4]} contrasts and the model "
+            f"kspace, ([FE,] Q, C, N1, N2), has {np.shape(kspace)[-4]} contrasts and the model "
             f"{model.contrasts}. Check the protocol and the axis order."
         )
-    mask = as_mask(mask, model.contrasts, kspace.shape[-2:])
+    kspace, coils, mask = as_data(kspace, coils, mask)
+    space = coils.shape[:-3] + coils.shape[-2:]
     if prior is not None:
         check_prior(model, prior, space)
     if start is not None:
@@ -102,10 +108,16 @@ def reconstruct(
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
     slices = SliceInput(kspace, coils, prior, start)
-    settings = fit_settings(model, mask, as_sigma(sigma), estimator, tolerance, max_iterations, optimizer)
+    smoothing = smoothing_of(smoothness, model, voxel_size(voxel_mm, space[-2:]))
+    settings = fit_settings(
+        model, mask, as_sigma(sigma), estimator, tolerance, max_iterations, optimizer, smoothing
+    )
     if optimizer is not None and start is None:
         first_steps = settings._replace(
-            max_iterations=np.asarray(_START_STEPS), estimator=MAP_ESTIMATOR, optimizer=GAUSS_NEWTON
+            max_iterations=np.asarray(_START_STEPS),
+            estimator=MAP_ESTIMATOR,
+            optimizer=GAUSS_NEWTON,
+            smoothing=None,
         )
         slices = slices._replace(start=_fit_slices(slices, first_steps).theta)
     return _fit_slices(slices, settings)
@@ -113,17 +125,18 @@ def reconstruct(
 
 def fit_settings(
     model: SignalModel,
-    mask: Float[Array | np.ndarray, "Q N1 N2"],
+    mask: Sampling,
     sigma: Float[ArrayLike, ""],
     estimator: str,
     tolerance: Float[ArrayLike, ""] = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
     optimizer: optax.GradientTransformation | None = None,
+    smoothing: Smoothing | None = None,
 ) -> FitSettings:
     """With the numbers as arrays, so that changing one compiles nothing anew."""
     sigma = sigma if isinstance(sigma, jax.Array) else np.asarray(sigma)
     stopping = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
-    return FitSettings(model, mask, sigma, *stopping, estimator, optimizer or GAUSS_NEWTON)
+    return FitSettings(model, mask, sigma, *stopping, estimator, optimizer or GAUSS_NEWTON, smoothing)
 
 
 def slice_bytes(contrasts: int, channels: int, plane: tuple[int, ...]) -> int:
@@ -170,12 +183,17 @@ def _suit_float32(slices: list[SliceInput], settings: FitSettings) -> bool:
     # From another start, rounding can keep a known parameter off its exact value.
     if slices[0].start is not None:
         return False
-    q, k1, k2 = np.nonzero(weights := np.asarray(settings.mask))
+    q, k1, k2 = np.nonzero(weights := weights_of(settings.mask))
     measured = (
         (np.asarray(one.kspace)[q, :, k1, k2], weights[q, k1, k2], np.asarray(one.coils)) for one in slices
     )
     return suit_float32(
-        settings.model, slices[0].coils.shape, measured, float(settings.sigma), float(settings.tolerance)
+        settings.model,
+        settings.mask,
+        slices[0].coils.shape,
+        measured,
+        float(settings.sigma),
+        float(settings.tolerance),
     )
 
 

@@ -64,7 +64,7 @@ def minimise(
 ) -> Search:
     """Go on with a search until it ends, or has made `pause_at` iterations."""
     start, steering = search.start, optax.with_extra_args_support(optimizer)
-    root = block_cholesky(jnp.moveaxis(objective.voxel_blocks(linearise(objective.model, start)), 0, -1))
+    root = block_cholesky(objective.voxel_blocks(linearise(objective.model, start)))
     inverse_axes = root.swapaxes(0, 1) / _UNIT_SD
     axes = block_inverse(inverse_axes)
 
@@ -90,7 +90,7 @@ def minimise(
 
     def iterate(now: Search) -> Search:
         point = objective.at(theta_of(now.z))
-        system = NewtonSystem(objective, point)
+        system = NewtonSystem(objective, point.local, point.blocks)
         distance, iterations = _distance(point, system, tolerance), now.best.iterations + 1
         # The best point so far is returned, so a last step that went wrong does no harm.
         is_better = (point.cost <= now.best.cost) | (distance <= tolerance) | (iterations == 0)
@@ -136,5 +136,5 @@ def _distance(point: Point, system: NewtonSystem, tolerance: Array) -> Float[Arr
         return length(system.solve(point.gradient, 0.0, _DISTANCE_TOLERANCE, _DISTANCE_STEPS, surely_too_far))
 
     # The voxel blocks alone understate it along directions that aliasing hides, so a pass is confirmed.
-    rough = length(block_product(block_inverse(point.blocks), point.gradient.T).T)
+    rough = length(system.rough_step(point.gradient))
     return jax.lax.cond(rough <= tolerance, with_aliasing, lambda: rough)

@@ -1,9 +1,11 @@
 """The noise level and covariance of measured data, and coil compression."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Complex, Real
+from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_count, require_finite, require_positive, shape_text
+from ..encoding.sampling import AnySampling, plane_of, weights_of
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 
 OUTER_SHARE = 0.1
@@ -36,7 +38,7 @@ def noise_covariance(
 
 def estimate_sigma(
     kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
-    mask: Real[ArrayLike, "Q N1 N2"],
+    mask: AnySampling,
     repeat: Complex[ArrayLike, "*FE Q C N1 N2"] | None = None,
 ) -> float:
     """The noise level, from the outermost tenth of the sampled k-space.
@@ -46,13 +48,13 @@ def estimate_sigma(
 
     Args:
         kspace: ([FE,] Q, C, N1, N2).
-        mask: (Q, N1, N2).
+        mask: (Q, N1, N2), or a `Trajectory`.
         repeat: A second scan of the same object. The signal then cancels in the difference, as in the paper.
 
     Returns:
         The SD of a sample's real part, and of its imaginary part.
     """
-    data, weights = np.asarray(kspace), np.asarray(mask, float)
+    data, weights = np.asarray(kspace), weights_of(mask)
     if data.ndim < 4 or (data.shape[-4], *data.shape[-2:]) != weights.shape or not weights.any():
         raise InputError(
             f"kspace, ([FE,] Q, C, N1, N2), is {shape_text(data.shape)} and needs a mask (Q, N1, N2) that "
@@ -63,7 +65,11 @@ def estimate_sigma(
             f"The two scans differ in shape: {shape_text(data.shape)}, {shape_text(np.shape(repeat))}."
         )
     lines = np.argwhere(weights)
-    q, k1, k2 = lines[outermost(lines[:, 1:], weights.shape[1:])].T
+    plane = plane_of(mask)
+    positions = (
+        mask.positions[weights > 0] + np.array(plane) // 2 if isinstance(mask, Trajectory) else lines[:, 1:]
+    )
+    q, k1, k2 = lines[outermost(positions, plane)].T
 
     def outer(scan: ArrayLike) -> np.ndarray:
         return np.moveaxis(np.asarray(scan), -3, 0)[..., q, k1, k2] * np.sqrt(weights[q, k1, k2])

@@ -1,8 +1,8 @@
 """The negative log posterior of one slice, and its exact gradient.
 
-    cost(θ) = ½·Σ W·|E·signal(θ) − samples|² + ½·(θ − μ)ᵀ·Γ⁻¹·(θ − μ)
+    cost(θ) = ½·Σ W·|E·signal(θ) − samples|² + ½·(θ − μ)ᵀ·Γ⁻¹·(θ − μ) + ½·θᵀ·S·θ
 
-The coils and the samples are divided by σ.
+The coils and the samples are divided by σ. S is the spatial prior, if there is one.
 """
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from ..encoding.base import Encoding, Samples
 from ..models.base import SignalModel, wrap_periodic
 from ..models.linearisation import Linearisation, linearise
 from ..scan.prior import Prior
+from ..scan.spatial_prior import SpatialPrior
 from ..scan.voxel_prior import VoxelPrior
 
 
@@ -45,27 +46,35 @@ class Objective(eqx.Module):
     prior: VoxelPrior
     pooled_prior: Prior
 
-    def __init__(self, model: SignalModel, encoding: Encoding, samples: Samples, prior: Prior) -> None:
+    def __init__(
+        self,
+        model: SignalModel,
+        encoding: Encoding,
+        samples: Samples,
+        prior: Prior,
+        spatial: SpatialPrior | None = None,
+    ) -> None:
         self.model, self.encoding, self.samples = model, encoding, samples
-        self.prior = VoxelPrior.of(prior, encoding.plane).flattened()
+        self.prior = VoxelPrior.of(prior, encoding.plane).flattened().with_spatial(spatial)
         self.pooled_prior = prior.pooled()
 
-    def voxel_blocks(self, local: Linearisation) -> Float[Array, "N P P"]:
+    def voxel_blocks(self, local: Linearisation) -> Float[Array, "P P N"]:
         own = local.information(self.encoding.density[None]) * self.encoding.sensitivity[:, None, None]
-        return own + self.prior.precision
+        return jnp.moveaxis(own, 0, -1) + self.prior.blocks
 
     def at(self, theta: Float[Array, "N P"]) -> Point:
         local = linearise(self.model, theta)
         images = (local.m0[:, None] * local.unit_signal).T.reshape(-1, *self.encoding.plane)
         misfit, image_gradient = self.encoding.misfit(images, self.samples)
         image_gradient = image_gradient.reshape(len(images), -1).T
-        deviation = wrap_periodic(self.model, theta, self.prior.mean) - self.prior.mean
-        prior_gradient = self.prior.apply(deviation)
+        prior_cost, prior_gradient = self.prior.cost_and_gradient(
+            wrap_periodic(self.model, theta, self.prior.mean)
+        )
         return Point(
             theta=theta,
             local=local,
             image_gradient=image_gradient,
-            cost=misfit + jnp.sum(deviation * prior_gradient) / 2,
+            cost=misfit + prior_cost,
             gradient=local.from_images(image_gradient) + prior_gradient,
-            blocks=jnp.moveaxis(self.voxel_blocks(local), 0, -1),
+            blocks=self.voxel_blocks(local),
         )

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..encoding.sampling import Sampling
+from ..encoding.trajectory import Trajectory
 from ..models.base import SignalModel
 
 # Rounding moves a voxel's estimate by about eps × its signal-to-noise ratio, in SDs. The RMS of that has to
@@ -27,6 +29,7 @@ Measured = tuple[
 
 def suit_float32(
     model: SignalModel,
+    sampling: Sampling,
     coil_shape: tuple[int, ...],
     slices: Iterable[Measured],
     sigma: float,
@@ -34,6 +37,9 @@ def suit_float32(
 ) -> bool:
     """Whether float32 gains time and suffices for all these slices, whose coils are (C, N1, N2)."""
     channels, *plane = coil_shape
+    if isinstance(sampling, Trajectory):
+        # Its misfit is a small difference of two large sums, of which float32 leaves few digits.
+        return False
     return may_try_float32(model, channels, tuple(plane)) and all(
         _suffices(one, math.prod(plane), sigma, tolerance) for one in slices
     )

@@ -19,6 +19,8 @@ class Reconstruction(eqx.Module):
         distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns. Above the
             tolerance it is a lower bound.
         held: With the "tissue" estimator, the empty voxels, whose tissue parameters are the prior's mean.
+        smoothness: With a spatial prior, its weight in mm².
+        unsmoothed: With a spatial prior, the maps as they were without it.
     """
 
     theta: Float[Array, "*FE N1 N2 P"]
@@ -27,6 +29,8 @@ class Reconstruction(eqx.Module):
     cost: Float[Array, "*FE"]
     distance: Float[Array, "*FE"]
     held: Bool[Array, "*FE N1 N2"] | None = None
+    smoothness: Float[Array, "*FE"] | None = None
+    unsmoothed: Float[Array, "*FE N1 N2 P"] | None = None
 
     @property
     def status(self) -> Status:

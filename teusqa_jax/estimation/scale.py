@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..encoding.lines import Lines
+from ..encoding.sampling import Sampling, pooled, weights_of
 from ..models.base import SignalModel
 from ..models.linearisation import unit_signals
 from ..numerics.programs import compiled
@@ -24,18 +25,20 @@ def prior_from_data(
     model: SignalModel,
     kspace: Complex[Array, "Q C N1 N2"] | Lines,
     coils: Complex[Array, "C N1 N2"],
-    mask: Float[Array, "Q N1 N2"],
+    mask: Sampling,
 ) -> Prior:
     """`Prior.default`, with the RMS of M0 taken from the power of k-space.
 
     Contrasts are pooled position by position, so that a densely sampled centre does not count too much.
     """
-    sampled = mask > 0
+    weights = weights_of(mask)
     power = (
-        kspace.power(mask.shape[1:]) if isinstance(kspace, Lines) else jnp.sum(squared_magnitude(kspace), 1)
+        kspace.power(weights.shape[1:])
+        if isinstance(kspace, Lines)
+        else jnp.sum(squared_magnitude(kspace), 1)
     )
-    measured_power = jnp.sum(jnp.where(sampled, power, 0), 0)
-    power_for_unit_m0 = jnp.tensordot(signal_power(model), sampled, 1)
+    measured_power = pooled(mask, power)
+    power_for_unit_m0 = pooled(mask, signal_power(model)[:, None, None])
     seen = power_for_unit_m0 > 0
     # Positions that are never sampled hold anything from nothing to an even share: take the middle.
     coverage = jnp.sqrt(jnp.maximum(jnp.mean(seen), 1 / seen.size))

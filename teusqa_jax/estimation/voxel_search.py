@@ -81,9 +81,7 @@ class _VoxelCost(eqx.Module):
         self.image_gradient = point.image_gradient + aliasing + information * change
         # This slope makes `step` the minimum if the model is linear, however far the inner solve got.
         self.slope = local.from_images(self.image_gradient)
-        self.stiffness = objective.prior.precision + damping[:, None, None] * jnp.moveaxis(
-            point.blocks, -1, 0
-        )
+        self.stiffness = jnp.moveaxis(objective.prior.blocks + damping * point.blocks, -1, 0)
 
     def with_best_m0(self, tissue_change: Float[Array, "N T"], caution: Float[Array, ""]) -> _Candidate:
         """Change the tissue so, and fit M0 anew with the cost's first term counted `caution` times."""

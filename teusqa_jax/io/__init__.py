@@ -9,6 +9,7 @@ from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
 from .series.reader import ImageSeries, read_series
 from .settings import read_protocol, read_scanner, write_protocol
+from .trajectories import read_trajectory, write_trajectory
 
 __all__ = [
     "Geometry",
@@ -25,6 +26,7 @@ __all__ = [
     "read_scanner",
     "read_series",
     "read_tissue",
+    "read_trajectory",
     "save_result",
     "save_tally",
     "write_map",
@@ -33,4 +35,5 @@ __all__ = [
     "write_pulseq",
     "write_raw",
     "write_schedule",
+    "write_trajectory",
 ]

@@ -12,6 +12,7 @@ from .stored import Stored, read_text, require_bytes
 # BART gives each dimension a fixed meaning: x, y, z, coil, set of coil maps, contrast.
 MAPS_DIMENSION = 4
 CONTRAST_DIMENSION = 5
+SLICE_DIMENSION = 13
 
 
 def open_cfl(path: Path) -> Stored:

@@ -65,6 +65,21 @@ class Geometry:
         first, second = (size for axis, size in enumerate(self.shape) if axis != self.fe_axis)
         return first, second
 
+    @property
+    def plane_voxel_mm(self) -> tuple[float, float]:
+        """The voxel's size along N1 and N2."""
+        first, second = np.delete(np.linalg.norm(self.affine[:3, :3], axis=0), self.fe_axis).tolist()
+        return first, second
+
+    def readout_last(self) -> "Geometry":
+        """Reorder the axes as the maps of a stack of stars or spirals have them.
+
+        Returns:
+            The same grid with its axes in the order (N1, N2, FE).
+        """
+        first = self.readout_first()
+        return Geometry((*first.shape[1:], first.shape[0]), first.affine[:, [1, 2, 0, 3]], 2, self.placed)
+
     def readout_first(self) -> "Geometry":
         """Reorder the axes.
 

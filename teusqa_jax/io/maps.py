@@ -68,6 +68,12 @@ def _require_same_place(stored: Stored, geometry: Geometry) -> None:
         )
 
 
+def stack_axis(source: Source) -> int | None:
+    """A volume's slices, along which spokes or spirals are stacked. None where `read_tissue` finds them."""
+    stored = open_array(source)
+    return 2 if len(without_ones(stored.shape)) == 3 and stored.format != "numpy" else None
+
+
 def read_tissue(
     m0: Source, roi: Source | None = None, *, fe_axis: int | None = None, **maps: Source
 ) -> tuple[Tissue, Geometry]:
@@ -77,6 +83,7 @@ def read_tissue(
         m0: The file of the proton density.
         roi: That of the ROI. By default the ROI is where M0 is high.
         fe_axis: The files' readout axis. By default the first of a volume; a single slice is (N1, N2).
+            For a stack of stars or spirals it is the stack's axis, so 2 for files with their slices last.
         **maps: A file for each parameter, in its unit.
 
     Returns:

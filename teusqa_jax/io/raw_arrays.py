@@ -10,12 +10,11 @@ from ..checks import shape_text
 from ..encoding.fourier import to_images
 from ..errors import InputError
 from ..pipeline.raw import LineStore, RawData, require_slice_size
-from .cfl import CONTRAST_DIMENSION
+from .cfl import CONTRAST_DIMENSION, SLICE_DIMENSION
 from .stored import Stored
 
 _ORDERS = ("qxy", "xyq", "qcxy", "xycq", "qcxyz", "sqcyz", "xyzcq")
 _SPACES = ({"x", "y"}, {"y", "z"}, {"x", "y", "z"}, {"x", "y", "s"}, {"s", "y", "z"})
-_BART_SLICES = 13
 
 
 def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None, conjugate: bool) -> RawData:
@@ -73,13 +72,13 @@ def read_raw_array(stored: Stored, contrasts: int | None, axes: str | None, conj
 
 
 def _bart_axes(stored: Stored) -> str:
-    names = {0: "x", 1: "y", 2: "z", 3: "c", CONTRAST_DIMENSION: "q", _BART_SLICES: "s"}
+    names = {0: "x", 1: "y", 2: "z", 3: "c", CONTRAST_DIMENSION: "q", SLICE_DIMENSION: "s"}
     axes = "".join(names.get(dimension, "-") for dimension in range(len(stored.shape)))
     others = any(axis == "-" and size > 1 for axis, size in zip(axes, stored.shape, strict=True))
     if others or ("s" in axes and stored.shape[0] > 1 and stored.shape[2] > 1):
         raise InputError(
             f"{stored.path} is {shape_text(stored.shape)}, but BART k-space is x, y, z, coils, 1, "
-            f"contrasts, with 2D slices in dimension {_BART_SLICES}. Name its axes with --axes."
+            f"contrasts, with 2D slices in dimension {SLICE_DIMENSION}. Name its axes with --axes."
         )
     return axes
 

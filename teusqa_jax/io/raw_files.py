@@ -15,11 +15,13 @@ from jaxtyping import Complex
 
 from ..errors import InputError
 from ..numerics.randomness import Seed
+from ..patterns.sizes import check_size
 from ..pipeline.raw import RawData
 from ..scan.scan import Scan
 from .arrays import Source, open_array, read_array
 from .file_order import require_distinct
 from .raw_arrays import read_raw_array
+from .trajectories import TrajectoryOptions, read_raw_with_trajectory
 
 
 def is_ismrmrd(source: Source) -> bool:
@@ -40,11 +42,14 @@ def read_raw(
     fourier_sign: int | None = None,
     noise_scan: Source | None = None,
     seq: str | Path | None = None,
+    trajectory: Source | None = None,
+    trajectory_unit: str | None = None,
+    matrix: tuple[int, int] | None = None,
 ) -> RawData:
-    """Read Cartesian raw data from ISMRMRD (.h5, .mrd) or Siemens (.dat), or from an array.
+    """Read raw data from ISMRMRD (.h5, .mrd) or Siemens (.dat), or from an array.
 
-    An array is zero-filled k-space as cfl, npy, npz or MATLAB. A Siemens file needs the extra `siemens`, and
-    is read as ISMRMRD is.
+    An array is cfl, npy, npz or MATLAB, and holds zero-filled k-space or the samples of a `trajectory`. A
+    Siemens file needs the extra `siemens`, and is read as ISMRMRD is.
 
     Args:
         source: A file. An ISMRMRD scan may also be several, in any order: one for each TI or TE, repeats, a
@@ -60,6 +65,13 @@ def read_raw(
         noise_scan: An ISMRMRD file whose noise scan is used in place of any in `source`.
         seq: The Pulseq file that played the scan, which needs the extra `pulseq`. The order, the k-space
             positions, the direction of the readouts and the protocol then come from it.
+        trajectory: The file with the positions of a non-Cartesian scan, as for `read_trajectory`. An array of
+            samples is then BART's (1, M, L, C, 1, Q), or (Q, C, L, M). ISMRMRD readouts that hold their own
+            need none.
+        trajectory_unit: One of those of `read_trajectory`, or "1/m", "1/mm", "rad/m" or "rad/mm" with
+            ISMRMRD. By default it is recognised by where the trajectory ends.
+        matrix: (N1, N2) of a non-Cartesian scan's maps. By default the header's, or the smallest that holds
+            the trajectory.
 
     Returns:
         The lines, on disk, with what the headers say of geometry, noise and protocol. Its `warnings` list
@@ -74,6 +86,9 @@ def read_raw(
     if fourier_sign not in (None, -1, 1):
         raise InputError(f"The Fourier sign must be -1 or +1, but is {fourier_sign!r}.")
     require_distinct(sources)
+    if matrix is not None:
+        check_size(matrix, 1)
+    options = TrajectoryOptions(trajectory, trajectory_unit, matrix and (int(matrix[0]), int(matrix[1])))
     if all(map(has_readouts, sources)):
         if axes is not None:
             raise InputError("A file of readouts has no axes to name. Choose its counters (--counters).")
@@ -82,7 +97,7 @@ def read_raw(
 
         noise_path = None if noise_scan is None else Path(noise_scan)
         paths, seq_path = [Path(name) for name in sources], None if seq is None else Path(seq)
-        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path)
+        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path, options)
     if seq is not None:
         raise InputError(
             "A sequence file describes readouts, in ISMRMRD or Siemens data. An array needs none."
@@ -91,7 +106,16 @@ def read_raw(
         raise InputError("Only ISMRMRD files can be read together. Stack the arrays along the contrast axis.")
     if counters is not None:
         raise InputError("Counters belong to ISMRMRD files. For an array, name its axes (--axes).")
-    raw = read_raw_array(open_array(sources[0]), contrasts, axes, conjugate=fourier_sign == 1)
+    if trajectory is None and any(options):
+        raise InputError(
+            "--matrix and --trajectory-unit describe a trajectory. Give its file with --trajectory."
+        )
+    if trajectory is not None and axes is not None:
+        raise InputError("The samples of a trajectory have a fixed order, so leave out --axes.")
+    if trajectory is None:
+        raw = read_raw_array(open_array(sources[0]), contrasts, axes, conjugate=fourier_sign == 1)
+    else:
+        raw = read_raw_with_trajectory(open_array(sources[0]), options, conjugate=fourier_sign == 1)
     if noise_scan is None:
         return raw
     return dataclasses.replace(raw, noise_covariance=read_covariance(noise_scan, raw.conjugated))
@@ -126,7 +150,8 @@ def write_raw(
         path: Ending in .h5 or .mrd.
         scan: What is scanned.
         key: A JAX key or an integer seed, for the noise.
-        affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default 1 mm voxels.
+        affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default 1 mm voxels. The maps of a
+            trajectory's file have the axes (N1, N2, FE).
         overwrite: Replace a file that is there.
 
     Raises:

@@ -8,8 +8,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
+from jaxtyping import ArrayLike
 
+from ..encoding.sampling import AnySampling
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.registry import settings_of
@@ -21,11 +23,14 @@ from .geometry import Geometry
 from .maps import write_map, write_mask
 from .settings import write_protocol
 from .stored import reading
+from .trajectories import write_trajectory
 
 RESULT_FILE = "result.json"
 # A NIfTI file has at least three axes, so the maps' own shapes are noted beside them.
 _SHAPES_KEY = "map_shapes"
-EXPORTED = ("mask.npy", "mask.mat", "mask.cfl", "mask.hdr", "schedule.csv", "protocol.toml")
+MASK_FILES = ("mask.npy", "mask.mat", "mask.cfl", "mask.hdr")
+TRAJECTORY_FILES = ("trajectory.npy", "trajectory.cfl", "trajectory.hdr")
+EXPORTED = (*MASK_FILES, *TRAJECTORY_FILES, "schedule.csv", "protocol.toml")
 
 
 def plain(value: object) -> object:
@@ -143,14 +148,14 @@ def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]
 
 
 def write_schedule(
-    path: str | Path, model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"], *, overwrite: bool = False
+    path: str | Path, model: SignalModel, mask: AnySampling, *, overwrite: bool = False
 ) -> None:
     """Save the playing order that `patterns.schedule` gives, as CSV.
 
     Args:
         path: The file to write.
         model: The sequence.
-        mask: (Q, N1, N2).
+        mask: (Q, N1, N2), or a `Trajectory`.
         overwrite: Replace a file that is there.
 
     Raises:
@@ -160,25 +165,33 @@ def write_schedule(
     write_csv(Path(path), table, zip(*(column.tolist() for column in table.values()), strict=True), overwrite)
 
 
-def export(
-    directory: str | Path, model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"], *, overwrite: bool = False
-) -> None:
+def idle_exports(mask: AnySampling) -> tuple[str, ...]:
+    """Those of `EXPORTED` that are for the other kind of sampling."""
+    return MASK_FILES if isinstance(mask, Trajectory) else TRAJECTORY_FILES
+
+
+def export(directory: str | Path, model: SignalModel, mask: AnySampling, *, overwrite: bool = False) -> None:
     """Write what is needed to program a scanner: mask.npy, mask.mat, mask.cfl, protocol.toml, schedule.csv.
 
     Args:
         directory: It is made if need be.
         model: A built-in sequence, or your own.
-        mask: (Q, N1, N2), of booleans or whole numbers of averages.
+        mask: (Q, N1, N2), of booleans or whole numbers of averages. A `Trajectory` is saved as trajectory.npy
+            and trajectory.cfl.
         overwrite: Replace a file that is there.
 
     Raises:
         InputError: If a file is in the way.
     """
     directory = Path(directory)
-    for file in EXPORTED:
+    for file in (file for file in EXPORTED if file not in idle_exports(mask)):
         refuse_existing(directory / file, overwrite)
     settings_of(model)  # Refuses settings that cannot be written down, before any file is.
     write_schedule(directory / "schedule.csv", model, mask, overwrite=overwrite)
     write_protocol(directory / "protocol.toml", model, overwrite=overwrite)
-    for suffix in ("npy", "mat", "cfl"):
-        write_mask(directory / f"mask.{suffix}", mask, overwrite=overwrite)
+    if isinstance(mask, Trajectory):
+        for suffix in ("npy", "cfl"):
+            write_trajectory(directory / f"trajectory.{suffix}", mask, overwrite=overwrite)
+    else:
+        for suffix in ("npy", "mat", "cfl"):
+            write_mask(directory / f"mask.{suffix}", mask, overwrite=overwrite)

@@ -5,6 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import ArrayLike
 
+# Of protons, in Hz/T.
+GAMMA = 42.576e6
+# Well within the limits of clinical 1.5 T and 3 T systems.
+CAUTIOUS_GRADIENT_MT_M, CAUTIOUS_SLEW_T_M_S = 24.0, 100.0
+# That of a sequence which states none.
+REFERENCE_READOUT_MS = 5.0
 # What the pulse, the phase encoding and the crushers or the spoiler take of the time between two pulses.
 SPIN_ECHO_OVERHEAD_MS, GRADIENT_ECHO_OVERHEAD_MS = 2.5, 2.0
 # Turning the readout gradient round between two echoes.

@@ -5,25 +5,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..checks import check_mask, is_traced, namespace
+from ..checks import is_traced, namespace
+from ..encoding.sampling import AnySampling, check_sampling, plane_of, readouts_of
 from .base import SignalModel
+from .readout import REFERENCE_READOUT_MS
 
 
-def scan_time(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Array, ""]:
+def scan_time(model: SignalModel, mask: AnySampling) -> Float[Array, ""]:
     """How long a scan takes: Σ TR × repetitions, over the kinds of shot. It works under JAX transforms.
 
     A shot is repeated until its fullest contrast has all its lines. Dummy shots are not counted.
 
     Args:
         model: The sequence.
-        mask: The full-size mask, (Q, N1, N2). A weight counts as that many lines.
+        mask: The full-size mask, (Q, N1, N2). A weight counts as that many lines. Or a `Trajectory`, each of
+            whose readouts counts as one line for every partition.
 
     Returns:
         The time in seconds.
     """
-    check_mask(mask, model.contrasts, np.shape(mask)[-2:])
+    check_sampling(mask, model.contrasts, plane_of(mask))
     xp = namespace(model, mask)
-    repetitions = shot_repetitions(model, xp.sum(xp.asarray(mask), (1, 2), dtype=float))
+    repetitions = shot_repetitions(model, readouts_of(mask))
     # A shot that reads several lines takes its whole TR even for the last few. The gradient ignores that.
     rounding = (xp.ceil(repetitions) - repetitions) * np.array([shot.lines > 1 for shot in model.shots()])
     return duration_s(
@@ -48,6 +51,11 @@ def duration_s(model: SignalModel, repetitions: Real[ArrayLike, " shots"]) -> Fl
     return xp.sum(xp.stack([xp.asarray(shot.tr_ms) for shot in model.shots()]) * repetitions) / 1000
 
 
+def cartesian_readout_ms(model: SignalModel) -> float:
+    """How long one line is taken to be read for, which is what σ belongs to."""
+    return model.longest_readout_ms() or REFERENCE_READOUT_MS
+
+
 def spaced_out(times: Float[Array, " n"], first: ArrayLike, spacing: ArrayLike) -> Float[Array, " n"]:
     """Rising times, each moved later until it is `spacing` after the last. None is before `first`."""
     packed = jnp.add(first, jnp.multiply(spacing, np.arange(len(times))))
@@ -59,11 +67,11 @@ def is_interleaved(model: SignalModel) -> bool:
     return getattr(model, "interleaved", False)
 
 
-def interleaving_notes(model: SignalModel, mask: Real[np.ndarray, "Q N1 N2"]) -> list[str]:
+def interleaving_notes(model: SignalModel, mask: AnySampling) -> list[str]:
     """Interleaved shots are in the modelled steady state only while all of them are still played."""
     if not is_interleaved(model):
         return []
-    counts = [f"{count:g}" for count in shot_repetitions(model, np.sum(mask, (1, 2)))]
+    counts = [f"{count:g}" for count in shot_repetitions(model, readouts_of(mask))]
     if len(set(counts)) == 1:
         return []
     return [

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from . import devices
 from .batching import batch_size, stacked, unstacked
-from .programs import Program, compiled, program_for
+from .programs import Program, compiled, is_rehearsal, program_for
 from .single_precision import narrowed, widened
 
 Result = TypeVar("Result")
@@ -81,6 +81,9 @@ def _in_threads(
         for item in items:
             with precision():
                 program = program_for(function, (item, *shared), for_one_thread=True)
+            if is_rehearsal():
+                yield program(item, *shared)
+                continue
             waiting.append(pool.submit(run, program, item))
             while len(waiting) >= (_JOBS_AHEAD * workers if program.is_single_threaded else 1):
                 yield waiting.popleft().result()

@@ -1,11 +1,13 @@
 """Compile a function. Its arrays are the program's inputs, and everything else is built into the program."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..checks import is_traced
-from .devices import is_one_cpu
+from .devices import cores, is_one_cpu
 from .program_store import stored
 
 Result = TypeVar("Result")
@@ -31,6 +33,9 @@ _THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_r
 _BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
 _KEPT_PROGRAMS = 512
 
+_compilers = ThreadPoolExecutor(cores())
+_is_rehearsal = contextvars.ContextVar("is_rehearsal", default=False)
+
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`eqx.filter_jit`, with full-precision matrix products where a GPU would use TF32.
@@ -41,21 +46,59 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
-        if is_one_cpu() and not is_traced(arguments) and not jax.config.values["jax_disable_jit"]:
+        if _makes_programs() and not is_traced(arguments):
             return program_for(function, arguments, for_one_thread=False)(*arguments)
         return jitted(*arguments)
 
     return call
 
 
-@dataclasses.dataclass(frozen=True)
-class Program(Generic[Result]):
-    """A function compiled for arguments of one kind. If it is single-threaded, many calls can run at once."""
+def rehearse(work: Callable[[], object]) -> None:
+    """Start to compile all programs that `work` calls, side by side, before the first of them is needed.
 
+    They do not run, and return zeros. So `work` must end on those, and change nothing.
+    """
+    if not _makes_programs():
+        return
+    token = _is_rehearsal.set(True)
+    try:
+        work()
+    finally:
+        _is_rehearsal.reset(token)
+
+
+def is_rehearsal() -> bool:
+    return _is_rehearsal.get()
+
+
+def _makes_programs() -> bool:
+    return is_one_cpu() and not jax.config.values["jax_disable_jit"]
+
+
+class _Code(NamedTuple):
     executable: jax.stages.Compiled
     is_single_threaded: bool
 
+
+@dataclasses.dataclass(frozen=True)
+class Program(Generic[Result]):
+    """A function for arguments of one kind. It compiles in the background, and its first use waits."""
+
+    result_shapes: PyTree
+    code: Future[_Code]
+
+    @property
+    def executable(self) -> jax.stages.Compiled:
+        return self.code.result().executable
+
+    @property
+    def is_single_threaded(self) -> bool:
+        """If so, many calls can run at once."""
+        return self.code.result().is_single_threaded
+
     def __call__(self, *arguments: PyTree) -> Result:
+        if is_rehearsal():
+            return jax.tree.map(lambda about: np.zeros(about.shape, about.dtype), self.result_shapes)
         return self.executable(*filter(eqx.is_array, jax.tree.leaves(arguments)))
 
 
@@ -95,16 +138,23 @@ def _program(
     with jax.disable_jit(False):
         traced = stored(_precise(of_arrays), shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(traced).lower(*shapes)
+    is_double = bool(default_float == np.float64)
+    return Program(lowered.out_info, _compilers.submit(_compile, lowered, for_one_thread, is_double))
+
+
+def _compile(lowered: jax.stages.Lowered, for_one_thread: bool, is_double: bool) -> _Code:
     is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
     # Trees of sums add half to the time of compiling, and only float32 needs them for its accuracy.
-    skipped = [_THREADS_PASS] * is_single_threaded + [_TREE_SUMS_PASS] * (default_float == np.float64)
+    skipped = [_THREADS_PASS] * is_single_threaded + [_TREE_SUMS_PASS] * is_double
     basic: dict[str, str | bool] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
     basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
-    for options in (basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic):
-        # A later XLA may not know these options. Without any, jobs take turns.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return Program(lowered.compile(options), is_single_threaded)
-    return Program(lowered.compile(), is_single_threaded=False)
+    # JAX keeps the precision for each thread.
+    with jax.enable_x64(is_double):
+        for options in (basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic):
+            # A later XLA may not know these options. Without any, jobs take turns.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return _Code(lowered.compile(options), is_single_threaded)
+        return _Code(lowered.compile(), is_single_threaded=False)
 
 
 def _precise(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -1,9 +1,9 @@
 """The order in which a scanner plays a mask."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
 
-from ..checks import check_mask
+from ..encoding.sampling import AnySampling, check_sampling, plane_of
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..models.base import Shot, SignalModel
 from ..models.parameter import Scalar
@@ -13,7 +13,7 @@ from ..models.timing import is_interleaved
 _ASSIGNMENT_BLOCK = 512
 
 
-def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, np.ndarray]:
+def schedule(model: SignalModel, mask: AnySampling) -> dict[str, np.ndarray]:
     """The order in which a scanner plays a mask.
 
     Each line occurs once, or as often as its whole-number weight. From one echo to the next, lines are paired
@@ -22,22 +22,20 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
 
     Args:
         model: The sequence.
-        mask: (Q, N1, N2), of booleans or of whole numbers of averages.
+        mask: (Q, N1, N2), of booleans or of whole numbers of averages. Or a `Trajectory`.
 
     Returns:
         A table with one row for each readout, as columns by name: "shot" and "echo", counted from 0; "ti_ms"
         (NaN without an inversion); "k1" and "k2", indices whose centre is N // 2; "contrast"; and "tr_ms".
+        For a trajectory, "k1" counts the contrast's readouts and "k2" the partitions.
     """
-    check_mask(mask, model.contrasts, np.shape(mask)[-2:])
-    counts = np.asarray(mask).astype(int)
-    if np.any(counts != np.asarray(mask)) or not counts.any():
-        raise InputError(
-            "Only whole lines can be played. Give a mask of 0 and 1, or whole numbers of averages."
-        )
-    shots, rows = model.shots(), []
+    check_sampling(mask, model.contrasts, plane_of(mask))
+    counts, shots, rows = _counts(mask), model.shots(), []
+    # All readouts of a trajectory pass the centre of their plane, so only their partition counts.
+    distances = np.array([0, 1] if isinstance(mask, Trajectory) else [1, 1])
     for kind, shot in enumerate(shots):
         lines = [np.repeat(np.argwhere(counts[q]), counts[q][counts[q] > 0], axis=0) for q in shot.contrasts]
-        position = _by_place(max(lines, key=len), shot, counts.shape[1:])
+        position = _by_place(max(lines, key=len), shot, counts.shape[1:], distances)
         repetitions = max(1, -(-len(position) // shot.lines))
         for echo, (q, targets) in enumerate(zip(shot.contrasts, lines, strict=True)):
             trains, chosen = _pair_up(position, targets)
@@ -72,6 +70,18 @@ def schedule(model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"]) -> dict[str, 
     return {name: column[order] for name, column in columns.items()}
 
 
+def _counts(mask: AnySampling) -> np.ndarray:
+    """How often each (contrast, k1, k2) is played."""
+    if isinstance(mask, Trajectory):
+        return np.repeat(np.any(mask.weights, 2)[..., None], mask.partitions, 2).astype(int)
+    counts = np.asarray(mask).astype(int)
+    if np.any(counts != np.asarray(mask)) or not counts.any():
+        raise InputError(
+            "Only whole lines can be played. Give a mask of 0 and 1, or whole numbers of averages."
+        )
+    return counts
+
+
 def counter_sizes(model: SignalModel) -> tuple[int, int]:
     """How many sets and echoes a scanner counts. Sets are the kinds of shot, if the contrasts allow."""
     shots = [list(shot.contrasts) for shot in model.shots()]
@@ -101,14 +111,15 @@ def _unused_places(shot: Shot, lines: int) -> int:
     return _centre_of(shot) - _centre_of(shot) * used // shot.lines
 
 
-def _by_place(lines: np.ndarray, shot: Shot, plane: tuple[int, ...]) -> np.ndarray:
+def _by_place(lines: np.ndarray, shot: Shot, plane: tuple[int, ...], counted: np.ndarray) -> np.ndarray:
     """In the order of their places in a block: inwards through a sector of k-space, and then outwards.
 
-    The signal thus changes smoothly over k-space, and its centre is read at the shot's `centre`.
+    The signal thus changes smoothly over k-space, and its centre is read at the shot's `centre`. `counted` is
+    1 for each axis along which an index is a position in k-space.
     """
     if shot.lines == 1 or not len(lines):
         return lines.copy()
-    k1, k2 = ((lines - np.array(plane) // 2) / plane).T
+    k1, k2 = ((lines - np.array(plane) // 2) / plane * counted).T
     radius, repetitions = np.hypot(k1, k2), -(-len(lines) // shot.lines)
     before = (_centre_of(shot) - _unused_places(shot, len(lines))) * repetitions
     # The innermost line starts the way out.

@@ -1,17 +1,22 @@
 """The matrix and acceleration that every generator takes."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..checks import require_count, shape_text
+from ..checks import require_count, require_positive, shape_text
 from ..errors import InputError
 
 Acceleration = float | tuple[int, int]
+# In mm: one size, or those along (N1, N2).
+VoxelSize = float | Sequence[float] | None
 MAX_MASK_SIZE = 2**29
+# That of a head, for maps that state none.
+FIELD_OF_VIEW_MM = 220
 
 
-def check_size(shape: tuple[int, int], contrasts: int) -> None:
+def check_size(shape: tuple[int, ...], contrasts: int) -> None:
     if np.shape(shape) != (2,):
         raise InputError(f"A pattern's shape is (N1, N2), but got {shape!r}. For a 2D scan use (N1, 1).")
     for name, value in (("N1", shape[0]), ("N2", shape[1]), ("contrasts", contrasts)):
@@ -21,6 +26,16 @@ def check_size(shape: tuple[int, int], contrasts: int) -> None:
             f"A {shape_text((contrasts, *shape))} mask is past the limit of {MAX_MASK_SIZE} entries. "
             "Use a smaller matrix."
         )
+
+
+def voxel_size(voxel_mm: VoxelSize, plane: tuple[int, ...]) -> tuple[float, float]:
+    """By default the voxels are square, and the plane's longer side is `FIELD_OF_VIEW_MM`."""
+    sizes = np.asarray(FIELD_OF_VIEW_MM / max(plane) if voxel_mm is None else voxel_mm, float)
+    if sizes.shape not in ((), (2,)):
+        raise InputError(f"voxel_mm takes one size, or those along N1 and N2, but is {voxel_mm!r}.")
+    require_positive("voxel_mm", sizes)
+    first, second = np.broadcast_to(sizes, 2).tolist()
+    return first, second
 
 
 def overall(acceleration: Acceleration) -> float:

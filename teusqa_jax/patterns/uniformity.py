@@ -4,25 +4,28 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Real
+from jaxtyping import Array, Float
 
 from ..checks import as_mask, is_traced, shape_text
+from ..encoding.sampling import AnySampling, gridded
 from ..errors import InputError
 from ..numerics.programs import compiled
 
 
-def discrepancy(mask: Real[ArrayLike, "Q N1 N2"]) -> Float[Array, ""]:
+def discrepancy(mask: AnySampling) -> Float[Array, ""]:
     """How unevenly a mask covers contrasts and k-space: the paper's measure of a pattern. Lower is more even.
 
     It is the L2-star discrepancy of the sampled cells' centres in the unit cube: the RMS, over all boxes with
     a corner at the origin, of the share of the samples in a box less its volume.
 
     Args:
-        mask: (Q, N1, N2), of booleans or weights.
+        mask: (Q, N1, N2), of booleans or weights. Or a `Trajectory`, whose samples count at their nearest
+            lines.
 
     Returns:
         A number without a unit.
     """
+    mask = gridded(mask)
     shape = np.shape(mask)
     if len(shape) != 3:
         raise InputError(f"A mask is shaped (Q, N1, N2), but this one is {shape_text(shape)}.")

@@ -7,6 +7,9 @@ from jaxtyping import Complex
 
 from ..encoding.fourier import to_kspace
 from ..encoding.lines import line_numbers
+from ..encoding.sampling import weights_of
+from ..encoding.trajectory import Trajectory
+from ..errors import InputError
 from ..numerics.randomness import Seed, host_generator
 from ..patterns.ordering import schedule
 from ..scan.scan import Scan
@@ -20,8 +23,21 @@ class Acquisition:
     """Noisy readouts in playing order, with the table of `schedule` and a noise scan."""
 
     table: dict[str, np.ndarray]
-    readouts: Complex[np.ndarray, "lines C FE"]
-    noise: Complex[np.ndarray, "n C FE"]
+    readouts: Complex[np.ndarray, "lines C samples"]
+    noise: Complex[np.ndarray, "n C samples"]
+
+
+def sample_weight(sampling: np.ndarray | Trajectory) -> float:
+    """That of each recorded sample, which is its dwell time over a Cartesian scan's."""
+    if not isinstance(sampling, Trajectory):
+        return 1.0
+    weights = sampling.weights[sampling.weights.any(2)]
+    if not np.allclose(weights, weights[0, 0], atol=0):
+        raise InputError(
+            "A raw file has one dwell time, but this trajectory's samples differ in weight, or its readouts "
+            "in length. Use tq.simulate and tq.add_noise, which give arrays."
+        )
+    return float(weights[0, 0])
 
 
 def acquire(scan: Scan, key: Seed) -> Acquisition:
@@ -30,16 +46,26 @@ def acquire(scan: Scan, key: Seed) -> Acquisition:
     theta = scan.theta.reshape(-1, *scan.theta.shape[-3:])
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])
     colouring = np.linalg.inv(scan.whitening)
-    played = line_numbers(scan.mask, (table["contrast"], table["k1"], table["k2"]))
-    lines = np.zeros((len(theta), len(table["k1"]), len(colouring)), np.complex64)
+    weights, is_trajectory = weights_of(scan.mask), isinstance(scan.mask, Trajectory)
+    # A mask's lines are put in playing order at once, and a trajectory's samples once they are readouts.
+    if is_trajectory:
+        played = np.arange(np.count_nonzero(weights))
+    else:
+        played = line_numbers(weights, (table["contrast"], table["k1"], table["k2"]))
+    lines = np.zeros((len(theta), len(played), len(colouring)), np.complex64)
+    sigma = scan.sigma / np.sqrt(sample_weight(scan.mask))
     for row, voxels, sensitivities in zip(lines, theta, coils, strict=True):
         row[:] = sampled_lines(scan.model, voxels, sensitivities, scan.mask)[played] @ colouring.T
 
     def noise(count: int) -> np.ndarray:
-        return scan.sigma * generator.standard_normal((count, 2 * len(colouring))).view(complex) @ colouring.T
+        return sigma * generator.standard_normal((count, 2 * len(colouring))).view(complex) @ colouring.T
 
     lines = to_kspace(lines)
     for row in lines:
         row += noise(len(row))
+    if is_trajectory:
+        by_readout = lines.reshape(len(lines), -1, weights.shape[2], len(colouring))
+        readout = line_numbers(weights.max(2), (table["contrast"], table["k1"]))
+        lines = by_readout[table["k2"], readout].swapaxes(0, 1)
     noise_scan = noise(-(-_NOISE_SAMPLES // len(lines)) * len(lines)).reshape(len(lines), -1, len(colouring))
     return Acquisition(table, lines.transpose(1, 2, 0), noise_scan.transpose(1, 2, 0))

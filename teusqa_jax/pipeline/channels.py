@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ..checks import check_coils, require_positive
+from ..checks import check_coils, require_positive, shape_text
+from ..encoding.sampling import covered_lines
 from ..encoding.whitening import whitening_at_mean_sigma
 from ..errors import InputError
 from ..estimation.espirit import MIN_CALIBRATION, is_large_enough, sampled_centre
@@ -11,9 +12,12 @@ from ..estimation.noise import compression_matrix, robust_sigma
 from ..scan.coil_check import kspace_like_coils_notes
 from ..scan.simulation import adjoint
 from .raw import RawData
+from .raw_trajectory import TrajectoryData
 from .volume_result import FROM_OUTER_KSPACE
 
 _COMPRESSION_LINES = 1024
+# A trajectory's store has single samples where a Cartesian one has lines.
+_OF_ONE_READOUT = 63
 _CLEARLY_BETTER = 1.05
 
 
@@ -34,9 +38,11 @@ def channel_mixing(
     else:
         matrix, sigma = whitening_at_mean_sigma(covariance, raw.channels)
     if virtual_coils is not None:
-        sample = np.nan_to_num(
-            raw.store.columns(np.arange(0, len(raw.lines), -(-len(raw.lines) // _COMPRESSION_LINES)))
+        stored, wanted = (
+            raw.store.shape[1],
+            _COMPRESSION_LINES * (_OF_ONE_READOUT if isinstance(raw, TrajectoryData) else 1),
         )
+        sample = np.nan_to_num(raw.store.columns(np.arange(0, stored, -(-stored // wanted))))
         matrix = compression_matrix(np.moveaxis(sample @ matrix.T, -1, 0), virtual_coils) @ matrix
     return matrix, float(sigma), source
 
@@ -66,7 +72,7 @@ def _explained_power(raw: RawData, coils: Complex[np.ndarray, "FE C N1 N2"]) -> 
     plane = np.moveaxis(coils, 1, 0).take(index, raw.slice_axis + 1)
     size = np.linalg.norm(plane, axis=0)
     images = adjoint(
-        np.nan_to_num(raw.kspace(index)), plane / np.where(size > 0, size, 1), raw.weights(index)
+        np.nan_to_num(raw.kspace(index)[:-1]), plane / np.where(size > 0, size, 1), raw.sampling(index)
     )
     return float(np.sum(np.abs(images) ** 2))
 
@@ -76,6 +82,8 @@ def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
 
     Of equals, the strongest wins. Contrast Q stands for the lines that serve only for calibration.
     """
+    if isinstance(raw, TrajectoryData):
+        return 0, _pooled_centre(raw)
     sampled = np.ones((raw.contrasts + 1, *raw.plane), bool)
     for index in range(raw.slices if raw.is_2d else 1):
         sampled &= raw.weights(index) > 0
@@ -96,3 +104,18 @@ def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
             "estimate coils from. Give coil maps (--coils), or scan with a calibration region."
         )
     return best, centres[best]
+
+
+def _pooled_centre(raw: TrajectoryData) -> tuple[int, int]:
+    """The centre in which every line of every slice has a sample nearby, of any contrast."""
+    centre = sampled_centre(
+        np.all([covered_lines(raw.sampling(index)) for index in range(len(raw.positions))], 0)
+    )
+    if not is_large_enough(centre, raw.plane):
+        raise InputError(
+            f"Even all contrasts together do not cover a centre of {MIN_CALIBRATION}×{MIN_CALIBRATION} "
+            f"lines of the {shape_text(raw.plane)} matrix, to estimate coils from. Check the trajectory's "
+            "unit (--trajectory-unit) and that matrix (--matrix). If both are right, give coil maps "
+            "(--coils), or scan more readouts."
+        )
+    return centre

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float, Int
 
 from ..checks import shape_text
 from ..encoding.fourier import to_kspace
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..estimation.noise import outermost
 from ..models.registry import Settings
@@ -78,10 +79,11 @@ class LineStore:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RawData:
-    """A measured Cartesian scan, as `io.read_raw` returns it for `reconstruct_volume`.
+    """A measured scan, as `io.read_raw` returns it for `reconstruct_volume`.
 
     Its lines lie in a temporary file. A 3D scan is solved slice by slice along the readout. A 2D scan is
-    solved one acquired slice at a time, with the readout in the plane.
+    solved one acquired slice at a time, with the readout in the plane. The maps of a radial or spiral scan
+    are shaped (N1, N2, slice), and its lines are readouts.
 
     Attributes:
         shape: (readout, N1, N2), where N2 counts the slices of a 2D scan.
@@ -155,6 +157,11 @@ class RawData:
         return self.shape[self.slice_axis]
 
     @property
+    def axis_names(self) -> tuple[str, str, str]:
+        """What the maps' three axes are."""
+        return "FE", "N1", "slice" if self.is_2d else "N2"
+
+    @property
     def plane(self) -> tuple[int, int]:
         """The size of one slice."""
         return self.shape[:2] if self.is_2d else self.shape[1:]
@@ -174,16 +181,27 @@ class RawData:
         return counts
 
     def weights(self, index: int) -> Float[np.ndarray, "Q+1 plane1 plane2"]:
-        """The mask of a slice.
+        """The weights of a slice's samples.
 
         Args:
             index: The slice.
 
         Returns:
-            `line_counts` on the slice's plane, (Q + 1, *plane).
+            `line_counts` on the slice's plane, (Q + 1, *plane); or (Q + 1, L, M) for a trajectory.
         """
         counts = self.line_counts(index)
         return np.repeat(counts.swapaxes(1, 2), self.shape[0], axis=1) if self.is_2d else counts
+
+    def sampling(self, index: int) -> Float[np.ndarray, "Q plane1 plane2"] | Trajectory:
+        """How a slice's contrasts were sampled, as `reconstruct` takes it.
+
+        Args:
+            index: The slice.
+
+        Returns:
+            The mask, (Q, *plane), or the `Trajectory`.
+        """
+        return self.weights(index)[:-1]
 
     def kspace(self, index: int) -> Complex[np.ndarray, "Q+1 C plane1 plane2"]:
         """The k-space of a slice, zero-filled, with repeated lines averaged.
@@ -192,12 +210,12 @@ class RawData:
             index: The slice.
 
         Returns:
-            (Q + 1, C, *plane), with the calibration-only lines last.
+            (Q + 1, C, *plane), or (Q + 1, C, L, M) for a trajectory, with the calibration-only lines last.
         """
-        positions, samples = samples_of(self, index)
-        kspace = np.zeros((self.contrasts + 1, self.channels, *self.plane), np.complex64)
+        (positions, samples), weights = self._samples(index), self.weights(index)
+        kspace = np.zeros((self.contrasts + 1, self.channels, *weights.shape[1:]), np.complex64)
         np.add.at(kspace.transpose(0, 2, 3, 1), tuple(positions), samples)
-        kspace /= np.maximum(self.weights(index), 1)[:, None].astype(np.float32)
+        kspace /= np.maximum(weights, 1)[:, None].astype(np.float32)
         return kspace
 
     def outer_samples(self) -> Complex[np.ndarray, "n C"]:
@@ -215,18 +233,34 @@ class RawData:
     def _lines_of(self, index: int) -> np.ndarray:
         return np.flatnonzero(self.lines[:, 2] == index) if self.is_2d else np.arange(len(self.lines))
 
+    def _samples(self, index: int) -> tuple[Int[np.ndarray, "3 n"], Complex[np.ndarray, "n C"]]:
+        """A slice's samples without the zeros, each with its index in `weights`."""
+        chosen = self._lines_of(index)
+        if not self.is_2d:
+            return self.lines.T, self.store.row(index)
+        q, k1, _ = self.lines[chosen].T
+        positions = np.stack(np.broadcast_arrays(q, np.arange(self.shape[0])[:, None], k1))
+        return positions.reshape(3, -1), to_kspace(self.store.columns(chosen)).reshape(-1, self.channels)
+
+    def _radius(self, index: int) -> Float[np.ndarray, "..."]:
+        """How far each of a slice's samples is from the centre, where the edge of k-space is at ½."""
+        k1, k2 = ((np.arange(size) - size // 2) / size for size in self.plane)
+        return np.hypot(k1[:, None], k2)
+
+    def _noise_shares(self) -> Float[np.ndarray, "..."] | float:
+        """How much noise each sample of a slice has.
+
+        The zeros that fill a partial echo have none. They lie in a 2D scan's plane, and are spread over all
+        slices of a 3D scan.
+        """
+        return (
+            np.isin(np.arange(self.shape[0]), self.measured_samples())[:, None]
+            if self.is_2d
+            else self.measured_share
+        )
+
     def __repr__(self) -> str:
         return (
             f"RawData({'2D' if self.is_2d else '3D'}, {shape_text(self.shape)}, {self.contrasts} contrasts, "
             f"{self.channels} channels, {len(self.lines)} lines)"
         )
-
-
-def samples_of(raw: RawData, index: int) -> tuple[Int[np.ndarray, "3 n"], Complex[np.ndarray, "n C"]]:
-    """A slice's samples without the zeros, each with its contrast and its position on the slice's plane."""
-    chosen = raw._lines_of(index)
-    if not raw.is_2d:
-        return raw.lines.T, raw.store.row(index)
-    q, k1, _ = raw.lines[chosen].T
-    positions = np.stack(np.broadcast_arrays(q, np.arange(raw.shape[0])[:, None], k1))
-    return positions.reshape(3, -1), to_kspace(raw.store.columns(chosen)).reshape(-1, raw.channels)

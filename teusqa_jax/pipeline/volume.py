@@ -10,6 +10,8 @@ from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_count, shape_text
 from ..encoding.lines import as_lines, line_numbers, line_positions
+from ..encoding.sampling import weights_of
+from ..encoding.trajectory import Trajectory, changed
 from ..errors import InputError, StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE
 from ..estimation.precision import Measured, suit_float32
@@ -19,6 +21,7 @@ from ..models.pulses import with_parameters
 from ..models.timing import scan_time
 from ..numerics.jobs import run_jobs
 from ..numerics.single_precision import call_in_single_precision
+from ..patterns.sizes import voxel_size
 from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..progress import Progress, progress
@@ -26,18 +29,14 @@ from ..report import Record, issue_warnings
 from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR, zero_filled
 from ..scan.fingerprint import fingerprint, rounded
 from ..scan.prior import Prior, check_prior, known_sds, known_values
+from ..scan.smoothing import Smoothness, smoothing_of
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
-from .raw import RawData, samples_of
+from .raw import RawData
+from .sigma_search import fit_for_sigma, nearby_fit
 from .slice_fit import SliceData, SliceFit, SliceMethod, fit_bytes, fit_slice, rank_for, slice_record
-from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble
+from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_smoothness
 
-# σ from the residual has settled when a fit that assumes it gives it back this closely.
-_SIGMA_TOLERANCE = 0.03
-_SIGMA_ROUNDS = 6
-# Data without noise would drive σ down to rounding, where no fit converges.
-_LOWEST_SIGMA = 1e-3
-_PILOT_CANDIDATES = 8
 # So many slices show whether float32 suffices.
 _PROBED_SLICES = 7
 
@@ -58,6 +57,7 @@ def reconstruct_volume(
     estimator: str | None = None,
     roi: ArrayLike | None = None,
     known_sd: Mapping[str, float] | None = None,
+    smoothness: Smoothness = None,
 ) -> Volume:
     """Turn raw data into maps with their SDs, slice by slice and over all devices.
 
@@ -84,6 +84,8 @@ def reconstruct_volume(
         roi: Whole numbers that label regions, (readout, N1, N2 or slice). The result then has each one's mean
             with its SD.
         known_sd: How uncertain some of the `known` values are, as in `Scan`.
+        smoothness: A spatial prior within each slice, as in `reconstruct`, for the voxel size of `raw`. The
+            SDs stay those without it.
 
     Returns:
         The maps, their SDs and the tissue mask.
@@ -106,6 +108,10 @@ def reconstruct_volume(
         check_prior(model, prior, raw.shape)
     roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
     held_sd = known_sds(model, known, known_sd)
+    voxel_mm = voxel_size(
+        np.delete(np.linalg.norm(raw.affine[:3, :3], axis=0), raw.slice_axis).tolist(), raw.plane
+    )
+    smoothing = smoothing_of(smoothness, model, voxel_mm)
     mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
     coils, notes = (None, []) if coils is None else given_coils(raw, np.asarray(coils))
     if coils is None and len(mixing) == 1:
@@ -118,18 +124,25 @@ def reconstruct_volume(
         (r.get("estimator", MAP_ESTIMATOR) for r in finished.values()), TISSUE_ESTIMATOR
     )
     filled, (labels, region) = _zero_filled(raw, estimator), _regions(raw, roi)
-    masks = (raw.weights(index)[:-1] for index in range(raw.slices if raw.is_2d else 1))
+    masks = (raw.sampling(index) for index in range(raw.slices if raw.is_2d else 1))
     masks_and_filling = itertools.chain(masks, [] if filled is None else [filled[None]])
     tile = exact_tile(masks_and_filling, len(model.names), None, BREAK_EVEN_FOR_MAPS)
     calibration = calibration_source(raw) if coils is None else None
     needs_basis = (tile is None or labels) and len(finished) < raw.slices
-    rank = rank_for(model, raw.weights(raw.slices // 2)[:-1]) if needs_basis else 0
+    rank = rank_for(model, raw.sampling(raw.slices // 2)) if needs_basis else 0
     method = SliceMethod(calibration, tile, max_iterations, estimator, roles.known, len(labels), rank)
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
     # What release 0.1 could do keeps the fingerprint that it had.
-    since = held, None if estimator == MAP_ESTIMATOR else estimator, region, held_sd
+    since = (
+        held,
+        None if estimator == MAP_ESTIMATOR else estimator,
+        region,
+        held_sd,
+        smoothing,
+        getattr(raw, "positions", None),
+    )
     settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
     identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
     if any(record["fingerprint"] != identity for record in finished.values()):
@@ -144,15 +157,21 @@ def reconstruct_volume(
     )
 
     def data_of(index: int) -> SliceData:
-        return _slice_data(raw, index, length, mixing, coils, prior, (held, held_sd), filled, region)
+        return _slice_data(
+            raw, index, length, mixing, coils, prior, (held, held_sd), filled, region
+        )._replace(smoothing=smoothing)
 
-    def solve(indices: list[int], sigma: float) -> Iterator[tuple[int, Record]]:
+    def solve(
+        indices: list[int], sigma: float, needs_sds: bool = True, earlier: Record | None = None
+    ) -> Iterator[tuple[int, Record]]:
         measured = (_measured(data_of(index)) for index in probed)
         # Exact SDs need float64.
         is_single = tile is None and suit_float32(
-            model, (len(mixing), *raw.plane), measured, sigma, TOLERANCE
+            model, raw.sampling(0), (len(mixing), *raw.plane), measured, sigma, TOLERANCE
         )
-        shared, items = (model, np.asarray(sigma), method), map(data_of, indices)
+        shared = model, np.asarray(sigma), method
+        nearby = nearby_fit(earlier, (*raw.plane, len(model.names)))
+        items = (data_of(index)._replace(needs_sds=np.array(needs_sds), nearby=nearby) for index in indices)
         if raw.slices == 1:
             call: Callable[..., SliceFit] = call_in_single_precision if is_single else operator.call
             fits: Iterator[SliceFit] = (call(fit_slice, item, *shared) for item in items)
@@ -168,7 +187,7 @@ def reconstruct_volume(
     with progress("Reconstructing", raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
             if not finished:
-                finished.update(_fit_for_sigma(raw, solve, sigma))
+                finished.update(fit_for_sigma(raw.slices, solve, sigma))
             # All slices share the σ that the first ones settled on.
             settled = next((float(kept["sigma"]) for kept in finished.values() if "sigma" in kept), sigma)
             if not math.isclose(settled, sigma, rel_tol=1e-6):
@@ -186,12 +205,16 @@ def reconstruct_volume(
     result = assemble(
         raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
     )
+    if smoothing is not None:
+        result = with_smoothness(result, records, voxel_mm, raw.plane)
     issue_warnings(result)
     return result
 
 
 def _zero_filled(raw: RawData, estimator: str) -> np.ndarray | None:
     """What no imaging line of any slice reaches, on the plane of a slice."""
+    if isinstance(trajectory := raw.sampling(0), Trajectory):
+        return zero_filled(trajectory, estimator)
     _, k1, k2 = raw.lines[raw.lines[:, 0] < raw.contrasts].T
     sampled = np.zeros((1, *raw.plane), bool)
     sampled[(0, slice(None), k1) if raw.is_2d else (0, k1, k2)] = True
@@ -226,12 +249,14 @@ def _slice_data(
     def of_slice(maps: np.ndarray) -> np.ndarray:
         return maps.take(index, raw.slice_axis)
 
-    (positions, samples), weights = samples_of(raw, index), raw.weights(index)
+    (positions, samples), weights = raw._samples(index), raw.weights(index)
     means = np.zeros((np.count_nonzero(weights), len(mixing)), np.complex64)
     np.add.at(means, line_numbers(weights, tuple(positions)), samples @ mixing.T / weights[*positions, None])
     return SliceData(
         lines=as_lines(line_positions(weights, length), weights[0].size, means),
-        mask=weights[:-1],
+        mask=changed(sampling, filled=filled)
+        if isinstance(sampling := raw.sampling(index), Trajectory)
+        else sampling,
         coils=None
         if coils is None
         else np.moveaxis(of_slice(np.moveaxis(np.asarray(coils), 1, -1)) @ mixing.T, -1, 0),
@@ -245,27 +270,5 @@ def _slice_data(
 
 def _measured(data: SliceData) -> Measured:
     at, values = (np.asarray(array)[:-1] for array in data.lines)
-    return np.nan_to_num(values[at < data.mask[0].size]), data.mask[data.mask > 0], data.coils
-
-
-def _fit_for_sigma(
-    raw: RawData, solve: Callable[[list[int], float], Iterator[tuple[int, Record]]], upper_bound: float
-) -> dict[int, Record]:
-    """Fit a central slice until the σ that it assumes is the one that its residual shows.
-
-    Returns that last fit, or nothing if no slice has samples to spare.
-    """
-    outwards = sorted(range(raw.slices), key=lambda index: abs(index - raw.slices // 2))
-    for index in outwards[:_PILOT_CANDIDATES]:
-        sigma, record = upper_bound, dict(solve([index], upper_bound))[index]
-        if np.isnan(record["theta"]).any():
-            continue
-        for done in range(_SIGMA_ROUNDS):
-            shown = max(float(record["residual_sigma"]), _LOWEST_SIGMA * upper_bound)
-            if math.isnan(shown):
-                return {}
-            if done and math.isclose(shown, sigma, rel_tol=_SIGMA_TOLERANCE):
-                break
-            sigma, record = shown, dict(solve([index], shown))[index]
-        return {index: record}
-    return {}
+    weights = weights_of(data.mask)
+    return np.nan_to_num(values[at < weights[0].size]), weights[weights > 0], data.coils

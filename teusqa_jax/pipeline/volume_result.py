@@ -9,18 +9,31 @@ from ..checks import shape_text
 from ..errors import Caveat, Status
 from ..estimation.judgement import Evidence, judge, tissue_mask
 from ..models.layout import M0, Roles
-from ..patterns.extent import resolution, resolution_lines
+from ..patterns.resolution import resolution, resolution_lines
 from ..prediction.region_means import Regions, describe_regions, region_tables
 from ..report import Record, Report, Table, duration, medians, percent
 from ..scan.estimators import MAP_ESTIMATOR
+from ..scan.smoothing import element_voxels
 from .raw import RawData
+from .raw_trajectory import TrajectoryData
 
 # Where σ came from, when neither the user nor a noise scan gave it.
 FROM_RESIDUAL, FROM_OUTER_KSPACE = "residual", "outer k-space"
 _SLICE_STATUSES = ("converged", "not converged", "failed")
+_SMOOTHED = (
+    "Spatial prior of {weight:.3g} mm², for voxels of {voxel_mm[0]:.3g}×{voxel_mm[1]:.3g} mm: away from "
+    "edges, one resolved element has about {element_voxels:.2f} voxels.\nThe SDs are those without it. The "
+    "maps scatter less, and are biased where they have fine detail."
+)
 _LIKELY_CAUSES = (
     "wrong timings, contrasts in another order (--counters, --axes), coil maps that do not belong to the "
     "data, a wrong k-space centre, a phase between odd and even echoes, or motion"
+)
+_OF_ZERO_FILLING = "; or, at a high SNR, the tissues that zero-filling blurs into one voxel"
+_OF_A_GRID = "; or samples that are not Cartesian (--trajectory)"
+_OF_A_TRAJECTORY = (
+    "; or a wrong trajectory, gradient delays, off-resonance, or an object that is larger than the field of "
+    "view"
 )
 
 
@@ -50,6 +63,9 @@ class Volume(Report):
         affine: From voxel indices to RAS coordinates in mm.
         unexplained: The RMS of the part of the residual that is no noise, over that of the data.
         warnings: Why the maps may not be trustworthy. `status` has their kinds.
+        smoothed: With a spatial prior, its "weight" in mm² and "element_voxels", the size of one resolved
+            element in a uniform region: medians over the slices; and the "voxel_mm" that it assumed.
+            Without one, None.
     """
 
     maps: dict[str, np.ndarray]
@@ -67,6 +83,7 @@ class Volume(Report):
     unexplained: float
     warnings: tuple[str, ...]
     _units: dict[str, str]
+    smoothed: Record | None = None
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -84,6 +101,7 @@ class Volume(Report):
             "regions": self.regions,
             "resolution": self.resolution,
             "slices": self.slices,
+            "smoothed": self.smoothed,
         }
 
     def _heading(self) -> list[str]:
@@ -100,6 +118,7 @@ class Volume(Report):
             *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
             * bool(self.held.any()),
             *resolution_lines(self.resolution),
+            *([_SMOOTHED.format(**self.smoothed)] if self.smoothed else []),
         ]
 
     def _tables(self) -> list[Table]:
@@ -146,7 +165,9 @@ def assemble(
         prior_share=(variance / prior_variance)[support],
         support=support,
         snr=snr,
-        likely_causes=_LIKELY_CAUSES,
+        likely_causes=_LIKELY_CAUSES
+        + (_OF_A_TRAJECTORY if isinstance(raw, TrajectoryData) else _OF_A_GRID)
+        + _OF_ZERO_FILLING * (filled is not None),
     )
     slices = tuple(
         {
@@ -169,13 +190,11 @@ def assemble(
         described = describe_regions(
             roles, labels, usable, theta, np.zeros((len(labels), len(roles.reported))) + sum_variance
         )
-    # A 2D scan's plane has the readout in it, and its slices are not encoded.
-    on_phase_axes = filled[0][:, None] if raw.is_2d and filled is not None else filled
     return Volume(
         held=held,
         regions=described,
         estimator=records[0]["estimator"],
-        resolution=resolution(on_phase_axes, raw.measured_share),
+        resolution=_resolution(raw, filled),
         maps=roles.estimated_maps(theta),
         sd=roles.sd_maps(theta, variance),
         support=support,
@@ -188,6 +207,34 @@ def assemble(
         warnings=(*raw.warnings, *notes, *_slice_notes(records), *judge(evidence, roles)),
         _units={parameter.name: parameter.unit for parameter in roles.parameters},
     )
+
+
+def with_smoothness(
+    volume: Volume, records: list[Record], voxel_mm: tuple[float, float], plane: tuple[int, int]
+) -> Volume:
+    """With what the slices' spatial priors were. Those of empty slices do not count."""
+    weights = [float(record["smoothness"]) for record in records]
+    of_tissue = [
+        weight for weight, record in zip(weights, records, strict=True) if not np.all(record["held"])
+    ]
+    weight = float(np.median(of_tissue or weights))
+    return dataclasses.replace(
+        volume,
+        slices=tuple(one | {"smoothness": own} for one, own in zip(volume.slices, weights, strict=True)),
+        smoothed={
+            "weight": weight,
+            "element_voxels": element_voxels(weight, voxel_mm, plane),
+            "voxel_mm": voxel_mm,
+        },
+    )
+
+
+def _resolution(raw: RawData, filled: np.ndarray | None) -> Record:
+    if isinstance(raw, TrajectoryData):
+        in_the_plane = resolution(filled)
+        return in_the_plane | {"axis_share": [*in_the_plane["axis_share"], 1.0]}
+    # A 2D scan's plane has the readout in it, and its slices are not encoded.
+    return resolution(filled[0][:, None] if raw.is_2d and filled is not None else filled, raw.measured_share)
 
 
 def _completed(record: Record) -> Record:

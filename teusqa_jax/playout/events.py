@@ -79,7 +79,7 @@ class Readout(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """What the scanner is told of a readout. `line` and `partition` are indices of the mask."""
+    """What the scanner is told of a readout. `line` and `partition` are `k1` and `k2` of the schedule."""
 
     line: int
     partition: int

@@ -11,6 +11,7 @@ from ..models.registry import model_from, settings_of
 from ..models.spgr import SPGR
 from ..numerics.programs import compiled
 from .gaps import Playable, gaps_of, stretched
+from .layout import Layout
 from .parts import Parts, dwell_for, shortest_dwell
 from .setup import ScanSetup
 
@@ -35,16 +36,16 @@ class Fitted(NamedTuple):
     notes: tuple[str, ...]
 
 
-def fitted(model: SignalModel, plane: tuple[int, int], setup: ScanSetup, lengthen: bool = False) -> Fitted:
+def fitted(model: SignalModel, layout: Layout, setup: ScanSetup, lengthen: bool = False) -> Fitted:
     """The protocol on the scanner's raster.
 
     Args:
         lengthen: Take the nearest timings that the scanner can meet, rather than refuse the others.
     """
-    playable, notes = _with_pulses_for(model, plane)
+    playable, notes = _with_pulses_for(model, layout)
     asked, raster_ms = _timings(playable), setup.scanner.gradient_raster_us / 1000
     rounded = _with(playable, _on_raster(playable, raster_ms))
-    parts, timings = _nearest(rounded, plane, setup)
+    parts, timings = _nearest(rounded, layout, setup)
     if not lengthen and (short := _differing(timings, asked, max(_RASTER_STEPS.values()) * raster_ms)):
         remedy = "Use those, or larger voxels" + ", a higher bandwidth" * (setup.bandwidth_hz is not None)
         raise InputError(
@@ -56,7 +57,7 @@ def fitted(model: SignalModel, plane: tuple[int, int], setup: ScanSetup, lengthe
     return Fitted(_with(playable, timings), parts, tuple(notes))
 
 
-def _with_pulses_for(model: SignalModel, plane: tuple[int, int]) -> tuple[Playable, list[str]]:
+def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list[str]]:
     if type(model) not in get_args(Playable):
         raise InputError(
             f"{type(model).__name__} cannot be exported, as its pulses and gradients are not known. These "
@@ -64,13 +65,18 @@ def _with_pulses_for(model: SignalModel, plane: tuple[int, int]) -> tuple[Playab
             "scanner from schedule.csv."
         )
     playable = cast(Playable, model)
+    if layout.spokes is not None and playable.has_refocusing:
+        raise InputError(
+            f"Spokes can be exported only with gradient echoes, and {type(model).__name__} has spin echoes. "
+            "Use spgr, look-locker, mp2rage, qalas or mrf."
+        )
     is_selective = playable.pulses is not None and playable.pulses.shapes is not None
-    if is_selective and plane[1] > 1:
+    if is_selective and layout.plane[1] > 1:
         raise InputError(
             "The model has a slice profile, but a 3D scan is played with pulses that select no slice. Leave "
             "out the profile, or give a mask with N2 = 1."
         )
-    if is_selective or plane[1] > 1:
+    if is_selective or layout.plane[1] > 1:
         return playable, []
     note = (
         f"A 2D slice is selected by sinc pulses, so the protocol has time_bandwidth = {_TIME_BANDWIDTH}. "
@@ -108,7 +114,7 @@ def _on_raster(model: Playable, raster_ms: float) -> Timings:
     return timings
 
 
-def _nearest(model: Playable, plane: tuple[int, int], setup: ScanSetup) -> tuple[Parts, Timings]:
+def _nearest(model: Playable, layout: Layout, setup: ScanSetup) -> tuple[Parts, Timings]:
     """With the longest readout that fits; or if none does, that lengthens the spacing of readouts least."""
     asked, raster_ms = _timings(model), setup.scanner.gradient_raster_us / 1000
     spacings = (
@@ -116,7 +122,7 @@ def _nearest(model: Playable, plane: tuple[int, int], setup: ScanSetup) -> tuple
     )
     tried = []
     for dwell_us in _dwell_times(setup):
-        parts = Parts(model, plane, setup, dwell_us)
+        parts = Parts(model, layout, setup, dwell_us)
         longer = _timings(_stretched(model, gaps_of(parts)))
         timings = {
             name: np.round(np.round(value / raster_ms) * raster_ms, 6) for name, value in longer.items()

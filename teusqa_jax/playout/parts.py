@@ -6,10 +6,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.pulses import PulsedModel
+from ..models.readout import GAMMA
 from ..models.slice_profile import bandwidths_of
+from ..patterns.ordering import counter_sizes
 from . import waveforms
 from .events import Block, Labels, Readout, Sampling, Trapezoid, Waveform
-from .setup import GAMMA, OVERSAMPLING, Scanner, ScanSetup, on_raster
+from .layout import Layout
+from .setup import OVERSAMPLING, Scanner, ScanSetup, on_raster
 
 REFERENCE_FLIP_DEG = 5.0
 # In cycles across a voxel: from a refocusing pulse to its echo, and from one gradient echo's pulse to the
@@ -36,8 +39,14 @@ class Parts:
         crush_us: Those on either side of a spin echo.
     """
 
-    def __init__(self, model: PulsedModel, plane: tuple[int, int], setup: ScanSetup, dwell_us: float) -> None:
-        self.scanner, self.plane = setup.scanner, plane
+    def __init__(self, model: PulsedModel, layout: Layout, setup: ScanSetup, dwell_us: float) -> None:
+        plane = layout.plane
+        self.scanner, self.plane, self.spokes, self._echoes = (
+            setup.scanner,
+            plane,
+            layout.spokes,
+            counter_sizes(model)[1],
+        )
         self.fov_m = [length / 1000 for length in setup.fov_mm]
         self.excitation, self.refocusing = _imaging_pulses(model, setup)
         self.inversion = waveforms.adiabatic(self.scanner, "inversion")
@@ -51,9 +60,12 @@ class Parts:
         self.y_cycle = plane[0] / self.fov_m[1]
         self.slice_crusher = _SLICE_CRUSHER_CYCLES / self.fov_m[2] if plane[1] == 1 else 0.0
         edge, rephasing = max(map(abs, self.position(0, 0))), self.excitation.rephasing_area
-        self.encode_us = self._time_for(self.half_readout, edge, rephasing)
+        # A sample lies in the middle of its dwell time. A spoke starts earlier, to have one at k = 0.
+        self._early = 0.0 if self.spokes is None else 0.5 / (OVERSAMPLING * self.fov_m[0])
+        self.encode_us = self._time_for(self.half_readout + self._early, edge, rephasing)
         self.flyback_us = self._time_for(2 * self.half_readout, 2 * edge)
-        self.spoil_us = self._time_for(self.crusher, edge)
+        # Every spoke is spoiled to the same place in k-space, also one that ends on the other side.
+        self.spoil_us = self._time_for(self.crusher + 2 * self.half_readout * (self.spokes is not None), edge)
         self.prephase_us = self._time_for(
             self.half_readout + self.crusher, self.y_cycle, self.slice_crusher + rephasing
         )
@@ -71,6 +83,12 @@ class Parts:
         """A readout that is not sampled stays at the centre."""
         return self.position(labels.line, labels.partition) if labels else (0.0, 0.0)
 
+    def course_of(self, labels: Labels | None) -> tuple[complex, complex, float]:
+        """Where a gradient echo's readout starts and ends, as kx + i·ky; and its kz."""
+        (ky, kz), direction = self.position_of(labels), self._direction_of(labels)
+        middle = 1j * ky if self.spokes is None else -self._early * direction
+        return middle - self.half_readout * direction, middle + self.half_readout * direction, kz
+
     def lobes(self, duration_us: int, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Block:
         """Gradients with these areas."""
         ramp_us = self._ramp_within(duration_us)
@@ -85,7 +103,17 @@ class Parts:
     def read(self, labels: Labels | None, phase_deg: float = 0.0) -> Block:
         """The readout gradient, which is played even where there is no line to sample."""
         sampling = Sampling(self.readout, phase_deg, labels) if labels else None
-        return Block(self.readout_us, (self.readout.gradient, None, None), sampling=sampling)
+        gradient, direction = self.readout.gradient, self._direction_of(labels)
+        gx, gy = (
+            gradient._replace(amplitude=share * gradient.amplitude) if share else None
+            for share in (direction.real, direction.imag)
+        )
+        return Block(self.readout_us, (gx, gy, None), sampling=sampling)
+
+    def _direction_of(self, labels: Labels | None) -> complex:
+        if self.spokes is None or labels is None:
+            return 1 + 0j
+        return complex(self.spokes[labels.set * self._echoes + labels.echo, labels.line])
 
     def _ramp_within(self, duration_us: int) -> int:
         step = int(self.scanner.gradient_raster_us)

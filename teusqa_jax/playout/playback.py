@@ -4,17 +4,19 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
 
-from ..checks import check_mask
+from ..encoding.sampling import AnySampling, check_sampling, plane_of
+from ..encoding.trajectory import Trajectory
 from ..models.base import SignalModel
+from ..models.readout import GAMMA
 from ..models.registry import settings_of
 from ..models.timing import interleaving_notes, scan_time
 from ..report import Record, Report, Table, duration
 from .events import Block, Waveform
 from .fitting import fitted
+from .layout import layout_of
 from .parts import bandwidth_of
-from .setup import GAMMA, ScanSetup
+from .setup import ScanSetup
 from .whole_scan import whole_scan
 
 UNTESTED = (
@@ -87,14 +89,11 @@ class Playback(Report):
         ]
 
 
-def play(
-    model: SignalModel, mask: Real[ArrayLike, "Q N1 N2"], setup: ScanSetup
-) -> tuple[Playback, list[Block]]:
+def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playback, list[Block]]:
     """The report and the blocks of a whole scan. `io.write_pulseq` describes the arguments."""
-    counts = np.asarray(mask)
-    check_mask(counts, model.contrasts, counts.shape[-2:])
-    plane = counts.shape[1], counts.shape[2]
-    played, parts, notes = fitted(model, plane, setup)
+    counts = mask if isinstance(mask, Trajectory) else np.asarray(mask)
+    check_sampling(counts, model.contrasts, plane_of(counts))
+    played, parts, notes = fitted(model, layout_of(counts, setup), setup)
     scan = whole_scan(played, counts, parts)
     playback = Playback(
         model=played,
@@ -104,7 +103,7 @@ def play(
         reference_lines=scan.reference_lines,
         b1_rms_ut=_b1_rms_ut(scan.blocks),
         bandwidth_hz=bandwidth_of(setup, parts.readout.dwell_us),
-        voxel_mm=tuple(np.divide(setup.fov_mm, (setup.readout, *plane)).tolist()),
+        voxel_mm=tuple(np.divide(setup.fov_mm, (setup.readout, *parts.plane)).tolist()),
         warnings=(*notes, *interleaving_notes(played, counts)),
         _first_shot=scan.first_shot,
     )

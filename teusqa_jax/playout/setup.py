@@ -8,9 +8,8 @@ import numpy as np
 
 from ..checks import require_count
 from ..errors import InputError
+from ..models.readout import CAUTIOUS_GRADIENT_MT_M, CAUTIOUS_SLEW_T_M_S
 
-# Of protons, in Hz/T.
-GAMMA = 42.576e6
 # Along the readout, so that nothing outside the field of view folds in.
 OVERSAMPLING = 2
 MAX_READOUT = 2048
@@ -48,8 +47,8 @@ class Scanner:
         adc_raster_us: The step of the dwell time.
     """
 
-    max_gradient_mt_m: float = 24.0
-    max_slew_t_m_s: float = 100.0
+    max_gradient_mt_m: float = CAUTIOUS_GRADIENT_MT_M
+    max_slew_t_m_s: float = CAUTIOUS_SLEW_T_M_S
     max_b1_ut: float = 15.0
     rf_dead_time_us: float = 100
     rf_ringdown_us: float = 60
@@ -74,6 +73,7 @@ class ScanSetup:
     """What a model and a mask leave open before a scanner can play them.
 
     x is the readout. The mask's N1 lies along y, and its N2 along z. A mask with N2 = 1 is a single 2D slice.
+    Spokes lie in the plane of x and y, which must be square, and their partitions along z.
 
     Attributes:
         fov_mm: The field of view along x, y and z. In 2D, z is the slice's thickness. In 3D the pulses excite

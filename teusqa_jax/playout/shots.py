@@ -102,18 +102,18 @@ class ShotMaker:
         lines: Sequence[Labels | None],
         te_us: Sequence[int] | None = None,
     ) -> None:
-        """One pulse, its echoes and its spoiler. All echoes are read in one direction, by default at once."""
+        """One pulse, its echoes and its spoiler. All lines are read in one direction, by default at once."""
         parts = self._parts
         timeline.pulse_at(time_us, Pulse(parts.excitation, max(flip_deg, _SMALLEST_FLIP_DEG), phase_deg))
-        # Where in k-space the last gradient has left the spins, and how long the next may take.
-        kx, ky, kz, lobe_us = 0.0, 0.0, -parts.excitation.rephasing_area, parts.encode_us
+        # Where the last gradient has left the spins, with k = kx + i·ky; and the time for the next.
+        k, kz, lobe_us = 0j, -parts.excitation.rephasing_area, parts.encode_us
         for labels, echo_us in zip(lines, te_us or [first_echo_us(parts)], strict=True):
-            to_y, to_z = parts.position_of(labels)
+            start, end, to_z = parts.course_of(labels)
             timeline.wait_until(time_us + echo_us - parts.readout_us // 2 - lobe_us)
-            timeline.add(parts.lobes(lobe_us, -parts.half_readout - kx, to_y - ky, to_z - kz))
+            timeline.add(parts.lobes(lobe_us, (start - k).real, (start - k).imag, to_z - kz))
             timeline.add(parts.read(labels, phase_deg))
-            kx, ky, kz, lobe_us = parts.half_readout, to_y, to_z, parts.flyback_us
-        timeline.add(parts.lobes(parts.spoil_us, parts.crusher, -ky, -kz))
+            k, kz, lobe_us = end, to_z, parts.flyback_us
+        timeline.add(parts.lobes(parts.spoil_us, parts.crusher + (parts.half_readout - k.real), -k.imag, -kz))
 
     def _fingerprinting(self, model: MRF, lines: Lines) -> Timeline:
         """FISP: all pulses have one phase, so that their echoes add up."""

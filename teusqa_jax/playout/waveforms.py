@@ -5,9 +5,10 @@ import functools
 import numpy as np
 from jaxtyping import Inexact
 
+from ..models.readout import GAMMA
 from ..models.slice_profile import Shape
 from .events import Trapezoid, Waveform
-from .setup import GAMMA, Scanner, on_raster
+from .setup import Scanner, on_raster
 
 # A shorter pulse would only need more power, as this one already covers ±1 kHz evenly.
 _SHORTEST_US = 200

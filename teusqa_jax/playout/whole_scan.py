@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Real
 
+from ..encoding.sampling import readouts_of
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..estimation.espirit import has_calibration
 from ..models.fingerprinting import MRF
@@ -37,10 +38,10 @@ class WholeScan(NamedTuple):
     reference_lines: int
 
 
-def whole_scan(model: Playable, mask: Real[np.ndarray, "Q N1 N2"], parts: Parts) -> WholeScan:
+def whole_scan(model: Playable, mask: np.ndarray | Trajectory, parts: Parts) -> WholeScan:
     _require_few_enough(model, mask)
     maker, blocks = ShotMaker(model, parts), list(_noise_scan(parts))
-    reference = [] if has_calibration(mask) else _reference_lines(parts.plane)
+    reference = [] if parts.spokes is not None or has_calibration(mask) else _reference_lines(parts.plane)
     for labels in reference:
         blocks += maker.reference(labels)
     shots, first_shot, dummy_shots = _shots(model, mask), None, 0
@@ -62,9 +63,9 @@ def whole_scan(model: Playable, mask: Real[np.ndarray, "Q N1 N2"], parts: Parts)
     return WholeScan(blocks, first_shot, dummy_shots, len(reference))
 
 
-def _require_few_enough(model: Playable, mask: np.ndarray) -> None:
+def _require_few_enough(model: Playable, mask: np.ndarray | Trajectory) -> None:
     per_shot = [len(shot.contrasts) * shot.lines for shot in model.shots()]
-    count = np.ceil(shot_repetitions(model, mask.sum((1, 2), dtype=float))) @ per_shot
+    count = np.ceil(shot_repetitions(model, readouts_of(mask))) @ per_shot
     if count > MAX_PULSES:
         raise InputError(
             f"The scan has {count:.0f} readouts, and the limit for a sequence file is {MAX_PULSES}. Raise "
@@ -84,7 +85,7 @@ def _reference_lines(plane: tuple[int, int]) -> list[Labels]:
     return [Labels(line, partition, is_reference=True) for line in lines for partition in partitions]
 
 
-def _shots(model: Playable, mask: np.ndarray) -> list[tuple[int, Lines]]:
+def _shots(model: Playable, mask: np.ndarray | Trajectory) -> list[tuple[int, Lines]]:
     """The kind and the lines of each shot of the schedule."""
     table = schedule(model, mask)
     counters = counters_of(model, table)

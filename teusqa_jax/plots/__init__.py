@@ -2,8 +2,8 @@
 
 from .curves import discrepancy_curves, eta_curves, ratio_boxes
 from .errors import error_budget, sequence_bars
-from .images import cv_map, parameter_map, three_planes
-from .masks import pattern_density, pattern_pies
+from .images import cv_map, parameter_map, smoothed_maps, three_planes
+from .masks import pattern_density, pattern_pies, trajectory_lines
 from .shots import shot_diagram
 
 __all__ = [
@@ -17,5 +17,7 @@ __all__ = [
     "ratio_boxes",
     "sequence_bars",
     "shot_diagram",
+    "smoothed_maps",
     "three_planes",
+    "trajectory_lines",
 ]

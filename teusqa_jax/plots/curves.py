@@ -7,15 +7,22 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
 from ..checks import require_choice
-from ..patterns.recipe import LABELS, NAMES
+from ..patterns.recipe import LABELS
 from ..prediction.comparison import Comparison
 from ..report import Record
+from ..scan.scan import sampling_label
 from ..validation.monte_carlo import MonteCarlo
 from .canvas import axes_or_new, literal
 
 # Okabe and Ito's colours, and a marker each, so that the curves differ without colour too.
-_COLOURS = dict(zip(NAMES, ("#999999", "#0072B2", "#CC79A7", "#56B4E9", "#009E73", "#D55E00"), strict=True))
-_MARKERS = dict(zip(NAMES, "s^vDxo", strict=True))
+_COLOURS = dict(
+    zip(
+        LABELS,
+        ("#999999", "#0072B2", "#CC79A7", "#56B4E9", "#009E73", "#D55E00", "#E69F00", "#333333"),
+        strict=True,
+    )
+)
+_MARKERS = dict(zip(LABELS, "s^vDxo*p", strict=True))
 
 
 def eta_curves(comparison: Comparison, parameter: str, ax: Axes | None = None) -> Axes:
@@ -90,7 +97,7 @@ def ratio_boxes(results: MonteCarlo | Sequence[MonteCarlo], parameter: str, ax: 
     ax.axhline(1, color="0.5", linewidth=0.8)
     drawn = ax.boxplot(
         [result.ratios[parameter] for result in listed],
-        tick_labels=[str(pattern or "own mask") for pattern in patterns],
+        tick_labels=[sampling_label(result.predicted.scan) for result in listed],
         widths=0.6 if len(listed) > 2 else 0.3,
         showfliers=False,
         patch_artist=True,

@@ -10,7 +10,7 @@ from matplotlib.colors import Colormap, ListedColormap
 from ..checks import require_choice, shape_text
 from ..errors import InputError
 from ..prediction.evaluation_result import Evaluation
-from .canvas import axes_or_new, colour_bar, new_axes
+from .canvas import axes_or_new, colour_bar, literal, new_axes
 
 _RELAXATION_COLOURS = {"T1": "crameri:lipari", "T2": "crameri:navia"}
 _UNITS = {"T1": "ms", "T2": "ms", "B0": "Hz"}
@@ -56,6 +56,7 @@ def three_planes(
     unit: str | None = None,
     where: ArrayLike | None = None,
     voxel_mm: Sequence[float] = (1, 1, 1),
+    labels: Sequence[str] = ("FE", "N1", "N2"),
 ) -> Sequence[Axes]:
     """The three central planes of a volume, on one colour scale.
 
@@ -66,6 +67,7 @@ def three_planes(
         unit: For the colour bar. By default ms for T1 and T2, and Hz for B0.
         where: Show only these voxels; the others are black.
         voxel_mm: The voxel's size along the three axes.
+        labels: Their names.
 
     Returns:
         The three axes.
@@ -77,7 +79,6 @@ def three_planes(
         )
     axes = new_axes(3) if axes is None else axes
     limits = _range(shown, name, None)
-    labels = ("FE", "N1", "N2")
     for normal, ax in enumerate(axes):
         down, across = (axis for axis in range(3) if axis != normal)
         _draw(
@@ -88,7 +89,7 @@ def three_planes(
             limits,
             _aspect(shown.shape[down] / shown.shape[across], voxel_mm[down] / voxel_mm[across]),
         )
-        ax.set(ylabel=labels[down], xlabel=labels[across])
+        ax.set(ylabel=literal(labels[down]), xlabel=literal(labels[across]))
     return axes
 
 
@@ -107,18 +108,62 @@ def cv_map(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Ax
     ax, roi = axes_or_new(ax), evaluation.roi.reshape(-1, *evaluation.grid)
     fullest = np.argmax(roi.sum((1, 2)))
     cv, roi = 100 * evaluation.cv_maps[parameter].reshape(roi.shape)[fullest], roi[fullest]
-    top = 1.5 * np.percentile(cv[roi], 95)
+    _draw_in_roi(ax, cv, roi, f"CV of {parameter} (%)", (0, 1.5 * np.percentile(cv[roi], 95)))
+    down, across = np.divide(evaluation.scan.plane, cv.shape)
+    ax.set_aspect("auto" if 1 in cv.shape else down / across)
+    return ax
+
+
+def smoothed_maps(evaluation: Evaluation, parameter: str, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """The scatter, the bias and the resolved element under the spatial prior, with the ROI outlined.
+
+    Args:
+        evaluation: What `evaluate` returns if it is given a `smoothness`. Of a volume, the solved slice with
+            most ROI is shown.
+        parameter: Its name, such as "T1".
+        axes: Three to draw on; by default new ones.
+
+    Returns:
+        The three axes.
+    """
+    if not evaluation._smoothed:
+        raise InputError("This evaluation has no spatial prior. Give evaluate a smoothness, such as 'auto'.")
+    require_choice("parameter", parameter, evaluation.smoothed_maps)
+    axes, roi = new_axes(3) if axes is None else list(axes), evaluation._smoothed.roi
+    fullest = np.argmax(roi.sum((1, 2)))
+    scatter, bias, element = (maps[fullest] for maps in evaluation.smoothed_maps[parameter].values())
+    roi, (own,) = roi[fullest], (p for p in evaluation.scan.model.parameters if p.name == parameter)
+    factor, unit = (100, "%") if own.log else (1, own.unit or "1")
+    top = 1.5 * factor * np.percentile(scatter[roi], 95)
+    _draw_in_roi(axes[0], factor * scatter, roi, f"scatter of {parameter} ({unit})", (0, top))
+    _draw_in_roi(axes[1], factor * bias, roi, f"bias of {parameter} ({unit})", (-top, top))
+    _draw_in_roi(
+        axes[2], element, roi, "resolved element (voxels)", (1, 1.2 * np.percentile(element[roi], 95))
+    )
+    return axes
+
+
+def _draw_in_roi(
+    ax: Axes, values: np.ndarray, roi: np.ndarray, label: str, limits: tuple[float, float]
+) -> None:
+    """What lies beyond the limits, as air does, is grey."""
+    is_signed = limits[0] < 0
+    colours = _colours("crameri:vik" if is_signed else "viridis").with_extremes(
+        over="0.85", under="0.85" if is_signed else None
+    )
     image = ax.imshow(
-        cv, vmin=0, vmax=top, cmap=_colours("viridis").with_extremes(over="0.85"), interpolation="nearest"
+        values,
+        colours,
+        vmin=limits[0],
+        vmax=limits[1],
+        interpolation="nearest",
+        aspect="auto" if 1 in roi.shape else "equal",
     )
     outline = np.pad(np.kron(roi, np.ones((4, 4))), 1)
     edges = [(np.arange(size) - 0.5) / 4 - 0.5 for size in outline.shape[::-1]]
     ax.contour(*edges, outline, [0.5], colors="crimson", linewidths=0.7)
-    ax.set(xticks=[], yticks=[], xlim=(-0.5, cv.shape[1] - 0.5), ylim=(len(cv) - 0.5, -0.5))
-    down, across = np.divide(evaluation.scan.plane, cv.shape)
-    ax.set_aspect("auto" if 1 in cv.shape else down / across)
-    colour_bar(ax, image, f"CV of {parameter} (%)", extend="max")
-    return ax
+    ax.set(xticks=[], yticks=[], xlim=(-0.5, roi.shape[1] - 0.5), ylim=(len(roi) - 0.5, -0.5))
+    colour_bar(ax, image, label, extend="both" if is_signed else "max")
 
 
 def _aspect(voxel_ratio: float, true_aspect: float) -> float:

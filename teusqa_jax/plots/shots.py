@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..models.readout import GAMMA
 from ..playout.events import Block
 from ..playout.playback import Playback
-from ..playout.setup import GAMMA
 from .canvas import new_axes
 
 _ROWS = ("RF", "Gx", "Gy", "Gz", "ADC")

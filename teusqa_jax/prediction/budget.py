@@ -12,14 +12,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ..encoding.cartesian import CartesianEncoding, with_filling
 from ..encoding.lines import Lines, line_positions
-from ..encoding.period import find_tile
+from ..encoding.sampling import encoding_of, period_of, weights_of, with_filling
+from ..encoding.trajectory import Trajectory
 from ..errors import Caveat, Status
 from ..estimation.map_estimate import TOLERANCE, fit_settings
 from ..estimation.passes import FitSettings, SliceInput, fit_maps
+from ..estimation.reconstruction import Reconstruction
 from ..models.base import SignalModel, wrap_periodic
 from ..models.linearisation import images_of
 from ..models.parameter import Parameter
@@ -111,11 +112,10 @@ def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool
     """In theta, without aliasing and with it; and whether all fits ended."""
     scan = problem.scan
     real, aim = problem.on_grid(truth.theta), problem.on_grid(true_theta(scan, truth))
-    weights = np.asarray(with_filling(problem.mask, problem.filled))
-    settings = fit_settings(scan.model, weights, scan.sigma, problem.estimator, _TOLERANCE)
-    at, is_measured = line_positions(weights), None if problem.filled is None else problem.mask > 0
+    sampling = with_filling(problem.mask, problem.filled)
+    settings = fit_settings(scan.model, sampling, scan.sigma, problem.estimator, _TOLERANCE)
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
-    aliases = find_tile(problem.mask) != (1, 1)
+    aliases = period_of(problem.mask) != (1, 1)
     reported = [index for index, _ in scan.roles.reported]
     for i in np.flatnonzero(problem.roi.any((1, 2))).tolist():
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
@@ -123,15 +123,40 @@ def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool
         images, fitted, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i])
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         if aliases:
-            lines = _true_lines(settings, images, fitted, problem.coils[i], at, is_measured)
-            found = fit_maps(SliceInput(lines, problem.coils[i], prior, fitted), settings)
-            whole[i] = wrap_periodic(scan.model, np.asarray(found.theta) - aim[i], 0)
-            is_sure &= bool(found.distance <= TOLERANCE)
+            theta, distance = _with_aliasing(
+                problem, settings, SliceInput(images, problem.coils[i], prior, fitted)
+            )
+            whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
+            is_sure &= distance <= TOLERANCE
         moving, size = (
             np.abs(np.asarray(a)[problem.roi[i]][:, reported]).mean(0) for a in (last_step, own[i])
         )
         is_sure &= bool(np.all(moving <= _SETTLED * (size + 1e-3)))
     return own, whole, is_sure
+
+
+def _with_aliasing(problem: Problem, settings: FitSettings, one: SliceInput) -> tuple[np.ndarray, float]:
+    """The fit to the samples of the true images, and its distance from the optimum.
+
+    `one` holds those images in place of k-space. The blur of zero-filling is kept out of the result.
+    """
+    at, images = line_positions(weights_of(settings.mask)), one.kspace
+
+    def fitted_to(images: ArrayLike | Lines, is_measured: np.ndarray | None = None) -> Reconstruction:
+        lines = _true_lines(settings, images, one.start, one.coils, at, is_measured)
+        return fit_maps(one._replace(kspace=lines), settings)
+
+    if problem.filled is None or not isinstance(problem.mask, Trajectory):
+        found = fitted_to(images, None if problem.filled is None else weights_of(problem.mask) > 0)
+        return np.asarray(found.theta), float(found.distance)
+    # A trajectory's zeros take no values, so their blur is found by a fit to the model's own signals.
+    found, blurred = fitted_to(images), fitted_to(_images_of(settings.model, one.start))
+    return np.asarray(found.theta - blurred.theta) + np.asarray(one.start), float(
+        max(found.distance, blurred.distance)
+    )
+
+
+_images_of = compiled(images_of)
 
 
 @compiled
@@ -143,7 +168,7 @@ def _own_fits(
     coils: Complex[Array, "C N1 N2"],
 ) -> tuple[Complex[Array, "Q N1 N2"], Float[Array, "N1 N2 P"], Float[Array, "N1 N2 P"]]:
     """The true images, each voxel's own fit to them, and the last step of that fit."""
-    encoding = CartesianEncoding(coils, jnp.asarray(settings.mask), settings.sigma)
+    encoding = encoding_of(coils, settings.mask, settings.sigma)
     images, voxels = images_of(true_model, real), VoxelPrior.of(prior, encoding.plane).flattened()
     weights = encoding.sensitivity[:, None] * encoding.density
     signals = images.reshape(len(images), -1).T
@@ -161,7 +186,7 @@ def _true_lines(
     is_measured: Bool[Array, "Q N1 N2"] | None,
 ) -> Lines:
     """The samples of `images`. `is_measured` is None if no k-space is filled with zeros."""
-    encoding = CartesianEncoding(coils, jnp.asarray(settings.mask), settings.sigma)
+    encoding = encoding_of(coils, settings.mask, settings.sigma)
     if is_measured is None:
         return Lines(at, settings.sigma * encoding.lines_of(images, at).values)
     # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from ..checks import shape_text
 from ..errors import Caveat, InputError, Status, status_names, status_of
-from ..patterns.extent import resolution_lines
-from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text
+from ..patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text, varied
+from ..patterns.resolution import resolution_lines
 from ..patterns.sizes import Acceleration
 from ..progress import Progress, progress
 from ..report import Record, Report, Table, issue_warnings, percent
@@ -42,8 +42,19 @@ class Comparison(Report):
         return {"results": list(self.rows)}
 
     def _heading(self) -> list[str]:
-        lines = [f"Patterns compared on a {shape_text(self.rows[0]['grid'])} grid"]
-        lines += resolution_lines(self.rows[0]["resolution"])
+        grids = " or ".join(dict.fromkeys(shape_text(row["grid"]) for row in self.rows))
+        lines, shares = (
+            [f"Patterns compared on a {grids} grid"],
+            {row["pattern"]: row["resolution"] for row in self.rows},
+        )
+        if len({percent(one["kspace_share"]) for one in shares.values()}) == 1:
+            lines += resolution_lines(self.rows[0]["resolution"])
+        else:
+            listed = ", ".join(f"{name} {percent(one['kspace_share'])}" for name, one in shares.items())
+            lines.append(
+                f"The patterns differ in resolution. The share of k-space that each reaches: {listed}.\nThe "
+                "rest is filled with zeros, which raises η. Elliptical masks match radial and spiral scans."
+            )
         return lines if any(row["full_size"] for row in self.rows) else [*lines, STAND_IN]
 
     def _tables(self) -> list[Table]:
@@ -86,8 +97,9 @@ def compare(
     """Evaluate each of several patterns at each of several accelerations.
 
     Args:
-        scan: Its own pattern gives the seed, and any calibration region or ellipse.
-        patterns: Names out of `patterns.NAMES`; by default all six.
+        scan: Its own pattern gives the seed, any calibration region or ellipse, and the settings of
+            trajectories.
+        patterns: Names out of `patterns.NAMES`, "radial" and "spiral"; by default the six Cartesian ones.
         accelerations: Each is R or (R1, R2). By default the paper's eleven, or 1 to 8 for a 2D scan.
         grid: As in `evaluate`. By default the best pattern at each acceleration is checked at full size.
         tolerance: As in `evaluate`.
@@ -102,9 +114,7 @@ def compare(
     if accelerations is None:
         accelerations = _ACCELERATIONS_2D if scan.plane[1] == 1 else PAPER_ACCELERATIONS
     template, accelerations = scan.pattern or Pattern(), list(accelerations)
-    recipes = [
-        dataclasses.replace(template, name=name, acceleration=r) for name in patterns for r in accelerations
-    ]
+    recipes = [varied(template, name, r) for name in patterns for r in accelerations]
     if not recipes:
         raise InputError("There is nothing to compare. Give at least one pattern and one acceleration.")
     for recipe in recipes:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..encoding.sampling import scaled
 from ..errors import Caveat, InputError, Status
 from ..progress import Progress, progress
 from ..report import Record, Report, Table, issue_warnings
@@ -74,7 +75,7 @@ def leave_one_out(
 
     def without(index: int) -> Problem:
         """The index Q leaves out nothing."""
-        return dataclasses.replace(whole, mask=whole.mask * (np.arange(contrasts) != index)[:, None, None])
+        return dataclasses.replace(whole, mask=scaled(whole.mask, np.arange(contrasts) != index))
 
     with progress("Leaving out contrasts", contrasts + 1, on_progress) as advance:
         found = [(one.eta, one.converged) for one in sweep(without, contrasts + 1, tolerance, advance)]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..checks import require_count
+from ..encoding.sampling import weights_of
 from ..errors import Caveat, InputError, Status
 from ..numerics.randomness import Seed
 from ..report import issue_warnings, percent
@@ -14,14 +15,21 @@ from ..scan.estimators import TISSUE_ESTIMATOR
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.prior import PRIOR_SHARE
 from ..scan.scan import Scan
+from ..scan.smoothing import Smoothing, Smoothness, smoothing_of
 from .budget import error_budget
 from .draw_tally import interval_factor
 from .evaluation_result import Evaluation
 from .full_size import check_at_full_size, full_size_notes, sampled_slices
 from .problem import Grid, Problem, problem_on
+from .smoothed import predict_smoothed
 from .solve import MAX_DRAWS, ROUND_DRAWS, Solution, solve_by_draws, solve_exactly
 
 DEFAULT_TOLERANCE = 0.01
+_ONE_AXIS = Caveat(
+    "The spatial prior is predicted along the one phase axis alone. The reconstruction of a 2D scan also "
+    "smooths along the readout, with less scatter and a lower resolution.",
+    Status.APPROXIMATE,
+)
 
 
 def evaluate(
@@ -34,6 +42,7 @@ def evaluate(
     key: Seed = 0,
     estimator: str = TISSUE_ESTIMATOR,
     mismatch: Mismatch | None = None,
+    smoothness: Smoothness = None,
 ) -> Evaluation:
     """Predict how precise a scan's maps will be, per second of scan time.
 
@@ -58,6 +67,9 @@ def evaluate(
             then has their systematic errors. By name, it gives the true value or map of "B1", "inversion" or
             a known parameter, or a list of such values; the true value of a setting, such as
             "time_bandwidth"; or, under any name, the true model.
+        smoothness: Also predict what the spatial prior of `reconstruct` does: "auto", or its weight in mm².
+            The result's `smoothed` then has the scatter, the bias and the resolution. η stays that of the
+            scan itself.
 
     Returns:
         η, the CVs and their maps. Print it for a table.
@@ -66,6 +78,7 @@ def evaluate(
         ResultWarning: For each entry of the result's `warnings`.
     """
     truths, problem = true_scans(scan, mismatch), problem_on(scan, grid, method, estimator)
+    smoothing = smoothing_of(smoothness, scan.model, scan.voxel_mm)
     result = evaluate_problem(problem, tolerance, draws, key)
     if problem.grid == scan.plane:
         result = dataclasses.replace(result, _for_regions=problem)
@@ -73,7 +86,7 @@ def evaluate(
         result = checked(result, tolerance, key)
     else:
         result = dataclasses.replace(result, warnings=(*result.warnings, *_shear_notes(scan)))
-    result = with_budget(result, truths)
+    result = with_smoothing(with_budget(result, truths), smoothing, key)
     issue_warnings(result)
     return result
 
@@ -85,6 +98,20 @@ def with_budget(result: Evaluation, truths: Mapping[str, Scan]) -> Evaluation:
     noise = result.full_size or vars(result)
     budget = error_budget(result._for_regions or result._problem, truths, noise["cv"] | noise["sd"])
     return dataclasses.replace(result, warnings=(*result.warnings, *budget.warnings), _budget=budget)
+
+
+def with_smoothing(result: Evaluation, smoothing: Smoothing | None, key: Seed) -> Evaluation:
+    """With the effect of the spatial prior. That depends on the voxels' size, so it is found at full size."""
+    if smoothing is None:
+        return result
+    problem = result._for_regions or sampled_slices(
+        problem_on(result.scan, "full", estimator=result._problem.estimator)
+    )
+    smoothed = predict_smoothed(problem, smoothing, key)
+    notes = [_ONE_AXIS] * (1 in result.scan.plane)
+    return dataclasses.replace(
+        result, warnings=(*result.warnings, *smoothed.warnings, *notes), _smoothed=smoothed
+    )
 
 
 def checked(small: Evaluation, tolerance: float, key: Seed = 0) -> Evaluation:
@@ -165,7 +192,7 @@ def _shear_notes(scan: Scan) -> list[Caveat]:
         "A sheared lattice aliases differently at each size, so this η can be off by tens of percent. Leave "
         "out the grid, or use grid 'full'."
     )
-    is_sheared = scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not scan.mask.all()
+    is_sheared = scan.pattern and scan.pattern.name in ("sreg", "tsreg") and not np.all(weights_of(scan.mask))
     return [Caveat(text, Status.APPROXIMATE)] if is_sheared else []
 
 

@@ -7,17 +7,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..checks import shape_text
+from ..encoding.sampling import acceleration_of
 from ..models.parameter import Parameter
-from ..patterns.extent import resolution, resolution_lines
+from ..patterns.resolution import resolution, resolution_lines
 from ..patterns.uniformity import discrepancy
 from ..report import Record, Report, Table, duration, percent
-from ..scan.scan import Scan
+from ..scan.dwell import readout_lines
+from ..scan.scan import Scan, sampling_label
 from .budget import Budget, as_stated, budget_table, mean_errors
 from .exact import EstimatorStatistics
 from .problem import Problem
 from .region_means import Regions, region_tables
+from .smoothed import Smoothed, smoothed_table
 from .solve import solve_regions
-from .unaliased import g_factor_of
+from .unaliased import g_factor_of, relative_variance
 
 STAND_IN = (
     "The small grid only stands in for the matrix. Confirm the scan you choose at full size (--grid full)."
@@ -70,6 +73,30 @@ class Evaluation(Report):
     _check: Record | None = None
     _for_regions: Problem | None = None
     _budget: Budget | None = None
+    _smoothed: Smoothed | None = None
+
+    @property
+    def smoothed(self) -> Record | None:
+        """What the spatial prior does, if `smoothness` was given. All other figures are those without it.
+
+        It has the prior's "weight" in mm², and by parameter: the "scatter", the RMS of the "bias", and the
+        "rms" of both, in the units of `cv` or `sd`; "rms_without" the prior; and "element_voxels", the median
+        size of one resolved element. That is 1 over the share of a small change which stays in its own voxel.
+        """
+        return self._smoothed.figures if self._smoothed else None
+
+    @property
+    def smoothed_maps(self) -> dict[str, dict[str, np.ndarray]]:
+        """By parameter, the "scatter", "bias" and "element_voxels" of each voxel, (slices, N1, N2).
+
+        Of a volume they hold the slices of the check at full size, unless the grid is "full".
+        """
+        maps = self._smoothed.maps if self._smoothed else {}
+        return {
+            p.name: {kind: own[..., i] for kind, own in maps.items()}
+            for i, p in self.scan.roles.reported
+            if maps
+        }
 
     @property
     def mismatch(self) -> dict[str, dict[str, float]]:
@@ -135,8 +162,8 @@ class Evaluation(Report):
 
     @property
     def acceleration(self) -> float:
-        """The R that the full-size mask achieves."""
-        return float(1 / np.mean(self.scan.mask))
+        """The R that the full-size mask achieves. A trajectory's is N over its readouts per contrast."""
+        return float(acceleration_of(self.scan.mask))
 
     @property
     def variance(self) -> Float[np.ndarray, "*FE n1 n2 P"]:
@@ -153,9 +180,7 @@ class Evaluation(Report):
         """The posterior SD over that of full sampling and over √R, ([FE,] n1, n2, P)."""
         scan, problem = self.scan, self._problem
         variance = self.variance.reshape(problem.theta.shape)
-        acceleration = np.asarray(self.acceleration)
-        # Zero-filling lowers the noise by the share that is acquired, and so does the R inside that share.
-        acceleration = acceleration * self.resolution["kspace_share"] ** 2
+        acceleration = np.asarray(relative_variance(problem.mask, problem.filled))
         arrays = problem.theta, problem.coils, np.asarray(scan.sigma), problem.prior
         return np.asarray(g_factor_of(variance, acceleration, scan.model, *arrays)).reshape(
             self.variance.shape
@@ -180,6 +205,7 @@ class Evaluation(Report):
             "resolution": self.resolution,
             "mismatch": self.mismatch,
             "budget": self.budget,
+            "smoothed": self.smoothed,
         }
 
     def _heading(self) -> list[str]:
@@ -189,12 +215,16 @@ class Evaluation(Report):
         elif self.tile != self.grid:
             method += f", in {shape_text(self.tile)} blocks"
         lines = [
-            f"{type(scan.model).__name__}, {scan.pattern or 'own mask'} (R = {self.acceleration:.4g}), "
+            f"{type(scan.model).__name__}, {sampling_label(scan)} (R = {self.acceleration:.4g}), "
             f"{shape_text(scan.tissue.shape)} matrix, {scan.coils.shape[-3]} coils, σ = {scan.sigma:.6g}",
             f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on {shape_text(self.grid)} "
             f"({method})",
         ]
-        lines += resolution_lines(self.resolution)
+        lines += readout_lines(scan.mask, scan.model) + resolution_lines(self.resolution)
+        if self.smoothed:
+            lines.append(
+                "η and the CVs are those without the spatial prior, which trades scatter for resolution."
+            )
         if self.full_size is None:
             lines.append(STAND_IN)
         if any(scan.invalid.values()):
@@ -218,6 +248,7 @@ class Evaluation(Report):
         return [
             *self._check_tables(reported),
             rows,
+            *smoothed_table(self.smoothed, reported),
             *budget_table(self.budget, reported),
             *region_tables(self.regions, {p.name: p.unit for p in reported}, "true"),
         ]

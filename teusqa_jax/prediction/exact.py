@@ -115,16 +115,17 @@ def factor_block(
     model: SignalModel,
     theta: Float[Array, "N P"],
     coils: Complex[Array, "N C"],
-    psf: Complex[Array, "t1 t2 Q"],
+    psf: Complex[Array, "2*t1 2*t2 Q"],
     prior: VoxelPrior | None,
-    filled_psf: Complex[Array, "t1 t2 Q"] | None = None,
+    filled_psf: Complex[Array, "2*t1 2*t2 Q"] | None = None,
 ) -> Block:
     """Build and factor the matrix of N = t1·t2 coupled voxels.
 
     `coils` are divided by σ, and `filled_psf` is the part of `psf` that zero-filled k-space gives.
     """
     local = linearise(model, theta)
-    own = local.information(jnp.sum(squared_magnitude(coils), 1, keepdims=True) * psf[0, 0].real)
+    density = psf[psf.shape[0] // 2, psf.shape[1] // 2].real
+    own = local.information(jnp.sum(squared_magnitude(coils), 1, keepdims=True) * density)
     added = jnp.zeros_like(own) if prior is None else prior.precision
     diagonal = jax.lax.stop_gradient(jnp.diagonal(own + added, axis1=1, axis2=2))
     informed = diagonal != 0

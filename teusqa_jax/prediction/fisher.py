@@ -26,12 +26,12 @@ _LOOPS = 2
 def upper_fisher(
     local: Linearisation,
     coils: Complex[Array, "N C"],
-    psf: Complex[Array, "t1 t2 Q"],
+    psf: Complex[Array, "2*t1 2*t2 Q"],
     scale: Float[Array, "N P"],
     added: Float[Array, "N P P"],
 ) -> Float[Array, "N*P N*P"]:
     """The upper triangle of S·(Fisher + `added` in each voxel's own block)·S, for S = diag(scale)."""
-    rows, columns, contrasts = psf.shape
+    rows, columns, contrasts = psf.shape[0] // 2, psf.shape[1] // 2, psf.shape[2]
     voxels, count = scale.shape
     # A run is some whole rows of the grid, so that its PSF values are one window of a table.
     runs = -(-rows // max(1, _RUN_VOXELS // columns))
@@ -41,8 +41,8 @@ def upper_fisher(
     pieces = np.array([(x, start) for start in run_starts for x in range(start + run_length)], np.int32)
 
     # XLA's complex matrix products are several times slower than real ones, so the real and imaginary parts
-    # are kept side by side. psf(x − y) is the conjugate of psf(y − x), and the table repeats to wrap around.
-    psf_table = jnp.tile(jnp.stack([psf.real, -psf.imag], axis=2), (2, 2, 1, 1))
+    # are kept side by side. psf(x − y) is the conjugate of psf(y − x).
+    psf_table = jnp.stack([psf.real, -psf.imag], axis=2)
     curves, is_real = local.curves, not jnp.iscomplexobj(local.curves)
     curve_parts = curves[:, None] if is_real else jnp.stack([curves.real, curves.imag], axis=1)
     i_times_curve_parts = jnp.stack([-curves.imag, curves.real], axis=1)
@@ -57,7 +57,7 @@ def upper_fisher(
         def on_grid(array: Array) -> Array:
             return of_run(array, start).reshape(run_rows, columns, *array.shape[1:])
 
-        corner = jnp.stack([(start // columns - x // columns) % rows, columns - x % columns, 0 * x, 0 * x])
+        corner = jnp.stack([rows + start // columns - x // columns, columns - x % columns, 0 * x, 0 * x])
         window = jax.lax.dynamic_slice(psf_table, corner, (run_rows, columns, 2, contrasts))[:, :, :, None]
         if is_real:
             blurred = window * on_grid(curve_parts)

@@ -11,6 +11,7 @@ import math
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..encoding.sampling import density_of
 from ..errors import Caveat, PrecisionError, Status
 from ..models.base import SignalModel
 from ..numerics.programs import compiled
@@ -116,7 +117,7 @@ def _mean_unaliased_sd(problem: Problem) -> Float[np.ndarray, " P"]:
     chosen = np.random.default_rng(0).permutation(max(len(inside), _VOXELS))[:_VOXELS] % len(inside)
     slices, rows, columns = inside[chosen].T
     sensitivity = np.sum(np.abs(problem.coils[slices, :, rows, columns] / problem.scan.sigma) ** 2, 1)
-    weights = sensitivity[:, None] * problem.mask.mean((1, 2))
+    weights = sensitivity[:, None] * density_of(problem.mask)
     prior = problem.prior.select(lambda maps: maps[slices, rows, columns])
     variance = _unaliased(problem.scan.model, problem.theta[slices, rows, columns], weights, prior)
     return np.sqrt(variance).mean(0)

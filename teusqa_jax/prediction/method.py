@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from jaxtyping import ArrayLike, Real
-
 from ..checks import require_choice, shape_text
-from ..encoding.period import find_tile
+from ..encoding.sampling import AnySampling, period_of
 from ..errors import InputError
 
 Tile = tuple[int, int]
@@ -20,7 +18,7 @@ BREAK_EVEN_FOR_MAPS = 512
 
 
 def exact_tile(
-    masks: Iterable[Real[ArrayLike, "Q N1 N2"]],
+    masks: Iterable[AnySampling],
     parameters: int,
     method: str | None,
     break_even: int = BREAK_EVEN_FOR_ETA,
@@ -35,7 +33,7 @@ def exact_tile(
         require_choice("method", method, METHODS)
     if method == "matrix-free":
         return None
-    first, second = (math.lcm(*sizes) for sizes in zip(*map(find_tile, masks), strict=True))
+    first, second = (math.lcm(*sizes) for sizes in zip(*map(period_of, masks), strict=True))
     if method is None and first * second * parameters > break_even:
         return None
     require_exact_size((first, second), parameters)

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Real
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..checks import as_coils, as_kspace, as_mask, as_sigma, is_traced, shape_text
+from ..checks import as_coils, as_sigma, is_traced, shape_text
 from ..encoding.base import Encoding
-from ..encoding.cartesian import CartesianEncoding
 from ..encoding.period import repeats_with
+from ..encoding.sampling import AnySampling, Sampling, as_data, as_sampling, encoding_of
+from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..models.base import SignalModel, as_theta
 from ..models.linearisation import images_of, linearise
@@ -31,18 +32,17 @@ from .exact import (
 )
 from .fisher import upper_fisher
 from .method import MAX_UNKNOWNS, Tile, exact_tile, require_exact_size
-from .unaliased import g_factor_of
+from .unaliased import g_factor_of, relative_variance
 
 Theta = Float[ArrayLike, "*FE N1 N2 P"]
 Coils = Complex[ArrayLike, "*FE C N1 N2"]
-Mask = Real[ArrayLike, "Q N1 N2"]
 Sigma = Float[ArrayLike, ""]
 
 
 class _Arrays(NamedTuple):
     theta: Array
     coils: Array
-    mask: Array
+    mask: Sampling
     sigma: Array
 
 
@@ -50,7 +50,7 @@ def posterior_variance(
     model: SignalModel,
     theta: Theta,
     coils: Coils,
-    mask: Mask,
+    mask: AnySampling,
     sigma: Sigma,
     prior: Prior,
     *,
@@ -64,7 +64,7 @@ def posterior_variance(
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: For all voxels, or for each.
         tile: The mask's period, which splits the problem into small blocks. On a grid too large without it,
@@ -83,7 +83,13 @@ def posterior_variance(
 
 
 def crlb(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, *, tile: Tile | None = None
+    model: SignalModel,
+    theta: Theta,
+    coils: Coils,
+    mask: AnySampling,
+    sigma: Sigma,
+    *,
+    tile: Tile | None = None,
 ) -> Float[Array, "*FE N1 N2 P"]:
     """The Cramér–Rao lower bound: the diagonal of the inverse Fisher matrix, without any prior.
 
@@ -91,7 +97,7 @@ def crlb(
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         tile: The mask's period, which splits the problem into small blocks. On a grid too large without it,
             it is found by itself, unless the mask is traced.
@@ -113,7 +119,7 @@ def estimator_statistics(
     model: SignalModel,
     theta: Theta,
     coils: Coils,
-    mask: Mask,
+    mask: AnySampling,
     sigma: Sigma,
     prior: Prior,
     *,
@@ -125,7 +131,7 @@ def estimator_statistics(
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: For all voxels, or for each.
         tile: The mask's period, which splits the problem into small blocks. On a grid too large without it,
@@ -147,7 +153,7 @@ def g_factor(
     model: SignalModel,
     theta: Theta,
     coils: Coils,
-    mask: Mask,
+    mask: AnySampling,
     sigma: Sigma,
     prior: Prior,
     *,
@@ -159,7 +165,7 @@ def g_factor(
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: For all voxels, or for each.
         tile: The mask's period, which splits the problem into small blocks. On a grid too large without it,
@@ -171,20 +177,22 @@ def g_factor(
     arrays = _checked(model, theta, coils, mask, sigma, prior)
     variance = posterior_variance(model, *arrays, prior, tile=tile)
     return g_factor_of(
-        variance, 1 / jnp.mean(arrays.mask), model, arrays.theta, arrays.coils, arrays.sigma, prior
+        variance, relative_variance(arrays.mask), model, arrays.theta, arrays.coils, arrays.sigma, prior
     )
 
 
 def fisher_information(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma
+    model: SignalModel, theta: Theta, coils: Coils, mask: AnySampling, sigma: Sigma
 ) -> Float[Array, "*FE N1*N2*P N1*N2*P"]:
     """The Fisher matrix I = Re{Jᴴ·W·J} / σ², with J the derivatives of all samples and W their weights.
+
+    Zeros that fill a trajectory's k-space count as samples.
 
     Args:
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
 
     Returns:
@@ -194,15 +202,17 @@ def fisher_information(
 
 
 def posterior_covariance(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior
+    model: SignalModel, theta: Theta, coils: Coils, mask: AnySampling, sigma: Sigma, prior: Prior
 ) -> Float[Array, "*FE N1*N2*P N1*N2*P"]:
     """All of Σ = (I + Γ⁻¹)⁻¹, where I is the Fisher matrix and Γ the prior's covariance.
+
+    Zeros that fill a trajectory's k-space have no noise. With F their part of I, it is then Σ − Σ·F·Σ.
 
     Args:
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: For all voxels, or for each.
 
@@ -224,7 +234,7 @@ def posterior_mean(
     theta: Theta,
     kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
     coils: Coils,
-    mask: Mask,
+    mask: AnySampling,
     sigma: Sigma,
     prior: Prior,
 ) -> Float[Array, "*FE N1 N2 P"]:
@@ -236,9 +246,9 @@ def posterior_mean(
         model: The sequence.
         theta: The true maps, ([FE,] N1, N2, P).
         coils: ([FE,] C, N1, N2).
-        mask: (Q, N1, N2), of booleans or of weights that count like averages.
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; or a `Trajectory`.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
-        kspace: The data, ([FE,] Q, C, N1, N2).
+        kspace: The data, as `simulate` shapes them.
         prior: For all voxels, or for each.
 
     Returns:
@@ -248,25 +258,26 @@ def posterior_mean(
         PrecisionError: If rounding may have spoilt the result.
     """
     arrays = _checked_whole(model, theta, coils, mask, sigma, prior)
-    kspace, _ = as_kspace(kspace, coils)
-    as_mask(mask, kspace.shape[-4], kspace.shape[-2:])
+    kspace = as_data(kspace, coils, mask)[0]
     mean = _per_slice(_mean, model, arrays, prior, kspace)
     require_precision(mean)
     return mean.reshape(arrays.theta.shape)
 
 
 def _checked(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior | None
+    model: SignalModel, theta: Theta, coils: Coils, mask: AnySampling, sigma: Sigma, prior: Prior | None
 ) -> _Arrays:
     theta = as_theta(model, theta)
     space = theta.shape[:-1]
     if prior is not None:
         check_prior(model, prior, space)
-    return _Arrays(theta, as_coils(coils, space), as_mask(mask, model.contrasts, space[-2:]), as_sigma(sigma))
+    return _Arrays(
+        theta, as_coils(coils, space), as_sampling(mask, model.contrasts, space[-2:]), as_sigma(sigma)
+    )
 
 
 def _checked_whole(
-    model: SignalModel, theta: Theta, coils: Coils, mask: Mask, sigma: Sigma, prior: Prior | None
+    model: SignalModel, theta: Theta, coils: Coils, mask: AnySampling, sigma: Sigma, prior: Prior | None
 ) -> _Arrays:
     """For the functions that hold a whole slice's matrix."""
     arrays = _checked(model, theta, coils, mask, sigma, prior)
@@ -277,7 +288,11 @@ def _checked_whole(
 
 def _tile_for(arrays: _Arrays, tile: Tile | None) -> Tile:
     *_, n1, n2, count = arrays.theta.shape
-    if tile is None:
+    if isinstance(arrays.mask, Trajectory):
+        if tile not in (None, (n1, n2)):
+            raise InputError("A trajectory couples all voxels, so it has no tile. Leave that out.")
+        tile = n1, n2
+    elif tile is None:
         # The whole plane, where it fits, lets all masks share their compiled code.
         fits = n1 * n2 * count <= MAX_UNKNOWNS or is_traced(arrays.mask)
         tile = (not fits and exact_tile([arrays.mask], count, "exact")) or (n1, n2)
@@ -297,21 +312,21 @@ def _tile_for(arrays: _Arrays, tile: Tile | None) -> Tile:
 
 @compiled
 def _variance(model: SignalModel, arrays: _Arrays, prior: Prior | None, tile: Tile) -> Array:
-    return exact_variance(model, arrays.theta, CartesianEncoding(*arrays[1:]), prior, tile)
+    return exact_variance(model, arrays.theta, encoding_of(*arrays[1:]), prior, tile)
 
 
 @compiled
 def _statistics(model: SignalModel, arrays: _Arrays, prior: Prior, tile: Tile) -> EstimatorStatistics:
-    return exact_statistics(model, arrays.theta, CartesianEncoding(*arrays[1:]), prior, tile)
+    return exact_statistics(model, arrays.theta, encoding_of(*arrays[1:]), prior, tile)
 
 
 class _Slice(NamedTuple):
-    """`samples` are divided by σ, as the coils of `encoding` are."""
+    """`kspace` is divided by σ, as the coils of `encoding` are."""
 
     theta: Float[Array, "N P"]
     encoding: Encoding
     prior: VoxelPrior | None
-    samples: Array | None
+    kspace: Array | None
 
     def factored(self, model: SignalModel) -> Block:
         coils = self.encoding.coils.reshape(-1, len(self.theta)).T
@@ -329,22 +344,20 @@ def _per_slice(
     kspace: Array | None,
 ) -> Array:
     *slices, n1, n2, count = arrays.theta.shape
-    encoding = CartesianEncoding(*arrays[1:])
+    encoding = encoding_of(*arrays[1:])
 
     def by_slice(array: Array) -> Array:
         return array.reshape(-1, n1 * n2, array.shape[-1])
 
     def of_slice(item: tuple[Array, Array, VoxelPrior | None, Array | None]) -> Array:
-        theta, coils, prior, samples = item
-        return function(model, _Slice(theta, encoding.with_coils(coils), prior, samples))
+        theta, coils, prior, kspace = item
+        return function(model, _Slice(theta, encoding.with_coils(coils), prior, kspace))
 
     items = (
         by_slice(arrays.theta),
         encoding.coils.reshape(-1, *encoding.coils.shape[-3:]),
         None if prior is None else VoxelPrior.of(prior, arrays.theta.shape[:-1]).rearranged(by_slice),
-        None
-        if kspace is None
-        else encoding.from_kspace(kspace / arrays.sigma).reshape(-1, *kspace.shape[-4:]),
+        None if kspace is None else (kspace / arrays.sigma).reshape(-1, *kspace.shape[-4:]),
     )
     result = map_batched(of_slice, items, item_bytes=3 * arrays.theta.dtype.itemsize * (n1 * n2 * count) ** 2)
     return result.reshape(*slices, *result.shape[1:])
@@ -369,13 +382,16 @@ def _covariance_root(block: Block) -> Array:
 
 def _covariance(model: SignalModel, one: _Slice) -> Array:
     root = _covariance_root(one.factored(model))
-    return root.T @ root
+    covariance = root.T @ root
+    if parts := one.encoding.measured_and_filled():
+        covariance -= covariance @ _fisher(model, one._replace(encoding=parts[1])) @ covariance
+    return covariance
 
 
 def _mean(model: SignalModel, one: _Slice) -> Array:
-    assert one.prior is not None and one.samples is not None
+    assert one.prior is not None and one.kspace is not None
     _, by_images = one.encoding.misfit(
-        images_of(model, one.theta.reshape(*one.encoding.plane, -1)), one.samples
+        images_of(model, one.theta.reshape(*one.encoding.plane, -1)), one.encoding.from_kspace(one.kspace)
     )
     gradient = linearise(model, one.theta).from_images(by_images.reshape(len(by_images), -1).T)
     gradient += one.prior.apply(one.theta - one.prior.mean)

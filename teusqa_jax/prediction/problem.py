@@ -8,22 +8,21 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from ..checks import require_choice, require_count, shape_text
-from ..encoding.period import find_tile
-from ..errors import Caveat, InputError, Status
+from ..encoding.sampling import density_of
+from ..encoding.trajectory import Trajectory, changed, positions_with_gaps, short_reach_notes
+from ..errors import InputError
 from ..models.timing import interleaving_notes, scan_time
-from ..patterns.recipe import Pattern
-from ..patterns.regions import centre_slices
+from ..scan.dwell import long_readout_notes
 from ..scan.estimators import TISSUE_ESTIMATOR, zero_filled
 from ..scan.prior import Prior
 from ..scan.scan import Scan
 from ..scan.tissue import downsample
 from .method import METHODS, Tile, exact_tile, require_exact_size
+from .stand_in import stand_in
 
 Grid = tuple[int, int] | Literal["full"] | None
 # The paper's.
 DEFAULT_GRID = (24, 24)
-# A mean over fewer voxels than this depends on which ones the grid happens to hit.
-_FEW_VOXELS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Problem:
     coils: Complex[np.ndarray, "S C n1 n2"]
     roi: Bool[np.ndarray, "S n1 n2"]
     prior: Prior
-    mask: Float[np.ndarray, "Q n1 n2"]
+    mask: Float[np.ndarray, "Q n1 n2"] | Trajectory
     filled: Bool[np.ndarray, "n1 n2"] | None
     estimator: str
     slices: Int[np.ndarray, " S"]
@@ -52,7 +51,7 @@ class Problem:
 
     @property
     def grid(self) -> tuple[int, int]:
-        return self.mask.shape[1], self.mask.shape[2]
+        return self.roi.shape[1], self.roi.shape[2]
 
     def prior_of(self, index: int) -> Prior:
         """The prior of one slice."""
@@ -74,7 +73,7 @@ def problem_on(
     """`scan` on `grid`. `evaluate` describes the options."""
     filled = zero_filled(scan.mask, estimator, scan.pattern)
     if grid is None:
-        has_lines = np.mean(scan.mask) * np.prod(DEFAULT_GRID) >= 1
+        has_lines = density_of(scan.mask).mean() * np.prod(DEFAULT_GRID) >= 1
         grid = DEFAULT_GRID if scan.pattern and scan.pattern.is_uniform and has_lines else "full"
     size, tile = _size_and_tile(scan, filled, grid, method)
     on_grid = functools.partial(_on_grid, scan, size)
@@ -83,17 +82,22 @@ def problem_on(
         raise InputError(
             f"The ROI is empty after downsampling to {shape_text(size)}. Use a finer grid, or grid 'full'."
         )
-    mask, notes = (
-        (np.asarray(scan.mask, float), []) if size == scan.plane else _stand_in(scan, size, int(roi.sum()))
-    )
+    mask = scan.mask
+    notes: list[str] = []
+    if size != scan.plane:
+        mask, notes = stand_in(scan, size, int(roi.sum()))
+        filled = zero_filled(mask, estimator) if isinstance(mask, Trajectory) else None
+    if isinstance(scan.mask, Trajectory):
+        notes += long_readout_notes(scan.mask, scan.model)
+        notes += short_reach_notes(positions_with_gaps(scan.mask), scan.plane)
     return Problem(
         scan=scan,
         theta=on_grid(scan.theta),
         coils=downsample(scan.coils, size).reshape(len(roi), -1, *size),
         roi=roi,
         prior=scan.prior.select(on_grid),
-        mask=mask,
-        filled=filled if size == scan.plane else None,
+        mask=changed(mask, filled=filled) if isinstance(mask, Trajectory) else np.asarray(mask, float),
+        filled=filled,
         estimator=estimator,
         slices=np.arange(len(roi)),
         tile=tile,
@@ -125,23 +129,3 @@ def _size_and_tile(
     # One block of the whole grid lets all masks share their compiled code.
     require_exact_size(size, count)
     return size, size
-
-
-def _stand_in(scan: Scan, size: tuple[int, int], roi_voxels: int) -> tuple[np.ndarray, list[Caveat]]:
-    """The mask for a small grid, and the ways in which that grid misrepresents the scan."""
-    if scan.pattern:
-        uniform = Pattern(scan.pattern.name, scan.pattern.acceleration, seed=scan.pattern.seed)
-        small, is_faithful = uniform.mask(size, len(scan.mask)), scan.pattern.is_uniform
-    else:
-        small = scan.mask[:, *centre_slices(scan.plane, size)]
-        is_faithful = not np.any(np.array(size) % find_tile(scan.mask))
-    # Where R does not divide both grids their densities differ, and the scan time is the full-size one.
-    wanted, achieved = (np.mean(mask, (1, 2), keepdims=True, dtype=float) for mask in (scan.mask, small))
-    notes = []
-    if not is_faithful:
-        notes.append(f"A {shape_text(size)} grid cannot represent this mask. Use grid 'full' to score it.")
-    if roi_voxels < _FEW_VOXELS:
-        notes.append(f"Only {roi_voxels} ROI voxels remain on this grid. Use a finer one, or grid 'full'.")
-    return small * (wanted / np.where(achieved > 0, achieved, 1)), [
-        Caveat(text, Status.APPROXIMATE) for text in notes
-    ]

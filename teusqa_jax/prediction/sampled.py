@@ -75,11 +75,7 @@ def start_draws(
         return in_single_precision(jnp.sqrt(jnp.diagonal(system.blocks))).T * white(key)
 
     def pull(_: PRNGKeyArray) -> Array:
-        to_the_mean = in_single_precision(system.prior.apply(system.prior.mean - voxels)).T
-        if system.filled is None:
-            return to_the_mean
-        # The zeros pull the signal's finest detail to zero, which is the blur.
-        return to_the_mean - system.filled(in_single_precision(m0_part(voxels)).T)
+        return pull_on(system, voxels)
 
     def prior_noise(key: PRNGKeyArray) -> Array:
         return prior.colour(white(key).T).T
@@ -102,6 +98,15 @@ def start_draws(
         lambda job: system.start(jax.lax.switch(job[0], makers, job[1])),
         (kinds, jax.random.split(key, len(kinds))),
     )
+
+
+def pull_on(system: PosteriorSystem, theta: Float[Array, "N P"]) -> Float[Array, "P N"]:
+    """The right side whose solution is the bias."""
+    to_the_mean = in_single_precision(system.prior.apply(system.prior.mean - theta)).T
+    if system.filled is None:
+        return to_the_mean
+    # The zeros pull the signal's finest detail to zero, which is the blur.
+    return to_the_mean - system.filled(in_single_precision(m0_part(theta)).T)
 
 
 def finish_draws(

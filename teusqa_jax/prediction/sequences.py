@@ -1,5 +1,6 @@
 """Different sequences on equal terms: one proton density, one voxel size, and each readout's own noise."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
@@ -8,27 +9,29 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ..checks import require_choice, require_positive
+from ..encoding.sampling import acceleration_of
 from ..errors import Caveat, InputError, Status
 from ..models.base import SignalModel
 from ..models.parameter import T1, T2, T2_STAR
 from ..models.pulses import PULSE_PARAMETERS
+from ..models.readout import REFERENCE_READOUT_MS
 from ..models.registry import preset
 from ..models.simple import Image
 from ..models.subset import Subset
-from ..models.timing import scan_time
-from ..patterns.recipe import Pattern
+from ..models.timing import cartesian_readout_ms, scan_time
+from ..patterns.recipe import MAX_READOUTS, Pattern
+from ..patterns.sizes import VoxelSize
 from ..progress import progress
 from ..report import Record, Report, Table, duration, issue_warnings, percent
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.prior import PRIOR_SHARE, Prior
-from ..scan.scan import Sampling, Scan
+from ..scan.scan import PatternOrSampling, Scan
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
 from .evaluation import DEFAULT_TOLERANCE
 from .full_size import check_at_full_size, sampled_slices
 from .problem import problem_on
 
-REFERENCE_READOUT_MS = 5.0
 # Of the proton density itself. An image at a flip angle of 5° then has about 40.
 DEFAULT_SNR = 500.0
 _ROUNDS_TO_FIT = 20
@@ -105,6 +108,7 @@ def compare_sequences(
     known_sd: Mapping[str, float] | None = None,
     mismatch: Mismatch | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    voxel_mm: VoxelSize = None,
 ) -> SequenceComparison:
     """Rank sequences on equal terms, undersampled and with these coils.
 
@@ -127,6 +131,7 @@ def compare_sequences(
         known_sd: Likewise.
         mismatch: As in `evaluate`. An inversion's efficiency is left out for a sequence without one.
         tolerance: As in `evaluate`.
+        voxel_mm: As in `Scan`.
 
     Returns:
         A row for each sequence. Print it for a table.
@@ -154,21 +159,30 @@ def compare_sequences(
     with progress("Comparing", len(labelled)) as advance:
         for done, (label, model) in enumerate(labelled.items()):
             advance(done, len(labelled))
-            sampling = _within(scan_time_s, model, pattern or Pattern(), reference.plane)
+            sampling = _within(scan_time_s, model, pattern or Pattern(), reference)
             if sampling is None:
                 notes.append(
                     f"{label} is left out: no acceleration makes it take {duration(scan_time_s or 0)}."
                 )
                 continue
-            readout = readouts.get(label) or model.longest_readout_ms() or REFERENCE_READOUT_MS
+            readout = readouts.get(label) or cartesian_readout_ms(model)
+            sigma_ms = readout
+            if isinstance(sampling, Pattern) and sampling.is_trajectory:
+                # A trajectory's weights follow its own readout.
+                readout, sigma_ms = (
+                    readouts.get(label) or sampling.readout_ms or readout,
+                    cartesian_readout_ms(model),
+                )
+                sampling = dataclasses.replace(sampling, readout_ms=readout)
             scan = Scan(
                 model,
                 tissue.replace(m0=tissue.m0 * model.m0_per_proton_density(maps)),
                 reference.coils,
                 sampling,
-                sigma=reference.sigma * math.sqrt(REFERENCE_READOUT_MS / readout),
+                sigma=reference.sigma * math.sqrt(REFERENCE_READOUT_MS / sigma_ms),
                 known=_for(model, known),
                 known_sd=_for(model, known_sd),
+                voxel_mm=voxel_mm,
             )
             wrong = {n: value for n, value in (mismatch or {}).items() if n != "inversion" or _has(model, n)}
             row, doubts = _row(scan, wrong, tolerance)
@@ -216,11 +230,14 @@ def _for(model: SignalModel, by_name: Mapping | None) -> dict:
 
 
 def _within(
-    seconds: float | None, model: SignalModel, pattern: Pattern, plane: tuple[int, int]
-) -> Sampling | None:
+    seconds: float | None, model: SignalModel, pattern: Pattern, reference: Scan
+) -> PatternOrSampling | None:
     """The densest sampling that takes no longer, or None if even one line of each contrast does."""
     if seconds is None:
         return pattern
+    plane = reference.plane
+    if pattern.is_trajectory:
+        return _readouts_within(seconds, model, pattern, math.prod(reference.tissue.shape[:-2]))
     if pattern.name not in ("halton", "random"):
         raise InputError("A lattice has only some accelerations. To fill a scan time, use halton or random.")
     whole = dataclasses.replace(pattern, acceleration=1).mask(plane, model.contrasts)
@@ -238,6 +255,16 @@ def _within(
     return None
 
 
+def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, partitions: int) -> Pattern | None:
+    """The same for a trajectory, which takes any number of readouts."""
+
+    def time_of(readouts: int) -> float:
+        return float(scan_time(model, np.full((model.contrasts, 1, 1), readouts * partitions)))
+
+    readouts = bisect.bisect_right(range(1, MAX_READOUTS + 1), seconds, key=time_of)
+    return dataclasses.replace(pattern, readouts=readouts) if readouts else None
+
+
 def _row(scan: Scan, mismatch: Mismatch, tolerance: float) -> tuple[Record, list[Caveat]]:
     truths, whole = true_scans(scan, mismatch), problem_on(scan, "full")
     figures = check_at_full_size(whole, tolerance, 0)
@@ -252,7 +279,7 @@ def _row(scan: Scan, mismatch: Mismatch, tolerance: float) -> tuple[Record, list
         doubts.append(Caveat(text, Status.RESTS_ON_PRIOR))
     row: Record = {
         "sigma": scan.sigma,
-        "acceleration": float(1 / scan.mask.mean()),
+        "acceleration": float(acceleration_of(scan.mask)),
         "scan_time_s": whole.scan_time_s,
     }
     row |= {name: figures[name] for name in ("eta", "eta_interval", "cv", "sd")}

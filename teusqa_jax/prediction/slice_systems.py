@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..encoding.cartesian import CartesianEncoding
+from ..encoding.sampling import Sampling, density_of, encoding_of
 from ..models.base import SignalModel
 from ..models.linearisation import linearise
 from ..numerics.conjugate_gradients import Iterate
@@ -43,7 +43,7 @@ def slice_systems(problem: Problem, indices: Sequence[int], tolerance: float) ->
         rank,
         count=len(indices),
         # The curves, and the kernel with its factor.
-        item_bytes=8 * problem.mask[0].size * (8 * len(problem.mask) + 3 * rank**2),
+        item_bytes=8 * problem.roi[0].size * (8 * len(problem.mask) + 3 * rank**2),
     )
     return map(jax.device_put, systems)
 
@@ -89,11 +89,11 @@ def _expected_steps(solve: Iterate, tolerance: float) -> int:
     return math.ceil(int(solve.steps) / np.clip(np.nan_to_num(share), 0.01, 1))
 
 
-def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: np.ndarray, tolerance: float) -> int:
+def sufficient_rank(model: SignalModel, theta: np.ndarray, mask: Sampling, tolerance: float) -> int:
     """Enough temporal directions for what they miss to stay far below `tolerance`."""
     voxels = theta.reshape(-1, theta.shape[-1])
     sample = voxels[np.random.default_rng(0).integers(len(voxels), size=SAMPLED_VOXELS)]
-    missed = np.asarray(_missed_energy(model, sample, np.mean(mask, (1, 2), dtype=float)))
+    missed = np.asarray(_missed_energy(model, sample, density_of(mask)))
     allowed = max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))
     return min(len(mask), max(1, math.ceil(np.sum(missed > allowed) / _RANK_STEP)) * _RANK_STEP)
 
@@ -108,12 +108,12 @@ def _missed_energy(model: SignalModel, theta: Float[Array, "N P"], density: Floa
 def _system(
     item: tuple[Array, Array, Prior],
     model: SignalModel,
-    sampling: tuple[Array, Array, Array | None],
+    sampling: tuple[Sampling, Array, Array | None],
     rank: int,
 ) -> PosteriorSystem:
     """`sampling` is the mask, σ and the zero-filled part of k-space."""
     theta, coils, prior = item
-    return PosteriorSystem(model, theta, CartesianEncoding(coils, *sampling), prior, rank)
+    return PosteriorSystem(model, theta, encoding_of(coils, *sampling), prior, rank)
 
 
 def _advanced(solve: Iterate, system: PosteriorSystem, stopping: tuple[Array, Array, Array]) -> Iterate:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..encoding.cartesian import CartesianEncoding
+from ..encoding.sampling import Sampling, encoding_of
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..numerics.batching import stacked, unstacked
@@ -161,10 +161,10 @@ def solve_regions(problem: Problem) -> Regions:
 
 
 def _exact_slice(
-    item: tuple[Array, Array, Array, Array | None, Prior], model: SignalModel, sigma: Array, tile: Tile
+    item: tuple[Array, Array, Sampling, Array | None, Prior], model: SignalModel, sigma: Array, tile: Tile
 ) -> EstimatorStatistics:
     theta, coils, mask, filled, prior = item
-    return exact_statistics(model, theta, CartesianEncoding(coils, mask, sigma, filled), prior, tile)
+    return exact_statistics(model, theta, encoding_of(coils, mask, sigma, filled), prior, tile)
 
 
 def _rounds_of_draws(

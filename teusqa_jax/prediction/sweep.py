@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from ..encoding.sampling import weights_of
 from ..numerics.devices import is_accelerator, working_devices
 from ..progress import Task
 from .evaluation import evaluate_problem, summarise
@@ -23,7 +24,13 @@ def sweep(
         results: Iterator[Evaluation]
         if (
             problems[0].tile is not None
-            and len({(problem.tile, problem.filled is None) for problem in problems}) == 1
+            and len(
+                {
+                    (problem.tile, problem.filled is None, weights_of(problem.mask).shape)
+                    for problem in problems
+                }
+            )
+            == 1
         ):
             results = map(summarise, problems, solve_exactly(problems))
         else:

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..encoding.sampling import Filled, Sampling, density_of
+from ..encoding.trajectory import Trajectory
 from ..models.base import SignalModel
 from ..models.linearisation import Linearisation, linearise
 from ..numerics.batching import map_batched
@@ -51,3 +53,10 @@ def g_factor_of(
     slice_bytes = 16 * theta.shape[-1] * n1 * n2 * model.contrasts
     full = map_batched(lambda one: unaliased_variance(model, *one), slices, slice_bytes)
     return jnp.sqrt(variance / full.reshape(theta.shape) / acceleration)
+
+
+def relative_variance(sampling: Sampling, filled: Filled = None) -> ArrayLike:
+    """That of this sampling over that of full sampling, if there were no aliasing. For a mask it is R."""
+    filled = sampling.filled if isinstance(sampling, Trajectory) else filled
+    # Zero-filling lowers the noise by the share that is acquired, and so does the density inside that share.
+    return (1 if filled is None else (~filled).mean() ** 2) / density_of(sampling).mean()

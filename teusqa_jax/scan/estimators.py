@@ -1,10 +1,11 @@
 """The two ways from samples to maps. Prediction and reconstruction must agree on which is meant."""
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool
 
 from ..checks import require_choice
-from ..patterns.extent import beyond_the_lines
+from ..encoding.reach import beyond_the_lines
+from ..encoding.trajectory import Trajectory
 from ..patterns.recipe import Pattern
 
 # The paper's: the maximum of the posterior, with the mask taken literally.
@@ -15,7 +16,7 @@ ESTIMATORS = (TISSUE_ESTIMATOR, MAP_ESTIMATOR)
 
 
 def zero_filled(
-    mask: Real[np.ndarray, "Q N1 N2"], estimator: str, pattern: Pattern | None = None
+    mask: np.ndarray | Trajectory, estimator: str, pattern: Pattern | None = None
 ) -> Bool[np.ndarray, "N1 N2"] | None:
     """The part of k-space that this estimator fills with zeros, if any.
 
@@ -23,6 +24,8 @@ def zero_filled(
     misses.
     """
     require_choice("estimator", estimator, ESTIMATORS)
+    if isinstance(mask, Trajectory):
+        return None if estimator == MAP_ESTIMATOR or mask.filled is None else np.asarray(mask.filled)
     if estimator == MAP_ESTIMATOR or (pattern and pattern.extent((mask.shape[1], mask.shape[2])).all()):
         return None
     return beyond_the_lines(mask)

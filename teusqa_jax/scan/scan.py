@@ -1,19 +1,24 @@
 """One planned scan: everything that prediction, validation and design start from."""
 
 import copy
+import math
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import ArrayLike, Complex, Real
+from jaxtyping import ArrayLike, Complex
 
-from ..checks import as_sigma, check_coils, check_mask, shape_text
+from ..checks import as_sigma, check_coils, shape_text
+from ..encoding.sampling import AnySampling, check_sampling
+from ..encoding.trajectory import Trajectory
 from ..encoding.whitening import whitening_at_mean_sigma
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.layout import Roles
 from ..models.pulses import PULSE_PARAMETERS, with_parameters
-from ..patterns.recipe import Pattern
+from ..patterns.recipe import Pattern, sampling_of
+from ..patterns.sizes import VoxelSize, voxel_size
 from .coil_check import kspace_like_coils_notes
+from .dwell import as_played
 from .prior import Prior, check_prior, known_sds, known_values
 from .simulation import sigma_from_snr
 from .tissue import Tissue, clean_maps
@@ -21,7 +26,7 @@ from .tissue import Tissue, clean_maps
 # The paper's.
 DEFAULT_SNR = 50.0
 
-Sampling = Pattern | Real[ArrayLike, "Q N1 N2"]
+PatternOrSampling = Pattern | AnySampling
 
 
 class Scan:
@@ -31,7 +36,8 @@ class Scan:
         model: The sequence.
         tissue: Full-size maps, ([FE,] N1, N2).
         coils: The sensitivities, ([FE,] C, N1, N2), at any scale.
-        pattern: A `Pattern`, or a full-size mask (Q, N1, N2) of booleans or weights. By default Halton 8×4.
+        pattern: A `Pattern`, a `Trajectory`, or a full-size mask (Q, N1, N2) of booleans or weights. By
+            default Halton 8×4.
         snr: The RMS of the fully sampled k-space over σ; 50 unless the noise is given another way.
         sigma: The SD of the real and of the imaginary part of a sample, instead of `snr`.
         noise_covariance: E[n·nᴴ], (C, C). Alone it sets the noise level. With `snr` or `sigma` it gives the
@@ -42,12 +48,16 @@ class Scan:
             "inversion".
         known_sd: How uncertain some of those are in each voxel: as a fraction where the parameter has a CV,
             and else in its unit. The other parameters pay for it.
+        voxel_mm: The voxels' size along N1 and N2, or one for both, which a spiral and the spatial prior
+            need. By default they are square, and the plane's longer side is 220 mm.
 
     Attributes:
         theta: The true maps, ([FE,] N1, N2, P), with invalid values replaced by the prior mean.
         roi: Booleans, ([FE,] N1, N2), without the invalid voxels.
         invalid: How many values of each map were invalid.
-        mask: The full-size mask, (Q, N1, N2).
+        mask: The full-size mask, (Q, N1, N2); or the `Trajectory`, with one partition for each slice. Its
+            weights follow the dwell time: a readout's add up to 1 for each partition, as that of a mask's
+            line does.
         pattern: The recipe of the mask, or None if the mask was given.
         coils: The coils, whitened if there is a noise covariance, so that `sigma` describes their noise.
         sigma: The noise SD of a sample's real part, and of its imaginary part.
@@ -60,7 +70,7 @@ class Scan:
         model: SignalModel,
         tissue: Tissue,
         coils: Complex[ArrayLike, "*FE C N1 N2"],
-        pattern: Sampling | None = None,
+        pattern: PatternOrSampling | None = None,
         *,
         snr: float | None = None,
         sigma: float | None = None,
@@ -68,13 +78,14 @@ class Scan:
         prior: Prior | None = None,
         known: Mapping[str, ArrayLike] | None = None,
         known_sd: Mapping[str, float] | None = None,
+        voxel_mm: VoxelSize = None,
     ) -> None:
         if snr is not None and sigma is not None:
             raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
         check_coils(coils, tissue.shape)
         model = with_parameters(model, known)
         self.model, self.coils = model, np.asarray(coils, complex)
-        self.roles = Roles.of(model.parameters, known)
+        self.roles, self.voxel_mm = Roles.of(model.parameters, known), voxel_size(voxel_mm, tissue.shape[-2:])
         notes = [*kspace_like_coils_notes(self.coils), *_unused_map_notes(model, tissue, known or {})]
 
         prior = Prior.default(model, tissue.m0) if prior is None else prior
@@ -87,15 +98,19 @@ class Scan:
         notes += self._set_noise(snr, sigma, noise_covariance)
         self.warnings = tuple(notes)
 
-    def _set_pattern(self, pattern: Sampling) -> None:
+    def _set_pattern(self, pattern: PatternOrSampling) -> None:
         if isinstance(pattern, str):
             raise InputError(f"A pattern needs its acceleration too: pass Pattern({pattern!r}, (8, 4)).")
         self.pattern = pattern if isinstance(pattern, Pattern) else None
-        self.mask = (
-            self.pattern.mask(self.plane, self.model.contrasts) if self.pattern else np.asarray(pattern)
+        if isinstance(pattern, Pattern):
+            pattern = sampling_of(pattern, self.plane, self.model, self.voxel_mm)
+        self.mask: np.ndarray | Trajectory = (
+            pattern if isinstance(pattern, Trajectory) else np.asarray(pattern)
         )
-        check_mask(self.mask, self.model.contrasts, self.plane)
-        if not self.mask.any():
+        check_sampling(self.mask, self.model.contrasts, self.plane)
+        if isinstance(self.mask, Trajectory):
+            self.mask = as_played(self.mask, self.model, math.prod(self.tissue.shape[:-2]))
+        elif not self.mask.any():
             raise InputError("The mask samples nothing. Mark at least one line.")
 
     def _set_noise(self, snr: float | None, sigma: float | None, covariance: ArrayLike | None) -> list[str]:
@@ -138,12 +153,14 @@ class Scan:
         """
         return np.einsum("dc,...cxy->...dxy", np.linalg.inv(self.whitening), self.coils)
 
-    def replace(self, *, model: SignalModel | None = None, pattern: Sampling | None = None) -> "Scan":
+    def replace(
+        self, *, model: SignalModel | None = None, pattern: PatternOrSampling | None = None
+    ) -> "Scan":
         """The same subject with another protocol or pattern. σ and the prior stay, for a fair comparison.
 
         Args:
             model: A sequence with the same parameters.
-            pattern: A `Pattern` or a full-size mask.
+            pattern: A `Pattern`, a `Trajectory` or a full-size mask.
 
         Returns:
             The changed copy.
@@ -160,8 +177,13 @@ class Scan:
     def __repr__(self) -> str:
         return (
             f"Scan({type(self.model).__name__}, {shape_text(self.tissue.shape)}, {self.coils.shape[-3]} "
-            f"coils, {self.pattern or 'own mask'}, σ = {self.sigma:.6g})"
+            f"coils, {sampling_label(self)}, σ = {self.sigma:.6g})"
         )
+
+
+def sampling_label(scan: Scan) -> str:
+    """For headings and figures."""
+    return str(scan.pattern or ("own trajectory" if isinstance(scan.mask, Trajectory) else "own mask"))
 
 
 def _unused_map_notes(model: SignalModel, tissue: Tissue, known: Mapping[str, ArrayLike]) -> list[str]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..models.layout import M0
 from ..numerics.voxelwise import block_cholesky, block_product, on_matrices
 from .prior import KNOWN_SD, Prior
+from .spatial_prior import SpatialPrior
 
 
 class VoxelPrior(eqx.Module):
@@ -21,6 +22,8 @@ class VoxelPrior(eqx.Module):
         sd: The roots of Γ's diagonal.
         root: A lower-triangular R with Γ⁻¹ = R·Rᵀ.
         measured: As in `Prior`.
+        spatial: S, which ties neighbours together. It needs a flattened slice. `blocks` and `apply` then give
+            Γ⁻¹ + S.
     """
 
     mean: Float[Array, "*voxels P"]
@@ -28,6 +31,7 @@ class VoxelPrior(eqx.Module):
     precision: Float[Array, "*voxels P P"]
     root: Float[Array, "*voxels P P"]
     measured: tuple[int, ...] = eqx.field(static=True)
+    spatial: SpatialPrior | None = None
 
     @classmethod
     def of(cls, prior: Prior, space: tuple[int, ...]) -> "VoxelPrior":
@@ -75,11 +79,24 @@ class VoxelPrior(eqx.Module):
     @property
     def blocks(self) -> Float[Array, "P P N"]:
         """The diagonal blocks of Γ⁻¹, with the voxels last."""
-        return jnp.moveaxis(self.precision, 0, -1)
+        blocks = jnp.moveaxis(self.precision, 0, -1)
+        return blocks if self.spatial is None else blocks + self.spatial.blocks
 
     def apply(self, deviation: Float[Array, "N P"]) -> Float[Array, "N P"]:
         """Γ⁻¹·deviation, in the precision of `deviation`."""
-        return block_product(self.blocks.astype(deviation.dtype), deviation.T).T
+        own = block_product(jnp.moveaxis(self.precision, 0, -1).astype(deviation.dtype), deviation.T)
+        return (own if self.spatial is None else own + self.spatial(deviation.T)).T
+
+    def cost_and_gradient(self, theta: Float[Array, "N P"]) -> tuple[Float[Array, ""], Float[Array, "N P"]]:
+        """½·(θ − μ)ᵀ·Γ⁻¹·(θ − μ) + ½·θᵀ·S·θ, and its gradient."""
+        gradient = self.with_spatial(None).apply(theta - self.mean)
+        cost = jnp.sum((theta - self.mean) * gradient) / 2
+        if self.spatial is None:
+            return cost, gradient
+        return cost + jnp.sum(self.spatial.link_costs(theta.T)), gradient + self.spatial(theta.T).T
+
+    def with_spatial(self, spatial: SpatialPrior | None) -> "VoxelPrior":
+        return dataclasses.replace(self, spatial=spatial)
 
     def colour(self, white: Float[Array, "N P"]) -> Float[Array, "N P"]:
         """Turn white noise into noise with the covariance Γ⁻¹."""

@@ -5,16 +5,19 @@ edges ring and voxels hold mixtures of tissue.
 """
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ..checks import require_count, shape_text
 from ..encoding.fourier import to_kspace
+from ..encoding.sampling import weights_of
+from ..encoding.trajectory import Trajectory, changed
 from ..errors import InputError
 from ..models.linearisation import images_of
 from ..models.pulses import PULSE_PARAMETERS
 from ..numerics.programs import compiled
 from ..patterns.regions import centre_slices
 from ..scan.scan import Scan
+from ..scan.simulation import sampled_lines
 from ..scan.tissue import Tissue, clean_maps
 
 # Of one slice's contrast images on the finer grid.
@@ -57,24 +60,38 @@ def finer_maps(scan: Scan, finer: int | Tissue) -> Float[np.ndarray, "*FE M1 M2 
 def lines_from_finer(
     scan: Scan, theta: Float[np.ndarray, "M1 M2 P"], coils: Complex[np.ndarray, "C N1 N2"]
 ) -> Complex[np.ndarray, "lines C"]:
-    """The noise-free samples of one slice, in the order of `np.nonzero(scan.mask)`."""
-    plane = theta.shape[0], theta.shape[1]
-    fine_coils = np.moveaxis(_interpolated(coils, plane), 0, -1)
-    centre = centre_slices(plane, scan.plane)
-    first, second = (_origin_shift(*sizes) for sizes in zip(plane, scan.plane, strict=True))
-    lines = []
-    for image, mask in zip(np.asarray(_images_of(scan.model, theta)), scan.mask, strict=True):
-        along_first = to_kspace(image[..., None] * fine_coils)[centre[0]]
-        kspace = to_kspace(along_first.swapaxes(0, 1))[centre[1]].T * first[:, None] * second
-        lines.append(kspace[:, mask > 0].T)
+    """The noise-free samples of one slice, in the order of `np.nonzero` of the scan's weights."""
+    plane, weights = (theta.shape[0], theta.shape[1]), weights_of(scan.mask)
+    fine_coils = _interpolated(coils, plane)
+    if isinstance(scan.mask, Trajectory):
+        fine = changed(scan.mask, plane=plane, filled=None)
+        lines, positions = (
+            sampled_lines(scan.model, theta, fine_coils, fine),
+            scan.mask.positions[weights > 0],
+        )
+    else:
+        lines = _central_lines(_images_of(scan.model, theta), fine_coils, scan.mask)
+        positions = np.argwhere(weights)[:, 1:] - np.array(scan.plane) // 2
+    first, second = map(_origin_shift, plane, scan.plane, positions.T)
+    return lines * (first * second)[:, None]
+
+
+def _central_lines(
+    images: Complex[Array, "Q M1 M2"], coils: Complex[np.ndarray, "C M1 M2"], mask: np.ndarray
+) -> Complex[np.ndarray, "lines C"]:
+    """One contrast at a time, as the k-space of all would be too large."""
+    centre, lines = centre_slices(coils.shape[1:], mask.shape[1:]), []
+    for image, own in zip(np.asarray(images), mask, strict=True):
+        along_first = to_kspace(image[..., None] * np.moveaxis(coils, 0, -1))[centre[0]]
+        lines.append(to_kspace(along_first.swapaxes(0, 1))[centre[1]].swapaxes(0, 1)[own > 0])
     return np.concatenate(lines)
 
 
-def _origin_shift(fine: int, coarse: int) -> Complex[np.ndarray, " coarse"]:
+def _origin_shift(fine: int, coarse: int, k: Float[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
     """The linear phase that lines up the two grids' voxels, and the factor that keeps the image's scale."""
     # Each transform counts from the centre of its own voxel N // 2; here as a share of the field of view.
     shift = (coarse // 2 + 0.5) / coarse - (fine // 2 + 0.5) / fine
-    return np.exp(2j * np.pi * (np.arange(coarse) - coarse // 2) * shift) * np.sqrt(coarse / fine)
+    return np.exp(2j * np.pi * k * shift) * np.sqrt(coarse / fine)
 
 
 def _interpolated(

@@ -11,15 +11,17 @@ from ..errors import Caveat, InputError, Status
 from ..estimation.map_estimate import MAX_ITERATIONS
 from ..numerics.randomness import Seed
 from ..prediction.budget import as_stated, stated_text
-from ..prediction.evaluation import evaluate_problem, with_budget
+from ..prediction.evaluation import evaluate_problem, with_budget, with_smoothing
 from ..prediction.evaluation_result import Evaluation, error_text
 from ..prediction.problem import Grid, problem_on
 from ..prediction.region_means import Regions, regions_of
+from ..prediction.smoothed import error_figures
 from ..prediction.solve import MAX_DRAWS
 from ..report import Record, Report, Table, issue_warnings, percent
 from ..scan.estimators import MAP_ESTIMATOR, TISSUE_ESTIMATOR
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import Scan
+from ..scan.smoothing import Smoothness, smoothing_of
 from ..scan.tissue import Tissue, downsample, has_signal
 from .finer_grid import finer_maps
 from .intervals import eta_interval, sd_bias_factor
@@ -55,6 +57,8 @@ class MonteCarlo(Report):
         not_converged: Reconstructions that did not converge. They are counted in all figures.
         variance: The measured variance, shaped like theta; NaN in slices without ROI.
         error: The mean error, likewise.
+        smoothed_variance: `variance` with the spatial prior, or None.
+        smoothed_error: `error`, likewise.
         predicted: The prediction that is being checked.
         warnings: Why the figures may not hold. `status` has their kinds.
     """
@@ -77,6 +81,27 @@ class MonteCarlo(Report):
     error: Float[np.ndarray, "*FE N1 N2 P"]
     predicted: Evaluation
     warnings: tuple[str, ...]
+    smoothed_variance: Float[np.ndarray, "*FE N1 N2 P"] | None = None
+    smoothed_error: Float[np.ndarray, "*FE N1 N2 P"] | None = None
+
+    @property
+    def smoothed(self) -> Record | None:
+        """With a spatial prior: its measured figures, as in `Evaluation.smoothed`.
+
+        All other figures are those without it.
+        """
+        if self.smoothed_variance is None or self.smoothed_error is None:
+            return None
+        roi, roles = self.predicted.scan.roi, self.predicted.scan.roles
+
+        def figures(variance: np.ndarray, error: np.ndarray) -> Record:
+            scatter = np.sqrt(variance[roi]) / sd_bias_factor(self.runs)
+            by_kind = error_figures(scatter, (error**2 - variance / self.runs)[roi])
+            return {kind: roles.named(values.tolist()) for kind, values in by_kind.items()}
+
+        return figures(self.smoothed_variance, self.smoothed_error) | {
+            "rms_without": figures(self.variance, self.error)["rms"]
+        }
 
     @property
     def ratio(self) -> dict[str, dict[str, float]]:
@@ -98,7 +123,7 @@ class MonteCarlo(Report):
         return self.predicted.to_dict() | {
             "ratio": self.ratio,
             "estimator_ratio": _quartiles(self.estimator_ratios),
-            "measured": {name: getattr(self, name) for name in names},
+            "measured": {name: getattr(self, name) for name in (*names, "smoothed")},
             "estimator": self.estimator,
             "finer": self.finer,
             "runs": self.runs,
@@ -133,7 +158,31 @@ class MonteCarlo(Report):
             for _, p in self.predicted.scan.roles.reported:
                 both = self.predicted.mismatch[case][p.name], measured[p.name]
                 wrong.append([case, p.name, *(stated_text(p, value, "+") for value in both)])
-        return [rows, errors, *(table for table in (wrong, regions) if table[1:])]
+        return [rows, errors, *self._smoothed_table(), *(table for table in (wrong, regions) if table[1:])]
+
+    def _smoothed_table(self) -> list[Table]:
+        measured, predicted = self.smoothed, self.predicted.smoothed
+        if measured is None or predicted is None:
+            return []
+        rows: list[list[object]] = [
+            [
+                "smoothed",
+                "scatter: predicted",
+                "measured",
+                "bias",
+                "RMS of both",
+                "without the prior",
+                "resolved element",
+            ]
+        ]
+        for _, p in self.predicted.scan.roles.reported:
+            values = (
+                predicted["scatter"],
+                *(measured[kind] for kind in ("scatter", "bias", "rms", "rms_without")),
+            )
+            element = f"{predicted['element_voxels'][p.name]:.2f} voxels"
+            rows.append([p.name, *(stated_text(p, value[p.name]) for value in values), element])
+        return [rows]
 
 
 @np.errstate(invalid="ignore")
@@ -157,6 +206,7 @@ def monte_carlo(
     estimator: str | None = None,
     finer: int | Tissue | None = None,
     mismatch: Mismatch | None = None,
+    smoothness: Smoothness = None,
 ) -> MonteCarlo:
     """Check a prediction: simulate the full-size scan many times, reconstruct each, and measure η.
 
@@ -181,6 +231,7 @@ def monte_carlo(
             voxels is split. Only the first also gives partial volume.
         mismatch: One way in which the truth differs, as in `evaluate`. The runs are simulated with it, and
             fitted without.
+        smoothness: As in `evaluate`. Each run is then fitted both without the spatial prior and with it.
 
     Returns:
         The measured η and bias, and their ratios to the prediction. Print it for a table.
@@ -198,13 +249,14 @@ def monte_carlo(
         raise InputError(
             "Monte Carlo simulates one truth. Give one mismatch, or one model that has them all."
         )
+    smoothing = smoothing_of(smoothness, scan.model, scan.voxel_mm)
     true_scan = next(iter(truths.values()), None)
     fine_truth = None if finer is None else finer_maps(true_scan or scan, finer)
     # As many draws as runs keep the prediction's own scatter well below that of the measurement.
     predicted = evaluate_problem(problem, draws=min(runs, MAX_DRAWS), key=key)
     if problem.grid == scan.plane:
         predicted = dataclasses.replace(predicted, _for_regions=problem)
-    predicted = with_budget(predicted, truths)
+    predicted = with_smoothing(with_budget(predicted, truths), smoothing, key)
     tally = noisy_runs(
         scan,
         runs,
@@ -214,6 +266,7 @@ def monte_carlo(
         estimator=estimator,
         fine_truth=fine_truth,
         true_scan=true_scan,
+        smoothing=smoothing,
         resume=resume,
         on_checkpoint=on_checkpoint,
     )
@@ -227,11 +280,13 @@ def measure(
 ) -> MonteCarlo:
     """Set the moments of `runs` runs beside their prediction."""
     scan = predicted.scan
-    variance, error = np.full((2, scan.roi.size // np.prod(scan.plane), *tally.mean.shape[1:]), np.nan)
-    variance[roi_slices(scan)] = tally.squares / (runs - 1)
-    error[roi_slices(scan)] = tally.mean
-    variance, error = variance.reshape(scan.theta.shape), error.reshape(scan.theta.shape)
 
+    def as_maps(of_roi_slices: np.ndarray) -> np.ndarray:
+        maps = np.full((scan.roi.size // np.prod(scan.plane), *of_roi_slices.shape[1:]), np.nan)
+        maps[roi_slices(scan)] = of_roi_slices
+        return maps.reshape(scan.theta.shape)
+
+    variance, error = as_maps(tally.squares / (runs - 1)), as_maps(tally.mean)
     named = scan.roles.named
     mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
     on_grid = downsample(variance, predicted.grid, (-3, -2))[predicted.roi]
@@ -284,6 +339,10 @@ def measure(
         error=error,
         predicted=predicted,
         warnings=tuple(notes),
+        smoothed_variance=None
+        if tally.smoothed_squares is None
+        else as_maps(tally.smoothed_squares / (runs - 1)),
+        smoothed_error=None if tally.smoothed_mean is None else as_maps(tally.smoothed_mean),
     )
 
 

@@ -6,11 +6,13 @@ import time
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..encoding.cartesian import with_filling
 from ..encoding.lines import as_lines, line_positions
+from ..encoding.sampling import weights_of, with_filling
+from ..encoding.trajectory import Trajectory
 from ..errors import StaleStateError
 from ..estimation.map_estimate import MAX_ITERATIONS, TOLERANCE, fit_settings, slice_bytes
 from ..estimation.passes import SliceInput, fit_maps
@@ -27,6 +29,7 @@ from ..scan.mismatch import true_theta
 from ..scan.prior import Prior
 from ..scan.scan import Scan
 from ..scan.simulation import sampled_lines
+from ..scan.smoothing import Smoothing
 from .finer_grid import lines_from_finer
 from .tally import Tally, add_in_place
 
@@ -50,6 +53,7 @@ def noisy_runs(
     estimator: str = MAP_ESTIMATOR,
     fine_truth: Float[np.ndarray, "*FE M1 M2 P"] | None = None,
     true_scan: Scan | None = None,
+    smoothing: Smoothing | None = None,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
 ) -> Tally:
@@ -65,7 +69,8 @@ def noisy_runs(
     aim = true_theta(scan, true_scan) if true_scan else scan.theta
     truth, simulated = (theta.reshape(-1, *theta.shape[-3:])[chosen] for theta in (aim, source.theta))
     coils = scan.coils.reshape(-1, *scan.coils.shape[-3:])[chosen]
-    seed, weights = int(host_generator(key).integers(2**63)), np.asarray(scan.mask, float)
+    seed, weights = int(host_generator(key).integers(2**63)), weights_of(scan.mask)
+    sampling = scan.mask if isinstance(scan.mask, Trajectory) else weights
     if fine_truth is not None:
         fine_truth = fine_truth.reshape(-1, *fine_truth.shape[-3:])[chosen]
     # What release 0.1 could do keeps the fingerprint that it had.
@@ -73,11 +78,12 @@ def noisy_runs(
         None if estimator == MAP_ESTIMATOR else estimator,
         fine_truth,
         true_scan and (source.model, simulated),
+        smoothing,
     )
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
     labels, region = regions_of(scan)
     region, total = region.reshape(-1, *scan.plane)[chosen], runs * len(chosen)
-    inputs = model, truth, coils, weights, settings
+    inputs = model, truth, coils, sampling, settings
     identity = fingerprint(*inputs)
     if resume is not None and resume.region_mean is None and resume.fingerprint != identity:
         nearby = fingerprints_around(scan.sigma, _SIGMA_OF_FIRST_RELEASE, *inputs)
@@ -93,6 +99,8 @@ def noisy_runs(
         labels=fingerprint(region),
         region_mean=np.zeros(sums),
         region_squares=np.zeros(sums),
+        smoothed_mean=None if smoothing is None else np.zeros_like(truth),
+        smoothed_squares=None if smoothing is None else np.zeros_like(truth),
     )
     tally = fresh if resume is None else _resumed(copy.deepcopy(resume), fresh, runs, total)
 
@@ -100,17 +108,17 @@ def noisy_runs(
     noise_sd = (scan.sigma / np.sqrt(weights[q, k1, k2]))[:, None]
     channels = coils.shape[1]
     clean = [
-        sampled_lines(source.model, simulated[i], coils[i], weights)
+        sampled_lines(source.model, simulated[i], coils[i], sampling)
         if fine_truth is None
         else lines_from_finer(source, fine_truth[i], coils[i])
         for i in range(len(chosen))
     ]
     measured = ((samples, weights[q, k1, k2], own) for samples, own in zip(clean, coils, strict=True))
     single_precision = single_precision or suit_float32(
-        model, coils.shape[1:], measured, scan.sigma, TOLERANCE
+        model, sampling, coils.shape[1:], measured, scan.sigma, TOLERANCE
     )
     # Where k-space is filled, the runs' samples are zero already.
-    fitted = np.asarray(with_filling(weights, zero_filled(scan.mask, estimator, scan.pattern)))
+    fitted = jax.device_get(with_filling(sampling, zero_filled(scan.mask, estimator, scan.pattern)))
     in_roi = scan.roi.reshape(-1, *scan.plane)[chosen]
 
     at = line_positions(weights)
@@ -125,7 +133,9 @@ def noisy_runs(
     results = run_jobs(
         fit_maps,
         (noisy_slice(*divmod(job, len(chosen))) for job in range(tally.done, total)),
-        fit_settings(model, fitted, scan.sigma, estimator, max_iterations=max_iterations),
+        fit_settings(
+            model, fitted, scan.sigma, estimator, max_iterations=max_iterations, smoothing=smoothing
+        ),
         count=total,
         item_bytes=slice_bytes(len(weights), channels, scan.plane),
         single_precision=single_precision,
@@ -153,6 +163,9 @@ def _with_result(
     """The tally with the next result, added to its own arrays. Slices are those with some ROI."""
     run, index = divmod(tally.done, len(truth))
     error = np.asarray(wrap_periodic(scan.model, result.theta - truth[index], 0))
+    if tally.smoothed_mean is not None and tally.smoothed_squares is not None:
+        add_in_place(error, run + 1, tally.smoothed_mean[index], tally.smoothed_squares[index])
+        error = np.asarray(wrap_periodic(scan.model, np.asarray(result.unsmoothed) - truth[index], 0))
     add_in_place(error, run + 1, tally.mean[index], tally.squares[index])
     if tally.region_mean is not None and tally.region_squares is not None:
         values = scan.roles.reported_values(truth[index] + error)

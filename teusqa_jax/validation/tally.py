@@ -26,6 +26,9 @@ class Tally:
         region_mean: As `mean`, for each region's sum of each reported parameter in its unit. None if earlier
             runs had other regions.
         region_squares: As `squares`, likewise.
+        smoothed_mean: As `mean`, for the maps with the spatial prior, if there is one. All else is without
+            it.
+        smoothed_squares: As `squares`, likewise.
     """
 
     fingerprint: str
@@ -38,6 +41,8 @@ class Tally:
     labels: str = ""
     region_mean: Float[np.ndarray, "S regions reported"] | None = None
     region_squares: Float[np.ndarray, "S regions reported"] | None = None
+    smoothed_mean: Float[np.ndarray, "S N1 N2 P"] | None = None
+    smoothed_squares: Float[np.ndarray, "S N1 N2 P"] | None = None
 
 
 def add_in_place(value: np.ndarray, count: int, mean: np.ndarray, squares: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -52,6 +53,8 @@ class MrdFile:
         peak: The index of each readout's strongest sample, as stored.
         conjugate: Whether samples are conjugated as they are read, which turns their Fourier sign.
         doubts: What is doubtful about the file, or about the sequence that describes it.
+        spokes: From a sequence file, each readout's first position and its step, in cycles across the field
+            of view.
     """
 
     path: Path
@@ -62,32 +65,55 @@ class MrdFile:
     conjugate: bool
     _records: Records
     doubts: tuple[Doubt, ...] = ()
+    spokes: Float[np.ndarray, "readouts 2 2"] | None = None
 
     def batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[Complex[np.ndarray, "C samples"]]]:
         """The readouts numbered `rows`, which must ascend, a bounded batch at a time.
 
         Discarded samples are gone, and the rest run in the direction of increasing k.
         """
-        with reading(self.path):
-            for start, chunk in _chunks(self._records):
-                first, stop = np.searchsorted(rows, [start, start + len(chunk)])
-                if stop > first:
-                    yield [
-                        self._samples(self.heads[row], chunk["data"][row - start]) for row in rows[first:stop]
-                    ]
-                if stop == len(rows):
-                    return
+        return (
+            [self._samples(head, record["data"]) for head, record in batch] for batch in self._batches(rows)
+        )
+
+    def trajectories(self, rows: Int[np.ndarray, " n"]) -> Iterator[Float[np.ndarray, "samples dimensions"]]:
+        """Where the samples of `batches` lie, in the file's own unit."""
+        if self.spokes is not None:
+            for (first, step), count in zip(
+                self.spokes[rows], self.heads["number_of_samples"][rows], strict=True
+            ):
+                yield first + step * np.arange(count)[:, None]
+            return
+        for head, record in itertools.chain.from_iterable(self._batches(rows)):
+            if len(record["traj"]) != int(head["number_of_samples"]) * int(head["trajectory_dimensions"]):
+                raise InputError(
+                    f"A trajectory in {self.path} has another length than its header claims. Convert it "
+                    "again."
+                )
+            yield _kept(head, record["traj"].reshape(-1, head["trajectory_dimensions"]).T).T
 
     def readouts(self, rows: Int[np.ndarray, " n"]) -> list[Complex[np.ndarray, "C samples"]]:
         """All of `batches` at once, for the few readouts of a noise or phase-correction scan."""
         return [readout for batch in self.batches(rows) for readout in batch]
 
+    def _batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[tuple[Heads, np.ndarray]]]:
+        with reading(self.path):
+            for start, chunk in _chunks(self._records):
+                first, stop = np.searchsorted(rows, [start, start + len(chunk)])
+                if stop > first:
+                    yield [(self.heads[row], chunk[row - start]) for row in rows[first:stop]]
+                if stop == len(rows):
+                    return
+
     def _samples(self, head: Heads, data: np.ndarray) -> Complex[np.ndarray, "C samples"]:
-        count = int(head["number_of_samples"])
-        stored = data.view(np.complex64).reshape(-1, count)
-        kept = stored[:, head["discard_pre"] : count - int(head["discard_post"])]
-        forwards = kept[:, ::-1] if has_flag(head, ismrmrd.ACQ_IS_REVERSE) else kept
+        forwards = _kept(head, data.view(np.complex64).reshape(-1, int(head["number_of_samples"])))
         return forwards.conj() if self.conjugate else forwards
+
+
+def _kept(head: Heads, stored: np.ndarray) -> np.ndarray:
+    """Along the last axis: without the discarded samples, and turned round if the readout is reversed."""
+    kept = stored[:, head["discard_pre"] : stored.shape[1] - int(head["discard_post"])]
+    return kept[:, ::-1] if has_flag(head, ismrmrd.ACQ_IS_REVERSE) else kept
 
 
 def is_siemens(header: xsd.ismrmrdHeader) -> bool:

@@ -56,7 +56,7 @@ def grid_of(file: MrdFile, imaging: Bool[np.ndarray, " readouts"]) -> Grid:
                 f"The header of {file.path} states {partitions} partitions, but all lines lie in one. It is "
                 "read as a 2D scan."
             )
-        counters, positions = _slices(heads)
+        counters, positions = slices_in_order(heads)
         shape = (shape[0], lines, len(counters))
         if len(positions) > 2 and np.ptp(np.diff(positions, axis=0), axis=0).max() > 0.01:
             notes.append("The slices are not evenly spaced, so the maps' geometry is approximate.")
@@ -64,8 +64,9 @@ def grid_of(file: MrdFile, imaging: Bool[np.ndarray, " readouts"]) -> Grid:
         raise InputError(
             f"{file.path} has several 3D slabs, which cannot be reconstructed. Convert or split it first."
         )
-    _require_one_position_per_slice(file, heads)
-    affine = header.affine(encoding, shape, heads[0], positions)
+    require_one_position_per_slice(file, heads)
+    voxel_mm = header.field_of_view_mm(encoding) / (samples, lines, partitions if positions is None else 1)
+    affine = header.affine(voxel_mm, shape, heads[0], positions)
     return Grid(shape, samples, int(heads["active_channels"][0]), counters, affine, tuple(notes))
 
 
@@ -76,7 +77,7 @@ def _is_2d_in_spite_of_its_header(file: MrdFile, heads: Heads) -> bool:
     return file.header.encoding[0].reconSpace.matrixSize.z == 1 or not np.ptp(heads["idx"]["slice"])
 
 
-def _slices(heads: Heads) -> tuple[tuple[int, ...], Float[np.ndarray, "slices 3"]]:
+def slices_in_order(heads: Heads) -> tuple[tuple[int, ...], Float[np.ndarray, "slices 3"]]:
     """The slices' counters and positions along the slice normal. Counters run in the order of time."""
     counters, first = np.unique(heads["idx"]["slice"], return_index=True)
     positions = heads["position"][first].astype(float)
@@ -84,7 +85,7 @@ def _slices(heads: Heads) -> tuple[tuple[int, ...], Float[np.ndarray, "slices 3"
     return tuple(counters[order].tolist()), positions[order]
 
 
-def _require_one_position_per_slice(file: MrdFile, heads: Heads) -> None:
+def require_one_position_per_slice(file: MrdFile, heads: Heads) -> None:
     # Motion correction moves a slice a little. Half its thickness or more is another slice.
     thickness_mm = header.field_of_view_mm(file.header.encoding[0])[2]
     along_normal = heads["position"] @ heads["slice_dir"][0]

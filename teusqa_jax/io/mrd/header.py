@@ -10,6 +10,8 @@ from jaxtyping import Float
 PROTOCOL_PARAMETER = "teusqa_protocol"
 # That in which the signature of a Pulseq file is passed on, where a scanner has recorded it.
 SIGNATURE_PARAMETER = "pulseq_signature"
+# That in which our own files state the unit of their trajectory.
+UNIT_PARAMETER = "teusqa_trajectory_unit"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -62,6 +64,19 @@ def cartesian_encoding(
     )
 
 
+def trajectory_encoding(matrix: Sequence[int], fov_mm: Sequence[float], kind: str) -> xsd.encodingType:
+    """The same for a plane or a stack that is "radial", "spiral" or "other"."""
+    encoding = cartesian_encoding(matrix, fov_mm, fov_mm[0])
+    encoding.trajectory, encoding.encodingLimits.kspace_encoding_step_1 = xsd.trajectoryType(kind), None
+    return encoding
+
+
+def image_space(encoding: xsd.encodingType) -> tuple[tuple[int, int, int], tuple[float, float, float]]:
+    """The matrix and the field of view in mm of the images that the scan is meant for."""
+    size, fov = encoding.reconSpace.matrixSize, encoding.reconSpace.fieldOfView_mm
+    return (int(size.x), int(size.y), int(size.z)), (fov.x, fov.y, fov.z)
+
+
 def encoded_matrix(encoding: xsd.encodingType) -> tuple[int, int, int]:
     """The k-space matrix, with the readout's oversampling."""
     size = encoding.encodedSpace.matrixSize
@@ -91,7 +106,7 @@ def stated_centre(encoding: xsd.encodingType, axis: int) -> int:
 
 
 def affine(
-    encoding: xsd.encodingType,
+    voxel_mm: Float[np.ndarray, " 3"],
     shape: tuple[int, int, int],
     head: np.ndarray,
     slice_positions: np.ndarray | None,
@@ -99,14 +114,10 @@ def affine(
     """From voxel indices to RAS coordinates in mm. Voxel N // 2 lies at the readout's position.
 
     Args:
+        voxel_mm: A size that is not positive counts as 1.
         head: The header of any imaging line.
         slice_positions: Those of a 2D scan's slices, in order.
     """
-    matrix_size = np.array(encoded_matrix(encoding))
-    if slice_positions is not None:
-        matrix_size[2] = 1
-    with np.errstate(all="ignore"):
-        voxel_mm = field_of_view_mm(encoding) / matrix_size
     voxel_mm = np.where(np.isfinite(voxel_mm) & (voxel_mm > 0), voxel_mm, 1.0)
     directions = np.column_stack([head[name] for name in ("read_dir", "phase_dir", "slice_dir")]).astype(
         float

@@ -114,10 +114,10 @@ def _centre_is_flagged_away(file: MrdFile, imaging: np.ndarray, calibration: np.
 
 def _refuse_unsupported(file: MrdFile, heads: Heads) -> None:
     encoding = file.header.encoding[0]
-    if encoding.trajectory.value != "cartesian":
+    if encoding.trajectory.value == "epi":
         raise InputError(
-            f"{file.path} has a {encoding.trajectory.value} trajectory. Only Cartesian scans can be "
-            "reconstructed."
+            f"{file.path} has an epi trajectory, which cannot be reconstructed. Cartesian, radial and "
+            "spiral scans can."
         )
     multiband = getattr(encoding.parallelImaging, "multiband", None)
     dwell, channels = heads["sample_time_us"], heads["active_channels"]

@@ -1,4 +1,4 @@
-"""Cartesian ISMRMRD and Siemens files to `RawData`: first all headers, then the readouts in batches."""
+"""ISMRMRD and Siemens files to `RawData`: first all headers, then the readouts in batches."""
 
 import contextlib
 import dataclasses
@@ -14,12 +14,14 @@ from ...models.registry import Settings
 from ...pipeline.raw import LineStore, RawData, require_slice_size
 from ..file_order import shell_order_note
 from ..stored import reading, require_bytes
+from ..trajectories import TrajectoryOptions
 from .bipolar import measure_bipolar
 from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem
 from .file import MrdFile
 from .grid import Grid, grid_of, imaging_positions, reference_positions
 from .kinds import Kinds, classify, usable_reference
 from .noise import scan_noise
+from .non_cartesian import is_cartesian, read_trajectory_scan
 from .opening import open_raw
 from .phase_correction import PhaseCorrection, measure_phase
 from .protocol import Timings, merged, protocol_of, timings_of
@@ -52,6 +54,7 @@ def read_ismrmrd(
     fourier_sign: int | None,
     noise_path: Path | None,
     seq: Path | None,
+    trajectory: TrajectoryOptions,
 ) -> RawData:
     """One scan from its files. `io.read_raw` describes the arguments."""
     with contextlib.ExitStack() as stack:
@@ -62,7 +65,7 @@ def read_ismrmrd(
             files if noise_path is None else [stack.enter_context(open_raw(noise_path, fourier_sign))]
         )
         with reading(paths[0]):
-            raw = _read(files, noise_files, counters, contrasts)
+            raw = _read(files, noise_files, counters, contrasts, trajectory)
     if noise_path is not None and raw.noise_covariance is None:
         raise InputError(
             f"{noise_path} holds no noise scan of the data's {raw.channels} channels. Give the one that was "
@@ -72,7 +75,11 @@ def read_ismrmrd(
 
 
 def _read(
-    files: list[MrdFile], noise_files: list[MrdFile], counters: Sequence[str] | None, contrasts: int | None
+    files: list[MrdFile],
+    noise_files: list[MrdFile],
+    counters: Sequence[str] | None,
+    contrasts: int | None,
+    trajectory: TrajectoryOptions,
 ) -> RawData:
     kinds = {file: classify(file) for file in files}
     scans = [file for file in files if kinds[file].imaging.any()]
@@ -82,6 +89,10 @@ def _read(
             f"{files[0].path} holds only noise, calibration or other auxiliary scans. Give the imaging "
             f"measurement.{reasons}"
         )
+    if trajectory.source is not None or not all(map(is_cartesian, scans)):
+        return _with_trajectory(scans, kinds, noise_files, counters, contrasts, trajectory)
+    if any(trajectory):
+        raise InputError(f"{scans[0].path} is Cartesian. Leave out --matrix and --trajectory-unit.")
     grid = _shared_grid(scans, kinds)
     imaging = scans[0].heads[kinds[scans[0]].imaging]
     kinds = {file: usable_reference(file, kind, scans[0], imaging) for file, kind in kinds.items()}
@@ -122,6 +133,39 @@ def _read(
             raise InputError(f"{problem}\nTo average them all the same, give --counters {','.join(names)}")
         return dataclasses.replace(raw, notes=(*raw.notes, problem))
     return raw
+
+
+def _with_trajectory(
+    scans: list[MrdFile],
+    kinds: dict[MrdFile, Kinds],
+    noise_files: list[MrdFile],
+    counters: Sequence[str] | None,
+    contrasts: int | None,
+    options: TrajectoryOptions,
+) -> RawData:
+    """All readouts of a contrast count as they are, so none is averaged."""
+    timings, numberings, sizes, numbering_notes = _contrasts_of(
+        scans, kinds, DEFAULT_COUNTERS if counters is None else counters, contrasts
+    )
+    imaging = {file: kinds[file].imaging for file in scans}
+    raw = read_trajectory_scan(
+        imaging, {file: numberings[file].contrast for file in scans}, int(np.prod(sizes)), options
+    )
+    dwell_us = float(scans[0].heads["sample_time_us"][imaging[scans[0]]][0])
+    covariance, noise_notes = scan_noise(noise_files, scans[0], raw.channels, dwell_us)
+    protocol, doubts = protocol_of(timings, sizes)
+    return dataclasses.replace(
+        raw,
+        noise_covariance=covariance,
+        protocol=protocol,
+        notes=(
+            *raw.notes,
+            *(note for kind in kinds.values() for note in kind.notes),
+            *numbering_notes,
+            *noise_notes,
+        ),
+        doubts=(*doubts, *dict.fromkeys(doubt for file in kinds for doubt in file.doubts)),
+    )
 
 
 def _shared_grid(scans: list[MrdFile], kinds: dict[MrdFile, Kinds]) -> Grid:

@@ -18,6 +18,7 @@ from ..pulseq.lattice import Lattice, lattice_of
 from ..pulseq.played import Played, read_played
 from ..pulseq.protocol import Contrasts, contrasts_of, slices_of
 from ..stored import reading
+from ..trajectory_units import CYCLES
 from . import header
 from .file import Heads, MrdFile, flag_bits, has_flag, is_siemens
 from .kinds import AUXILIARY
@@ -58,12 +59,14 @@ def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> Mr
             (size[0] // shrink, *size[1:]), (fov_mm[0] / shrink, fov_mm[1], thickness_mm), lattice.kept_mm
         )
     ]
-    described.sequenceParameters = None
-    described.userParameters = header.text_parameters(
-        {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)}
-    )
+    parameters, spokes = {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)}, None
+    if lattice.spokes is not None:
+        described.encoding = [header.trajectory_encoding(size, (*fov_mm[:2], thickness_mm), "radial")]
+        parameters[header.UNIT_PARAMETER], spokes = CYCLES, np.zeros((len(heads), 2, 2))
+        spokes[rows] = lattice.spokes[events]
+    described.sequenceParameters, described.userParameters = None, header.text_parameters(parameters)
     doubts = (*file.doubts, *contrasts.doubts, *_signal_doubts(file, played, lattice, (rows, events)))
-    return dataclasses.replace(file, header=described, heads=heads, doubts=doubts)
+    return dataclasses.replace(file, header=described, heads=heads, doubts=doubts, spokes=spokes)
 
 
 def _match(file: MrdFile, played: Played) -> Match:
@@ -179,7 +182,11 @@ def _signal_doubts(file: MrdFile, played: Played, lattice: Lattice, match: Match
     power, lines = file.power[match[0]][is_imaging], lattice.lines[match[1]][is_imaging]
     size = np.array(lattice.matrix[1:])
     radius = np.linalg.norm((lines - size // 2) / size, axis=1)
-    if not power.any() or np.average(radius, weights=power) <= _NEAR_THE_CENTRE * radius.mean():
+    if (
+        lattice.spokes is not None
+        or not power.any()
+        or np.average(radius, weights=power) <= _NEAR_THE_CENTRE * radius.mean()
+    ):
         return []
     text = (
         f"Where {played.path} puts the lines, the signal does not gather at the centre of k-space. Check "

@@ -10,30 +10,53 @@ import numpy as np
 from ismrmrd import xsd
 
 from ...checks import require_positive
+from ...encoding.trajectory import Trajectory
 from ...errors import InputError
-from ...models.registry import PRESETS, Settings, settings_of
+from ...models.registry import PRESETS, settings_of
 from ...numerics.randomness import Seed
 from ...patterns.ordering import counter_sizes, counters_of
 from ...pipeline.acquire import Acquisition, acquire
 from ...scan.scan import Scan
 from ..atomic import refuse_existing, writing
+from ..trajectory_units import CYCLES
 from .file import Heads, flag_bits
-from .header import LPS_TO_RAS, PROTOCOL_PARAMETER, cartesian_encoding, text_parameters
+from .header import (
+    LPS_TO_RAS,
+    PROTOCOL_PARAMETER,
+    UNIT_PARAMETER,
+    cartesian_encoding,
+    text_parameters,
+    trajectory_encoding,
+)
 
 _CHUNK = 1024
+_MAX_SAMPLES = 2**16 - 1
 
 
 def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overwrite: bool) -> None:
     refuse_existing(path, overwrite)
     shape = (1, *scan.tissue.shape)[-3:]
+    if isinstance(scan.mask, Trajectory):
+        # The format has a trajectory's plane first.
+        shape, affine = (*shape[1:], shape[0]), affine[:, [1, 2, 0, 3]]
     lps = LPS_TO_RAS @ affine
     voxel_mm = np.linalg.norm(lps[:3, :3], axis=0)
     require_positive("The voxel size", voxel_mm)
     acquisition = acquire(scan, key)
+    if acquisition.noise.shape[2] > _MAX_SAMPLES:
+        raise InputError(
+            f"An ISMRMRD readout holds at most {_MAX_SAMPLES} samples. Use more and shorter ones."
+        )
     heads = _heads(scan, acquisition)
     heads["position"] = (lps @ [*(np.array(shape) // 2), 1])[:3]
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = (lps[:3, :3] / voxel_mm).T
     readouts = [*acquisition.noise, *acquisition.readouts]
+    trajectories = [np.zeros(0)] * len(readouts)
+    if isinstance(scan.mask, Trajectory):
+        played = scan.mask.positions[acquisition.table["contrast"], acquisition.table["k1"]]
+        trajectories[len(acquisition.noise) :] = played
+        heads["trajectory_dimensions"][len(acquisition.noise) :] = 2
+        heads["center_sample"][len(acquisition.noise) :] = np.argmin(np.linalg.norm(played, axis=-1), 1)
     with writing(path, overwrite) as partial, h5py.File(partial, "w") as file:
         group = file.create_group("dataset")
         xml = xsd.ToXML(_header(scan, shape, voxel_mm)).encode("ascii")
@@ -42,9 +65,9 @@ def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overw
         for start in range(0, len(heads), _CHUNK):
             records = np.zeros(len(heads[start : start + _CHUNK]), ismrmrd.hdf5.acquisition_dtype)
             records["head"] = heads[start : start + _CHUNK]
-            for record, values in zip(records, readouts[start : start + _CHUNK], strict=True):
-                record["traj"] = np.zeros(0, np.float32)
-                record["data"] = np.ascontiguousarray(values, np.complex64).view(np.float32).ravel()
+            for row, record in enumerate(records, start):
+                record["traj"] = trajectories[row].astype(np.float32).ravel()
+                record["data"] = np.ascontiguousarray(readouts[row], np.complex64).view(np.float32).ravel()
             data[start : start + len(records)] = records
 
 
@@ -65,7 +88,10 @@ def _heads(scan: Scan, acquisition: Acquisition) -> Heads:
 
 def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ismrmrdHeader:
     fov_mm = (voxel_mm * shape).tolist()
-    encoding = cartesian_encoding(shape, fov_mm, fov_mm[0])
+    encoding, parameters = cartesian_encoding(shape, fov_mm, fov_mm[0]), {}
+    if isinstance(scan.mask, Trajectory):
+        encoding = trajectory_encoding(shape, fov_mm, scan.pattern.name if scan.pattern else "other")
+        parameters[UNIT_PARAMETER] = CYCLES
     encoding.encodingLimits.set, encoding.encodingLimits.contrast = (
         xsd.limitType(minimum=0, maximum=size - 1, center=0) for size in counter_sizes(scan.model)
     )
@@ -81,14 +107,9 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ism
         names = {"TR": "tr_ms", "TI": "ti_ms", "echo_spacing": "esp_ms", "flipAngle_deg": "flip_deg"}
         lists = {field: np.ravel(settings.get(name, [])).tolist() for field, name in names.items()}
         header.sequenceParameters = xsd.sequenceParametersType(sequence_type=settings["sequence"], **lists)
-        header.userParameters = _own_protocol(settings)
-    else:
-        # Reading such a file names the class that it needs, and never imports it.
-        with contextlib.suppress(InputError):
-            header.userParameters = _own_protocol(settings_of(scan.model))
+    # The standard fields cannot say everything, such as whether TIs are interleaved. For a user's model this
+    # names the class, which reading the file never imports.
+    with contextlib.suppress(InputError):
+        parameters[PROTOCOL_PARAMETER] = json.dumps(settings_of(scan.model))
+    header.userParameters = text_parameters(parameters) if parameters else None
     return header
-
-
-def _own_protocol(settings: Settings) -> xsd.userParametersType:
-    """The standard fields cannot say everything, such as whether TIs are interleaved."""
-    return text_parameters({PROTOCOL_PARAMETER: json.dumps(settings)})

@@ -1,4 +1,4 @@
-"""The Cartesian grid on which a sequence's readouts lie."""
+"""The grid of a sequence: the Cartesian one on which its readouts lie, or the one that its spokes span."""
 
 import dataclasses
 
@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
 from ...pipeline.raw import require_slice_size
-from .played import Played
+from .played import Played, Readouts
 
 # In steps of the grid. Files hold gradients to six digits.
 _OFF_GRID = 0.05
@@ -28,6 +28,9 @@ class Lattice:
         centre_sample: Where each readout passes k = 0, counted in the order of time.
         echo_s: When it does.
         is_reversed: Whether it runs towards negative k.
+        spokes: Of a radial scan, each readout's first position and its step along x and y, in cycles across
+            the field of view. Its `lines` then count the angles, and its readout is not oversampled in
+            `matrix`.
     """
 
     axes: tuple[int, int, int]
@@ -38,6 +41,7 @@ class Lattice:
     centre_sample: Int[np.ndarray, " n"]
     echo_s: Float[np.ndarray, " n"]
     is_reversed: Bool[np.ndarray, " n"]
+    spokes: Float[np.ndarray, "n 2 2"] | None = None
 
 
 def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> Lattice:
@@ -47,6 +51,8 @@ def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> La
         raise InputError(f"{played.path} has no imaging readouts. Give the .seq that was played.")
     encoded = ~readouts.is_noise
     stated_mm = np.resize(1000 * np.ravel(played.definitions.get("FOV", 0.0)), 3)
+    if _is_radial(readouts):
+        return _of_spokes(played, stated_mm, stated_matrix)
     along, step = _readout_axis(played, encoded)
     steps = np.where(encoded, readouts.step[:, along], step)
     crossing = -readouts.first[:, along] / steps
@@ -76,6 +82,54 @@ def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> La
         centre_sample=np.where(steps < 0, readouts.samples - 1 - forward_centre, forward_centre) * encoded,
         echo_s=readouts.time_s + crossing * readouts.dwell_s,
         is_reversed=steps < 0,
+    )
+
+
+def _is_radial(readouts: Readouts) -> bool:
+    """Whether its readouts run in several directions in the plane of x and y, and all through the centre."""
+    first, step = (
+        values[readouts.is_imaging] @ np.array([1, 1j, 0]) for values in (readouts.first, readouts.step)
+    )
+    if not step.all():
+        return False
+    crosses = np.abs((first / step).imag) < 1
+    return bool(crosses.all() and np.abs((step * step[0].conj()).imag).max() > 0.01 * np.abs(step[0]) ** 2)
+
+
+def _of_spokes(
+    played: Played, stated_mm: Float[np.ndarray, " 3"], stated_matrix: tuple[int, int, int] | None
+) -> Lattice:
+    readouts, imaging = played.readouts, played.readouts.is_imaging
+    first, step = (
+        np.where(imaging, values @ np.array([1, 1j, 0]), 1) for values in (readouts.first, readouts.step)
+    )
+    along_z = np.abs(readouts.step[:, 2]) * readouts.samples
+    if np.any((np.maximum(readouts.bend, along_z) > _OFF_GRID * np.abs(step))[imaging]):
+        raise _not_cartesian(
+            played, "its spokes are sampled while the gradient changes, or leave their plane"
+        )
+    if not np.all(stated_mm[:2] > 0):
+        raise InputError(f"{played.path} is radial, but states no FOV. Add that to its definitions.")
+    crossing = -(first / step).real
+    reach = np.max((np.maximum(crossing, readouts.samples - 1 - crossing) * np.abs(step))[imaging])
+    plane = (
+        stated_matrix[:2]
+        if stated_matrix
+        else [2 * int(np.ceil(reach * size / 1000 - _OFF_GRID)) for size in stated_mm[:2]]
+    )
+    partition, depth_mm = _indices(played, readouts.first[:, 2] * imaging, imaging, stated_mm[2])
+    depth = int(max(-2 * partition[imaging].min(), 2 * partition[imaging].max() + 1))
+    angle = np.unique(np.round(np.angle(step), 4), return_inverse=True)[1]
+    return Lattice(
+        axes=(0, 1, 2),
+        matrix=(plane[0], plane[1], depth),
+        fov_mm=(stated_mm[0], stated_mm[1], depth_mm),
+        kept_mm=stated_mm[0],
+        lines=np.column_stack([angle, partition + depth // 2]),
+        centre_sample=np.round(crossing).clip(0).astype(int),
+        echo_s=readouts.time_s + crossing * readouts.dwell_s,
+        is_reversed=np.zeros(len(step), bool),
+        spokes=np.stack([readouts.first, readouts.step], 1)[..., :2] * stated_mm[:2] / 1000,
     )
 
 
@@ -112,4 +166,7 @@ def _indices(
 
 
 def _not_cartesian(played: Played, reason: str) -> InputError:
-    return InputError(f"{played.path} is not Cartesian: {reason}. Only Cartesian scans can be reconstructed.")
+    return InputError(
+        f"{played.path} is not Cartesian or radial: {reason}. For any other scan, give --trajectory in "
+        "place of --seq."
+    )

@@ -180,7 +180,8 @@ def _after_inversions(played: Played, lattice: Lattice, timing: _Timing, blocks:
         rest_ms = round(shot_ms - ti[0] - spacings.sum(), 3)
         return Contrasts(sets, echoes, {"sequence": "mrf", "rest_ms": rest_ms} | train, doubts)
     radius = np.hypot(*(lattice.lines[played.readouts.is_imaging] / lattice.matrix[1:] - 0.5).T)
-    centre = int(place[np.argmin(radius)]) % lines
+    # Every spoke passes the centre of k-space.
+    centre = int(place[np.argmin(radius)]) % lines if lattice.spokes is None else lines // 2
     protocol = {
         "sequence": "look-locker",
         "ti_ms": ti[centre::lines],

@@ -5,15 +5,17 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from jaxtyping import ArrayLike, Real
 
 from ...checks import require_choice
+from ...encoding.sampling import AnySampling
 from ...errors import InputError
 from ...models.base import SignalModel
+from ...models.readout import GAMMA
 from ...models.registry import settings_of
 from ...playout.events import Block, Labels, Pulse, Readout, Trapezoid, Waveform
+from ...playout.layout import layout_of
 from ...playout.playback import Playback, play
-from ...playout.setup import GAMMA, Scanner, ScanSetup
+from ...playout.setup import Scanner, ScanSetup
 from ...progress import progress
 from ...report import issue_warnings
 from ..atomic import refuse_existing, writing
@@ -29,7 +31,7 @@ _BLOCKS_PER_UPDATE = 2000
 def write_pulseq(
     path: str | Path,
     model: SignalModel,
-    mask: Real[ArrayLike, "Q N1 N2"],
+    mask: AnySampling,
     setup: ScanSetup,
     *,
     version: str = VERSIONS[0],
@@ -44,7 +46,8 @@ def write_pulseq(
     Args:
         path: Ending in .seq.
         model: `IPFSE`, `FSE`, `SPGR`, `LookLocker`, `MP2RAGE`, `QALAS` or `MRF`.
-        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is a single 2D slice.
+        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is a single 2D slice. Or a
+            radial `Trajectory`, for a model with gradient echoes.
         setup: The field of view, the readout and the scanner's limits.
         version: "1.4.1", which interpreters of either version read, or "1.5".
         overwrite: Replace a file that is there.
@@ -72,7 +75,7 @@ def write_pulseq(
             writer.add(block)
             if done % _BLOCKS_PER_UPDATE == 0 or done == len(blocks):
                 advance(done, len(blocks))
-    matrix = int(setup.readout), np.shape(mask)[1], np.shape(mask)[2]
+    matrix = int(setup.readout), *layout_of(mask, setup).plane
     carried = Carried(settings_of(playback.model), matrix, len(blocks), playback.duration_s)
     standard = {"Name": "teusqa", "FOV": [length / 1000 for length in setup.fov_mm]}
     for name, value in (standard | as_definitions(carried)).items():

@@ -1,19 +1,25 @@
 """The part of k-space that a scan reaches, which sets the resolution that it really has.
 
 Gaps between the lines are left on purpose, for the coils and the other contrasts to fill in. What lies
-beyond the outermost lines is different: corners outside an ellipse, a reduced phase resolution, the missing
-side of partial Fourier. Scanners fill that with zeros.
+beyond the outermost lines is different: corners outside an ellipse or a radial scan, a reduced phase
+resolution, the missing side of partial Fourier. Scanners fill that with zeros.
 """
 
 import math
 
 import numpy as np
-from jaxtyping import Bool, Real
+from jaxtyping import Bool, Float, Real
 
-from ..report import Record, percent
+from ..checks import namespace
 
 # The hull of n random points misses about 2.7·ln n points' worth of a rectangle. Twice that is no chance.
 _BEYOND_CHANCE = 6
+# A polygon with so many sides is within 0.04 lines of a circle with a radius of 128.
+_DIRECTIONS = 128
+# In lines: a sample this near still tells a line's value.
+_WITHIN_REACH = 0.25
+# Readouts of one length make a disc if they reach this share of it in every direction.
+_ROUND = 0.9
 
 
 def beyond_the_lines(mask: Real[np.ndarray, "Q N1 N2"]) -> Bool[np.ndarray, "N1 N2"] | None:
@@ -57,23 +63,29 @@ def _convex_hull(points: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2"]
     return inside
 
 
-def resolution(filled: Bool[np.ndarray, "N1 N2"] | None, readout_share: float | None = None) -> Record:
-    """The share of k-space that was acquired: in all, and along each axis, the readout first if given."""
-    reached = np.ones((1, 1), bool) if filled is None else ~filled
-    readout = [] if readout_share is None else [readout_share]
-    return {
-        "kspace_share": float(reached.mean()) * math.prod(readout),
-        "axis_share": [*readout, float(reached.any(1).mean()), float(reached.any(0).mean())],
-    }
+def beyond_the_samples(
+    positions: Float[np.ndarray, "Q L M 2"], weights: Float[np.ndarray, "Q L M"], plane: tuple[int, int]
+) -> Bool[np.ndarray, "N1 N2"] | None:
+    """The same for a trajectory. Under a transform it is never None.
 
-
-def resolution_lines(acquired: Record) -> list[str]:
-    """`resolution` in words, unless it is the nominal one."""
-    share = acquired["kspace_share"]
-    axes = " × ".join(str(percent(part)) for part in acquired["axis_share"])
-    text = (
-        f"Resolution: the lines reach {percent(share)} of k-space ({axes} along the axes), and the rest is "
-        f"filled with zeros. One resolved element has the volume of {1 / share:.2f} voxels.\nThat blur "
-        "lowers the noise and adds bias, so compare only with scans of the same resolution."
-    )
-    return [text] if share < 1 else []
+    Spokes and spirals reach a disc. Unlike their hull, that stays the same when they are turned.
+    """
+    xp, centre, half = namespace(positions, weights), np.array(plane) // 2, np.divide(plane, 2)
+    lengths = xp.where(weights > 0, xp.linalg.norm(positions / half, axis=-1), 0).max(-1)
+    radius, margin = lengths.max(), _WITHIN_REACH / half.max()
+    is_disc = xp.all((lengths == 0) | (lengths > radius - margin))
+    if xp is np:
+        positions, weights = positions[weights > 0], weights[weights > 0]
+        if np.all(positions % 1 == 0):
+            mask = np.zeros((1, *plane), bool)
+            mask[0, *((positions.astype(int) + centre) % plane).T] = True
+            return beyond_the_lines(mask)
+    # A line lies outside the hull if in some direction it is farther out than every sample.
+    angles = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
+    lines, beyond = np.moveaxis(np.indices(plane), 0, -1) - centre, np.zeros(plane, bool)
+    for directions in np.split(np.array([np.cos(angles), np.sin(angles)]), _DIRECTIONS // 8, 1):
+        reach = xp.where(weights[..., None] > 0, positions @ directions, -np.inf).reshape(-1, 8).max(0)
+        beyond = beyond | (lines @ directions > reach + _WITHIN_REACH).any(-1)
+        is_disc &= xp.all(reach > _ROUND * radius * np.linalg.norm(directions.T * half, axis=1))
+    beyond = xp.where(is_disc, np.linalg.norm(lines / half, axis=-1) > radius + margin, beyond)
+    return beyond if xp is not np or beyond.any() else None

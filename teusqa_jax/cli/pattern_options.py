@@ -1,0 +1,163 @@
+"""The options that say how k-space is sampled."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from typer import Option
+
+from ..encoding.trajectory import Trajectory
+from ..errors import InputError
+from ..io.maps import read_mask
+from ..io.settings import read_scanner
+from ..io.trajectories import read_trajectory
+from ..patterns.recipe import LABELS, TRAJECTORIES, Pattern
+from ..patterns.regions import with_calibration
+from ..patterns.rotations import ANGLES
+from ..playout.setup import Scanner
+from ..report import Record
+from . import parsing
+
+ContrastAxisOption = Annotated[
+    str | None, Option(metavar="first|last", help="Where the contrasts are, if the shape is ambiguous.")
+]
+TrajectoryUnitOption = Annotated[
+    str | None,
+    Option(
+        metavar="UNIT",
+        help="cycles, half, one or radians; with ISMRMRD also 1/m, 1/mm, rad/m or rad/mm. By "
+        "default it is recognised.",
+    ),
+]
+_SHAPING = (
+    "pattern",
+    "acceleration",
+    "elliptical",
+    "falloff",
+    "phase_resolution",
+    "partial_fourier",
+    "angles",
+    "spokes",
+)
+
+
+@dataclasses.dataclass
+class PatternOptions:
+    pattern: Annotated[str | None, Option(help=f"{', '.join(LABELS)}. By default halton.")] = None
+    acceleration: Annotated[
+        str | None, Option(help="R1xR2, or R. By default 8x4; or 4 for a 2D scan, spokes and spirals.")
+    ] = None
+    seed: Annotated[int | None, Option(min=0, help="For Random, Halton's start, noise and searches.")] = None
+    calibration: Annotated[str | None, Option(metavar="12x12", help="Also sample this centre fully.")] = None
+    calibration_contrast: Annotated[
+        int | None, Option(help="Let the centre take over this contrast alone.")
+    ] = None
+    elliptical: Annotated[bool, Option("--elliptical", help="Leave out the corners of k-space.")] = False
+    phase_resolution: Annotated[
+        str | None,
+        Option(metavar="0.75[x0.8]", help="The central share of each phase axis that is acquired."),
+    ] = None
+    partial_fourier: Annotated[
+        str | None, Option(metavar="6/8[x7/8]", help="The share of that which is acquired, from one end.")
+    ] = None
+    falloff: Annotated[float, Option(help="Variable density: the edge is 1 + this times sparser.")] = 0.0
+    mask: Annotated[
+        str | None, Option(metavar="FILE", help="Your own full-size mask, instead of a pattern.")
+    ] = None
+    contrast_axis: ContrastAxisOption = None
+    angles: Annotated[
+        str | None, Option(metavar="|".join(ANGLES), help="Of spokes or interleaves. By default golden.")
+    ] = None
+    spokes: Annotated[
+        int | None, Option("--spokes", "--interleaves", help="For each contrast, in place of --acceleration.")
+    ] = None
+    spoke_ms: Annotated[
+        float | None,
+        Option("--spoke-ms", "--interleaf-ms", help="How long one takes. By default the longest that fits."),
+    ] = None
+    trajectory: Annotated[
+        str | None, Option(metavar="FILE", help="Your own trajectory, as in BART, instead of a pattern.")
+    ] = None
+    trajectory_unit: TrajectoryUnitOption = None
+    scanner: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Its limits as TOML, for a spiral or --pulseq. By default cautious ones."
+        ),
+    ] = None
+
+    @property
+    def name(self) -> str:
+        return (self.pattern or "halton").lower()
+
+    @property
+    def is_trajectory(self) -> bool:
+        return self.name in TRAJECTORIES or self.trajectory is not None
+
+    @property
+    def limits(self) -> Scanner:
+        return read_scanner(self.scanner) if self.scanner else Scanner()
+
+    def idle_notes(self, is_played: bool = False) -> list[str]:
+        """For the options that have nothing to act on. `is_played` is whether a Pulseq file is written."""
+        idle = {
+            "--contrast-axis describes a file that is not given": self.contrast_axis and not self.mask,
+            "--trajectory-unit describes a file that is not given": self.trajectory_unit
+            and not self.trajectory,
+            "--scanner limits only a spiral or a Pulseq file": self.scanner
+            and self.name != "spiral"
+            and not is_played,
+        }
+        return [f"{text}, so it is not used." for text, is_idle in idle.items() if is_idle]
+
+    def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray | Trajectory:
+        self._refuse_conflicts()
+        if self.trajectory is not None:
+            return read_trajectory(
+                self.trajectory, plane, contrasts, unit=self.trajectory_unit, readout_ms=self.spoke_ms
+            )
+        gradients: Record = {}
+        if self.name == "spiral":
+            gradients = {name: getattr(self.limits, name) for name in ("max_gradient_mt_m", "max_slew_t_m_s")}
+        recipe = Pattern(
+            self.name,
+            parsing.acceleration(
+                self.acceleration or ("4" if self.name in TRAJECTORIES else "4x1" if plane[1] == 1 else "8x4")
+            ),
+            seed=self.seed,
+            calibration=parsing.plane(self.calibration, "--calibration") if self.calibration else None,
+            calibration_contrast=self.calibration_contrast,
+            elliptical=self.elliptical,
+            falloff=self.falloff,
+            phase_resolution=parsing.shares(self.phase_resolution, "--phase-resolution"),
+            partial_fourier=parsing.shares(self.partial_fourier, "--partial-fourier"),
+            angles=self.angles or ANGLES[0],
+            readouts=self.spokes,
+            readout_ms=self.spoke_ms,
+            **gradients,
+        )
+        if self.mask is None:
+            return recipe
+        mask = read_mask(self.mask, plane, contrasts, self.contrast_axis)
+        return (
+            with_calibration(mask, recipe.calibration, self.calibration_contrast)
+            if recipe.calibration
+            else mask
+        )
+
+    def _refuse_conflicts(self) -> None:
+        rivals = {
+            "mask": _SHAPING,
+            "trajectory": (*_SHAPING, "mask", "calibration", "calibration_contrast"),
+            "spokes": ("acceleration",),
+        }
+        for name, others in rivals.items():
+            given = [f"--{other.replace('_', '-')}" for other in others if getattr(self, other)]
+            if getattr(self, name) is not None and given:
+                replaced = "the acceleration" if name == "spokes" else "the pattern"
+                raise InputError(f"--{name} replaces {replaced}. Leave out {' and '.join(given)}.")
+        if (self.angles or self.spokes or self.spoke_ms) and not self.is_trajectory:
+            raise InputError(
+                "--angles, --spokes and --spoke-ms describe a trajectory. Add --pattern radial or spiral."
+            )
