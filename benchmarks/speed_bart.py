@@ -14,8 +14,14 @@ import teusqa_jax as tq
 from .measuring import Row, Skipped, once, row, teusqa, warm
 
 # Eleven tubes, simulated in k-space, so that edges ring: 64×64, 4 coils, 16 echoes of 10 ms.
-_SIMULATE = (
-    "phantom -x 64 -T -b -k -s 4 tubes",
+_CARTESIAN = ("phantom -x 64 -T -b -k -s 4 tubes",)
+# Each echo has 16 spokes at the golden angle, oversampled twice. 36 marks the dimensions 2 and 5.
+_RADIAL = (
+    "traj -x 64 -o 2 -y 256 -r -G -c spokes",
+    "reshape 36 16 16 spokes t",
+    "phantom -T -b -k -s 4 -t t tubes",
+)
+_DECAY = (
     "phantom -x 64 -T -b regions",
     "signal -T -e 0.01 -n 16 -1 1:1:1 -2 0.04:0.15:11 decays",
     "transpose 6 7 decays per_tube",
@@ -23,11 +29,19 @@ _SIMULATE = (
     "index 5 16 echoes",
     "scale 0.01 echoes TE",
 )
-_MOBA = "moba -F -i 10 -C 100 -l1 -j 0.001 -B 0 k TE out"
+_MOBA = "moba -F -i 10 -C 100 -l1 -j 0.001 -B 0"
 _OURS = "--sequence fse --etl 16 --esp-ms 10 --tr-ms 3000"
 
 
 def against_bart() -> Iterator[Row]:
+    return _side_by_side(_CARTESIAN, has_trajectory=False)
+
+
+def radial_against_bart() -> Iterator[Row]:
+    return _side_by_side(_RADIAL, has_trajectory=True)
+
+
+def _side_by_side(simulation: tuple[str, ...], has_trajectory: bool) -> Iterator[Row]:
     if not shutil.which("bart"):
         raise Skipped("install BART")
     with tempfile.TemporaryDirectory() as scratch:
@@ -46,13 +60,14 @@ def against_bart() -> Iterator[Row]:
                 "--out",
                 folder / "maps",
                 *_OURS.split(),
+                *["--trajectory", folder / "t.cfl"] * has_trajectory,
                 JAX_COMPILATION_CACHE_DIR=cache,
             )
 
-        for command in _SIMULATE:
+        for command in (*simulation, *_DECAY):
             bart(command)
         first = once(ours)
-        again, theirs = warm(ours, lambda: bart(_MOBA), repeats=3)
+        again, theirs = warm(ours, lambda: bart(f"{_MOBA} {'-t t' * has_trajectory} k TE out"), repeats=3)
         yield row("teusqa reconstruct, the first time", first, "s", theirs, "bart moba -F")
         yield row("teusqa reconstruct, with the compilation cache", again, "s", theirs, "bart moba -F")
 
@@ -60,6 +75,8 @@ def against_bart() -> Iterator[Row]:
             np.squeeze(tq.io.read_array(folder / name)) for name in ("decays", "regions", "out")
         )
         own_t2 = np.squeeze(tq.io.load_result(folder / "maps")["maps"]["T2"])
+    # From a trajectory, BART makes maps of twice the field of view.
+    moba = moba[32:96, 32:96] if has_trajectory else moba
     true_t2 = 10 / np.log(np.abs(decays[0] / decays[1]))
     interiors = [binary_erosion(region) for region in np.moveaxis(np.abs(regions) > 0.5, -1, 0)]
     # BART's second map is R2/10, in 1/s.
