@@ -17,6 +17,7 @@ from ..io.settings import read_prior
 from ..io.timings import agree, assumed_timings, listed
 from ..models.base import SignalModel
 from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
+from ..patterns.sizes import sizes_in_affine
 from ..pipeline.raw import RawData
 from . import figures, parsing
 from .inputs import (
@@ -150,7 +151,7 @@ def reconstruct(
         finished.clear()
         result = run()
     if output.folder:
-        voxel_mm = np.linalg.norm(data.affine[:3, :3], axis=0).tolist()
+        voxel_mm = sizes_in_affine(data.affine)
         figures.maps(output, model, result.maps, result.support, voxel_mm, data.axis_names)
     record = run_record(
         "reconstruct",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..checks import require_count, shape_text
 from ..errors import InputError
+from ..patterns.sizes import sizes_in_affine
 
 
 def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -68,7 +69,7 @@ class Geometry:
     @property
     def plane_voxel_mm(self) -> tuple[float, float]:
         """The voxel's size along N1 and N2."""
-        first, second = np.delete(np.linalg.norm(self.affine[:3, :3], axis=0), self.fe_axis).tolist()
+        first, second = sizes_in_affine(self.affine, without=self.fe_axis)
         return first, second
 
     def readout_last(self) -> "Geometry":

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from ..checks import require_count, require_positive, shape_text
 from ..errors import InputError
@@ -26,6 +27,12 @@ def check_size(shape: tuple[int, ...], contrasts: int) -> None:
             f"A {shape_text((contrasts, *shape))} mask is past the limit of {MAX_MASK_SIZE} entries. "
             "Use a smaller matrix."
         )
+
+
+def sizes_in_affine(affine: Float[np.ndarray, "4 4"], without: int | None = None) -> list[float]:
+    """The voxel's size in mm along each of its three axes, or along the two others than `without`."""
+    sizes = np.linalg.norm(affine[:3, :3], axis=0).tolist()
+    return [size for axis, size in enumerate(sizes) if axis != without]
 
 
 def voxel_size(voxel_mm: VoxelSize, plane: tuple[int, ...]) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from ..models.pulses import with_parameters
 from ..models.timing import scan_time
 from ..numerics.jobs import run_jobs
 from ..numerics.single_precision import call_in_single_precision
-from ..patterns.sizes import voxel_size
+from ..patterns.sizes import sizes_in_affine, voxel_size
 from ..prediction.method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..progress import Progress, progress
@@ -108,9 +108,7 @@ def reconstruct_volume(
         check_prior(model, prior, raw.shape)
     roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
     held_sd = known_sds(model, known, known_sd)
-    voxel_mm = voxel_size(
-        np.delete(np.linalg.norm(raw.affine[:3, :3], axis=0), raw.slice_axis).tolist(), raw.plane
-    )
+    voxel_mm = voxel_size(sizes_in_affine(raw.affine, without=raw.slice_axis), raw.plane)
     smoothing = smoothing_of(smoothness, model, voxel_mm)
     mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
     coils, notes = (None, []) if coils is None else given_coils(raw, np.asarray(coils))
