@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
+from tests import references
 from tests.pulseq import files
 from tests.pulseq.test_export import require_within_limits
 from tests.pulseq.test_reading import blob
@@ -43,6 +44,16 @@ def test_compare_sets_trajectories_beside_masks(teusqa):
     alone = teusqa.json("evaluate", SCAN, "--pattern radial --acceleration 2")
     assert [row["pattern"] for row in rows] == ["halton", "radial", "spiral"]
     assert rows[1]["eta"] == pytest.approx(alone["eta"], rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_the_table_of_a_comparison_has_the_acceleration_that_whole_spokes_give():
+    scan = references.small_scan((8, 8), model=plain.FSE)
+    lines = str(tq.compare(scan, ["radial"], [3], "full")).splitlines()
+    _, nominal, achieved, minutes, *_ = next(line for line in lines if line.startswith("radial")).split()
+    # The nearest to 8/3 spokes is 3, and each takes one TR.
+    assert (nominal, achieved) == ("3", "2.7")
+    assert float(minutes) == pytest.approx(3 * float(plain.FSE.tr_ms) / 60e3, rel=1e-3)
 
 
 def test_options_that_do_not_go_together_are_refused(teusqa):

@@ -30,7 +30,8 @@ class Comparison(Report):
     Attributes:
         rows: For each pattern and acceleration, `Evaluation.to_dict()` with the pattern's name under
             "pattern", and the acceleration asked for, as text, under "nominal". "full_size" is None in a row
-            that was not checked at full size.
+            that was not checked at full size. "acceleration" is the achieved one. It can differ from the
+            nominal, as lines and spokes come in whole numbers, and an ellipse leaves some out.
         warnings: Those that concern all rows, and whether some rows are doubtful.
     """
 
@@ -59,8 +60,9 @@ class Comparison(Report):
 
     def _tables(self) -> list[Table]:
         first = self.rows[0]
-        header = ["pattern", "R", "time (min)", *(f"η {name} (1/s)" for name in first["eta"])]
-        header += [
+        header = [
+            *("pattern", "R", "achieved", "time (min)"),
+            *(f"η {name} (1/s)" for name in first["eta"]),
             *(f"CV {name}" for name in first["cv"]),
             *(f"SD {name}" for name in first["sd"]),
             "discrepancy",
@@ -68,7 +70,8 @@ class Comparison(Report):
         ]
         rows = [
             [
-                *(row["pattern"], row["nominal"], f"{row['scan_time_s'] / 60:.1f}"),
+                *(row["pattern"], row["nominal"], f"{row['acceleration']:.1f}"),
+                row["scan_time_s"] / 60,
                 *(*row["eta"].values(), *map(percent, row["cv"].values()), *row["sd"].values()),
                 *(row["discrepancy"], "*" if status_of(row["warnings"]) & _DOUBTFUL else ""),
             ]
