@@ -53,7 +53,21 @@ def test_its_predicted_scatter_and_resolution_are_the_filters_and_eta_does_not_g
         result.cv["T2"], rel=bounds.of_sd(16 * scan.roi.sum())
     )
     assert all(word in str(result) for word in ("scatter", "bias", "resolved element"))
-    assert len(tq.plots.smoothed_maps(result, "T2")) == 3
+    _, bias, _ = (ax.images[0] for ax in tq.plots.smoothed_maps(result, "T2"))
+    # A bias beyond the scale must look like the largest one on it, and not like none.
+    limits = np.array(bias.get_clim())
+    np.testing.assert_array_equal(bias.to_rgba(10 * limits), bias.to_rgba(limits))
+
+
+def test_the_resolution_is_even_where_the_automatic_weight_differs_from_scan_to_scan():
+    # On a texture about as strong as the noise, several weights are nearly as good as each other.
+    t2_ms = 80 * np.exp(np.random.default_rng(0).normal(0, 0.05, PLANE))
+    result = tq.evaluate(uniform_scan(t2_ms), "full", smoothness="auto")
+    element = result.smoothed_maps["T2"]["element_voxels"][0, 2:-2, 2:-2]
+    weight = result.smoothed["weight"]
+    own, doubled = (1 / np.diag(smoother(one)).mean() for one in (weight, 2 * weight))
+    # Voxels that each had the weight of one scan would lie a whole step of the weights apart.
+    assert element.std() < (doubled - own) / 8
 
 
 def test_a_clear_edge_stays_sharp():
@@ -105,5 +119,5 @@ def test_the_command_smooths_the_maps_and_keeps_the_sds_of_the_data(teusqa):
 
 @pytest.mark.release
 def test_it_brings_the_rats_t1_at_r_3_nearer_to_the_fully_sampled_fit(data):
-    without, smoothed, _ = measured.rat_smoothed(data)
+    without, smoothed, *_ = measured.rat_smoothed(data)
     assert np.median(smoothed) < np.median(without) and np.mean(smoothed) < np.mean(without)

@@ -117,6 +117,8 @@ def cv_map(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Ax
 def smoothed_maps(evaluation: Evaluation, parameter: str, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """The scatter, the bias and the resolved element under the spatial prior, with the ROI outlined.
 
+    The bias is shown in the ROI alone.
+
     Args:
         evaluation: What `evaluate` returns if it is given a `smoothness`. Of a volume, the solved slice with
             most ROI is shown.
@@ -136,7 +138,11 @@ def smoothed_maps(evaluation: Evaluation, parameter: str, axes: Sequence[Axes] |
     factor, unit = (100, "%") if own.log else (1, own.unit or "1")
     top = 1.5 * factor * np.percentile(scatter[roi], 95)
     _draw_in_roi(axes[0], factor * scatter, roi, f"scatter of {parameter} ({unit})", (0, top))
-    _draw_in_roi(axes[1], factor * bias, roi, f"bias of {parameter} ({unit})", (-top, top))
+    # On the scatter's scale the two can be compared, but ringing can make the bias far larger.
+    reach = max(top, factor * np.percentile(np.abs(bias[roi]), 95))
+    # That of air is the distance to the prior's mean, which would draw the eye and say nothing.
+    bias = np.where(roi, factor * bias, np.nan)
+    _draw_in_roi(axes[1], bias, roi, f"bias of {parameter} ({unit})", (-reach, reach))
     _draw_in_roi(
         axes[2], element, roi, "resolved element (voxels)", (1, 1.2 * np.percentile(element[roi], 95))
     )
@@ -146,11 +152,9 @@ def smoothed_maps(evaluation: Evaluation, parameter: str, axes: Sequence[Axes] |
 def _draw_in_roi(
     ax: Axes, values: np.ndarray, roi: np.ndarray, label: str, limits: tuple[float, float]
 ) -> None:
-    """What lies beyond the limits, as air does, is grey."""
+    """What lies above the limits, as air does, is grey; but not in a signed map, where grey is zero."""
     is_signed = limits[0] < 0
-    colours = _colours("crameri:vik" if is_signed else "viridis").with_extremes(
-        over="0.85", under="0.85" if is_signed else None
-    )
+    colours = _colours("crameri:vik") if is_signed else _colours("viridis").with_extremes(over="0.85")
     image = ax.imshow(
         values,
         colours,
