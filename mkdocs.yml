@@ -62,6 +62,7 @@ nav:
       - notebooks/5_raw_to_maps.ipynb
       - notebooks/6_which_sequence.ipynb
       - notebooks/7_to_the_scanner.ipynb
+      - notebooks/8_spokes_and_smoothing.ipynb
   - Reference:
       - api.md
       - conventions.md
