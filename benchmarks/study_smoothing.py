@@ -59,7 +59,7 @@ def lesion() -> Iterator[Row]:
 
 
 def rat() -> Iterator[Row]:
-    without, smoothed, own_sd = measured.rat_smoothed(data_folder())
+    without, smoothed, own_t1, own_sd = measured.rat_smoothed(data_folder())
     is_firm = own_sd < 0.2
     figures = {
         "median": np.median,
@@ -77,6 +77,8 @@ def rat() -> Iterator[Row]:
             100 * figure(without),
             "without",
         )
+    rest, firm = (np.median(own_t1[where]) for where in (~is_firm, is_firm))
+    yield row("the full fit's median T1 in the other voxels", rest, "ms", firm, "the firm ones'")
 
 
 def _rms_errors(label: str, result: tq.MonteCarlo, where: np.ndarray) -> Iterator[Row]:

@@ -81,12 +81,13 @@ def _rat_in_full(data):
 
 def rat_smoothed(data):
     """How far ln T1 from every third line is from the full fit, without the spatial prior and with it; and
-    the full fit's own SD."""
+    the full fit's own T1 and relative SD."""
     model, kspace, full = _rat_in_full(data)
     mask = tq.patterns.treg((256, 256), 10, (1, 3))
     found = tq.reconstruct(model, kspace * mask[:, None], _ONE_COIL, mask, full.sigma, smoothness="auto")
     distances = (np.abs(theta - full.theta)[full.support, 2] for theta in (found.unsmoothed, found.theta))
-    return *distances, (full.sd["T1"] / full.maps["T1"])[full.support]
+    t1, sd = (maps["T1"][full.support] for maps in (full.maps, full.sd))
+    return *distances, t1, sd / t1
 
 
 def rat(data):
