@@ -119,7 +119,8 @@ class PatternOptions:
             )
         gradients: Record = {}
         if self.name == "spiral":
-            gradients = {name: getattr(self.limits, name) for name in ("max_gradient_mt_m", "max_slew_t_m_s")}
+            limits = self.limits
+            gradients = {name: getattr(limits, name) for name in ("max_gradient_mt_m", "max_slew_t_m_s")}
         recipe = Pattern(
             self.name,
             parsing.acceleration(

@@ -249,8 +249,7 @@ def pattern(
 def _sampling(
     pattern: PatternOptions, model: tq.SignalModel, matrix: str, fov_mm: str | None
 ) -> np.ndarray | tq.Trajectory:
-    is_trajectory = pattern.trajectory or pattern.name in TRAJECTORIES
-    *partitions, n1, n2 = parsing.sizes(matrix, "--matrix", (2, 3) if is_trajectory else (2,))
+    *partitions, n1, n2 = parsing.sizes(matrix, "--matrix", (2, 3) if pattern.is_trajectory else (2,))
     made = pattern.build((n1, n2), model.contrasts)
     if isinstance(made, tq.Pattern):
         voxel_mm = np.divide(parsing.lengths(fov_mm, "--fov-mm")[:2], (n1, n2)).tolist() if fov_mm else None

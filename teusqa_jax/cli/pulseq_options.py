@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
 import teusqa_jax as tq
 
 from ..checks import require_choice
+from ..encoding.sampling import Sampling
 from ..errors import InputError
 from ..io.extras import pypulseq
 from ..io.pulseq.writer import VERSIONS
@@ -19,8 +19,6 @@ from ..report import Record
 from . import figures, parsing
 from .outputs import SEQUENCE_FILE, OutputOptions
 from .pattern_options import PatternOptions
-
-Sampling = np.ndarray | tq.Trajectory
 
 
 @dataclasses.dataclass

@@ -26,18 +26,14 @@ def as_scans(scans: Scan | Sequence[Scan]) -> list[Scan]:
     listed = [scans] if isinstance(scans, Scan) else list(scans)
     if not listed:
         raise InputError("A design needs at least one scan.")
-    if (
-        len(
-            {
-                (
-                    fingerprint(scan.model, weights_of(scan.mask), getattr(scan.mask, "positions", None)),
-                    scan.roles.known,
-                )
-                for scan in listed
-            }
+    kinds = {
+        (
+            fingerprint(scan.model, weights_of(scan.mask), getattr(scan.mask, "positions", None)),
+            scan.roles.known,
         )
-        > 1
-    ):
+        for scan in listed
+    }
+    if len(kinds) > 1:
         raise InputError(
             "The scans of one design must share their model, matrix and pattern. Only the subject may differ."
         )

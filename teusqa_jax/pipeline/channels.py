@@ -38,10 +38,8 @@ def channel_mixing(
     else:
         matrix, sigma = whitening_at_mean_sigma(covariance, raw.channels)
     if virtual_coils is not None:
-        stored, wanted = (
-            raw.store.shape[1],
-            _COMPRESSION_LINES * (_OF_ONE_READOUT if isinstance(raw, TrajectoryData) else 1),
-        )
+        stored = raw.store.shape[1]
+        wanted = _COMPRESSION_LINES * (_OF_ONE_READOUT if isinstance(raw, TrajectoryData) else 1)
         sample = np.nan_to_num(raw.store.columns(np.arange(0, stored, -(-stored // wanted))))
         matrix = compression_matrix(np.moveaxis(sample @ matrix.T, -1, 0), virtual_coils) @ matrix
     return matrix, float(sigma), source

@@ -40,13 +40,8 @@ class Parts:
     """
 
     def __init__(self, model: PulsedModel, layout: Layout, setup: ScanSetup, dwell_us: float) -> None:
-        plane = layout.plane
-        self.scanner, self.plane, self.spokes, self._echoes = (
-            setup.scanner,
-            plane,
-            layout.spokes,
-            counter_sizes(model)[1],
-        )
+        self.scanner, plane = setup.scanner, layout.plane
+        self.plane, self.spokes, self._echoes = plane, layout.spokes, counter_sizes(model)[1]
         self.fov_m = [length / 1000 for length in setup.fov_mm]
         self.excitation, self.refocusing = _imaging_pulses(model, setup)
         self.inversion = waveforms.adiabatic(self.scanner, "inversion")

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..encoding.lines import Lines, line_positions
 from ..encoding.sampling import encoding_of, period_of, weights_of, with_filling
@@ -123,9 +123,7 @@ def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool
         images, fitted, last_step = _own_fits(settings, prior, truth.model, real[i], problem.coils[i])
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         if aliases:
-            theta, distance = _with_aliasing(
-                problem, settings, SliceInput(images, problem.coils[i], prior, fitted)
-            )
+            theta, distance = _with_aliasing(problem, settings, images, problem.coils[i], prior, fitted)
             whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
             is_sure &= distance <= TOLERANCE
         moving, size = (
@@ -135,25 +133,31 @@ def _errors(problem: Problem, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool
     return own, whole, is_sure
 
 
-def _with_aliasing(problem: Problem, settings: FitSettings, one: SliceInput) -> tuple[np.ndarray, float]:
+def _with_aliasing(
+    problem: Problem,
+    settings: FitSettings,
+    images: Complex[Array, "Q N1 N2"],
+    coils: Complex[Array, "C N1 N2"],
+    prior: Prior,
+    start: Float[Array, "N1 N2 P"],
+) -> tuple[np.ndarray, float]:
     """The fit to the samples of the true images, and its distance from the optimum.
 
-    `one` holds those images in place of k-space. The blur of zero-filling is kept out of the result.
+    The blur of zero-filling is kept out of the result.
     """
-    at, images = line_positions(weights_of(settings.mask)), one.kspace
+    at = line_positions(weights_of(settings.mask))
 
-    def fitted_to(images: ArrayLike | Lines, is_measured: np.ndarray | None = None) -> Reconstruction:
-        lines = _true_lines(settings, images, one.start, one.coils, at, is_measured)
-        return fit_maps(one._replace(kspace=lines), settings)
+    def fitted_to(images: Array, is_measured: np.ndarray | None = None) -> Reconstruction:
+        lines = _true_lines(settings, images, start, coils, at, is_measured)
+        return fit_maps(SliceInput(lines, coils, prior, start), settings)
 
     if problem.filled is None or not isinstance(problem.mask, Trajectory):
         found = fitted_to(images, None if problem.filled is None else weights_of(problem.mask) > 0)
         return np.asarray(found.theta), float(found.distance)
     # A trajectory's zeros take no values, so their blur is found by a fit to the model's own signals.
-    found, blurred = fitted_to(images), fitted_to(_images_of(settings.model, one.start))
-    return np.asarray(found.theta - blurred.theta) + np.asarray(one.start), float(
-        max(found.distance, blurred.distance)
-    )
+    found, blurred = fitted_to(images), fitted_to(_images_of(settings.model, start))
+    theta = np.asarray(found.theta - blurred.theta) + np.asarray(start)
+    return theta, float(max(found.distance, blurred.distance))
 
 
 _images_of = compiled(images_of)

@@ -165,14 +165,11 @@ def compare_sequences(
                     f"{label} is left out: no acceleration makes it take {duration(scan_time_s or 0)}."
                 )
                 continue
-            readout = readouts.get(label) or cartesian_readout_ms(model)
-            sigma_ms = readout
+            usual_ms = cartesian_readout_ms(model)
+            readout = sigma_ms = readouts.get(label) or usual_ms
             if isinstance(sampling, Pattern) and sampling.is_trajectory:
                 # A trajectory's weights follow its own readout.
-                readout, sigma_ms = (
-                    readouts.get(label) or sampling.readout_ms or readout,
-                    cartesian_readout_ms(model),
-                )
+                readout, sigma_ms = readouts.get(label) or sampling.readout_ms or usual_ms, usual_ms
                 sampling = dataclasses.replace(sampling, readout_ms=readout)
             scan = Scan(
                 model,

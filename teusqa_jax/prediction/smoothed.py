@@ -67,7 +67,7 @@ class _Pair(NamedTuple):
 def predict_smoothed(problem: Problem, smoothing: Smoothing, key: Seed) -> Smoothed:
     """For the slices of a problem on the full-size grid."""
     scan, indices = problem.scan, np.flatnonzero(problem.roi.any((1, 2))).tolist()
-    generator, plane = host_generator(key), problem.roi.shape[1:]
+    generator = host_generator(key)
     seeds = generator.integers(2**32, size=(len(problem.roi), DRAWS // 2, 2), dtype=np.uint32)
     maps = {name: np.full(problem.theta.shape, np.nan) for name in ("scatter", "bias", "element_voxels")}
     squared_without, weights, converged = np.full(problem.theta.shape, np.nan), [], True
@@ -82,7 +82,7 @@ def predict_smoothed(problem: Problem, smoothing: Smoothing, key: Seed) -> Smoot
             # The root of a mean of n squares is low by 1/(4n).
             scatter = errors.std(0) / (1 - 1 / (4 * DRAWS))
             element, probes_converged = _resolved_element(
-                _with_spatial(system, SpatialPrior(pairs.mean_links.mean(0))), plane, generator
+                _with_spatial(system, SpatialPrior(pairs.mean_links.mean(0))), problem.grid, generator
             )
             for own, values in zip(maps.values(), (scatter, errors.mean(0), element), strict=True):
                 own[i] = np.asarray(values).T.reshape(own.shape[1:])
@@ -181,7 +181,7 @@ def _two_draws(
 
 
 def _resolved_element(
-    system: PosteriorSystem, plane: tuple[int, ...], generator: np.random.Generator
+    system: PosteriorSystem, plane: tuple[int, int], generator: np.random.Generator
 ) -> tuple[Float[np.ndarray, "P N"], bool]:
     """In voxels, and whether its solves converged."""
     _, unknowns, voxels = system.blocks.shape

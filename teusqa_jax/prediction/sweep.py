@@ -22,16 +22,8 @@ def sweep(
     for start in range(0, count, step):
         problems = [problem_at(index) for index in range(start, min(start + step, count))]
         results: Iterator[Evaluation]
-        if (
-            problems[0].tile is not None
-            and len(
-                {
-                    (problem.tile, problem.filled is None, weights_of(problem.mask).shape)
-                    for problem in problems
-                }
-            )
-            == 1
-        ):
+        kinds = {(one.tile, one.filled is None, weights_of(one.mask).shape) for one in problems}
+        if problems[0].tile is not None and len(kinds) == 1:
             results = map(summarise, problems, solve_exactly(problems))
         else:
             results = (evaluate_problem(problem, tolerance) for problem in problems)

@@ -15,6 +15,7 @@ from ...errors import InputError
 from ...models.registry import PRESETS, settings_of
 from ...numerics.randomness import Seed
 from ...patterns.ordering import counter_sizes, counters_of
+from ...patterns.sizes import sizes_in_affine
 from ...pipeline.acquire import Acquisition, acquire
 from ...scan.scan import Scan
 from ..atomic import refuse_existing, writing
@@ -40,7 +41,7 @@ def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overw
         # The format has a trajectory's plane first.
         shape, affine = (*shape[1:], shape[0]), affine[:, [1, 2, 0, 3]]
     lps = LPS_TO_RAS @ affine
-    voxel_mm = np.linalg.norm(lps[:3, :3], axis=0)
+    voxel_mm = np.array(sizes_in_affine(lps))
     require_positive("The voxel size", voxel_mm)
     acquisition = acquire(scan, key)
     if acquisition.noise.shape[2] > _MAX_SAMPLES:
