@@ -1,6 +1,5 @@
-"""Programs written against release 0.1 keep working, and what it stored opens and resumes."""
+"""Programs written against the first release keep working, and what it stored opens and resumes."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -9,10 +8,10 @@ import pytest
 
 import teusqa_jax as tq
 
-from . import program
+from .first import program
+from .surface import assert_surface_is_kept
 
-HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text())
+HERE = Path(__file__).parent / "first"
 
 
 @pytest.fixture(scope="module")
@@ -20,24 +19,8 @@ def results():
     return program.results()
 
 
-def test_every_name_attribute_and_flag_is_still_there(results):
-    assert not set(RELEASED["names"]) - set(program.surface(results)["names"])
-
-
-def test_every_call_still_means_the_same():
-    signatures = program.surface({})["signatures"]
-    for name, old in RELEASED["signatures"].items():
-        new = signatures[name]
-        positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
-        assert [argument[:2] for argument in new[: len(positional)]] == [a[:2] for a in positional], name
-        defaults = {argument: default for argument, kind, default in new if not kind.startswith("VAR")}
-        for argument, kind, default in old:
-            if kind.startswith("VAR"):
-                assert kind in [other for _, other, _ in new], name
-            else:
-                assert default in ("required", defaults[argument]), f"{name}({argument})"
-                del defaults[argument]
-        assert "required" not in defaults.values(), name
+def test_every_name_attribute_flag_and_call_still_means_the_same(results):
+    assert_surface_is_kept(HERE, results)
 
 
 def test_patterns_and_phantoms_import_as_modules():

@@ -1,4 +1,4 @@
-"""A user's program, written against release 0.1, and a description of all that such a program can use.
+"""A user's program, written against the first release, commit 35d5647, and all that such a program can use.
 
 `python program.py FOLDER`, run with that release installed, wrote the files beside this one. Its
 figures are left out.
