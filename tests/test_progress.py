@@ -8,9 +8,9 @@ import equinox as eqx
 import pytest
 
 import teusqa_jax as tq
-from teusqa_jax import progress as module
-from teusqa_jax.estimation import passes
-from teusqa_jax.progress import progress, progress_in_logs
+from teusqa_jax.runtime import progress as module
+from teusqa_jax.runtime.progress import progress, progress_in_logs
+from teusqa_jax.workflows.arrays import reconstruction
 
 from .references import small_scan
 
@@ -81,7 +81,7 @@ def test_a_long_reconstruction_moves_the_bar_and_its_pauses_change_nothing(estim
     clean = tq.simulate(scan.model, scan.theta, scan.coils, scan.mask)
     arguments = scan.model, tq.add_noise(clean, scan.mask, scan.sigma, 0), scan.coils, scan.mask, scan.sigma
     in_one_go = tq.reconstruct(*arguments, estimator=estimator)
-    monkeypatch.setattr(passes, "_STRETCH_VALUES", 1)
+    monkeypatch.setattr(reconstruction, "_STRETCH_VALUES", 1)
     monkeypatch.setattr(
         module.Task, "_move_within_step", lambda task, part: move(task, part) or shares.append(task.share)
     )

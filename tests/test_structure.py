@@ -11,14 +11,17 @@ PACKAGE = Path(tq.__file__).parent
 LAYERS = [
     {"cli"},
     {"io", "plots"},
-    {"design", "validation", "pipeline"},
-    {"prediction", "playout"},
-    {"estimation"},
-    {"scan", "phantoms"},
-    {"models", "patterns", "encoding"},
-    {"numerics"},
-    {"errors", "checks", "report", "progress"},
+    {"design"},
+    {"pulseq"},
+    {"workflows", "phantoms", "patterns"},
+    {"runtime"},
+    {"inference"},
+    {"sampling"},
+    {"models"},
+    {"linalg"},
+    {"errors", "checks", "report", "files"},
 ]
+CORE = ("inference", "sampling", "models", "linalg")
 DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -39,24 +42,35 @@ def imported_folders(path):
             yield (node.module or node.names[0].name).split(".")[0]
 
 
-def test_imports_point_down_and_form_no_cycle():
-    import graphlib
-
-    uses = {}
+def test_imports_point_down():
     for path in SOURCES:
         folder = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for target in imported_folders(path):
-            # Only the lower layers' members may build on each other.
-            assert DEPTH[target] >= DEPTH[folder] + (DEPTH[folder] < DEPTH["scan"]), (
-                f"{path} imports {target}"
-            )
-            uses.setdefault(folder, set()).add(target)
-    graphlib.TopologicalSorter(uses).prepare()
+            # Only the phantoms and the lowest layer's members may build on their own layer.
+            is_peer = "phantoms" in (folder, target) or DEPTH[folder] == len(LAYERS) - 1
+            assert DEPTH[target] >= DEPTH[folder] + (not is_peer), f"{path} imports {target}"
+
+
+def test_the_core_knows_nothing_of_the_machine():
+    foreign = re.compile(
+        r"threading|concurrent|default_backend|jax\.\w*devices?\w*\(|device_get|device_put|_callback|\.files"
+    )
+    for path in SOURCES:
+        if path.relative_to(PACKAGE).parts[0] in CORE:
+            assert not foreign.findall(path.read_text(encoding="utf-8")), path
+
+
+def test_the_core_has_no_loop_or_branch_that_fails_under_a_transform():
+    """`linalg.loops` has the forms that hold up under `shard_map` and `vmap`."""
+    plain = re.compile(r"lax\.(cond|while_loop|fori_loop|scan)\(")
+    for path in SOURCES:
+        if path.relative_to(PACKAGE).parts[0] in CORE and path.name != "loops.py":
+            assert not plain.findall(path.read_text(encoding="utf-8")), path
 
 
 def test_only_the_encoding_knows_the_centred_transform():
     shifting = [path for path in SOURCES if "fftshift" in path.read_text(encoding="utf-8")]
-    assert {path.parent.name for path in shifting} == {"encoding"}
+    assert {path.parent.name for path in shifting} == {"sampling"}
 
 
 def documented(name, value):

@@ -7,20 +7,19 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from . import runtime  # noqa: F401 (first, as it notes the time)
+
+# isort: split
 from . import patterns, phantoms
 from .design.pattern import design_pattern
 from .design.result import Design
 from .design.sequence import design_sequence
 from .design.shortest import shortest_scan
-from .encoding.trajectory import Trajectory
-from .encoding.whitening import whiten
 from .errors import InputError, PrecisionError, ResultWarning, Status
-from .estimation.espirit import estimate_coils
-from .estimation.map_estimate import reconstruct
-from .estimation.marquardt import gauss_newton
-from .estimation.noise import compression_matrix, estimate_sigma, noise_covariance
-from .estimation.reconstruction import Reconstruction
-from .estimation.voxel_fit import Fit, fit
+from .inference.estimator import Reconstruction
+from .inference.exact import EstimatorStatistics
+from .inference.marquardt import gauss_newton
+from .inference.prior import Prior
 from .models.base import Shot, SignalModel
 from .models.fingerprinting import MRF
 from .models.parameter import Parameter
@@ -29,21 +28,17 @@ from .models.registry import preset
 from .models.spgr import SPGR
 from .models.spin_echo import FSE, GRASE, IPFSE
 from .models.subset import Subset
-from .models.timing import scan_time
-from .patterns.recipe import Pattern
-from .patterns.uniformity import discrepancy
-from .pipeline.raw import RawData
-from .pipeline.volume import reconstruct_volume
-from .pipeline.volume_result import Volume
-from .playout.playback import Playback
-from .playout.setup import Scanner, ScanSetup
-from .prediction.comparison import Comparison, compare
-from .prediction.contrast_costs import ContrastCosts, leave_one_out
-from .prediction.efficiency import cv_maps, time_efficiency
-from .prediction.evaluation import evaluate
-from .prediction.evaluation_result import Evaluation
-from .prediction.exact import EstimatorStatistics
-from .prediction.posterior import (
+from .pulseq.playback import Playback
+from .pulseq.setup import Scanner, ScanSetup
+from .runtime.devices import Executor
+from .sampling.encoding import Encoding
+from .sampling.patterns.recipe import Pattern
+from .sampling.scan_time import scan_time
+from .sampling.trajectory import Trajectory
+from .sampling.whitening import whiten
+from .workflows.arrays.coils import estimate_coils
+from .workflows.arrays.efficiency import cv_maps, discrepancy, time_efficiency
+from .workflows.arrays.posterior import (
     crlb,
     estimator_statistics,
     fisher_information,
@@ -52,13 +47,23 @@ from .prediction.posterior import (
     posterior_mean,
     posterior_variance,
 )
-from .prediction.sequences import SequenceComparison, compare_sequences
-from .scan.prior import Prior
-from .scan.scan import Scan
-from .scan.simulation import add_noise, adjoint, forward, sigma_from_snr, simulate
-from .scan.tissue import Tissue, downsample
-from .validation.monte_carlo import MonteCarlo, monte_carlo
-from .validation.repeatability import Retest, retest
+from .workflows.arrays.reconstruction import reconstruct
+from .workflows.arrays.simulation import add_noise, adjoint, forward, sigma_from_snr, simulate
+from .workflows.measured.fit_result import Fit
+from .workflows.measured.image_fit import fit
+from .workflows.measured.noise import compression_matrix, estimate_sigma, noise_covariance
+from .workflows.measured.raw import RawData
+from .workflows.measured.volume import reconstruct_volume
+from .workflows.measured.volume_result import Volume
+from .workflows.prediction.comparison import Comparison, compare
+from .workflows.prediction.contrast_costs import ContrastCosts, leave_one_out
+from .workflows.prediction.evaluation import evaluate
+from .workflows.prediction.evaluation_result import Evaluation
+from .workflows.prediction.sequences import SequenceComparison, compare_sequences
+from .workflows.scan.scan import Scan
+from .workflows.scan.tissue import Tissue, downsample
+from .workflows.validation.monte_carlo import MonteCarlo, monte_carlo
+from .workflows.validation.repeatability import Retest, retest
 
 if TYPE_CHECKING:
     from . import io as io
@@ -75,8 +80,10 @@ __all__ = [
     "Comparison",
     "ContrastCosts",
     "Design",
+    "Encoding",
     "EstimatorStatistics",
     "Evaluation",
+    "Executor",
     "Fit",
     "InputError",
     "LookLocker",

@@ -78,11 +78,6 @@ def shape_text(shape: Iterable[int | str]) -> str:
     return "×".join(str(size) for size in shape) or "a scalar"
 
 
-def as_coils(coils: ArrayLike, space: tuple[int, ...]) -> Array:
-    check_coils(coils, space)
-    return jnp.asarray(coils, complex)
-
-
 def check_coils(coils: ArrayLike, space: tuple[int, ...]) -> None:
     """`space` is ([FE,] N1, N2)."""
     shape = np.shape(coils)
@@ -93,12 +88,6 @@ def check_coils(coils: ArrayLike, space: tuple[int, ...]) -> None:
             "Check the axis order, and resample them to the same grid."
         )
     require_finite("The coil array", coils)
-
-
-def as_mask(mask: ArrayLike, contrasts: int, plane: tuple[int, ...]) -> Array:
-    """Real weights, so that boolean and weighted masks share compiled code."""
-    check_mask(mask, contrasts, plane)
-    return jnp.asarray(mask if is_traced(mask) else np.asarray(mask, float), float)
 
 
 def check_mask(mask: ArrayLike, contrasts: int, plane: tuple[int, ...]) -> None:
@@ -112,22 +101,8 @@ def check_mask(mask: ArrayLike, contrasts: int, plane: tuple[int, ...]) -> None:
         raise InputError("The mask has negative or complex values. Use 0 and 1, or weights of at least 0.")
 
 
-def as_kspace(kspace: ArrayLike, coils: ArrayLike, plane: tuple[int, ...]) -> tuple[Array, Array]:
-    shape = np.shape(kspace)
-    if len(shape) not in (4, 5):
-        raise InputError(f"kspace must be shaped ([FE,] Q, C, N1, N2), but is {shape_text(shape)}.")
-    coils = as_coils(coils, shape[:-4] + plane)
-    if coils.shape[-3] != shape[-3]:
-        raise InputError(
-            f"kspace, ([FE,] Q, C, N1, N2), has {shape[-3]} channels and the coils have {coils.shape[-3]}. "
-            "Check the axis order."
-        )
-    require_finite("kspace", kspace)
-    return jnp.asarray(kspace, complex), coils
-
-
 def as_sigma(sigma: ArrayLike) -> Array:
     if np.ndim(sigma):
         raise InputError("sigma must be one number. For a noise covariance, use whiten() and sigma = 1.")
     require_positive("sigma", sigma)
-    return jnp.asarray(sigma if is_traced(sigma) else np.asarray(sigma, float), float)
+    return namespace(sigma).asarray(sigma, float)

@@ -11,7 +11,7 @@ from jaxtyping import Complex
 
 from .checks import require_count, shape_text
 from .errors import InputError
-from .scan.tissue import Tissue
+from .workflows.scan.tissue import Tissue
 
 __all__ = ["checkerboard", "coils", "head", "nist", "noise_correlation", "tubes"]
 

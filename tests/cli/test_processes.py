@@ -105,7 +105,7 @@ def test_many_devices_give_the_one_device_result(teusqa, spread):
 
 @pytest.mark.parametrize("widen, expected", [("", 2), ("devices.widen_thread_pool()", 4)])
 def test_every_working_cpu_device_has_a_spare_thread(widen, expected):
-    program = f"from teusqa_jax.numerics import devices\n{widen}\nprint(len(devices.working_devices()))"
+    program = f"from teusqa_jax.runtime import devices\n{widen}\nprint(len(devices.working_devices()))"
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "PJRT_NPROC": "2"}
     assert int(subprocess.check_output([sys.executable, "-c", program], env=environment)) == expected
 

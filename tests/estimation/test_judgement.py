@@ -9,7 +9,7 @@ import teusqa_jax as tq
 from tests import measured
 from tests.io.formats import save
 from tests.references import arguments, complex_normal, noisy
-from teusqa_jax.estimation.saturation import saturation_level
+from teusqa_jax.workflows.measured.saturation import saturation_level
 
 MODEL = tq.FSE(etl=12)
 BAD_FIT = tq.Status.POOR_FIT | tq.Status.NOISE_MISMATCH | tq.Status.NOT_CONVERGED | tq.Status.LITTLE_TISSUE

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 import teusqa_jax as tq
 from tests import bounds, measured, references
 from tests.references import SMALL_IPFSE, arguments, noisy, random_problem, small_scan
-from teusqa_jax.estimation import precision
+from teusqa_jax.runtime import single_precision
 
 
 def run(problem, kspace=None, **options):
@@ -143,7 +143,7 @@ def test_undersampled_rat(data):
 def test_float32_is_used_only_where_it_cannot_show(snr, is_single, monkeypatch):
     scan = small_scan(snr=snr)
     double = run(arguments(scan))
-    monkeypatch.setattr(precision, "_WORTHWHILE_VALUES", 0)
+    monkeypatch.setattr(single_precision, "_WORTHWHILE_VALUES", 0)
     found = run(arguments(scan))
     assert (found.converged, found.theta.dtype) == (True, np.float64)
     assert np.array_equal(found.theta, np.float32(found.theta)) == is_single
@@ -154,4 +154,4 @@ def test_float32_is_used_only_where_it_cannot_show(snr, is_single, monkeypatch):
 def test_a_users_model_is_never_put_in_float32():
     own = measured.SaturationRecovery(np.linspace(100, 3000, 72))
     models = tq.IPFSE(), tq.Subset(tq.IPFSE(), echoes=range(9)), own, tq.Subset(own, echoes=[0])
-    assert [precision.may_try_float32(model, 8, (64, 64)) for model in models] == [True, True, False, False]
+    assert [single_precision.is_built_in(model) for model in models] == [True, True, False, False]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from teusqa_jax.io.atomic import writing
+from teusqa_jax.files.atomic import writing
 from teusqa_jax.io.results import write_csv
 
 STORED = Path(__file__).parent / "format_1"

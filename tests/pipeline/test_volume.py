@@ -6,9 +6,8 @@ from tests import bounds
 from tests.io.formats import save
 from tests.io.scanner import along_readout
 from tests.references import SMALL_IPFSE, arguments, complex_normal, noisy, small_scan
-from teusqa_jax.estimation import precision
-from teusqa_jax.numerics import jobs
-from teusqa_jax.numerics.programs import program_for
+from teusqa_jax.runtime import executor, single_precision
+from teusqa_jax.runtime.programs import program_for
 
 SHAPE = (5, 24, 20)
 PATTERN = tq.Pattern("halton", 3, calibration=(12, 12), calibration_contrast=0)
@@ -181,11 +180,11 @@ def test_large_slices_run_side_by_side_in_float32_to_the_same_maps(tmp_path, sca
     double, programs = from_slices(tmp_path, slices, sigma=scan.sigma), []
 
     def spy(function, given, **options):
-        programs.append((program_for(function, given, **options), given[0].mask.dtype))
+        programs.append((program_for(function, given, **options), given[0].problem.sampling.weights.dtype))
         return programs[-1][0]
 
-    monkeypatch.setattr(precision, "_WORTHWHILE_VALUES", 0)
-    monkeypatch.setattr(jobs, "program_for", spy)
+    monkeypatch.setattr(single_precision, "_WORTHWHILE_VALUES", 0)
+    monkeypatch.setattr(executor, "program_for", spy)
     single = from_slices(tmp_path, slices, sigma=scan.sigma)
     assert {(program.is_single_threaded, dtype.name) for program, dtype in programs} == {(True, "float32")}
     for name in ("T1", "T2"):

@@ -36,7 +36,7 @@ def test_a_small_grid_has_the_full_masks_density():
     # 3×3 puts 9 lines on 8×8, a quarter too many.
     scan = small_scan((36, 36), tq.Pattern("treg", (3, 3)), snr=500)
     small = tq.evaluate(scan, (8, 8))
-    assert small._problem.mask.mean() == pytest.approx(1 / 9)
+    assert small._on_grid.problem.sampling.weights.mean() == pytest.approx(1 / 9)
 
 
 def test_invalid_values_take_the_prior_mean_and_leave_the_roi():
@@ -63,10 +63,17 @@ def test_a_noise_covariance_equals_generalised_least_squares():
 def test_a_result_that_rests_on_the_prior_says_so():
     assert not tq.evaluate(small_scan()).warnings
     with pytest.warns(tq.ResultWarning, match="rests on the prior"):
-        result = tq.evaluate(small_scan(pattern=tq.Pattern("regular", (4, 4))))
+        result = tq.evaluate(scan := small_scan(pattern=tq.Pattern("regular", (4, 4))))
     assert result.status == tq.Status.RESTS_ON_PRIOR
-    # Σ = Σ·I·Σ + Σ·Γ⁻¹·Σ: what the prior gives is missing from the scatter.
-    assert result.estimator_sd["T1"] ** 2 < 0.95 * result.cv["T1"] ** 2
+    # The scatter is Σ·I·Σ, which lacks what the prior gives to Σ.
+    covariance = references.covariance(arguments(scan))
+    scatter = np.sum((references.jacobian(arguments(scan)) @ covariance) ** 2, 0).reshape(16, 16, 4)[scan.roi]
+    posterior = np.diag(covariance).reshape(16, 16, 4)[scan.roi]
+    # Rounding in float64, magnified by a condition number below 1e9.
+    assert list(result.estimator_sd.values()) == pytest.approx(np.sqrt(scatter).mean(0)[2:], rel=1e-6)
+    assert list(result.prior_share.values()) == pytest.approx(
+        np.mean(1 - scatter / posterior, 0)[2:], rel=1e-6
+    )
 
 
 def test_a_volume_pools_its_slices():

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import teusqa_jax as tq
-from teusqa_jax.encoding.cartesian import CartesianEncoding
-from teusqa_jax.numerics.programs import compiled
-from teusqa_jax.prediction.system import PosteriorSystem
+from teusqa_jax.inference.posterior import Posterior
+from teusqa_jax.runtime.programs import compiled
+from teusqa_jax.sampling.cartesian import CartesianOperator
+from teusqa_jax.workflows.scan.scan import problem_of
 
 
 def test_the_mean_coupling_is_that_of_the_operators_matrix():
@@ -15,8 +16,8 @@ def test_the_mean_coupling_is_that_of_the_operators_matrix():
     def numbers(*shape):
         return random.normal(size=(*shape, 2)).view(complex)[..., 0]
 
-    encoding = CartesianEncoding(numbers(2, *plane), 1.0 * (random.random((6, *plane)) < 0.5))
-    normal, images = encoding.normal_operator(numbers(6, 3)), numbers(2, 2, 20).astype(np.complex64)
+    operator = CartesianOperator(numbers(2, *plane), 1.0 * (random.random((6, *plane)) < 0.5))
+    normal, images = operator.normal_operator(numbers(6, 3)), numbers(2, 2, 20).astype(np.complex64)
     # Indexed by coefficient and voxel, of the input and then of the output.
     matrix = jax.lax.map(normal, jnp.eye(60, dtype="complex64").reshape(60, 3, 20)).reshape(3, 20, 3, 20)
     pairs = np.einsum("pix,jyix,rjy->prxy", images.conj(), matrix[:2, :, :2], images)
@@ -28,19 +29,20 @@ def test_the_mean_coupling_is_that_of_the_operators_matrix():
 
 
 @compiled
-def both_matrices(model, theta, encoding, prior):
-    system = PosteriorSystem(model, theta, encoding, prior, 12)
-    units = jnp.eye(theta.size, dtype="float32").reshape(theta.size, 4, -1)
-    maps = (lambda x: system.information(x) + system.prior.apply(x.T).T, system.without_aliasing)
-    return [jax.lax.map(one, units).reshape(theta.size, -1) for one in (*maps, system.preconditioner)]
+def both_matrices(problem):
+    precision, size = Posterior(problem, 12).precision, problem.theta.size
+    units = jnp.eye(size, dtype="float32").reshape(size, 4, -1)
+    apply, precondition = precision.operators()
+    return [
+        jax.lax.map(one, units).reshape(size, -1) for one in (apply, precision.without_aliasing, precondition)
+    ]
 
 
 def test_it_is_symmetric_and_conditions_an_uneven_mask_better_than_the_voxel_blocks_do():
     shape = 16, 16
     pattern = tq.Pattern("sreg", (4, 2))
     scan = tq.Scan(tq.IPFSE(), tq.phantoms.head(shape), tq.phantoms.coils(shape, 4), pattern=pattern)
-    encoding = CartesianEncoding(scan.coils, 1.0 * scan.mask, scan.sigma)
-    matrix, by_voxel, ours = map(np.float64, both_matrices(scan.model, scan.theta, encoding, scan.prior))
+    matrix, by_voxel, ours = map(np.float64, both_matrices(problem_of(scan).at_slice(0)))
     scale = np.sqrt(np.diag(ours))
     assert np.abs((ours - ours.T) / np.outer(scale, scale)).max() < 1e-4
     plain, better = (np.sort(np.linalg.eigvals(one @ matrix).real) for one in (by_voxel, ours))

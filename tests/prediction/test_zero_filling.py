@@ -7,7 +7,7 @@ import teusqa_jax as tq
 from tests import bounds, references
 from tests.prediction.test_evaluation import assert_within_its_error_bar
 from tests.references import SMALL_IPFSE, arguments, small_scan
-from teusqa_jax.encoding.reach import beyond_the_lines
+from teusqa_jax.sampling.reach import beyond_the_lines
 
 CUTS = [{"elliptical": True}, {"partial_fourier": 6 / 8}, {"phase_resolution": (0.75, 0.5)}]
 

@@ -67,7 +67,9 @@ def test_its_reconstruction_opens_and_resumes(teusqa, folder):
 def test_its_exports_open():
     model = tq.io.read_protocol(HERE / "export/protocol.toml")
     assert (type(model), model.etl) == (tq.FSE, 4)
-    np.testing.assert_array_equal(tq.io.read_mask(HERE / "export/mask.npy"), tq.patterns.halton((8, 4), 4, 2))
+    np.testing.assert_array_equal(
+        tq.io.read_mask(HERE / "export/mask.npy", (8, 4), 4), tq.patterns.halton((8, 4), 4, 2)
+    )
     spokes = tq.io.read_trajectory(HERE / "trajectory.npy", (16, 16), 12)
     expected = program.head(pattern=tq.Pattern("radial", readouts=6)).mask
     np.testing.assert_allclose(spokes.positions, expected.positions, atol=1e-6)

@@ -6,7 +6,7 @@ import pytest
 import teusqa_jax as tq
 from tests import bounds
 from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
-from teusqa_jax.validation.finer_grid import finer_maps, lines_from_finer
+from teusqa_jax.workflows.validation.finer_grid import finer_maps, lines_from_finer
 
 
 def test_air_is_held_and_dim_tissue_is_not():
@@ -62,7 +62,9 @@ def test_a_smooth_object_has_the_same_kspace_on_any_grid(coarse, fine):
 
     scan = tq.Scan(SMALL_IPFSE, waves(coarse), np.full((1, *coarse), 1j), tq.Pattern("regular", 1))
     found = lines_from_finer(scan, finer_maps(scan, waves(fine)), scan.coils)
-    np.testing.assert_allclose(found, tq.simulate(*arguments(scan)[:4]).reshape(-1, 1), atol=1e-10)
+    np.testing.assert_allclose(
+        found.values.reshape(-1, 1), tq.simulate(*arguments(scan)[:4]).reshape(-1, 1), atol=1e-10
+    )
 
 
 def test_a_finer_grid_shows_a_systematic_error_beside_the_same_noise():

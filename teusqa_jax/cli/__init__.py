@@ -12,8 +12,8 @@ import jax
 import typer
 
 from ..errors import InputError, ResultWarning
-from ..numerics.devices import widen_thread_pool
-from ..progress import progress_in_logs
+from ..runtime.devices import widen_thread_pool
+from ..runtime.progress import progress_in_logs
 from . import cache, designing, fitting, predicting, reconstructing, simulating, verifying
 from .groups import with_groups
 

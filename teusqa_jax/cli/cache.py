@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from ..numerics.program_store import ENTRY_ENDING, storing_programs
+from ..runtime.program_store import ENTRY_ENDING, storing_programs
 
 MAX_BYTES = 500 * 10**6
 _READ_ERROR = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")

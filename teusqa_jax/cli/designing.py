@@ -12,8 +12,8 @@ from ..design.result import Design
 from ..errors import InputError
 from ..io.results import EXPORTED
 from ..models.registry import settings_of
-from ..prediction.evaluation_result import Evaluation
 from ..report import Record
+from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
 from .inputs import MismatchOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions

@@ -6,12 +6,12 @@ import numpy as np
 
 import teusqa_jax as tq
 
-from ..encoding.sampling import acceleration_of
 from ..models.base import SignalModel
-from ..prediction.comparison import Comparison
-from ..prediction.evaluation_result import Evaluation
-from ..scan.scan import sampling_label
-from ..validation.monte_carlo import MonteCarlo
+from ..sampling.kinds import as_sampling
+from ..workflows.prediction.comparison import Comparison
+from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.scan.scan import sampling_label
+from ..workflows.validation.monte_carlo import MonteCarlo
 from .outputs import OutputOptions
 
 
@@ -20,7 +20,9 @@ def pattern(output: OutputOptions, mask: np.ndarray | tq.Trajectory) -> None:
         tq.plots.pattern_pies(mask, ax=pies).set_title(
             "The first contrasts" if isinstance(mask, tq.Trajectory) else "Centre of k-space"
         )
-        tq.plots.pattern_density(mask, density).set_title(f"Whole scan, R = {acceleration_of(mask):.3g}")
+        tq.plots.pattern_density(mask, density).set_title(
+            f"Whole scan, R = {as_sampling(mask).acceleration:.3g}"
+        )
 
 
 def shot(output: OutputOptions, playback: tq.Playback) -> None:

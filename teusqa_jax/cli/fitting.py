@@ -11,14 +11,7 @@ import teusqa_jax as tq
 from ..io.maps import read_maps
 from ..io.settings import read_prior
 from . import figures, parsing
-from .inputs import (
-    KnownOption,
-    KnownSdOption,
-    PriorOption,
-    SigmaOption,
-    read_known,
-    read_known_sd,
-)
+from .inputs import KnownOption, KnownSdOption, PriorOption, SigmaOption, read_known, read_known_sd
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 from .pattern_options import ContrastAxisOption

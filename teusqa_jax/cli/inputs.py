@@ -20,11 +20,11 @@ from ..io.raw_files import read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
 from ..models.pulses import PULSE_PARAMETERS
-from ..patterns.sizes import FIELD_OF_VIEW_MM
-from ..scan.mismatch import ONE_NUMBER
-from ..scan.scan import Scan
-from ..scan.tissue import Tissue
-from ..validation.finer_grid import require_finer_size
+from ..sampling.patterns.sizes import FIELD_OF_VIEW_MM
+from ..workflows.scan.mismatch import ONE_NUMBER
+from ..workflows.scan.scan import Scan
+from ..workflows.scan.tissue import Tissue
+from ..workflows.validation.finer_grid import require_finer_size
 from . import parsing
 from .model_options import setting_value
 from .outputs import SEQUENCE_FILE, OutputOptions

@@ -14,16 +14,16 @@ import jax
 import numpy as np
 from typer import Option
 
-from ..encoding.trajectory import Trajectory
 from ..errors import InputError, ResultWarning, Status, status_names
-from ..estimation.voxel_fit import Fit
-from ..io.atomic import refuse_existing, writing
+from ..files.atomic import refuse_existing, writing
 from ..io.geometry import Geometry
 from ..io.results import RESULT_FILE, export, idle_exports, record, save_result
 from ..models.base import SignalModel
 from ..models.registry import settings_of
-from ..pipeline.volume_result import Volume
 from ..report import Record, Report
+from ..sampling.trajectory import Trajectory
+from ..workflows.measured.fit_result import Fit
+from ..workflows.measured.volume_result import Volume
 
 _FIGURES = (
     "maps.png",

@@ -4,10 +4,10 @@ import re
 from fractions import Fraction
 
 from ..errors import InputError
-from ..patterns.regions import Shares
-from ..patterns.sizes import Acceleration
-from ..prediction.problem import Grid
-from ..scan.smoothing import Smoothness
+from ..inference.smoothing import Smoothness
+from ..sampling.patterns.regions import Shares
+from ..sampling.patterns.sizes import Acceleration
+from ..workflows.prediction.grid import Grid
 
 
 def sizes(text: str, option: str, counts: tuple[int, ...]) -> tuple[int, ...]:

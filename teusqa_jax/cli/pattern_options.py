@@ -7,16 +7,16 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from ..encoding.trajectory import Trajectory
 from ..errors import InputError
 from ..io.maps import read_mask
 from ..io.settings import read_scanner
 from ..io.trajectories import read_trajectory
-from ..patterns.recipe import LABELS, TRAJECTORIES, Pattern
-from ..patterns.regions import with_calibration
-from ..patterns.rotations import ANGLES
-from ..playout.setup import Scanner
+from ..pulseq.setup import Scanner
 from ..report import Record
+from ..sampling.patterns.recipe import LABELS, TRAJECTORIES, Pattern
+from ..sampling.patterns.regions import with_calibration
+from ..sampling.patterns.rotations import ANGLES
+from ..sampling.trajectory import Trajectory
 from . import parsing
 
 ContrastAxisOption = Annotated[

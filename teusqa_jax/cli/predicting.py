@@ -10,17 +10,17 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..checks import shape_text
-from ..encoding.sampling import acceleration_of, readouts_of, weights_of
-from ..encoding.trajectory import changed
 from ..errors import InputError
+from ..inference.estimator import TISSUE_ESTIMATOR
 from ..io.results import EXPORTED, write_csv
-from ..models.timing import interleaving_notes
-from ..patterns.recipe import NAMES, TRAJECTORIES, sampling_of
-from ..prediction.comparison import Comparison
-from ..prediction.evaluation import DEFAULT_TOLERANCE
-from ..prediction.evaluation_result import Evaluation
 from ..report import Record, duration
-from ..scan.estimators import TISSUE_ESTIMATOR
+from ..sampling.kinds import as_sampling
+from ..sampling.patterns.recipe import NAMES, TRAJECTORIES, mask_or_trajectory
+from ..sampling.scan_time import interleaving_notes
+from ..sampling.trajectory import changed
+from ..workflows.prediction.comparison import Comparison
+from ..workflows.prediction.evaluation import DEFAULT_TOLERANCE
+from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
 from .comparing_sequences import compare_sequences
 from .inputs import (
@@ -225,12 +225,13 @@ def pattern(
     mask = _sampling(pattern, model, matrix, pulseq.fov_mm)
     setup = pulseq.setup(pattern, mask)
     model = pulseq.as_played(model, mask, setup, output)
+    sampling = as_sampling(mask)
     numbers: Record = {
         "discrepancy": float(tq.discrepancy(mask)),
-        "shape": weights_of(mask).shape,
-        "acceleration": float(acceleration_of(mask)),
+        "shape": sampling.weights.shape,
+        "acceleration": float(sampling.acceleration),
         "scan_time_s": float(tq.scan_time(model, mask)),
-        "lines": readouts_of(mask) if isinstance(mask, tq.Trajectory) else mask.sum((1, 2)),
+        "lines": sampling.readouts if isinstance(mask, tq.Trajectory) else mask.sum((1, 2)),
     }
     output.notes += interleaving_notes(model, mask)
     played, played_text = pulseq.write(model, mask, setup, output)
@@ -253,7 +254,7 @@ def _sampling(
     made = pattern.build((n1, n2), model.contrasts)
     if isinstance(made, tq.Pattern):
         voxel_mm = np.divide(parsing.lengths(fov_mm, "--fov-mm")[:2], (n1, n2)).tolist() if fov_mm else None
-        made = sampling_of(made, (n1, n2), model, voxel_mm)
+        made = mask_or_trajectory(made, (n1, n2), model, voxel_mm)
     return changed(made, partitions=partitions[0]) if partitions and isinstance(made, tq.Trajectory) else made
 
 

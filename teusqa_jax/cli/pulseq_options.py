@@ -8,14 +8,14 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..checks import require_choice
-from ..encoding.sampling import Sampling
 from ..errors import InputError
-from ..io.extras import pypulseq
-from ..io.pulseq.writer import VERSIONS
+from ..files.extras import pypulseq
 from ..models.base import SignalModel
-from ..playout.fitting import fitted
-from ..playout.layout import layout_of
+from ..pulseq.fitting import fitted
+from ..pulseq.layout import layout_of
+from ..pulseq.writer import VERSIONS
 from ..report import Record
+from ..sampling.kinds import AnySampling
 from . import figures, parsing
 from .outputs import SEQUENCE_FILE, OutputOptions
 from .pattern_options import PatternOptions
@@ -53,7 +53,7 @@ class PulseqOptions:
         pypulseq()
         output.claim(SEQUENCE_FILE, "shot.png")
 
-    def setup(self, pattern: PatternOptions, sampling: Sampling) -> tq.ScanSetup | None:
+    def setup(self, pattern: PatternOptions, sampling: AnySampling) -> tq.ScanSetup | None:
         """None unless a file is asked for. Spokes are as long as their plane is wide."""
         if not self.pulseq:
             return None
@@ -67,7 +67,7 @@ class PulseqOptions:
         )
 
     def as_played(
-        self, model: SignalModel, sampling: Sampling, setup: tq.ScanSetup | None, output: OutputOptions
+        self, model: SignalModel, sampling: AnySampling, setup: tq.ScanSetup | None, output: OutputOptions
     ) -> SignalModel:
         """`model` as the file will play it, so that this is the one that is scored."""
         if setup is None:
@@ -77,7 +77,7 @@ class PulseqOptions:
         return played
 
     def write(
-        self, model: SignalModel, mask: Sampling, setup: tq.ScanSetup | None, output: OutputOptions
+        self, model: SignalModel, mask: AnySampling, setup: tq.ScanSetup | None, output: OutputOptions
     ) -> tuple[Record, str]:
         """What to add to the command's numbers and to its text."""
         if setup is None or not output.folder:

@@ -9,16 +9,16 @@ from typer import Argument, Option
 import teusqa_jax as tq
 
 from ..errors import InputError, StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS
+from ..inference.estimator import MAX_ITERATIONS
 from ..io.geometry import Geometry
 from ..io.maps import read_maps
 from ..io.raw_files import has_readouts, read_covariance
 from ..io.settings import read_prior
-from ..io.timings import agree, assumed_timings, listed
 from ..models.base import SignalModel
 from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
-from ..patterns.sizes import sizes_in_affine
-from ..pipeline.raw import RawData
+from ..sampling.patterns.sizes import sizes_in_affine
+from ..workflows.measured.raw import RawData
+from ..workflows.measured.timings import agree, assumed_timings, listed
 from . import figures, parsing
 from .inputs import (
     CoilAxisOption,

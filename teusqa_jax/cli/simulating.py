@@ -8,9 +8,10 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..errors import InputError
-from ..estimation.espirit import has_calibration
 from ..io.maps import write_coils
 from ..report import duration
+from ..sampling.calibration import has_calibration
+from ..sampling.kinds import as_sampling
 from .inputs import SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
@@ -56,7 +57,7 @@ def simulate(
         write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
     seconds = float(tq.scan_time(scan.model, scan.mask))
     text = f"{scan}; scan time {duration(seconds)}"
-    if not has_calibration(scan.mask):
+    if not has_calibration(as_sampling(scan.mask)):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
     truth = {f"true_{name}": np.asarray(values) for name, values in scan.model.to_maps(scan.theta).items()}
     settings = run_record(

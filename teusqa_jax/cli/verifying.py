@@ -12,16 +12,16 @@ from typer import Argument, Option
 import teusqa_jax as tq
 
 from ..errors import InputError, StaleStateError
-from ..estimation.map_estimate import MAX_ITERATIONS
+from ..inference.estimator import MAX_ITERATIONS
 from ..io.maps import read_maps
 from ..io.settings import read_nominal
-from ..progress import progress
 from ..report import Record
-from ..scan.scan import Scan
-from ..validation.noisy_runs import noisy_runs, roi_slices
-from ..validation.paper import RUN_SETTINGS, rerun_paper
-from ..validation.paper_cases import FULL, QUICK
-from ..validation.tally import Tally
+from ..runtime.progress import progress
+from ..workflows.scan.scan import Scan
+from ..workflows.validation.noisy_runs import noisy_runs, roi_slices
+from ..workflows.validation.paper import RUN_SETTINGS, rerun_paper
+from ..workflows.validation.paper_cases import FULL, QUICK
+from ..workflows.validation.tally import Tally
 from . import figures, parsing
 from .inputs import EstimatorOption, MismatchOption, SmoothnessOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions

@@ -1,30 +1,27 @@
 """Design the angle of each spoke or interleaf, by stochastic gradient descent at full size.
 
-The goal is a weighted sum of the variances, trace(W·A⁻¹). For random signs z, let u = A⁻¹·√W·z: a change of
-the maps that the scan sees poorly. The goal's gradient is then on average that of −uᵀ·A·u with u held fixed,
-so each readout turns towards where it sees more of u. That takes one solve for each u, and none in reverse.
+The gradient is that of `inference.drawn_variance`: each readout turns towards where it sees more of a change of
+the maps that the scan sees poorly. Turning leaves the signals in their subspace, so the product stays on it.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..encoding.sampling import encoding_of
-from ..encoding.trajectory import EDGE_MARGIN, Trajectory
 from ..errors import InputError
-from ..models.base import SignalModel
-from ..numerics.programs import compiled
-from ..numerics.randomness import random_signs
-from ..numerics.voxelwise import in_single_precision
-from ..prediction.slice_systems import sufficient_rank
-from ..prediction.system import PosteriorSystem
-from ..progress import Task
-from ..scan.prior import Prior
-from ..scan.scan import Scan
+from ..inference.drawn_variance import poorly_seen
+from ..inference.posterior import Posterior
+from ..inference.problem import Problem
+from ..linalg.conjugate_gradients import Stopping
+from ..runtime.programs import compiled
+from ..runtime.progress import Task
+from ..sampling.kinds import as_sampling
+from ..sampling.trajectory import EDGE_MARGIN, Trajectory
+from ..workflows.method import sufficient_rank
+from ..workflows.prediction.grid import ScanOnGrid, scan_on
+from ..workflows.scan.scan import Scan
 from .goal import Exponents, Scored, score
 
 # At an effort of 1.
@@ -33,16 +30,7 @@ _STEPS = 300
 _FIRST_STEP = 0.04
 _ADAM = optax.scale_by_adam(b2=0.99)
 # A gradient from so few draws is rough anyway, and so may its solves be.
-_DRAWS, _RANK_ERROR, _TOLERANCE, _SOLVE_STEPS = 2, 1.0, 0.05, 60
-
-
-class _Subject(NamedTuple):
-    """One slice, with its coils divided by σ."""
-
-    theta: Float[np.ndarray, "N1 N2 P"]
-    coils: Complex[np.ndarray, "C N1 N2"]
-    prior: Prior
-    roi: Bool[np.ndarray, "N1 N2"]
+_DRAWS, _RANK_ERROR, _STOPPING = 2, 1.0, Stopping(0.05, 60)
 
 
 def require_round(trajectory: Trajectory) -> None:
@@ -65,16 +53,19 @@ def improve_angles(
     """The scans with their readouts turned, or `start` if that is no better."""
     model, trajectory = scans[0].model, scans[0].mask
     assert isinstance(trajectory, Trajectory)
-    rank = max(sufficient_rank(model, scan.theta[scan.roi], trajectory, _RANK_ERROR) for scan in scans)
+    subjects = [scan_on(scan, "full", "matrix-free") for scan in scans]
+    rank = max(
+        sufficient_rank(model, scan.theta[scan.roi], as_sampling(trajectory), _RANK_ERROR) for scan in scans
+    )
     steps, turns_deg = max(1, round(effort * _STEPS)), np.zeros(trajectory.weights.shape[:2])
     state = _ADAM.init(turns_deg)
     for step in range(steps):
         # Each step sees one slice of one subject.
         subject, key = (
-            _some_slice(scans[step % len(scans)], generator),
+            _some_slice(subjects[step % len(scans)], generator),
             jax.random.key(generator.integers(2**31)),
         )
-        direction, state = _direction(turns_deg, state, model, trajectory, subject, exponents, key, rank)
+        direction, state = _direction(turns_deg, state, trajectory, *subject, exponents, key, rank)
         rate_deg = _FIRST_STEP * 180 / trajectory.weights.shape[1] * (1 - step / steps)
         turns_deg = turns_deg - rate_deg * np.asarray(direction)
         advance(step + 1, steps + 1)
@@ -83,42 +74,35 @@ def improve_angles(
     return candidate if candidate.beats(start) else start
 
 
-def _some_slice(scan: Scan, generator: np.random.Generator) -> _Subject:
-    """At random, by its share of the ROI."""
-    if scan.roi.ndim == 2:
-        return _Subject(scan.theta, scan.coils / scan.sigma, scan.prior, scan.roi)
-    index = generator.choice(len(scan.roi), p=scan.roi.sum((1, 2)) / scan.roi.sum())
-    prior = scan.prior.select(lambda maps: maps[index])
-    return _Subject(scan.theta[index], scan.coils[index] / scan.sigma, prior, scan.roi[index])
+def _some_slice(
+    scan: ScanOnGrid, generator: np.random.Generator
+) -> tuple[Problem, Bool[np.ndarray, "N1 N2"]]:
+    """At random, by its share of the ROI; and its part of that."""
+    voxels = scan.voxels_in_roi()
+    index = generator.choice(len(voxels), p=voxels / voxels.sum()) if len(voxels) > 1 else 0
+    return scan.problem.at_slice(index), scan.roi[index]
 
 
 @compiled
 def _direction(
     turns_deg: Float[Array, "Q L"],
     state: optax.OptState,
-    model: SignalModel,
     trajectory: Trajectory,
-    subject: _Subject,
+    problem: Problem,
+    roi: Bool[Array, "N1 N2"],
     exponents: Float[Array, " P"],
     key: PRNGKeyArray,
     rank: int,
 ) -> tuple[Float[Array, "Q L"], optax.OptState]:
     def loss(turns_deg: Array) -> Array:
         """It has the gradient of −ln η, on average and up to a factor."""
-        encoding = encoding_of(jnp.asarray(subject.coils), trajectory.rotated(turns_deg))
-        system = PosteriorSystem(model, jnp.asarray(subject.theta), encoding, subject.prior, rank)
-        changes = _poorly_seen(jax.lax.stop_gradient(system), subject.roi.ravel(), exponents, key)
-        return -jnp.sum(jax.lax.map(lambda change: change * system.information(change), changes))
+        precision = Posterior(
+            problem.replace(sampling=as_sampling(trajectory.rotated(turns_deg))), rank
+        ).precision
+        fixed = jax.lax.stop_gradient(precision)
+        # Each variance counts relative to its value without aliasing, as in a logarithm.
+        weights = exponents[:, None] * roi.ravel() / (jnp.diagonal(fixed.block_covariance).T * jnp.sum(roi))
+        changes = poorly_seen(fixed, jnp.stack([weights] * _DRAWS), key, _STOPPING).value
+        return -jnp.sum(jax.lax.map(lambda change: change * precision.fisher(change), changes))
 
     return _ADAM.update(jax.grad(loss)(turns_deg), state)
-
-
-def _poorly_seen(
-    system: PosteriorSystem, roi: Bool[np.ndarray, " N"], exponents: Float[Array, " P"], key: PRNGKeyArray
-) -> Float[Array, "draws P N"]:
-    """Draws of u. Each variance counts relative to its value without aliasing, as in a logarithm."""
-    weights = exponents[:, None] * roi / (jnp.diagonal(system.block_covariance).T * jnp.sum(roi))
-    sides = in_single_precision(jnp.sqrt(weights)) * random_signs(key, (_DRAWS, *weights.shape))
-    return jax.lax.map(
-        lambda side: system.advance(system.start(side), _TOLERANCE, _SOLVE_STEPS).solution, sides
-    )

@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ..checks import require_choice
-from ..encoding.sampling import weights_of
 from ..errors import InputError
-from ..prediction.evaluation import evaluate_problem, with_budget
-from ..prediction.evaluation_result import Evaluation
-from ..prediction.problem import problem_on
-from ..scan.fingerprint import fingerprint
-from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import Scan
+from ..runtime.checkpoints import fingerprint
+from ..sampling.encoding import Encoding, own_encoding_refusal
+from ..sampling.kinds import as_sampling
+from ..workflows.prediction.evaluation import evaluate_on_grid, with_budget
+from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.prediction.grid import scan_on
+from ..workflows.scan.mismatch import Mismatch, true_scans
+from ..workflows.scan.scan import Scan
 
 Weights = Mapping[str, float] | None
 # The weight of each entry of theta in the geometric mean. They sum to 1.
@@ -26,9 +27,11 @@ def as_scans(scans: Scan | Sequence[Scan]) -> list[Scan]:
     listed = [scans] if isinstance(scans, Scan) else list(scans)
     if not listed:
         raise InputError("A design needs at least one scan.")
+    if any(isinstance(scan.mask, Encoding) for scan in listed):
+        raise own_encoding_refusal("A design")
     kinds = {
         (
-            fingerprint(scan.model, weights_of(scan.mask), getattr(scan.mask, "positions", None)),
+            fingerprint(scan.model, as_sampling(scan.mask)),
             scan.roles.known,
         )
         for scan in listed
@@ -75,7 +78,7 @@ class Scored:
 
 
 def score(scans: Sequence[Scan], exponents: Exponents) -> Scored:
-    evaluations = tuple(evaluate_problem(problem_on(scan, "full")) for scan in scans)
+    evaluations = tuple(evaluate_on_grid(scan_on(scan, "full")) for scan in scans)
     values, errors = [], []
     for result in evaluations:
         sd = result.cv | result.sd

@@ -7,11 +7,11 @@ import equinox as eqx
 from jaxtyping import Array
 
 from ..models.base import SignalModel
-from ..playout.fitting import fitted
-from ..playout.gaps import Gaps, gaps_of
-from ..playout.layout import Layout
-from ..playout.parts import bandwidth_of
-from ..playout.setup import ScanSetup
+from ..pulseq.fitting import fitted
+from ..pulseq.gaps import Gaps, gaps_of
+from ..pulseq.layout import Layout
+from ..pulseq.parts import bandwidth_of
+from ..pulseq.setup import ScanSetup
 
 
 class Hardware(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..checks import require_choice, require_positive, shape_text
 from ..errors import InputError
 from ..models.base import SignalModel
-from ..playout.gaps import Gaps, stretched
+from ..pulseq.gaps import Gaps, stretched
 from .hardware import Hardware
 
 Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]

@@ -13,21 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from ..inference.unaliased import unaliased_covariance
+from ..inference.voxel_prior import VoxelPrior
+from ..linalg.voxelwise import block_cholesky, block_product, in_single_precision, multiply, squared_magnitude
 from ..models.base import SignalModel
 from ..models.layout import TISSUE
 from ..models.linearisation import linearise
-from ..numerics.jobs import run_jobs
-from ..numerics.programs import compiled
-from ..numerics.voxelwise import (
-    block_cholesky,
-    block_product,
-    in_single_precision,
-    multiply,
-    squared_magnitude,
-)
-from ..prediction.unaliased import unaliased_covariance
-from ..scan.scan import Scan
-from ..scan.voxel_prior import VoxelPrior
+from ..runtime.executor import run_jobs
+from ..runtime.programs import compiled
+from ..workflows.scan.scan import Scan
 from .goal import Exponents
 from .voxel_sample import Voxels, sample_roi, voxels_at
 

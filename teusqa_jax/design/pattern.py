@@ -8,19 +8,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..checks import require_positive
-from ..encoding.reach import beyond_the_lines
-from ..encoding.trajectory import Trajectory
 from ..errors import InputError
+from ..linalg.randomness import Seed, host_generator
+from ..linalg.voxelwise import sum_of_terms
 from ..models.base import SignalModel
 from ..models.timing import fullest_lines, is_interleaved
-from ..numerics.randomness import Seed, host_generator
-from ..numerics.voxelwise import sum_of_terms
-from ..patterns.lattice import Mask
-from ..patterns.recipe import Pattern
-from ..patterns.regions import with_calibration
-from ..progress import Progress, Task, progress
 from ..report import issue_warnings
-from ..scan.scan import Scan
+from ..runtime.progress import Progress, Task, progress
+from ..sampling.patterns.lattice import Mask
+from ..sampling.patterns.recipe import Pattern
+from ..sampling.patterns.regions import with_calibration
+from ..sampling.reach import beyond_the_lines
+from ..sampling.trajectory import Trajectory
+from ..workflows.scan.scan import Scan
 from .angles import improve_angles, require_round
 from .balance import best_shift, room_in_tile
 from .goal import Exponents, Scored, Weights, as_scans, exponents_of, score

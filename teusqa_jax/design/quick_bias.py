@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..encoding.fourier import to_kspace
-from ..encoding.sampling import density_of, gridded
 from ..errors import InputError
+from ..inference.unaliased import unaliased_covariance
+from ..inference.voxel_fit import fit_signals
+from ..inference.voxel_prior import VoxelPrior
+from ..linalg.voxelwise import squared_magnitude
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
 from ..models.linearisation import Linearisation, linearise, unit_signals
 from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
-from ..numerics.programs import compiled
-from ..numerics.voxelwise import squared_magnitude
-from ..prediction.best_fit import best_fit
-from ..prediction.unaliased import unaliased_covariance
-from ..scan.mismatch import Mismatch, cases_of
-from ..scan.scan import Scan
-from ..scan.voxel_prior import VoxelPrior
+from ..runtime.programs import compiled
+from ..sampling.fourier import to_kspace
+from ..sampling.kinds import as_sampling
+from ..workflows.scan.mismatch import Mismatch, cases_of
+from ..workflows.scan.scan import Scan
 from .voxel_sample import Voxels
 
 # By name, the values that a parameter or a setting of the pulses takes in turn.
@@ -72,7 +72,7 @@ class Coverage(NamedTuple):
 
 def coverage_of(scans: list[Scan], keeps_mask: bool) -> Coverage:
     """Of a mask that is yet to be designed, only the number of lines is known."""
-    of_lines = density_of(scans[0].mask)
+    of_lines = as_sampling(scans[0].mask).density
 
     def of_power(scan: Scan) -> np.ndarray:
         fullest = np.argmax(scan.roi.reshape(-1, *scan.plane).sum((1, 2)))
@@ -80,7 +80,7 @@ def coverage_of(scans: list[Scan], keeps_mask: bool) -> Coverage:
         images = m0 * scan.coils.reshape(-1, *scan.coils.shape[-3:])[fullest]
         kspace = to_kspace(to_kspace(images.T).swapaxes(0, 1))
         power = np.sum(np.abs(kspace) ** 2, -1)
-        return np.tensordot(gridded(scan.mask), power / power.sum(), 2)
+        return np.tensordot(as_sampling(scan.mask).gridded(), power / power.sum(), 2)
 
     return Coverage(of_lines, np.array([of_power(scan) if keeps_mask else of_lines for scan in scans]))
 
@@ -103,14 +103,14 @@ def _of_subject(
     theta = jnp.asarray(voxels.theta[:_VOXELS])
     sensitivity = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True)
     weights, region_weights = sensitivity * density, sensitivity * of_power
-    prior = VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]).rearranged(lambda array: array[:_VOXELS])
+    prior = jax.tree.map(lambda array: array[:_VOXELS], VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]))
 
     folding = _folding(jnp.asarray(voxels.coils), density)
 
     def squared_bias(true_model: SignalModel, real: Array) -> Float[Array, " P"]:
         signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
         aim = jnp.where(prior.is_given, theta, real)
-        fitted, _ = best_fit(model, signals, aim, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS)
+        fitted = fit_signals(model, signals, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS).theta
         local, own = linearise(model, fitted), fitted - aim
         left = signals - local.m0[:, None] * local.unit_signal
         shift = (

@@ -4,17 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..inference.unaliased import unaliased_variance
+from ..inference.voxel_prior import VoxelPrior
+from ..linalg.voxelwise import squared_magnitude
 from ..models.base import SignalModel
 from ..models.fingerprinting import MRF
 from ..models.layout import TISSUE
 from ..models.linearisation import MANY_CONTRASTS
 from ..models.subset import Subset
 from ..models.timing import duration_s, shot_repetitions
-from ..numerics.programs import compiled
-from ..numerics.voxelwise import squared_magnitude
-from ..prediction.unaliased import unaliased_variance
-from ..scan.scan import Scan
-from ..scan.voxel_prior import VoxelPrior
+from ..runtime.programs import compiled
+from ..workflows.scan.scan import Scan
 from .voxel_sample import Voxels, sample_roi, voxels_at
 
 # The mean CV of this many is known to a few percent, and its changes far better.

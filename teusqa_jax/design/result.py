@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Real
 
-from ..encoding.reach import beyond_the_samples
-from ..encoding.sampling import readouts_of
-from ..encoding.trajectory import Trajectory
 from ..errors import Caveat, Status
-from ..estimation.espirit import has_calibration
 from ..models.base import SignalModel
 from ..models.timing import fullest_lines
-from ..prediction.budget import stated_text
-from ..prediction.evaluation_result import Evaluation
 from ..report import Record, Report, Table, duration, percent
-from ..scan.scan import Scan
+from ..sampling.calibration import has_calibration
+from ..sampling.kinds import as_sampling
+from ..sampling.reach import beyond_the_samples
+from ..sampling.trajectory import Trajectory
+from ..workflows.prediction.budget import stated_text
+from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.scan.scan import Scan
 from .goal import Scored
 from .limits import MOST_FREE_VALUES
 
@@ -72,7 +72,7 @@ class Design(Report):
                     text = f"{np.size(new)} values from {np.min(new):.3g} to {np.max(new):.3g}"
                 lines.append(f"{field.name} = {text}")
         first, now = (
-            fullest_lines(scan.model, readouts_of(scan.mask)).astype(int).tolist()
+            fullest_lines(scan.model, as_sampling(scan.mask).readouts).astype(int).tolist()
             for scan in (self.before.scan, self.scan)
         )
         if now != first:
@@ -129,7 +129,7 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
             f"With the aliasing, which the search only estimates, the total error of {' and '.join(grown)} "
             "is larger than at the start. Lower the acceleration, or give that parameter more weight."
         )
-    if has_calibration(before.scan.mask) and not has_calibration(after.scan.mask):
+    if has_calibration(as_sampling(before.scan.mask)) and not has_calibration(as_sampling(after.scan.mask)):
         notes.append(
             "The start's calibration region is gone. To keep one, start from a pattern with a calibration "
             "size, not from a mask."

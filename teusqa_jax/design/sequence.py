@@ -10,17 +10,18 @@ from jaxtyping import Array
 
 from ..checks import require_positive
 from ..errors import InputError
+from ..linalg.randomness import Seed, host_generator
 from ..models.base import SignalModel
 from ..models.spin_echo import FSE, GRASE, IPFSE
-from ..models.timing import duration_s, scan_time, shot_repetitions
-from ..numerics.programs import compiled
-from ..numerics.randomness import Seed, host_generator
-from ..playout.layout import layout_of
-from ..playout.setup import ScanSetup
-from ..progress import Progress, Task, progress
+from ..models.timing import duration_s, shot_repetitions
+from ..pulseq.layout import layout_of
+from ..pulseq.setup import ScanSetup
 from ..report import issue_warnings
-from ..scan.mismatch import Mismatch
-from ..scan.scan import Scan
+from ..runtime.programs import compiled
+from ..runtime.progress import Progress, Task, progress
+from ..sampling.scan_time import scan_time
+from ..workflows.scan.mismatch import Mismatch
+from ..workflows.scan.scan import Scan
 from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_budget, with_total_error
 from .hardware import hardware_for
 from .limits import Bounds, Limits, Position

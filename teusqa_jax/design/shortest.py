@@ -8,15 +8,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..checks import require_choice, require_positive
-from ..encoding.trajectory import Trajectory
 from ..errors import InputError
-from ..patterns.recipe import Pattern
-from ..prediction.evaluation import evaluate_problem
-from ..prediction.evaluation_result import Evaluation
-from ..prediction.problem import problem_on
-from ..progress import progress
 from ..report import issue_warnings
-from ..scan.scan import PatternOrSampling, Scan
+from ..runtime.progress import progress
+from ..sampling.encoding import Encoding, own_encoding_refusal
+from ..sampling.patterns.recipe import Pattern
+from ..sampling.trajectory import Trajectory
+from ..workflows.prediction.evaluation import evaluate_on_grid
+from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.prediction.grid import scan_on
+from ..workflows.scan.scan import PatternOrSampling, Scan
 
 _MAX_AVERAGES = 1000
 _RESOLUTION = 0.02
@@ -47,6 +48,8 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
         if target > 0.5:
             raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
     recipe, cells = scan.pattern or Pattern(), math.prod(scan.plane)
+    if isinstance(scan.mask, Encoding):
+        raise own_encoding_refusal("The search for the shortest scan")
     if recipe.is_trajectory:
         cells = max(scan.plane)
     elif isinstance(scan.mask, Trajectory):
@@ -66,7 +69,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
 
     def attempt(lines: int) -> tuple[float, Evaluation]:
         """How many times too large the worst variance is."""
-        result = evaluate_problem(problem_on(scan.replace(pattern=sampling_with(lines)), "full"))
+        result = evaluate_on_grid(scan_on(scan.replace(pattern=sampling_with(lines)), "full"))
         excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
         return (excess if result.converged else max(excess, 2)), result
 

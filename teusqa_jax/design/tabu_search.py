@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..numerics.programs import compiled
+from ..runtime.programs import compiled
 from .pair_energy import Energy
 
 # Each step tries all moves and swaps of this many samples.

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..patterns.lattice import Mask
+from ..sampling.patterns.lattice import Mask
 
 # The table of pair energies grows with the cells.
 _MAX_CELLS = 400

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from ..scan.prior import Prior
-from ..scan.scan import Scan
+from ..inference.prior import Prior
+from ..workflows.scan.scan import Scan
 
 
 class Voxels(NamedTuple):

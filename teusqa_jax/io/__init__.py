@@ -1,10 +1,11 @@
 """Files. Every writer is atomic, and replaces a file only with `overwrite=True`."""
 
+from ..pulseq.writer import write_pulseq
+from ..runtime.checkpoints import SliceFolder
 from .arrays import read_array
-from .checkpoints import SliceFolder, load_tally, save_tally
+from .checkpoints import load_tally, save_tally
 from .geometry import Geometry
 from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
-from .pulseq.writer import write_pulseq
 from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
 from .series.reader import ImageSeries, read_series

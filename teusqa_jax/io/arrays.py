@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..files.stored import Stored, reading
 from .cfl import open_cfl
 from .matlab import open_mat
 from .nifti import open_nifti
 from .numpy_files import open_npy, open_npz
-from .stored import Stored, reading
 
 Source = str | Path
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .atomic import writing
-from .stored import Stored, read_text, require_bytes
+from ..files.atomic import writing
+from ..files.stored import Stored, read_text, require_bytes
 
 # BART gives each dimension a fixed meaning: x, y, z, coil, set of coil maps, contrast.
 MAPS_DIMENSION = 4

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..checks import require_count, shape_text
 from ..errors import InputError
-from ..patterns.sizes import sizes_in_affine
+from ..sampling.patterns.sizes import sizes_in_affine
 
 
 def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:

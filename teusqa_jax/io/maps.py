@@ -10,14 +10,14 @@ from jaxtyping import ArrayLike
 
 from ..checks import require_choice, shape_text
 from ..errors import InputError, ResultWarning
+from ..files.atomic import writing
+from ..files.stored import Stored
 from ..report import percent
-from ..scan.tissue import Tissue
+from ..workflows.scan.tissue import Tissue
 from .arrays import Source, open_array
-from .atomic import writing
 from .cfl import CONTRAST_DIMENSION, MAPS_DIMENSION, write_cfl
 from .geometry import Geometry, without_ones
 from .nifti import write_nifti
-from .stored import Stored
 
 _FREE_ORDER = ("numpy", "matlab")
 # A second set of ESPIRiT maps has a few stray voxels in any scan.

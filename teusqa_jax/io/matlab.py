@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_size
+from ..files.stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_size
 
 _CLASSES = {
     "double",

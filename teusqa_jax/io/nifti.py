@@ -8,8 +8,8 @@ from typing import cast
 import numpy as np
 
 from ..errors import InputError
-from .atomic import writing
-from .stored import MAX_DEFLATE_RATIO, Stored, require_bytes, require_numbers, require_size
+from ..files.atomic import writing
+from ..files.stored import MAX_DEFLATE_RATIO, Stored, require_bytes, require_numbers, require_size
 
 _TO_MM = {"meter": 1000.0, "micron": 0.001}
 

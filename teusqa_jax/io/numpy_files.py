@@ -10,8 +10,8 @@ from typing import IO
 
 import numpy as np
 
+from ..files.stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_numbers
 from ..report import Record
-from .stored import MAX_DEFLATE_RATIO, Index, Stored, choose_variable, require_bytes, require_numbers
 
 
 def _header(path: Path, file: IO[bytes], size: int) -> Record:

@@ -7,11 +7,11 @@ in image space already.
 import numpy as np
 
 from ..checks import shape_text
-from ..encoding.fourier import to_images
 from ..errors import InputError
-from ..pipeline.raw import LineStore, RawData, require_slice_size
+from ..files.stored import Stored
+from ..sampling.fourier import to_images
+from ..workflows.measured.raw import LineStore, RawData, require_slice_size
 from .cfl import CONTRAST_DIMENSION, SLICE_DIMENSION
-from .stored import Stored
 
 _ORDERS = ("qxy", "xyq", "qcxy", "xycq", "qcxyz", "sqcyz", "xyzcq")
 _SPACES = ({"x", "y"}, {"y", "z"}, {"x", "y", "z"}, {"x", "y", "s"}, {"s", "y", "z"})

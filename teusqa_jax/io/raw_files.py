@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..errors import InputError
-from ..numerics.randomness import Seed
-from ..patterns.sizes import check_size
-from ..pipeline.raw import RawData
-from ..scan.scan import Scan
+from ..linalg.randomness import Seed
+from ..sampling.patterns.sizes import check_size
+from ..workflows.measured.raw import RawData
+from ..workflows.scan.scan import Scan
 from .arrays import Source, open_array, read_array
 from .file_order import require_distinct
 from .raw_arrays import read_raw_array

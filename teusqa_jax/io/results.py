@@ -10,19 +10,19 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..encoding.sampling import AnySampling
-from ..encoding.trajectory import Trajectory
 from ..errors import InputError
+from ..files.atomic import FORMAT_VERSION, refuse_existing, require_known_version, writing
+from ..files.stored import reading
 from ..models.base import SignalModel
 from ..models.registry import settings_of
-from ..patterns.ordering import schedule
 from ..report import Record, Report
+from ..sampling.kinds import AnySampling
+from ..sampling.patterns.ordering import schedule
+from ..sampling.trajectory import Trajectory
 from .arrays import read_array
-from .atomic import FORMAT_VERSION, refuse_existing, require_known_version, writing
 from .geometry import Geometry
 from .maps import write_map, write_mask
 from .settings import write_protocol
-from .stored import reading
 from .trajectories import write_trajectory
 
 RESULT_FILE = "result.json"

@@ -9,13 +9,13 @@ import tomli_w
 
 from ..checks import require_choice
 from ..errors import InputError
+from ..files.atomic import FORMAT_VERSION, require_known_version, writing
+from ..files.stored import read_text
+from ..inference.prior import Prior
 from ..models.base import SignalModel
 from ..models.registry import model_from, settings_of
-from ..playout.setup import Scanner
+from ..pulseq.setup import Scanner
 from ..report import Record
-from ..scan.prior import Prior
-from .atomic import FORMAT_VERSION, require_known_version, writing
-from .stored import read_text
 
 
 def read_toml(path: str | Path) -> Record:

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..checks import require_choice, shape_text
-from ..encoding.trajectory import MAX_SAMPLES, Trajectory, positions_with_gaps, require_trajectory_size
 from ..errors import InputError
-from ..pipeline.raw import RawData
-from ..pipeline.raw_trajectory import Readouts, numbered_within, trajectory_data
+from ..files.atomic import writing
+from ..files.stored import Stored
+from ..sampling.trajectory import MAX_SAMPLES, Trajectory, positions_with_gaps, require_trajectory_size
+from ..workflows.measured.raw import RawData
+from ..workflows.measured.raw_trajectory import Readouts, numbered_within, trajectory_data
 from .arrays import Source, open_array
-from .atomic import writing
 from .cfl import CONTRAST_DIMENSION, SLICE_DIMENSION, write_cfl
-from .stored import Stored
 from .trajectory_units import CYCLES, Space, in_cycles
 
 # Slices, contrasts, readouts, samples, and the coordinates or the channels.

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..checks import require_choice, shape_text
-from ..encoding.trajectory import is_beyond_the_edge
 from ..errors import InputError
+from ..sampling.trajectory import is_beyond_the_edge
 
 CYCLES = "cycles"
 # The edge of k-space in the units that need only the matrix, and then in those of 1/mm.

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ..checks import require_count, require_finite, shape_text
+from ..checks import require_count, shape_text
 from ..errors import InputError
+from ..linalg.loops import varying_like
 from .layout import M0_IMAGINARY, M0_NAMES, M0_REAL, TISSUE, entries, m0_of
 from .parameter import Parameter, Scalar
 
@@ -218,22 +219,11 @@ class SignalModel(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(float)
 
 
-def as_theta(model: SignalModel, theta: ArrayLike) -> Float[Array, "*FE N1 N2 P"]:
-    """Check that `theta` is a map of this model's unknowns."""
-    shape = np.shape(theta)
-    if len(shape) not in (3, 4) or shape[-1] != len(model.names) or np.iscomplexobj(theta):
-        raise InputError(
-            f"theta must be real and shaped ([FE,] N1, N2, {len(model.names)}), holding "
-            f"{', '.join(model.names)}, but is {shape_text(shape)}. model.to_theta builds it from maps."
-        )
-    require_finite("theta", theta)
-    return jnp.asarray(theta, float)
-
-
 def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
     """The signal for M0 = 1, from the rest of theta. A real one stays real, which halves later work."""
     values = (jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters))
-    signal = jnp.asarray(model.signal(*values))
+    with varying_like(model, tissue):
+        signal = jnp.asarray(model.signal(*values))
     if signal.shape != (model.contrasts,):
         raise InputError(
             f"{type(model).__name__}.signal returns {shape_text(signal.shape)}, but its shots list "

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..linalg.loops import scan
 from .longitudinal import Step, recovery
 
 # After so many pulses, a FISP train has forgotten how it began, unless T1 and T2 are those of a fluid.
@@ -111,9 +112,7 @@ def _walk(
         states = states.turned(turn)
         return aged(states.dephased(excited)), (states.down if excited else states.z)[..., 0].real
 
-    return jax.lax.scan(
-        interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), turns
-    )[1]
+    return scan(interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), turns)[1]
 
 
 def _one_more_along_z(states: _States) -> _States:
@@ -156,13 +155,13 @@ def fisp(
             up, down, z = states.dephased(False)
             return _States(e2 * up, e2 * down, e1 * z + regrown * regrowing), states.up[..., 0].real
 
-        last, signals = jax.lax.scan(repetition, _States(jnp.zeros_like(z), jnp.zeros_like(z), z), pulses)
+        last, signals = scan(repetition, _States(jnp.zeros_like(z), jnp.zeros_like(z), z), pulses)
         return last.z, signals
 
     def shot(z: Array, _: None) -> tuple[Array, None]:
         return train(z, unit)[0] * between.gain + unit * between.offset, None
 
-    left_over = jax.lax.scan(shot, unit * between(1.0), length=-(-_SETTLING_PULSES // len(flips)))[0]
+    left_over = scan(shot, unit * between(1.0), length=-(-_SETTLING_PULSES // len(flips)))[0]
     # The two rows are what a unit of Mz becomes, and all the rest.
     ends, signals = train(jnp.stack([unit, left_over * (1 - unit)]), jnp.stack([0 * unit, unit]))
     return Step(*signals.T)(Step(*ends[:, 0].real).then(between).steady_state())

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..checks import require_choice
+from ..checks import namespace, require_choice
 from ..errors import InputError
 from .parameter import Parameter
 
@@ -90,8 +90,8 @@ class Roles:
 
     def estimated_maps(self, theta: Float[np.ndarray, "... P"]) -> dict[str, np.ndarray]:
         """The complex "M0" and each estimated parameter, in its unit."""
-        maps = {"M0": theta[..., M0_REAL] + 1j * theta[..., M0_IMAGINARY]}
-        return maps | {p.name: np.exp(theta[..., i]) if p.log else theta[..., i] for i, p in self.estimated}
+        xp, maps = namespace(theta), {"M0": theta[..., M0_REAL] + 1j * theta[..., M0_IMAGINARY]}
+        return maps | {p.name: xp.exp(theta[..., i]) if p.log else theta[..., i] for i, p in self.estimated}
 
     def reported_values(self, theta: Float[np.ndarray, "... P"]) -> Float[np.ndarray, "... reported"]:
         """The reported parameters in their units, along the last axis."""
@@ -103,7 +103,8 @@ class Roles:
         self, theta: Float[np.ndarray, "... P"], variance: Float[np.ndarray, "... P"]
     ) -> dict[str, np.ndarray]:
         """The SD of each reported parameter in its unit, to first order."""
+        xp = namespace(theta, variance)
         return {
-            p.name: np.sqrt(variance[..., i]) * (np.exp(theta[..., i]) if p.log else 1)
+            p.name: xp.sqrt(variance[..., i]) * (xp.exp(theta[..., i]) if p.log else 1)
             for i, p in self.reported
         }

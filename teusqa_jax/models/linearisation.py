@@ -1,5 +1,7 @@
 """The signal and its derivatives over a map."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,32 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ..numerics.batching import map_batched
-from ..numerics.voxelwise import overlap
+from ..linalg.batching import current_batching, map_batched, map_for_gradient
+from ..linalg.voxelwise import multiply, overlap, sum_of_terms
 from .base import SignalModel, unit_signal
 from .layout import TISSUE, m0_of
 
 # With more contrasts, what a model holds for all voxels at once outgrows a cache, and then the memory.
 MANY_CONTRASTS = 256
+# Even a long train's states of every pulse, which a gradient keeps, fit in memory for so many.
+_FEW_VOXELS = 128
 
 
 def _over_voxels(
-    model: SignalModel, function: Callable[[Array], Array], tissue: Float[Array, "N T"]
+    model: SignalModel, function: Callable[[SignalModel, Array], Array], voxels: Float[Array, "N _"]
 ) -> Array:
-    if model.contrasts <= MANY_CONTRASTS or len(tissue) == 1:
-        return jax.vmap(function)(tissue)
-    return map_batched(function, tissue, item_bytes=64 * model.contrasts)
+    batching = current_batching()
+    if batching.is_differentiated and len(voxels) > _FEW_VOXELS:
+        return map_for_gradient(function, model, voxels)
+    if model.contrasts <= MANY_CONTRASTS or len(voxels) == 1:
+        return jax.vmap(functools.partial(function, model))(voxels)
+    return map_batched(functools.partial(function, model), voxels, item_bytes=64 * model.contrasts)
 
 
 def unit_signals(model: SignalModel, tissue: Float[Array, "N T"]) -> Inexact[Array, "N Q"]:
     """The signal of each voxel for M0 = 1, from the rest of its theta."""
-    return _over_voxels(model, lambda voxel: unit_signal(model, voxel), tissue)
+    return _over_voxels(model, unit_signal, tissue)
 
 
-def images_of(model: SignalModel, theta: Float[Array, "*FE N1 N2 P"]) -> Complex[Array, "*FE Q N1 N2"]:
-    """The contrast images of these maps."""
-    signals = _over_voxels(model, model, theta.reshape(-1, theta.shape[-1]))
-    return jnp.moveaxis(signals.reshape(*theta.shape[:-1], -1), -1, -3)
+def images_of(model: SignalModel, theta: Float[Array, "*shape P"]) -> Complex[Array, "Q *shape"]:
+    """The contrast images of one slice's maps."""
+    signals = _over_voxels(model, operator.call, theta.reshape(-1, theta.shape[-1]))
+    return signals.T.reshape(-1, *theta.shape[:-1])
 
 
 class Linearisation(eqx.Module):
@@ -61,8 +68,13 @@ class Linearisation(eqx.Module):
         ones = jnp.ones_like(self.m0)
         return jnp.stack([ones, 1j * ones, *[self.m0] * (self.curves.shape[1] - 1)], axis=1)
 
+    def to_images(self, change: Float[Array, "N P"]) -> Complex[Array, "N Q"]:
+        """J·change, with J the derivatives: what a small change of theta does to the signals."""
+        weights = [m0_of(change), *(self.m0 * row for row in change.T[TISSUE])]
+        return sum_of_terms(multiply(self.curves[:, b], weight[:, None]) for b, weight in enumerate(weights))
+
     def from_images(self, images: Complex[Array, "N Q"]) -> Float[Array, "N P"]:
-        """Re{Jᴴ·images}, with J the derivatives. It turns a gradient by the images into one by theta."""
+        """Re{Jᴴ·images}. It turns a gradient by the images into one by theta."""
         overlaps = overlap(self.curves, images[:, None])
         return (self.factors().conj() * overlaps[:, self.curve_of]).real
 
@@ -76,7 +88,7 @@ class Linearisation(eqx.Module):
 def linearise(model: SignalModel, theta: Float[Array, "N P"]) -> Linearisation:
     """The model's derivatives at these voxels, by `jax.jacfwd`."""
 
-    def curves(tissue: Array) -> Array:
+    def curves(model: SignalModel, tissue: Array) -> Array:
         if not model.parameters:
             return unit_signal(model, tissue)[None]
         slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)

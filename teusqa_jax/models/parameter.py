@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ..checks import require_positive
+from ..checks import namespace, require_positive
 from ..errors import InputError
 
 # A plain number, or a JAX scalar where it follows from a traced protocol.
@@ -54,11 +54,12 @@ class Parameter:
         Returns:
             The values or their logarithms, and NaN where a value is not valid.
         """
-        values = np.asarray(values, float)
-        valid = np.isfinite(values) & (values >= self.valid[0]) & (values <= self.valid[1])
+        xp = namespace(values)
+        values = xp.asarray(values, float)
+        valid = xp.isfinite(values) & (values >= self.valid[0]) & (values <= self.valid[1])
         if self.log:
-            return np.log(np.where(valid & (values > 0), values, np.nan))
-        return np.where(valid, values, np.nan)
+            return xp.log(xp.where(valid & (values > 0), values, np.nan))
+        return xp.where(valid, values, np.nan)
 
     def refuse_seconds(self, values: np.ndarray) -> None:
         """Check that a time's map is in ms, and that a factor's such as B1's is not in percent.

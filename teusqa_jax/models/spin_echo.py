@@ -11,7 +11,6 @@ from jaxtyping import Array, Complex, Float
 
 from ..checks import is_traced, namespace, require_count
 from ..errors import InputError
-from ..numerics.programs import compiled
 from .base import Shot
 from .epg import cpmg
 from .longitudinal import Step, inversion, recovery, steady_cycle
@@ -178,7 +177,7 @@ class _UnpreparedTrain(_Train):
         return np.asarray(_saturation(self, maps["T1"], maps["T2"]))
 
 
-@compiled
+@eqx.filter_jit
 def _saturation(model: _UnpreparedTrain, t1_ms: Float[Array, "..."], t2_ms: Float[Array, "..."]) -> Array:
     """The steady Mz before an ideal excitation."""
 

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
 from ..checks import require_choice
-from ..patterns.recipe import LABELS
-from ..prediction.comparison import Comparison
 from ..report import Record
-from ..scan.scan import sampling_label
-from ..validation.monte_carlo import MonteCarlo
+from ..sampling.patterns.recipe import LABELS
+from ..workflows.prediction.comparison import Comparison
+from ..workflows.scan.scan import sampling_label
+from ..workflows.validation.monte_carlo import MonteCarlo
 from .canvas import axes_or_new, literal
 
 # Okabe and Ito's colours, and a marker each, so that the curves differ without colour too.

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from ..checks import require_choice
 from ..errors import InputError
-from ..prediction.evaluation_result import Evaluation
-from ..prediction.sequences import SequenceComparison
+from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.prediction.sequences import SequenceComparison
 from .canvas import axes_or_new, literal
 
 _NOISE, _SYSTEMATIC, _MARKS = "#0072B2", "#D55E00", "#333333"

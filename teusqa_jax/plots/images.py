@@ -9,7 +9,7 @@ from matplotlib.colors import Colormap, ListedColormap
 
 from ..checks import require_choice, shape_text
 from ..errors import InputError
-from ..prediction.evaluation_result import Evaluation
+from ..workflows.prediction.evaluation_result import Evaluation
 from .canvas import axes_or_new, colour_bar, literal, new_axes
 
 _RELAXATION_COLOURS = {"T1": "crameri:lipari", "T2": "crameri:navia"}

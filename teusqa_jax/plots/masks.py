@@ -7,10 +7,10 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Wedge
 
 from ..checks import require_count
-from ..encoding.sampling import AnySampling, gridded
-from ..encoding.trajectory import Trajectory, positions_with_gaps
-from ..patterns.regions import centre_slices
 from ..report import Record
+from ..sampling.kinds import AnySampling, as_sampling
+from ..sampling.patterns.regions import centre_slices
+from ..sampling.trajectory import Trajectory, positions_with_gaps
 from .canvas import axes_or_new, colour_bar
 
 
@@ -27,7 +27,7 @@ def pattern_pies(mask: AnySampling, size: tuple[int, int] = (8, 8), ax: Axes | N
     """
     if isinstance(mask, Trajectory):
         return trajectory_lines(mask, ax=ax)
-    ax, sampled = axes_or_new(ax), np.asarray(mask) > 0
+    ax, sampled = axes_or_new(ax), as_sampling(mask).gridded() > 0
     plane = sampled.shape[1:]
     rows, columns = centre_slices(plane, tuple(np.minimum(size, plane)))
     patch = sampled[:, rows, columns]
@@ -62,7 +62,7 @@ def pattern_density(mask: AnySampling, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, counts = axes_or_new(ax), np.sum(np.asarray(gridded(mask)), 0, dtype=float)
+    ax, counts = axes_or_new(ax), np.sum(as_sampling(mask).gridded(), 0, dtype=float)
     # Spokes crowd at the centre, which would leave the rest black.
     scale = LogNorm(counts.max() / 300, clip=True) if isinstance(mask, Trajectory) else Normalize(0)
     image = ax.imshow(

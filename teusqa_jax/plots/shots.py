@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..models.readout import GAMMA
-from ..playout.events import Block
-from ..playout.playback import Playback
+from ..pulseq.events import Block
+from ..pulseq.playback import Playback
 from .canvas import new_axes
 
 _ROWS = ("RF", "Gx", "Gy", "Gz", "ADC")

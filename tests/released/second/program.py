@@ -36,19 +36,19 @@ EXPORT = {
 def results():
     scan, ellipse = head(), head(pattern=tq.Pattern("halton", 3, elliptical=True))
     radial = head(pattern=tq.Pattern("radial", readouts=6), snr=200)
+    # Empty voxels have many shallow optima, among which rounding decides. This phantom has none.
+    board = tq.Scan(scan.model, tq.phantoms.checkerboard((16, 16)), scan.coils, radial.pattern, snr=200)
     drawn = {"method": "matrix-free", "tolerance": 0.05, "key": 3}
     return {
         "scan": scan,
         "trajectory": radial.mask,
         "ellipse": tq.evaluate(ellipse),
         "drawn_ellipse": tq.evaluate(ellipse, **drawn),
-        "radial": tq.evaluate(radial),
-        "drawn_radial": tq.evaluate(radial, **drawn),
+        "radial": tq.evaluate(board),
+        "drawn_radial": tq.evaluate(board, **drawn),
         "budget": tq.evaluate(scan, mismatch={"B1": 0.9}),
         "smoothed": tq.evaluate(scan, smoothness="auto"),
-        "radial_fit": tq.reconstruct(
-            radial.model, kspace_of(radial), radial.coils, radial.mask, radial.sigma
-        ),
+        "radial_fit": tq.reconstruct(board.model, kspace_of(board), board.coils, board.mask, board.sigma),
         "smoothed_fit": tq.reconstruct(
             scan.model,
             kspace_of(scan),

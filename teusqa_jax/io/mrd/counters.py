@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Int
 
 from ...checks import require_choice
-from ...encoding.fourier import to_kspace
 from ...errors import InputError
-from ...pipeline.raw import RawData
 from ...report import percent
+from ...sampling.fourier import to_kspace
+from ...workflows.measured.raw import RawData
 from .file import Heads, MrdFile
 
 DEFAULT_COUNTERS = ("set", "contrast")

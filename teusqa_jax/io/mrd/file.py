@@ -14,8 +14,8 @@ from ismrmrd import xsd
 from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
-from ...pipeline.raw import Doubt
-from ..stored import reading, require_bytes
+from ...files.stored import reading, require_bytes
+from ...workflows.measured.raw import Doubt
 
 # Readout headers, as a structured array with the specification's field names.
 Heads = np.ndarray

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
-from ...pipeline.raw import require_slice_size
+from ...workflows.measured.raw import require_slice_size
 from . import header
 from .file import Heads, MrdFile, is_siemens
 

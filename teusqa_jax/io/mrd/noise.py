@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ...errors import InputError
-from ...estimation.noise import noise_covariance
+from ...workflows.measured.noise import noise_covariance
 from .file import MrdFile, has_flag
 from .opening import open_raw
 

@@ -8,8 +8,14 @@ import numpy as np
 
 from ...errors import InputError
 from ...models.registry import PRESETS, Settings, model_from
-from ...pipeline.raw import Doubt
-from ..timings import agree, gradient_echo_doubts, is_evenly_spaced, is_gradient_echo, listed
+from ...workflows.measured.raw import Doubt
+from ...workflows.measured.timings import (
+    agree,
+    gradient_echo_doubts,
+    is_evenly_spaced,
+    is_gradient_echo,
+    listed,
+)
 from .file import MrdFile
 from .header import PROTOCOL_PARAMETER, own_protocol
 

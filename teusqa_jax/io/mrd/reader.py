@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ...errors import InputError
+from ...files.stored import reading, require_bytes
 from ...models.registry import Settings
-from ...pipeline.raw import LineStore, RawData, require_slice_size
+from ...workflows.measured.raw import LineStore, RawData, require_slice_size
 from ..file_order import shell_order_note
-from ..stored import reading, require_bytes
 from ..trajectories import TrajectoryOptions
 from .bipolar import measure_bipolar
 from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem

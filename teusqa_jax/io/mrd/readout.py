@@ -4,8 +4,8 @@ import ismrmrd
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
-from ...encoding.fourier import to_images
 from ...errors import InputError
+from ...sampling.fourier import to_images
 from .file import MrdFile, has_flag
 from .grid import Grid
 

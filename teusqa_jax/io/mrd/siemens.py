@@ -16,10 +16,10 @@ from ismrmrd import xsd
 from scipy.spatial.transform import Rotation
 
 from ...errors import InputError
-from ...pipeline.raw import Doubt
+from ...files.extras import optional_module
+from ...files.stored import reading
 from ...report import Record
-from ..extras import optional_module
-from ..stored import reading
+from ...workflows.measured.raw import Doubt
 from . import header
 from .file import Heads, MrdFile, flag_bits, survey
 

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Int
 
 from ...errors import InputError
-from ...pipeline.raw import Doubt
-from ...progress import progress
-from ..pulseq.definitions import Carried, carried_by
-from ..pulseq.lattice import Lattice, lattice_of
-from ..pulseq.played import Played, read_played
-from ..pulseq.protocol import Contrasts, contrasts_of, slices_of
-from ..stored import reading
+from ...files.stored import reading
+from ...pulseq.definitions import Carried, carried_by
+from ...pulseq.reader.lattice import Lattice, lattice_of
+from ...pulseq.reader.played import Played, read_played
+from ...pulseq.reader.protocol import Contrasts, contrasts_of, slices_of
+from ...runtime.progress import progress
+from ...workflows.measured.raw import Doubt
 from ..trajectory_units import CYCLES
 from . import header
 from .file import Heads, MrdFile, flag_bits, has_flag, is_siemens

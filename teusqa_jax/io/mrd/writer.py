@@ -10,15 +10,15 @@ import numpy as np
 from ismrmrd import xsd
 
 from ...checks import require_positive
-from ...encoding.trajectory import Trajectory
 from ...errors import InputError
+from ...files.atomic import refuse_existing, writing
+from ...linalg.randomness import Seed
 from ...models.registry import PRESETS, settings_of
-from ...numerics.randomness import Seed
-from ...patterns.ordering import counter_sizes, counters_of
-from ...patterns.sizes import sizes_in_affine
-from ...pipeline.acquire import Acquisition, acquire
-from ...scan.scan import Scan
-from ..atomic import refuse_existing, writing
+from ...sampling.patterns.ordering import counter_sizes, counters_of
+from ...sampling.patterns.sizes import sizes_in_affine
+from ...sampling.trajectory import Trajectory
+from ...workflows.measured.acquire import Acquisition, acquire
+from ...workflows.scan.scan import Scan
 from ..trajectory_units import CYCLES
 from .file import Heads, flag_bits
 from .header import (

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...errors import InputError
-from ..extras import optional_module
-from ..timings import listed
+from ...files.extras import optional_module
+from ...workflows.measured.timings import listed
 from .pixels import part_of
 from .sidecar import Sidecar, find_sidecar
 

@@ -10,7 +10,7 @@ from ...models.fingerprinting import MRF
 from ...models.prepared import MP2RAGE, QALAS, LookLocker
 from ...models.registry import Settings
 from ...models.spgr import SPGR
-from ..timings import agree, is_gradient_echo
+from ...workflows.measured.timings import agree, is_gradient_echo
 from .sidecar import Sidecar
 from .timing import INSIST, Timing
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...estimation.saturation import saturation_level, saturation_note
+from ...files.stored import require_size
+from ...workflows.measured.saturation import saturation_level, saturation_note
 from ..arrays import open_array
 from ..geometry import Geometry
 from ..maps import shared_geometry
-from ..stored import require_size
 from .pixels import Part, comparable, name_without_part, part_of, stored_numbers, to_radians
 from .sidecar import Sidecar, find_sidecar
 from .timing import Timing, timings_of

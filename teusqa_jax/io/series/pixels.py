@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..stored import Stored
+from ...files.stored import Stored
 from .sidecar import Sidecar
 
 

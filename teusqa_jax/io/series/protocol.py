@@ -12,7 +12,13 @@ from ...models.registry import NAME_KEYS, Settings, model_class, model_from, set
 from ...models.simple import SpinEcho
 from ...models.spin_echo import FSE, IPFSE, MAX_ETL
 from ...models.subset import Subset
-from ..timings import agree, assumed_timings, gradient_echo_doubts, is_evenly_spaced, listed
+from ...workflows.measured.timings import (
+    agree,
+    assumed_timings,
+    gradient_echo_doubts,
+    is_evenly_spaced,
+    listed,
+)
 from .gradient_echo import CONTRAST_ORDER, GRADIENT_ECHOES, gradient_echo_settings, recognised
 from .sidecar import Sidecar
 from .timing import INSIST, Timing

@@ -23,13 +23,7 @@ from ..geometry import Geometry
 from ..maps import read_stack
 from . import dicom
 from .images import Image, joined_parts, load_images, without_saturation
-from .protocol import (
-    Protocol,
-    from_options,
-    from_sidecars,
-    require_agreement,
-    shared_settings,
-)
+from .protocol import Protocol, from_options, from_sidecars, require_agreement, shared_settings
 from .sidecar import find_sidecar, is_nifti
 from .timing import Timing, timings_of
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...errors import InputError
-from ..stored import read_text
+from ...files.stored import read_text
 
 # No sequence takes longer than this, in the sidecar's seconds. A larger number was written in ms.
 _LONGEST_S = {

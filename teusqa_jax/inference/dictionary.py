@@ -1,0 +1,65 @@
+"""A grid of tissues that covers the prior: it starts a fit in the right basin, and tells the size of M0."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..linalg.voxelwise import squared_magnitude
+from ..models.base import SignalModel
+from ..models.layout import TISSUE
+from ..models.linearisation import unit_signals
+from ..sampling.base import Kspace
+from ..sampling.lines import Lines
+from .prior import KNOWN_SD, Prior
+from .problem import Problem
+
+_MAX_STEPS = 64
+# With more parameters, even two values of each would be too many atoms.
+_MAX_GRID_PARAMETERS = 9
+
+
+def prior_grid(
+    model: SignalModel, prior: Prior, atoms: int
+) -> tuple[Float[Array, "A T"], Float[Array, " A"]]:
+    """About `atoms` values of theta without M0, and the negative log prior of each.
+
+    The grid spans ±2 SDs of the prior, which all voxels must share, or one period.
+    """
+    count = len(model.parameters)
+    steps = int(np.clip(round(atoms ** (1 / max(count, 1))), 2, _MAX_STEPS))
+    if count <= _MAX_GRID_PARAMETERS:
+        cells = np.indices((steps,) * count).reshape(count, steps**count).T
+    else:
+        cells = np.full((1, count), (steps - 1) / 2)
+    from_minus_one_to_one = (2 * cells + 1) / steps - 1
+    sd = jnp.sqrt(prior.variance)[TISSUE]
+    reach = 2 * sd
+    for index, parameter in enumerate(model.parameters):
+        if parameter.period is not None:
+            is_known = sd[index] < 2 * KNOWN_SD
+            reach = reach.at[index].set(jnp.where(is_known, 0, parameter.period / 2))
+    deviation = from_minus_one_to_one * reach
+    return prior.mean[TISSUE] + deviation, jnp.sum((deviation / sd) ** 2, 1) / 2
+
+
+def signal_power(model: SignalModel) -> Float[Array, " Q"]:
+    """The mean square of each contrast for M0 = 1, over the default prior."""
+    tissues, penalty = prior_grid(model, Prior.default(model, 1.0), 64)
+    chance = jnp.exp(-penalty)
+    return chance @ jnp.nan_to_num(jnp.abs(unit_signals(model, tissues)) ** 2, posinf=0) / jnp.sum(chance)
+
+
+def prior_from_data(problem: Problem, kspace: Kspace) -> Prior:
+    """`Prior.default`, with the RMS of M0 taken from the power of k-space."""
+    sampling = problem.sampling
+    power = (
+        kspace.power(sampling.layout)
+        if isinstance(kspace, Lines)
+        else jnp.sum(squared_magnitude(jnp.asarray(kspace)), 1)
+    )
+    energy = sampling.image_energy(power, signal_power(problem.model))
+    sensitivity = jnp.sum(squared_magnitude(jnp.asarray(problem.coils)))
+    has_signal = (energy > 0) & (sensitivity > 0)
+    return Prior.default(
+        problem.model, jnp.sqrt(jnp.where(has_signal, energy, 1) / jnp.where(has_signal, sensitivity, 1))
+    )

@@ -1,0 +1,81 @@
+"""Coil sensitivities by ESPIRiT (Uecker et al., MRM 2014, doi:10.1002/mrm.24751)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..linalg.batching import map_batched, map_small
+
+DEFAULT_CROP = 0.8
+# Singular values below this share of the largest belong to the edges of the object, and not to the coils.
+_SIGNAL_THRESHOLD = 0.008
+# Signal must exceed the largest singular value of noise by this factor.
+_NOISE_MARGIN = 1.2
+# This far down, the singular values are those of noise; but noise never makes up more than this of the first.
+_NOISE_QUANTILE, _MAX_NOISE_SHARE = 0.85, 0.15
+
+
+def espirit_bytes(channels: int, plane: tuple[int, ...]) -> int:
+    """About the memory that one slice takes: a few copies of a C×C matrix for each voxel."""
+    return 64 * plane[0] * plane[1] * channels**2
+
+
+def espirit(
+    centre: Complex[Array, "*FE C n1 n2"],
+    plane: tuple[int, ...],
+    crop: ArrayLike = DEFAULT_CROP,
+    sigma: ArrayLike = 0.0,
+) -> Complex[Array, "*FE C N1 N2"]:
+    """The sensitivities on `plane`, from the fully sampled centre of k-space. `estimate_coils` has the details."""
+    channels, *size = centre.shape[-3:]
+    # A kernel of a third of the region leaves enough patches to span the signal, even at 12×12.
+    kernel = [min(6, max(length // 3, min(3, (length + 1) // 2))) for length in size]
+    taps = np.indices(kernel).reshape(2, -1)
+    corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(
+        2, -1
+    )
+    patch_index = corners[:, :, None] + taps[:, None]
+    lags = taps[:, :, None] - taps[:, None] + np.array(kernel)[:, None, None] - 1
+    waves = [
+        jnp.asarray(
+            np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - k, k)) / n), centre.dtype
+        )
+        for n, k in zip(plane, kernel, strict=True)
+    ]
+
+    # The singular values that noise with σ = 1 gives.
+    white = np.random.default_rng(0).standard_normal((channels * taps.shape[1], 2 * corners.shape[1]))
+    of_noise = np.linalg.svd(white.view(complex), compute_uv=False)
+    weak = int(_NOISE_QUANTILE * len(of_noise))
+
+    def one_slice(data: Array) -> Array:
+        # 1. The patches of the calibration region span a subspace, which the coils' smoothness leaves small.
+        patches = data[:, patch_index[0], patch_index[1]].transpose(0, 2, 1).reshape(-1, corners.shape[1])
+        vectors, values, _ = jnp.linalg.svd(patches, full_matrices=False)
+        # The weak singular values also tell the noise, unless there are too few channels for any to be noise.
+        level = jnp.minimum(values[weak] / of_noise[weak], _MAX_NOISE_SHARE * values[0] / of_noise[0])
+        noise = _NOISE_MARGIN * of_noise[0] * jnp.maximum(sigma, level * (channels > 2))
+        signal = vectors * (values > jnp.maximum(_SIGNAL_THRESHOLD * values[0], noise))
+        # 2. Projecting on it is a convolution in k-space, and so one C×C matrix in each voxel.
+        projector = (signal @ signal.conj().T).reshape(channels, taps.shape[1], channels, -1) / taps.shape[1]
+        correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
+        correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
+        # 3. The sensitivities are what that matrix leaves unchanged: its eigenvector for the eigenvalue 1.
+        matrices = jnp.einsum("xa,yb,abcd->xycd", *waves, correlation).reshape(-1, channels, channels)
+        leading = map_small(_leading_eigenpair, matrices, espirit_bytes(channels, (1, 1)))
+        strength, maps = (array.reshape(*plane, -1) for array in leading)
+        # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.
+        flat = data.reshape(channels, -1)
+        reference = jnp.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+        reference *= jnp.exp(-1j * jnp.angle(reference[jnp.argmax(jnp.abs(reference))]))
+        maps *= jnp.exp(-1j * jnp.angle(maps @ reference.conj()))[..., None]
+        return jnp.moveaxis(jnp.where(strength > crop, maps, 0), -1, 0)
+
+    if centre.ndim == 3:
+        return one_slice(centre)
+    return map_batched(one_slice, centre, espirit_bytes(channels, plane))
+
+
+def _leading_eigenpair(matrix: Complex[Array, "C C"]) -> tuple[Float[Array, ""], Complex[Array, " C"]]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values[-1], vectors[:, -1]

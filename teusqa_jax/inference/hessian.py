@@ -1,0 +1,110 @@
+"""The derivatives of a reconstruction, which take one solve with the Hessian H of its cost.
+
+H is the Gauss–Newton matrix, plus the penalty's Hessian, plus a block for each voxel: the model's own curvature
+times the residual. The solve applies it exactly, with all contrasts and in the caller's precision. The fit's
+quick matrix, on a subspace and in float32, is only its preconditioner.
+
+A fit stops near its optimum and not at it. In an empty voxel, whose cost has many shallow optima, that can be a
+place where H is not positive definite. The model's curvature is then left out: first in the weak voxels, and
+if that does not help, in all.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..linalg.conjugate_gradients import Operator, Stopping, conjugate_gradients
+from ..linalg.implicit import differentiable_minimum
+from ..linalg.loops import while_loop
+from ..linalg.voxelwise import block_product, in_single_precision
+from ..models.base import SignalModel
+from ..models.layout import M0, M0_REAL, TISSUE
+from ..models.linearisation import linearise
+from .objective import Objective, Point
+
+_EXACT, _QUICK = Stopping(1e-3, 30), Stopping(0.03, 300)
+# In each attempt, the model's curvature counts in the voxels whose signal-to-noise ratio is above this.
+_LEAST_SNR = (-1.0, 8.0, np.inf)
+
+
+def with_derivatives(
+    objective: Objective, theta: Float[Array, "*shape P"], cost: Float[Array, ""]
+) -> tuple[Float[Array, "*shape P"], Float[Array, ""]]:
+    """The minimum of `objective` and its cost, as they are given, with their derivatives by all its inputs."""
+    voxels = theta.reshape(-1, theta.shape[-1])
+
+    def cost_and_gradient(voxels: Array) -> tuple[Array, Array]:
+        cost, gradient = objective.cost_and_gradient(voxels)
+        return cost + objective.operator.misfit_constant(objective.samples), gradient
+
+    def solve(_: Operator, right_side: Array) -> Array:
+        return _solve_with_hessian(objective, voxels, right_side.T).T
+
+    voxels_with_derivatives, cost = differentiable_minimum(cost_and_gradient, voxels, cost, solve)
+    return voxels_with_derivatives.reshape(theta.shape), cost
+
+
+def _solve_with_hessian(
+    objective: Objective, theta: Float[Array, "N P"], right_side: Float[Array, "P N"]
+) -> Float[Array, "P N"]:
+    """H⁻¹·right_side, or NaN if no attempt converged."""
+    point, operator = objective.at(theta), objective.operator
+    precision, curvature = (
+        objective.precision(point.local, point.penalty),
+        _model_curvature(objective.model, point),
+    )
+    gauss_newton, precondition = precision.operators()
+    of_penalty = (
+        jnp.zeros_like if point.penalty is None else point.penalty.penalty.hessian_at(point.penalty.theta)
+    )
+    snr = jnp.abs(point.local.m0) * jnp.sqrt(precision.fisher.blocks[M0_REAL, M0_REAL])
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number = state[0]
+        kept = curvature * (snr > jnp.array(_LEAST_SNR)[number])
+        kept_in_float32 = in_single_precision(kept)
+
+        def exact(change: Array) -> Array:
+            images = point.local.to_images(change.T).T.reshape(-1, *operator.shape)
+            fisher = point.local.from_images(operator.misfit(images, None)[1].reshape(len(images), -1).T)
+            return (
+                (fisher + objective.prior.apply(change.T)).T
+                + block_product(kept, change)
+                + of_penalty(change)
+            )
+
+        def quick(change: Array) -> Array:
+            return gauss_newton(change) + block_product(kept_in_float32, change) + of_penalty(change)
+
+        def quick_inverse(residual: Array) -> Array:
+            # Scaled to suit float32, whatever the units of the goal.
+            size = jnp.max(jnp.abs(residual) * jnp.sqrt(jnp.diagonal(precision.block_covariance).T))
+            scaled = in_single_precision(residual / jnp.where(size > 0, size, 1))
+            solved = conjugate_gradients(quick, precondition, scaled, _QUICK)
+            return jnp.where(solved.stalled, jnp.nan, solved.value.astype(residual.dtype) * size)
+
+        solved = conjugate_gradients(exact, quick_inverse, right_side, _EXACT, is_flexible=True)
+        return number + 1, solved.value, solved.converged
+
+    first = jnp.zeros((), int), jnp.zeros_like(right_side), jnp.array(False)
+    _, solution, converged = while_loop(
+        lambda state: ~state[2] & (state[0] < len(_LEAST_SNR)), attempt, first
+    )
+    return jnp.where(converged, solution, jnp.nan)
+
+
+def _model_curvature(model: SignalModel, point: Point) -> Float[Array, "P P N"]:
+    """How each voxel's gradient changes with its theta, while the residual stays as it is."""
+
+    def gradient(theta: Array) -> Array:
+        return linearise(model, theta).from_images(point.image_gradient)
+
+    def along(axis: Float[Array, " P"]) -> Array:
+        return jax.jvp(gradient, (point.theta,), (jnp.zeros_like(point.theta) + axis,))[1].T
+
+    # The signal is linear in M0, so symmetry gives the rows of M0 from those of the tissue.
+    count = point.theta.shape[1]
+    of_tissue = jax.lax.map(along, jnp.eye(count, dtype=point.theta.dtype)[TISSUE])
+    blocks = jnp.zeros((count, *point.theta.T.shape), point.theta.dtype).at[TISSUE].set(of_tissue)
+    return blocks.at[M0, TISSUE].set(of_tissue[:, M0].swapaxes(0, 1))

@@ -1,0 +1,170 @@
+"""Run an Optax optimiser on a slice's objective until it is near the optimum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
+from ..linalg.loops import when, while_loop
+from ..linalg.voxelwise import block_cholesky, block_inverse, block_product, in_single_precision
+from ..models.layout import M0_REAL
+from ..models.linearisation import linearise
+from .objective import Objective, Point
+from .penalty import penalised_step
+from .precision import Precision
+from .voxel_search import corrected_step
+
+# The optimiser's unit of length in posterior SDs: about the distance from the start to the optimum, so that
+# the usual learning rates suit it.
+_UNIT_SD = 30.0
+# Below this SNR, the model's own curvature matters as much as that which Gauss–Newton sees.
+_LINEAR_SNR = 5.0
+# The distance is needed to about 10% only.
+_FOR_DISTANCE = Stopping(0.2, 50)
+
+
+class Outcome(NamedTuple):
+    """The best point so far. `Reconstruction` describes the fields."""
+
+    theta: Float[Array, "N P"]
+    cost: Float[Array, ""]
+    distance: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+
+class Search(NamedTuple):
+    """The state of a search, from which it can go on.
+
+    The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1.
+    """
+
+    start: Float[Array, "N P"]
+    z: Float[Array, "N P"]
+    optimizer_state: optax.OptState
+    best: Outcome
+
+    def goes_on(self, tolerance: ArrayLike, max_iterations: ArrayLike) -> Bool[Array, ""]:
+        return (self.best.distance > tolerance) & (self.best.iterations < max_iterations)
+
+
+def first_search(start: Float[Array, "*shape P"], optimizer: optax.GradientTransformation) -> Search:
+    """A search that has not yet looked at its start."""
+    voxels = start.reshape(-1, start.shape[-1])
+    z, unknown = jnp.zeros_like(voxels), jnp.asarray(jnp.inf, start.dtype)
+    return Search(voxels, z, optimizer.init(z), Outcome(voxels, unknown, unknown, jnp.asarray(-1, int)))
+
+
+def minimise(
+    objective: Objective,
+    search: Search,
+    optimizer: optax.GradientTransformation,
+    tolerance: Float[Array, ""],
+    max_iterations: ArrayLike,
+    pause_at: ArrayLike,
+) -> Search:
+    """Go on with a search until it ends, or has made `pause_at` iterations."""
+    start, steering = search.start, optax.with_extra_args_support(optimizer)
+    root = block_cholesky(objective.voxel_blocks(linearise(objective.model, start)))
+    inverse_axes = root.swapaxes(0, 1) / _UNIT_SD
+    axes = block_inverse(inverse_axes)
+
+    def theta_of(z: Array) -> Array:
+        return start + block_product(axes, z.T).T
+
+    def in_z(cost: Array, gradient: Array) -> tuple[Array, Array]:
+        return cost / _UNIT_SD**2, block_product(axes.swapaxes(0, 1), gradient.T).T / _UNIT_SD**2
+
+    # Line searches differentiate this. The objective's own gradient is far cheaper than autodiff's.
+    @jax.custom_jvp
+    def value_at(z: Array) -> Array:
+        return in_z(*objective.cost_and_gradient(theta_of(z)))[0]
+
+    @value_at.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = in_z(*objective.cost_and_gradient(theta_of(*primals)))
+        return value, jnp.vdot(gradient, tangents[0])
+
+    def value_fn(z: Array, newton_step: object = None) -> Array:
+        # Optax's line searches hand on every extra argument that they do not know.
+        return value_at(z)
+
+    def goes_on(now: Search) -> Array:
+        return now.goes_on(tolerance, jnp.minimum(max_iterations, pause_at))
+
+    def iterate(now: Search) -> Search:
+        point = objective.at(theta_of(now.z))
+        precision = objective.precision(point.local, point.penalty)
+        # Under `vmap`, a search that has ended comes here as long as any other goes on.
+        is_active = goes_on(now)
+        distance, iterations = _distance(point, precision, tolerance, is_active), now.best.iterations + 1
+        # The best point so far is returned, so a last step that went wrong does no harm.
+        is_better = (point.cost <= now.best.cost) | (distance <= tolerance) | (iterations == 0)
+        best = jax.tree.map(
+            lambda new, old: jnp.where(is_better, new, old),
+            Outcome(point.theta, point.cost, distance, iterations),
+            now.best._replace(iterations=iterations),
+        )
+
+        def newton_step(
+            z_gradient: Array, damping: Array, voxel_damping: Array, cg_tolerance: float, cg_steps: int
+        ) -> Array:
+            snr = jnp.abs(point.local.m0) * jnp.sqrt(precision.blocks[M0_REAL, M0_REAL])
+            damping = damping + voxel_damping / (1 + (snr / _LINEAR_SNR) ** 2)
+            gradient = block_product(inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
+            step = gauss_newton_step(point, precision, gradient, damping, Stopping(cg_tolerance, cg_steps))
+            step = corrected_step(
+                objective, point, precision, step, damping, jnp.where(is_active, distance, 0)
+            )
+            return block_product(inverse_axes, step.T).T
+
+        def update() -> tuple[Array, optax.OptState]:
+            value, gradient = in_z(point.cost, point.gradient)
+            extra = {"value": value, "grad": gradient, "value_fn": value_fn, "newton_step": newton_step}
+            updates, state = steering.update(gradient, now.optimizer_state, now.z, **extra)
+            return optax.apply_updates(now.z, updates), state
+
+        is_due = is_active & now._replace(best=best).goes_on(tolerance, max_iterations)
+        z, state = when(is_due, update, (now.z, now.optimizer_state))
+        return Search(start, z, state, best)
+
+    return while_loop(goes_on, iterate, search)
+
+
+def gauss_newton_step(
+    point: Point,
+    precision: Precision,
+    gradient: Float[Array, "N P"],
+    damping: ArrayLike | None,
+    stopping: Stopping,
+    enough: ArrayLike | None = None,
+) -> Float[Array, "N P"]:
+    """Solve (A + damping·B)·step = −gradient. `conjugate_gradients` describes the last two arguments."""
+    system = *precision.operators(damping), in_single_precision(-gradient.T)
+    if point.penalty is None:
+        step = conjugate_gradients(*system, stopping, enough).value
+    else:
+        step = penalised_step(*system, point.penalty, stopping, enough)
+    return step.T.astype(gradient.dtype)
+
+
+def _distance(point: Point, precision: Precision, tolerance: Array, is_wanted: Array) -> Float[Array, ""]:
+    """The Newton decrement √(gᵀ·A⁻¹·g / unknowns): the way still to go in posterior SDs, as an RMS."""
+
+    def length(step: Array) -> Array:
+        return jnp.sqrt(jnp.abs(jnp.vdot(point.gradient, step)) / step.size)
+
+    def with_aliasing() -> Array:
+        surely_too_far = 1.1 * tolerance**2 * point.gradient.size
+        return length(
+            gauss_newton_step(point, precision, point.gradient, None, _FOR_DISTANCE, surely_too_far)
+        )
+
+    # The preconditioner alone understates it along directions that aliasing hides, so a pass is confirmed.
+    if precision.preconditioner is None:
+        rough = length(block_product(precision.block_covariance, point.gradient.T).T)
+    else:
+        rough = length(precision.preconditioner(in_single_precision(point.gradient.T)).T)
+    return when(is_wanted & (rough <= tolerance), with_aliasing, rough)

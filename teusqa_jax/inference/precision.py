@@ -1,0 +1,105 @@
+"""The precision A = Fisher + Γ⁻¹ + S of a slice, as an operator to solve with.
+
+Its inverse is the posterior covariance, and it is also the matrix of a Gauss–Newton step. So prediction and
+reconstruction solve the same system.
+"""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..linalg.conjugate_gradients import Operator, Solution, Stopping, conjugate_gradients, solve_many
+from ..linalg.voxelwise import block_inverse, block_product, in_single_precision
+from ..models.linearisation import Linearisation
+from ..sampling.base import SenseOperator
+from .fisher_operator import FisherOperator
+from .preconditioner import Preconditioner
+from .spatial_prior import SpatialPrior
+
+
+class Precision(eqx.Module):
+    """It acts on changes of theta, (P, N), in single precision.
+
+    Args:
+        own: What each voxel adds to its own block of the Fisher matrix: Γ⁻¹, and anything like it.
+        by_frequency: Precondition by spatial frequency too. Setting that up costs several steps.
+        others: The voxel blocks of a term that the caller applies, for the preconditioner to allow for.
+
+    Attributes:
+        blocks: B, the voxel blocks of A.
+        block_covariance: B⁻¹, the covariance without aliasing.
+    """
+
+    fisher: FisherOperator
+    own: Float[Array, "P P N"]
+    spatial: SpatialPrior | None
+    blocks: Float[Array, "P P N"]
+    block_covariance: Float[Array, "P P N"]
+    preconditioner: Preconditioner | None
+
+    def __init__(
+        self,
+        fisher: FisherOperator,
+        own: Float[Array, "P P N"],
+        spatial: SpatialPrior | None = None,
+        by_frequency: bool = True,
+        others: Float[ArrayLike, "P P N"] = 0.0,
+    ) -> None:
+        self.fisher, self.own, self.spatial = fisher, own, spatial
+        self.blocks = fisher.blocks + own + others + (0 if spatial is None else spatial.blocks)
+        self.block_covariance = block_inverse(self.blocks)
+        self.preconditioner = Preconditioner.of(fisher, self.blocks) if by_frequency else None
+
+    def operators(self, damping: ArrayLike | None = None) -> tuple[Operator, Operator]:
+        """The product with A + damping·B, and a rough inverse of that. `damping` may differ between voxels."""
+        own, spatial, covariance = in_single_precision(
+            (
+                self.own if damping is None else self.own + damping * self.blocks,
+                self.spatial,
+                self.block_covariance,
+            )
+        )
+
+        def apply(change: Float[Array, "P N"]) -> Float[Array, "P N"]:
+            product = self.fisher(change) + block_product(own, change)
+            return product if spatial is None else product + spatial(change)
+
+        undamped = self.preconditioner or functools.partial(block_product, covariance)
+        if damping is None:
+            return apply, undamped
+        scale = in_single_precision(jnp.asarray(1 + damping) ** -0.5)
+        return apply, lambda residual: scale * undamped(scale * residual)
+
+    def solve(
+        self, right_sides: Float[Array, "n P N"], stopping: Stopping, has_probe: bool = False
+    ) -> Solution:
+        """A⁻¹·right_sides, as `solve_many` finds it."""
+        return solve_many(
+            *self.operators(), in_single_precision(right_sides), stopping, self.solve_bytes, has_probe
+        )
+
+    def solve_one(self, right_side: Float[Array, "P N"], stopping: Stopping) -> Solution:
+        """`solve` without the first axis."""
+        return conjugate_gradients(*self.operators(), in_single_precision(right_side), stopping)
+
+    @property
+    def solve_bytes(self) -> int:
+        """About the memory that one solve takes: a few copies of each channel's coefficient images."""
+        return 32 * self.fisher.curves[0].size * self.fisher.channels
+
+    def without_aliasing(self, right_side: Float[Array, "P N"]) -> Float[Array, "P N"]:
+        """B⁻¹·right_side."""
+        return block_product(in_single_precision(self.block_covariance), right_side)
+
+    def with_spatial(self, spatial: SpatialPrior) -> "Precision":
+        """With S added to A. The blocks and the preconditioner stay."""
+        return eqx.tree_at(lambda same: same.spatial, self, spatial, is_leaf=lambda node: node is None)
+
+
+def fisher_blocks(local: Linearisation, operator: SenseOperator) -> Float[Array, "P P N"]:
+    """The voxel blocks of the Fisher matrix, with all contrasts rather than a subspace."""
+    return jnp.moveaxis(
+        local.information(operator.density[None]) * operator.sensitivity[:, None, None], 0, -1
+    )

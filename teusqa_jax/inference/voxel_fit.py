@@ -1,0 +1,274 @@
+"""The MAP estimate of each voxel on its own, by Levenberg–Marquardt.
+
+Images are fitted from a dictionary's best entry. Error budgets fit a wrong model to true signals, from the truth.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from ..checks import namespace
+from ..linalg.batching import current_batching, map_in_groups
+from ..linalg.conjugate_gradients import Operator
+from ..linalg.implicit import differentiable_minimum, without_gradient
+from ..linalg.loops import fori_loop, varying, while_loop
+from ..linalg.voxelwise import block_cholesky, block_inverse, on_matrices, squared_magnitude
+from ..models.base import SignalModel, wrap_periodic
+from ..models.layout import TISSUE, joined, m0_of
+from ..models.linearisation import linearise, unit_signals
+from .dictionary import prior_grid
+from .prior import Prior
+from .voxel_prior import VoxelPrior
+
+# Enough for 45 steps along each of two parameters, which tells apart the basins of magnitude data.
+ATOMS = 2048
+# Voxels are fitted so many at a time. They iterate until the slowest has converged.
+VOXELS_AT_ONCE = 64
+_MAX_STEPS = 60
+_TOLERANCE_SD = 1e-2
+
+
+class VoxelFits(NamedTuple):
+    """One row for each voxel.
+
+    Attributes:
+        offset: The fitted noise floor, or zero.
+        residual: The fitted signal less the data, and zero for a sample that was left out.
+    """
+
+    theta: Float[Array, "V P"]
+    offset: Float[Array, " V"]
+    variance: Float[Array, "V P"]
+    residual: Inexact[Array, "V Q"]
+    converged: Bool[Array, " V"]
+
+
+class Dictionary(NamedTuple):
+    """Tissues, the negative log prior of each, and their signals."""
+
+    tissues: Float[Array, "A T"]
+    penalty: Float[Array, " A"]
+    atoms: Inexact[Array, "A Q"]
+
+    def has_nulls(self) -> Bool[np.ndarray, ""]:
+        """Whether some signal passes through zero, and so loses its sign in a magnitude."""
+        atoms = namespace(self).asarray(self.atoms)
+        return ((atoms.real.min(1) < 0) & (atoms.real.max(1) > 0)).any() & np.isrealobj(atoms)
+
+
+class ImageKind(NamedTuple):
+    """What the images are. The compiled code depends on it.
+
+    Attributes:
+        may_lose_signs: Whether they are magnitudes of a signal that may have nulls.
+        has_offset: Whether a noise floor is fitted.
+    """
+
+    is_magnitude: bool = False
+    may_lose_signs: bool = False
+    has_offset: bool = False
+
+
+def dictionary_of(model: SignalModel, pooled: Prior) -> Dictionary:
+    """For a prior that all voxels share."""
+    tissues, penalty = prior_grid(model, pooled, ATOMS)
+    return Dictionary(tissues, penalty, jnp.nan_to_num(unit_signals(model, tissues)))
+
+
+def fit_images(
+    voxels: tuple[Inexact[Array, "V Q"], Bool[Array, "V Q"], Prior],
+    model: SignalModel,
+    sigma: Float[Array, ""],
+    dictionary: Dictionary,
+    kind: ImageKind,
+) -> VoxelFits:
+    """Fit some voxels, of which `voxels` has the samples, which of those are used, and the prior."""
+    samples, used, prior = voxels
+
+    def fit(measured: Array, used: Array, prior: VoxelPrior) -> VoxelFits:
+        cost = _VoxelCost(model, measured, used / sigma, prior, kind)
+
+        def search() -> tuple[_Point, Array]:
+            starts = jax.vmap(cost.scaled)(_best_atoms(measured / sigma, used, dictionary, kind, sigma))
+            ends, converged = jax.vmap(functools.partial(_levenberg_marquardt, cost))(starts)
+            winner = jnp.argmin(jnp.nan_to_num(ends.cost, nan=jnp.inf))
+            return jax.tree.map(lambda leaf: leaf[winner], (ends, converged))
+
+        if not current_batching().is_differentiated:
+            return cost.result(*search())
+        best, converged = without_gradient(search)
+        return cost.result(cost.at(cost.with_derivatives(best)), converged)
+
+    each = samples, used, VoxelPrior.of(prior, samples.shape[:1])
+    return map_in_groups(lambda voxel: fit(*voxel), each, VOXELS_AT_ONCE)
+
+
+def fit_signals(
+    model: SignalModel,
+    signals: Complex[Array, "N Q"],
+    weights: Float[Array, "N Q"],
+    prior: VoxelPrior,
+    steps: int | None = None,
+) -> VoxelFits:
+    """Fit signals that another model made, from the prior's mean.
+
+    Args:
+        weights: The inverse variance of each sample.
+        steps: Take just so many. Gradients then go through them.
+    """
+    # A slice profile changes the size of the signal far more than its shape, so M0 goes first.
+    unit = unit_signals(model, prior.mean[:, TISSUE])
+    power = jnp.sum(weights * squared_magnitude(unit), 1)
+    m0 = jnp.sum(weights * unit.conj() * signals, 1) / jnp.where(power > 0, power, 1)
+
+    def fit(measured: Array, weights: Array, prior: VoxelPrior, start: Array) -> VoxelFits:
+        cost = _VoxelCost(model, measured, jnp.sqrt(weights), prior, ImageKind())
+        return cost.result(*_levenberg_marquardt(cost, cost.scaled(start), steps))
+
+    each = signals, weights, prior, joined(m0, prior.mean[:, TISSUE])
+    return map_in_groups(lambda voxel: fit(*voxel), each, VOXELS_AT_ONCE)
+
+
+def _best_atoms(
+    in_sds: Inexact[Array, " Q"],
+    used: Bool[Array, " Q"],
+    dictionary: Dictionary,
+    kind: ImageKind,
+    sigma: Array,
+) -> Float[Array, "starts P"]:
+    tissues, atoms = dictionary.tissues, jnp.abs(dictionary.atoms) if kind.is_magnitude else dictionary.atoms
+    overlap, power = atoms.conj() @ in_sds, squared_magnitude(atoms) @ used + 1e-9
+    log_posterior = squared_magnitude(overlap) / (2 * power) - dictionary.penalty
+    best = [jnp.argmax(log_posterior)]
+    if kind.may_lose_signs and tissues.shape[1]:
+        # Magnitudes lose the sign near an inversion's null, which leaves neighbouring basins. So the best atom
+        # on either side along the first parameter is tried too.
+        side = jnp.sign(tissues[:, 0] - tissues[best[0], 0])
+        others = (jnp.argmax(jnp.where(side == sign, log_posterior, -jnp.inf)) for sign in (-1, 1))
+        best += [jnp.where(dictionary.has_nulls(), other, best[0]) for other in others]
+    chosen = jnp.stack(best)
+    return joined(sigma * overlap[chosen] / power[chosen], tissues[chosen])
+
+
+class _Point(NamedTuple):
+    """`cost` is the sum of squares. `gradient` and `curvature` are those of half of it."""
+
+    z: Float[Array, " unknowns"]
+    cost: Float[Array, ""]
+    gradient: Float[Array, " unknowns"]
+    curvature: Float[Array, "unknowns unknowns"]
+    misfit: Inexact[Array, " Q"]
+
+
+class _VoxelCost(eqx.Module):
+    """The squares that one voxel's fit minimises. `prior` has no axis of voxels.
+
+    The unknowns z are theta's distance from the prior mean in prior SDs, and then any offset on the scale of M0.
+    The data's own scale thus never reaches the solver.
+    """
+
+    model: SignalModel
+    measured: Inexact[Array, " Q"]
+    inverse_sd: Float[Array, " Q"]
+    prior: VoxelPrior
+    kind: ImageKind = eqx.field(static=True)
+
+    def scaled(self, theta: Float[Array, " P"]) -> Float[Array, " unknowns"]:
+        """z for a start. A parameter that the prior holds starts at its value."""
+        z = jnp.where(self.prior.is_held, 0, (theta - self.prior.mean) / self.prior.sd)
+        return jnp.pad(z, (0, int(self.kind.has_offset)))
+
+    def unscaled(self, z: Float[Array, " unknowns"]) -> tuple[Float[Array, " P"], Float[Array, ""]]:
+        """theta and the offset."""
+        sd = self.prior.sd
+        return self.prior.mean + z[: len(sd)] * sd, jnp.sum(z[len(sd) :]) * sd[0]
+
+    def at(self, z: Float[Array, " unknowns"]) -> _Point:
+        # The model is the costly part, so it is differentiated by its own parameters alone.
+        here, count = self.unscaled(z)[0], len(self.prior.sd)
+        curves = linearise(self.model, here[None]).curves[0]
+
+        def residuals(z: Array) -> tuple[Array, Array]:
+            theta, floor = self.unscaled(z)
+            signal = m0_of(theta) * (curves[0] + (theta - here)[TISSUE] @ curves[1:])
+            if self.kind.is_magnitude:
+                # A trace of σ rounds off the kink at zero.
+                signal = jnp.sqrt(squared_magnitude(signal) + (1e-6 / jnp.max(self.inverse_sd)) ** 2) + floor
+            misfit = jnp.where(self.inverse_sd > 0, signal - self.measured, 0)
+            parts = [misfit] if self.kind.is_magnitude else [misfit.real, misfit.imag]
+            deviation = wrap_periodic(self.model, z[:count] * self.prior.sd, 0)
+            return jnp.concatenate(
+                [*(part * self.inverse_sd for part in parts), deviation @ self.prior.root, z[count:]]
+            ), misfit
+
+        (error, misfit), slopes = jax.linearize(residuals, varying(z))
+        jacobian = jax.vmap(slopes)(varying(jnp.eye(len(z), dtype=z.dtype)))[0]
+        return _Point(z, error @ error, jacobian @ error, jacobian @ jacobian.T, misfit)
+
+    def with_derivatives(self, best: _Point) -> Float[Array, " unknowns"]:
+        """The z of the minimum, with its derivatives by all inputs."""
+
+        def solve(hessian: Operator, right_side: Array) -> Array:
+            exact = jax.vmap(hessian)(varying(jnp.eye(len(right_side), dtype=right_side.dtype)))
+            # Short of a minimum, as on a magnitude's kink, the Gauss–Newton matrix stands in.
+            is_definite = jnp.all(jnp.diag(on_matrices(block_cholesky, exact)) > 0)
+            return on_matrices(block_inverse, jnp.where(is_definite, exact, best.curvature)) @ right_side
+
+        def cost_and_gradient(z: Array) -> tuple[Array, Array]:
+            point = self.at(z)
+            return point.cost, point.gradient
+
+        return differentiable_minimum(cost_and_gradient, best.z, best.cost, solve)[0]
+
+    def result(self, best: _Point, converged: Bool[Array, ""]) -> VoxelFits:
+        (theta, floor), sd = self.unscaled(best.z), self.prior.sd
+        variance = jnp.diag(on_matrices(block_inverse, best.curvature))[: len(sd)] * sd**2
+        return VoxelFits(
+            wrap_periodic(self.model, theta, self.prior.mean), floor, variance, best.misfit, converged
+        )
+
+
+class _Search(NamedTuple):
+    best: _Point
+    scale: Float[Array, " unknowns"]
+    damping: Float[Array, ""]
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _levenberg_marquardt(cost: _VoxelCost, start: Array, steps: int | None = None) -> tuple[_Point, Array]:
+    """The point of least cost, and whether it was reached. With `steps`, the point after just so many."""
+
+    def step(now: _Search) -> _Search:
+        best = now.best
+        # Where the signal is even in a parameter, as in B1 at 180°, its curvature vanishes. Its damping must
+        # not.
+        scale = jnp.maximum(now.scale, jnp.diag(best.curvature))
+        damped = best.curvature + now.damping * jnp.diag(scale)
+        change = -on_matrices(block_inverse, damped) @ best.gradient
+        trial = cost.at(best.z + change)
+        better = trial.cost < best.cost
+        is_tiny = (-change @ best.gradient < _TOLERANCE_SD**2) & ((now.damping <= 1e-3) | better)
+        # No step helps on the kink of a magnitude, however short it is.
+        is_stuck = now.damping > 1e6
+        return _Search(
+            jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best),
+            jnp.maximum(scale, jnp.where(jnp.isfinite(trial.cost), jnp.diag(trial.curvature), 0)),
+            jnp.where(better, now.damping / 10, now.damping * 10),
+            is_tiny | is_stuck,
+            now.steps + 1,
+        )
+
+    first = _Search(
+        cost.at(start), jnp.zeros_like(start), jnp.asarray(1e-4, start.dtype), jnp.array(False), jnp.array(0)
+    )
+    if steps is None:
+        last = while_loop(lambda now: ~now.done & (now.steps < _MAX_STEPS), step, first)
+    else:
+        last = fori_loop(steps, lambda _, now: step(now), first)
+    return last.best, last.done & jnp.isfinite(last.best.cost)

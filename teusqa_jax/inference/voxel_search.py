@@ -1,0 +1,174 @@
+"""Correct a Gauss–Newton step voxel by voxel.
+
+Gauss–Newton is blind to the model's curvature, which dominates in empty voxels and far from the optimum. Here
+each voxel minimises its true, nonlinear cost over a few candidates, given that all the others make their
+linear step. That takes no FFT beyond one product with the normal operator.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from ..linalg.loops import fori_loop, when
+from ..linalg.subspace import normalised
+from ..linalg.voxelwise import in_single_precision, multiply, overlap, squared_magnitude
+from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
+from ..models.linearisation import unit_signals
+from .dictionary import prior_grid
+from .objective import Objective, Point
+from .precision import Precision
+
+# The optimum counts as near within this many posterior SDs.
+_NEAR_SD = 0.5
+# The multiples of its own step that a voxel tries; the plain step comes first, and wins a tie. Long steps
+# cross the flat valleys of empty voxels, but overshoot together while aliasing is still strong.
+_LENGTHS_FAR = (1.0, 0.4, 0.0)
+_LENGTHS_NEAR = (1.0, 0.4, 2.0)
+# All voxels move at once and alias onto each other, so straying from the linear step is made this much
+# dearer.
+_CAUTION_FAR = 5.0
+_CAUTION_NEAR = 2.0
+# An atom only has to find the right basin.
+_ATOMS = 256
+# It must win by this many contrasts' worth of what no atom explains, which chance seldom gives.
+_ATOM_MARGIN = 20
+
+
+class _Candidate(NamedTuple):
+    """A change of each voxel's theta, with its cost when straying is made dearer, and its plain cost."""
+
+    cautious_cost: Float[Array, " N"]
+    cost: Float[Array, " N"]
+    change: Float[Array, "N P"]
+
+
+class _VoxelCost(eqx.Module):
+    """For a change d of theta that gives the signal f = M0·s, up to a constant:
+
+    ½·‖f − linear‖² + Re⟨f, image_gradient⟩ − slope·d + ½·(d − step)ᵀ·stiffness·(d − step),
+
+    where `linear` and `image_gradient` are what the linear step predicts, and ‖·‖ weighs by the information.
+    """
+
+    objective: Objective
+    theta: Float[Array, "N P"]
+    step: Float[Array, "N P"]
+    weighted_linear: Complex[Array, "N Q"]
+    image_gradient: Complex[Array, "N Q"]
+    slope: Float[Array, "N P"]
+    stiffness: Float[Array, "N P P"]
+
+    def __init__(
+        self, objective: Objective, point: Point, precision: Precision, step: Array, damping: Array
+    ) -> None:
+        sensitivity = objective.operator.sensitivity
+        density = objective.operator.density
+        local = point.local
+        on_basis = precision.fisher.to_images(in_single_precision(step.T))
+        aliasing = precision.fisher.normal(on_basis) - in_single_precision(sensitivity) * on_basis
+        aliasing = _matrix_product(
+            aliasing.T, in_single_precision(precision.fisher.basis * jnp.sqrt(density)[:, None]).T
+        )
+        change = local.to_images(step)
+        information = sensitivity[:, None] * density
+        self.objective, self.theta, self.step = objective, point.theta, step
+        self.weighted_linear = information * (change + multiply(local.unit_signal, local.m0[:, None]))
+        self.image_gradient = point.image_gradient + aliasing + information * change
+        # This slope makes `step` the minimum if the model is linear, however far the inner solve got.
+        self.slope = local.from_images(self.image_gradient)
+        of_penalty = 0 if point.penalty is None else point.penalty.blocks
+        self.stiffness = jnp.moveaxis(objective.prior.blocks + of_penalty + damping * precision.blocks, -1, 0)
+
+    def with_best_m0(self, tissue_change: Float[Array, "N T"], caution: Float[Array, ""]) -> _Candidate:
+        """Change the tissue so, and fit M0 anew with the cost's first term counted `caution` times."""
+        operator = self.objective.operator
+        signal = unit_signals(self.objective.model, self.theta[:, TISSUE] + tissue_change)
+        power = operator.sensitivity * jnp.sum(squared_magnitude(signal) * operator.density, 1)
+        on_linear, on_gradient = (
+            overlap(signal, images) for images in (self.weighted_linear, self.image_gradient)
+        )
+
+        def cost_and_force(change: Array, weight: ArrayLike) -> tuple[Array, Array]:
+            """The force is minus the cost's gradient by M0."""
+            m0, stray = m0_of(self.theta + change), change - self.step
+            spring = jnp.sum(self.stiffness * stray[:, None], -1)
+            cost = (m0.conj() * (weight * (power * m0 / 2 - on_linear) + on_gradient)).real
+            cost += jnp.sum(spring * stray / 2 - self.slope * change, 1)
+            return cost, weight * (on_linear - power * m0) - on_gradient + m0_of(self.slope - spring)
+
+        change = joined(m0_of(self.step), tissue_change)
+        _, force = cost_and_force(change, caution)
+        # The cost is quadratic in M0, so solving [[a, c], [c, b]]·move = force lands on its minimum.
+        a, b = (self.stiffness[:, part, part] + caution * power for part in (M0_REAL, M0_IMAGINARY))
+        c = self.stiffness[:, M0_REAL, M0_IMAGINARY]
+        real_move = (force.real - c / b * force.imag) / (a - c / b * c)
+        change = change.at[:, M0].add(jnp.stack([real_move, (force.imag - c * real_move) / b], 1))
+        return _Candidate(cost_and_force(change, caution)[0], cost_and_force(change, 1.0)[0], change)
+
+    def best_atom(self) -> tuple[Float[Array, "N T"], Float[Array, ""]]:
+        """The change to each voxel's best dictionary atom, and by how much that must win to be believed."""
+        model, operator = self.objective.model, self.objective.operator
+        tissues, penalty = prior_grid(model, self.objective.pooled_prior, _ATOMS)
+        root_density = jnp.sqrt(operator.density)
+        atoms = in_single_precision(normalised(jnp.nan_to_num(unit_signals(model, tissues)) * root_density))
+        scale = jnp.sqrt(operator.sensitivity)[:, None] * root_density
+        # The voxel's own data, in units of the noise.
+        seen = in_single_precision(
+            (self.weighted_linear - self.image_gradient) / jnp.where(scale > 0, scale, 1)
+        )
+        match = _matrix_product(seen, atoms.conj().T)
+        log_posterior = (match.real**2 + match.imag**2) / 2 - in_single_precision(penalty)
+        unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - jnp.max(log_posterior, 1)
+        margin = _ATOM_MARGIN * (1 + jnp.mean(unexplained) / len(root_density))
+        change = tissues[jnp.argmax(log_posterior, 1)] - self.theta[:, TISSUE]
+        return jnp.where(self.objective.prior.is_held[:, TISSUE], 0, change), margin.astype(self.theta.dtype)
+
+
+def corrected_step(
+    objective: Objective,
+    point: Point,
+    precision: Precision,
+    step: Float[Array, "N P"],
+    damping: Float[Array, " N"],
+    distance: Float[Array, ""],
+) -> Float[Array, "N P"]:
+    """Each voxel's best of: some multiples of its step, and, while far from the optimum, a dictionary atom.
+
+    The atom takes a voxel out of a wrong basin, such as the one that a large ΔB0 starts in.
+    """
+    if not objective.model.parameters:
+        return step
+    is_far = distance > _NEAR_SD
+    voxels = _VoxelCost(objective, point, precision, step, damping)
+    # No step goes farther than one SD of the prior, unless it takes a known parameter to its value.
+    in_prior_sds = jnp.where(objective.prior.is_held, 0, jnp.abs(step) / objective.prior.sd)
+    tissue_step = step[:, TISSUE] / jnp.maximum(jnp.max(in_prior_sds[:, TISSUE], 1), 1)[:, None]
+    lengths = jnp.where(is_far, jnp.array(_LENGTHS_FAR), jnp.array(_LENGTHS_NEAR))
+    jump, margin = when(is_far, voxels.best_atom, (tissue_step, jnp.zeros((), step.dtype)))
+    tissue_changes = jnp.concatenate([lengths[:, None, None] * tissue_step, jump[None]])
+
+    def attempt(index: Int[Array, ""], best: _Candidate) -> _Candidate:
+        is_jump = index == len(lengths)
+        caution = jnp.where(is_jump, 1, jnp.where(is_far, _CAUTION_FAR, _CAUTION_NEAR))
+        new = voxels.with_best_m0(tissue_changes[index], caution)
+        gain = jnp.where(is_jump, best.cost - new.cost - margin, best.cautious_cost - new.cautious_cost)
+        wins = gain > 10 * jnp.finfo(new.cost.dtype).eps * jnp.abs(new.cautious_cost)
+        return _Candidate(
+            jnp.where(wins, new.cautious_cost, best.cautious_cost),
+            jnp.where(wins, new.cost, best.cost),
+            jnp.where(wins[:, None], new.change, best.change),
+        )
+
+    worst = jnp.full(len(step), jnp.inf, step.dtype)
+    return fori_loop(len(lengths) + is_far, attempt, _Candidate(worst, worst, jnp.zeros_like(step))).change
+
+
+def _matrix_product(left: Complex[Array, "I J"], right: Inexact[Array, "J K"]) -> Complex[Array, "I K"]:
+    """left @ right in real arithmetic: XLA's complex matrix products are several times slower."""
+    real, imaginary = left.real @ right.real, left.imag @ right.real
+    if jnp.iscomplexobj(right):
+        real, imaginary = real - left.imag @ right.imag, imaginary + left.real @ right.imag
+    return jax.lax.complex(real, imaginary)

@@ -1,0 +1,1 @@
+"""Pure JAX that knows nothing of MRI: conjugate gradients, voxel blocks, subspaces, loops and batches."""

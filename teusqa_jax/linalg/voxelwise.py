@@ -1,0 +1,96 @@
+"""Arithmetic on small matrices, one for each voxel, in arrays whose last axis is the voxels.
+
+These functions write out short sums term by term. XLA fuses and vectorises such a sum, which it does not do
+for a reduction over a leading axis.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from .loops import Tree, fori_loop, scan
+
+
+def sum_of_terms(terms: Iterable[Array]) -> Array:
+    """terms[0] + terms[1] + …"""
+    return functools.reduce(operator.add, terms)
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """left·right, with two multiplications rather than four when `left` is real and `right` complex."""
+    if jnp.iscomplexobj(right) and not jnp.iscomplexobj(left):
+        return jax.lax.complex(left * right.real, left * right.imag)
+    return left * right
+
+
+def overlap(left: Inexact[Array, "... Q"], right: Complex[Array, "... Q"]) -> Complex[Array, "..."]:
+    """Σ conj(left)·right along the last axis, in real arithmetic, whose sums XLA vectorises."""
+    real, imaginary = jnp.sum(left.real * right.real, -1), jnp.sum(left.real * right.imag, -1)
+    if jnp.iscomplexobj(left):
+        real += jnp.sum(left.imag * right.imag, -1)
+        imaginary -= jnp.sum(left.imag * right.real, -1)
+    return jax.lax.complex(real, imaginary)
+
+
+def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
+    """|values|², without the root of `abs`, whose gradient is not finite at zero."""
+    return (values * values.conj()).real
+
+
+def in_single_precision(tree: Tree) -> Tree:
+    """With its arrays as float32 or complex64: ample for an iteration that stops at a relative error of 1e-4."""
+
+    def narrowed(leaf: Array) -> Array:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf.astype(jnp.complex64 if jnp.iscomplexobj(leaf) else jnp.float32)
+
+    return jax.tree.map(narrowed, tree)
+
+
+def block_product(
+    blocks: Inexact[Array, "I J ..."], vectors: Inexact[Array, "J ..."]
+) -> Inexact[Array, "I ..."]:
+    """Σ_j blocks[i, j]·vectors[j] in each voxel."""
+    return sum_of_terms(multiply(blocks[:, j], vectors[j]) for j in range(len(vectors)))
+
+
+def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
+    """Each voxel's inverse, by Gauss–Jordan elimination. Positive definite blocks need no pivoting."""
+    identity = jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None]
+
+    def eliminate(j: Int[Array, ""], blocks: Array) -> Array:
+        is_pivot = identity[j]
+        pivot_row = jnp.where(is_pivot > 0, 1, blocks[j]) / blocks[j, j]
+        other_rows = blocks * (1 - is_pivot) - blocks[:, j, None] * pivot_row
+        return jnp.where(is_pivot[:, None] > 0, pivot_row, other_rows)
+
+    return fori_loop(len(blocks), eliminate, blocks)
+
+
+def block_cholesky(blocks: Inexact[Array, "P P N"]) -> Inexact[Array, "P P N"]:
+    """Each voxel's lower Cholesky factor.
+
+    On a CPU, a batched LAPACK call waits for XLA's threads while it holds one of them. Two such calls that do
+    not depend on each other can thus hang a program, so small blocks stay away from LAPACK.
+    """
+    rows = jnp.arange(len(blocks))[:, None]
+
+    def take_column(rest: Array, j: Int[Array, ""]) -> tuple[Array, Array]:
+        column = jnp.where(rows >= j, rest[:, j], 0) * jax.lax.rsqrt(rest[j, j].real)
+        return rest - column[:, None] * column.conj(), column
+
+    return scan(take_column, blocks, jnp.arange(len(blocks)))[1].swapaxes(0, 1)
+
+
+def on_matrices(
+    function: Callable[[Array], Array], matrices: Float[Array, "... P P"]
+) -> Float[Array, "... P P"]:
+    """A function of blocks, applied to matrices that have their voxels first, or no voxels at all."""
+    blocks = jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
+    return jnp.moveaxis(function(blocks), -1, 0).reshape(matrices.shape)

@@ -1,1 +1,0 @@
-"""Numerical tools that know nothing of MRI: solvers, bases, compiling, and work over devices."""

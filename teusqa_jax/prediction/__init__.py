@@ -1,1 +1,0 @@
-"""Fisher information, the posterior, and time efficiency."""

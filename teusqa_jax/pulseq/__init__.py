@@ -1,0 +1,1 @@
+"""Playing a scan: its pulses and gradients, and the writer and the reader of Pulseq files."""

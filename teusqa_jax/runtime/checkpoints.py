@@ -1,0 +1,120 @@
+"""The state of long runs on disk, and the digest of inputs by which resumed work notices a change."""
+
+import hashlib
+import zipfile
+from collections.abc import Iterator, MutableMapping
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..errors import InputError
+from ..files.atomic import FORMAT_VERSION, require_known_version, writing
+from ..models.base import SignalModel
+from ..report import Record
+from .programs import compiled
+
+
+def save_state(path: Path, fields: Record) -> None:
+    # Every host holds the same state, so one writes it.
+    if jax.process_index() == 0:
+        with writing(path, overwrite=True) as partial:
+            np.savez(partial, format_version=FORMAT_VERSION, **fields)
+
+
+def load_state(path: Path) -> Record:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            fields = {name: file[name] if file[name].ndim else file[name].item() for name in file}
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged. Delete it to compute that part again."
+        ) from error
+    require_known_version(path, fields.pop("format_version", None))
+    return fields
+
+
+class SliceFolder(MutableMapping[int, Record]):
+    """Finished slices on disk, one file each, with which `reconstruct_volume(finished=…)` resumes.
+
+    Args:
+        directory: It is made when the first slice is stored.
+    """
+
+    def __init__(self, directory: str | Path) -> None:
+        self._directory = Path(directory)
+        paths = self._directory.glob("slice-[0-9][0-9][0-9][0-9][0-9].npz")
+        self._records = {int(path.stem[6:]): load_state(path) for path in paths}
+
+    def _path(self, index: int) -> Path:
+        return self._directory / f"slice-{index:05d}.npz"
+
+    def __getitem__(self, index: int) -> Record:
+        return self._records[index]
+
+    def __setitem__(self, index: int, record: Record) -> None:
+        save_state(self._path(index), record)
+        self._records[index] = record
+
+    def __delitem__(self, index: int) -> None:
+        del self._records[index]
+        self._path(index).unlink(missing_ok=True)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+
+def fingerprint(*inputs: object) -> str:
+    """Of the leaves of `inputs`: arrays, numbers, text and models."""
+    digest = hashlib.sha256()
+    for leaf in _leaves(inputs):
+        digest.update(_as_bytes(leaf))
+    return digest.hexdigest()
+
+
+def fingerprints_around(number: float, share: float, *inputs: object) -> Iterator[str]:
+    """Each fingerprint that `inputs` could have, if their leaf `number` were off by up to this share."""
+    leaves = _leaves(inputs)
+    place = next(index for index, leaf in enumerate(leaves) if leaf is number)
+    before, after = (b"".join(map(_as_bytes, some)) for some in (leaves[:place], leaves[place + 1 :]))
+    start, value = hashlib.sha256(before), np.float32(number * (1 - share))
+    while value <= number * (1 + share):
+        digest = start.copy()
+        digest.update(_as_bytes(value) + after)
+        yield digest.hexdigest()
+        value = np.nextafter(value, np.float32(np.inf))
+
+
+def _leaves(inputs: tuple) -> list:
+    models = [leaf for leaf in jax.tree.leaves(inputs, is_leaf=_is_model) if _is_model(leaf)]
+    # A model's static settings and its code are no leaves, but show in its signal.
+    return jax.tree.leaves((inputs, [rounded(_typical_signal(model)) for model in models]))
+
+
+def _as_bytes(leaf: object) -> bytes:
+    if callable(leaf):
+        leaf = getattr(leaf, "__qualname__", type(leaf).__qualname__)
+    array = np.ascontiguousarray(leaf)
+    if array.dtype.kind in "fc":
+        # The last bits of a computed value differ between devices, and are no change of input.
+        array = array.astype(np.complex64)
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+
+
+def rounded(values: ArrayLike) -> np.ndarray:
+    """To five digits of the largest value, for results whose small entries are rounding noise."""
+    values = np.asarray(values)
+    return np.round(values / (np.abs(values).max() or 1), 5) + 0j
+
+
+def _is_model(value: object) -> bool:
+    return isinstance(value, SignalModel)
+
+
+@compiled
+def _typical_signal(model: SignalModel) -> jax.Array:
+    return model(model.to_theta(1.0, *(p.typical + (0 if p.log else p.spread / 3) for p in model.parameters)))

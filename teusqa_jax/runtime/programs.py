@@ -1,0 +1,150 @@
+"""Compile a function. Its arrays are the program's inputs, and everything else is built into the program."""
+
+import contextlib
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend
+import numpy as np
+from jaxtyping import PyTree
+
+from ..linalg.batching import Batching, batched_as
+from ..linalg.loops import varying_like
+from . import devices
+from .program_store import stored
+
+Result = TypeVar("Result")
+
+# XLA's older code generator compiles our programs in little over half the time, and they run as fast.
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
+# wrong in the fifth digit. This leaves YNN only the matrix products.
+_ACCURATE: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
+# XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
+_THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
+# A batched LAPACK call uses XLA's threads whatever the options say; see `devices`.
+_BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
+_KEPT_PROGRAMS = 512
+
+_compilers = ThreadPoolExecutor(devices.cores())
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A function of the core, compiled for the working devices. It must return only arrays.
+
+    On a CPU and outside a transform it becomes a `Program`, and otherwise it goes to `eqx.filter_jit`.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: PyTree) -> Result:
+        if is_under_transform():
+            return jitted(function, devices.batching()._replace(is_differentiated=True), arguments)
+        if devices.is_one_cpu() and not jax.config.values["jax_disable_jit"]:
+            return program_for(function, arguments, for_one_thread=False)(*arguments)
+        return jitted(function, devices.batching(), arguments)
+
+    return call
+
+
+def is_under_transform() -> bool:
+    """Whether `jit`, `grad` or the like is at work. The arguments cannot tell: a closure may hide its values."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state()
+
+
+def traced(function: Callable[..., Result], batching: Batching, arguments: tuple) -> Result:
+    """`function(*arguments)`, with all that the core takes from its surroundings."""
+    # A GPU would otherwise round the factors of a matrix product to TF32.
+    with jax.default_matmul_precision("highest"), batched_as(batching), varying_like(arguments):
+        return function(*arguments)
+
+
+jitted = eqx.filter_jit(traced)
+
+
+class _Code(NamedTuple):
+    executable: jax.stages.Compiled
+    is_single_threaded: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Program(Generic[Result]):
+    """A function for arguments of one kind. It compiles in the background, and its first use waits."""
+
+    code: Future[_Code]
+
+    @property
+    def executable(self) -> jax.stages.Compiled:
+        return self.code.result().executable
+
+    @property
+    def is_single_threaded(self) -> bool:
+        """If so, many calls can run at once."""
+        return self.code.result().is_single_threaded
+
+    def __call__(self, *arguments: PyTree) -> Result:
+        return self.executable(*filter(eqx.is_array, jax.tree.leaves(arguments)))
+
+
+def program_for(function: Callable[..., Result], arguments: tuple, for_one_thread: bool) -> Program[Result]:
+    """`function` compiled for the CPU, for arguments like these. Its results must all be arrays."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple(_kind_of(leaf) for leaf in leaves)
+    return _program(function, structure, kinds, for_one_thread, jax.dtypes.canonicalize_dtype(float))
+
+
+def _kind_of(leaf: object) -> object:
+    if not eqx.is_array(leaf):
+        # The type tells 1 from 1.0 and True.
+        return type(leaf), leaf
+    about = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(about.shape, about.dtype, weak_type=about.weak_type)
+
+
+@functools.lru_cache(_KEPT_PROGRAMS)
+def _program(
+    function: Callable[..., Result],
+    structure: jax.tree_util.PyTreeDef,
+    kinds: tuple,
+    for_one_thread: bool,
+    default_float: object,
+) -> Program[Result]:
+    """`default_float` only keeps the two precisions apart in the caches."""
+
+    @functools.wraps(function)
+    def of_arrays(*arrays: jax.Array) -> Result:
+        given = iter(arrays)
+        leaves = [kind[1] if isinstance(kind, tuple) else next(given) for kind in kinds]
+        return traced(function, Batching(), structure.unflatten(leaves))
+
+    shapes = [kind for kind in kinds if not isinstance(kind, tuple)]
+    described = [kind if isinstance(kind, tuple) else repr(kind) for kind in kinds]
+    with jax.disable_jit(False):
+        recalled = stored(of_arrays, shapes, (function, structure, described, str(default_float)))
+        lowered = jax.jit(recalled).lower(*shapes)
+    is_double = bool(default_float == np.float64)
+    return Program(_compilers.submit(_compile, lowered, for_one_thread, is_double))
+
+
+def _compile(lowered: jax.stages.Lowered, for_one_thread: bool, is_double: bool) -> _Code:
+    is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
+    # Trees of sums add half to the time of compiling, and only float32 needs them for its accuracy.
+    skipped = [_THREADS_PASS] * is_single_threaded + [_TREE_SUMS_PASS] * is_double
+    basic: dict[str, str | bool] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+    basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
+    # JAX keeps the precision for each thread.
+    with jax.enable_x64(is_double):
+        for options in (basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic):
+            # A later XLA may not know these options. Without any, jobs take turns.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return _Code(lowered.compile(options), is_single_threaded)
+        return _Code(lowered.compile(), is_single_threaded=False)

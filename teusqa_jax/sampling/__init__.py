@@ -1,0 +1,1 @@
+"""Pure JAX: how images become samples, for masks, trajectories and users' encodings."""

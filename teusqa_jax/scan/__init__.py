@@ -1,1 +1,0 @@
-"""A planned scan: the tissue, the prior, and the samples that they would give."""

@@ -1,0 +1,1 @@
+"""The public functions that take arrays and return arrays, and so work under JAX transforms."""

@@ -1,0 +1,200 @@
+"""The MAP estimate of the maps, straight from multi-coil k-space."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ...checks import as_sigma, is_traced, require_count, require_positive, shape_text
+from ...errors import InputError
+from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TOLERANCE, Estimator, Reconstruction
+from ...inference.map_estimate import NearbyFit, continue_fit, estimate, start_fit
+from ...inference.penalty import PenaltyFunction
+from ...inference.prior import Prior
+from ...inference.problem import Problem, bytes_of, over_slices
+from ...inference.smoothing import Smoothness, smoothing_of
+from ...models.base import SignalModel
+from ...runtime.executor import gather, run_jobs
+from ...runtime.programs import compiled, is_under_transform
+from ...runtime.progress import progress
+from ...runtime.single_precision import call_in_single_precision, float32_suffices
+from ...runtime.snapshot import snapshot_of
+from ...sampling.base import Kspace
+from ...sampling.kinds import AnySampling, as_sampling
+from ...sampling.patterns.sizes import VoxelSize, voxel_size
+from ..inputs import as_theta, check_prior, checked_data
+
+_START_STEPS = 3
+# Between pauses, the iterations go through about this many values of k-space. That takes a few seconds at
+# most, and makes a pause's own cost small.
+_STRETCH_VALUES = 5e7
+
+
+def reconstruct(
+    model: SignalModel,
+    kspace: Complex[ArrayLike, "*FE Q C N1 N2"],
+    coils: Complex[ArrayLike, "*FE C N1 N2"],
+    mask: AnySampling,
+    sigma: Float[ArrayLike, ""],
+    prior: Prior | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    start: Float[ArrayLike, "*FE N1 N2 P"] | None = None,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+    estimator: str = MAP_ESTIMATOR,
+    smoothness: Smoothness = None,
+    voxel_mm: VoxelSize = None,
+    penalty: PenaltyFunction | None = None,
+) -> Reconstruction:
+    """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
+
+    It minimises ½·Σ weight·|simulate(θ) − kspace|²/σ² + ½·(θ − mean)ᵀ·Γ⁻¹·(θ − mean), where Γ is the prior's
+    covariance. Outside a JAX transform, a large slice is solved in float32 if that rounding is far below
+    `tolerance`.
+
+    The result's maps and cost are differentiable in the data, the coils, the sampling, σ, the protocol, the prior
+    and the penalty. The derivatives are those of the optimum, so they hold as far as the fit has converged.
+
+    Args:
+        model: The sequence.
+        kspace: ([FE,] Q, C, N1, N2), or ([FE,] Q, C, L, M) for a trajectory. What lies outside the mask is
+            ignored.
+        coils: ([FE,] C, N1, N2).
+        mask: (Q, N1, N2), of booleans or of weights that count like averages; a `Trajectory`; or an
+            `Encoding`.
+        sigma: The noise SD of a sample's real part, and of its imaginary part.
+        prior: For all voxels, or for each. By default `Prior.default`, with each slice's RMS M0 estimated
+            from its data.
+        optimizer: Any Optax optimiser; by default `gauss_newton()`. It sees coordinates in which each voxel's
+            own curvature is 1, and gets `value`, `grad` and `value_fn` for line searches.
+        start: Maps to start from. The default optimiser starts from empty maps. Another one needs to be in
+            the right basin, so it gets the result of three default steps.
+        tolerance: Stop this near the optimum, in posterior SDs (an RMS over all unknowns).
+        max_iterations: First-order optimisers need hundreds or thousands.
+        estimator: "map" is the paper's. "tissue" then finds the empty voxels, holds their tissue parameters,
+            and fits again, with as many iterations at most. That gives less noise where the coils see air.
+            Both take a mask literally, and fill with zeros what a trajectory says.
+        smoothness: Add a spatial prior that keeps edges, and fit once more. "auto" chooses its weight from
+            each slice's data. A number is that weight in mm², and smooths over about its root.
+        voxel_mm: As in `Scan`, for `smoothness`.
+        penalty: A smooth JAX function or an Equinox module, from a slice's theta, (N1, N2, P), to a cost that is
+            added. A rough fit without it comes first, with as many iterations at most, unless there is a `start`.
+
+    Returns:
+        The maps, and whether they converged. Check that, as no warning is issued.
+    """
+    axes = len(as_sampling(mask).layout)
+    if np.ndim(kspace) >= axes + 2 and np.shape(kspace)[-axes - 2] != model.contrasts:
+        raise InputError(
+            f"kspace, ([FE,] Q, C, …), has {np.shape(kspace)[-axes - 2]} contrasts and the model "
+            f"{model.contrasts}. Check the protocol and the axis order."
+        )
+    data, own_coils, sampling = checked_data(kspace, coils, mask)
+    problem = Problem(model, sampling, own_coils, as_sigma(sigma), prior)
+    space = problem.slices + problem.shape
+    if prior is not None:
+        check_prior(model, prior, space)
+    if start is not None:
+        problem = problem.replace(theta=as_theta(model, start, len(problem.shape)))
+        if problem.maps.shape[:-1] != space:
+            raise InputError(
+                f"start is {shape_text(problem.maps.shape)}, which does not match the data's matrix."
+            )
+    require_positive("tolerance", tolerance)
+    require_count("max_iterations", max_iterations, 0)
+    smoothing = smoothing_of(smoothness, model, voxel_size(voxel_mm, space[-2:]))
+    own_penalty = None if penalty is None else _checked_penalty(penalty, (*problem.shape, len(model.names)))
+    settings = Estimator(estimator, tolerance, max_iterations, optimizer, smoothing, own_penalty)
+    if optimizer is not None and start is None:
+        problem = problem.replace(
+            theta=_fit_slices(problem, data, Estimator(MAP_ESTIMATOR, tolerance, _START_STEPS)).theta
+        )
+    found = _fit_slices(problem, data, settings)
+    if penalty is not None and not is_traced(found) and not np.isfinite(found.cost + found.distance).all():
+        raise InputError(
+            "The penalty or its derivatives are not finite at the maps. Round off its kinks, as in "
+            "sqrt(x**2 + 1e-4) for abs(x)."
+        )
+    return found
+
+
+def fit_with_progress(
+    problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
+) -> Reconstruction:
+    """`estimate` of one slice. It pauses now and then to show its progress, while its state stays on the device."""
+    data, state = _start_fit(problem, kspace, estimator, nearby)
+    stretch, farthest = math.ceil(_STRETCH_VALUES / (len(problem.sampling.weights) * problem.coils.size)), 0.0
+    at_most, done = state.passes_left() * int(estimator.max_iterations), 0
+    with progress("Reconstructing") as advance:
+        while True:
+            state, found, goes_on = _continue_fit(
+                problem.model, data, state, estimator, np.asarray(done + stretch)
+            )
+            if not goes_on:
+                return found
+            done, farthest = max(int(found.iterations), 0), max(farthest, float(found.distance))
+            advance(done, min(_expected_iterations(found, farthest, float(estimator.tolerance)), at_most))
+
+
+def _expected_iterations(found: Reconstruction, farthest: float, tolerance: float) -> int:
+    """In all, if the distance goes on falling as it has."""
+    done = int(found.iterations)
+    with np.errstate(all="ignore"):
+        share = np.log(farthest / float(found.distance)) / np.log(farthest / tolerance)
+    return max(done + 1, math.ceil(done / np.clip(np.nan_to_num(share), 0.1, 1)))
+
+
+def _checked_penalty(penalty: PenaltyFunction, shape: tuple[int, ...]) -> PenaltyFunction:
+    if not callable(penalty):
+        raise InputError(
+            f"penalty must be a function of theta, such as lambda theta: jnp.sum(theta**2), but is {penalty!r}. For "
+            "the built-in spatial prior, give smoothness."
+        )
+    like = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
+    cost = jax.eval_shape(lambda theta: penalty(theta), like)
+    if getattr(cost, "shape", None) != () or not jnp.issubdtype(cost.dtype, jnp.floating):
+        raise InputError(
+            f"penalty must return one real number for a {shape_text(shape)} theta, but returns {cost}. Sum it."
+        )
+    return snapshot_of(penalty, like)
+
+
+def _fit_slices(problem: Problem, kspace: Array, estimator: Estimator) -> Reconstruction:
+    """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
+    if is_under_transform():
+        return _in_one_program(problem, kspace, estimator)
+    if not problem.slices:
+        if float32_suffices([(problem, kspace)], estimator):
+            return jax.device_put(call_in_single_precision(fit_with_progress, problem, kspace, estimator))
+        return fit_with_progress(problem, kspace, estimator)
+    problem, on_host = (
+        eqx.combine(jax.device_get(eqx.filter(problem, eqx.is_array)), problem),
+        np.asarray(kspace),
+    )
+    slices = [(problem.at_slice(index), one) for index, one in enumerate(on_host)]
+    results = run_jobs(
+        _fit_slice,
+        slices,
+        estimator,
+        count=len(slices),
+        item_bytes=bytes_of(problem),
+        single_precision=float32_suffices(slices, estimator),
+    )
+    return jax.device_put(gather("Reconstructing", results, len(slices)))
+
+
+def _fit_slice(item: tuple[Problem, Kspace], estimator: Estimator) -> Reconstruction:
+    return estimate(*item, estimator)
+
+
+@compiled
+def _in_one_program(problem: Problem, kspace: Array, estimator: Estimator) -> Reconstruction:
+    return over_slices(lambda *one: estimate(*one, estimator), problem, kspace, item_bytes=bytes_of(problem))
+
+
+_start_fit, _continue_fit = compiled(start_fit), compiled(continue_fit)

@@ -1,0 +1,1 @@
+"""From measured raw data or images to maps, with a judgement of the fit."""

@@ -1,0 +1,69 @@
+"""Simulate what a scanner would record."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Complex
+
+from ...errors import InputError
+from ...linalg.randomness import Seed, host_generator
+from ...sampling.fourier import to_kspace
+from ...sampling.lines import line_numbers
+from ...sampling.patterns.ordering import schedule
+from ...sampling.trajectory import Trajectory
+from ..arrays.simulation import sampled_lines
+from ..scan.scan import Scan, problem_of
+
+_NOISE_SAMPLES = 16384
+
+
+@dataclasses.dataclass(frozen=True)
+class Acquisition:
+    """Noisy readouts in playing order, with the table of `schedule` and a noise scan."""
+
+    table: dict[str, np.ndarray]
+    readouts: Complex[np.ndarray, "lines C samples"]
+    noise: Complex[np.ndarray, "n C samples"]
+
+
+def sample_weight(sampling: np.ndarray | Trajectory) -> float:
+    """That of each recorded sample, which is its dwell time over a Cartesian scan's."""
+    if not isinstance(sampling, Trajectory):
+        return 1.0
+    weights = sampling.weights[sampling.weights.any(2)]
+    if not np.allclose(weights, weights[0, 0], atol=0):
+        raise InputError(
+            "A raw file has one dwell time, but this trajectory's samples differ in weight, or its readouts "
+            "in length. Use tq.simulate and tq.add_noise, which give arrays."
+        )
+    return float(weights[0, 0])
+
+
+def acquire(scan: Scan, key: Seed) -> Acquisition:
+    """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
+    table, generator = schedule(scan.model, scan.mask), host_generator(key)
+    problem, colouring = problem_of(scan), np.linalg.inv(scan.whitening)
+    weights, is_trajectory = np.asarray(problem.sampling.weights), isinstance(scan.mask, Trajectory)
+    # A mask's lines are put in playing order at once, and a trajectory's samples once they are readouts.
+    if is_trajectory:
+        played = np.arange(np.count_nonzero(weights))
+    else:
+        played = line_numbers(weights, (table["contrast"], table["k1"], table["k2"]))
+    lines = np.zeros((*problem.slices, len(played), len(colouring)), np.complex64)
+    sigma = scan.sigma / np.sqrt(sample_weight(scan.mask))
+    for index, row in enumerate(lines):
+        at, values = map(np.asarray, sampled_lines(problem.at_slice(index)))
+        row[:] = values[at < weights[0].size][played] @ colouring.T
+
+    def noise(count: int) -> np.ndarray:
+        return sigma * generator.standard_normal((count, 2 * len(colouring))).view(complex) @ colouring.T
+
+    lines = to_kspace(lines)
+    for row in lines:
+        row += noise(len(row))
+    if is_trajectory:
+        by_readout = lines.reshape(len(lines), -1, weights.shape[2], len(colouring))
+        readout = line_numbers(weights.max(2), (table["contrast"], table["k1"]))
+        lines = by_readout[table["k2"], readout].swapaxes(0, 1)
+    noise_scan = noise(-(-_NOISE_SAMPLES // len(lines)) * len(lines)).reshape(len(lines), -1, len(colouring))
+    return Acquisition(table, lines.transpose(1, 2, 0), noise_scan.transpose(1, 2, 0))

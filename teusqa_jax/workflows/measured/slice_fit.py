@@ -1,0 +1,309 @@
+"""One slice from k-space to maps, SDs and the figures by which the fit is judged."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...inference.dictionary import prior_from_data
+from ...inference.draws import draw, total_variance
+from ...inference.empty_voxels import holding_empty
+from ...inference.espirit import espirit, espirit_bytes
+from ...inference.estimator import Estimator, Reconstruction
+from ...inference.exact import Tile, exact_variance
+from ...inference.map_estimate import NearbyFit, estimate
+from ...inference.pooled_centre import pooled_centre
+from ...inference.posterior import Posterior
+from ...inference.prior import Prior
+from ...inference.problem import Problem, bytes_of, slice_bytes
+from ...inference.region_sums import variance_of_sums
+from ...linalg.conjugate_gradients import Stopping
+from ...linalg.subspace import SAMPLED_VOXELS
+from ...models.base import SignalModel
+from ...models.layout import TISSUE, Roles
+from ...models.linearisation import images_of
+from ...report import Record
+from ...runtime.executor import run_jobs
+from ...runtime.programs import compiled
+from ...runtime.progress import progress
+from ...sampling.base import Sampling
+from ...sampling.lines import Lines
+from ...sampling.non_cartesian import NonCartesian
+from ...sampling.patterns.regions import centre_slices
+from ..arrays.reconstruction import fit_with_progress
+from ..method import sufficient_rank
+from .raw import RawData
+
+# SD maps from draws are for the eye: single voxels are then uncertain by several percent.
+_SD_DRAWS = 8
+_SD_RANK_ERROR = 0.2
+_SD_STOPPING = Stopping(1e-2, 400)
+# With fewer samples to spare than this share, the residual says nothing about the noise.
+_MIN_SPARE_SHARE = 0.05
+# The residual may exceed the noise's by this factor before the excess counts, as both are estimates.
+_NOISE_MARGIN = 1.25
+# σ comes from this many real numbers, which gives it to about 1%; or from half of all, if that is fewer.
+_QUIET_NUMBERS = 4000
+
+
+class SliceData(NamedTuple):
+    """What differs from slice to slice.
+
+    Attributes:
+        problem: Its coils are None if they are to be estimated, and its prior is None for the default one.
+        lines: Whitened, and averaged where a position was read again. Contrast Q serves only for calibration.
+        known: theta's value for each known parameter, by its index.
+        known_sd: The same for the SD of those that are uncertain.
+        region: Each voxel's index among the regions, or −1; None without regions.
+        needs_sds: If not, SDs that would take draws are those without aliasing.
+        nearby: A fit to go on from.
+    """
+
+    problem: Problem
+    lines: Lines
+    known: dict[int, Float[np.ndarray, "..."]]
+    known_sd: dict[int, float]
+    region: Int[np.ndarray, "N1 N2"] | None
+    needs_sds: Bool[np.ndarray, ""] = np.array(True)
+    nearby: NearbyFit | None = None
+
+    def imaging_lines(self) -> Lines:
+        return Lines(*(np.asarray(array)[:-1] for array in self.lines))
+
+
+class _Prepared(NamedTuple):
+    """What a slice's fit takes beyond its `SliceData`."""
+
+    coils: Complex[Array, "C N1 N2"]
+    prior: Prior
+    kspace: Lines
+
+    def problem_of(self, data: SliceData) -> Problem:
+        return data.problem.replace(coils=self.coils, prior=self.prior)
+
+
+@dataclasses.dataclass(frozen=True)
+class SliceMethod:
+    """What all slices share, and their compiled code depends on.
+
+    Attributes:
+        calibration: The contrast that coils are estimated from, and the size of its sampled centre. A
+            trajectory pools all contrasts.
+        tile: The mask's period, if it is small enough for exact SDs.
+        known: The names of the known parameters.
+        regions: How many there are.
+        rank: The temporal directions that draws and regions need.
+    """
+
+    calibration: tuple[int, tuple[int, int]] | None
+    tile: Tile | None
+    known: frozenset[str]
+    regions: int
+    rank: int
+
+
+class SliceFit(eqx.Module):
+    """The maps are NaN if the slice failed.
+
+    Attributes:
+        peak_signal: The magnitude of each voxel's strongest sampled contrast.
+        snr: The norm of each voxel's fitted samples over σ.
+        residual_power: Σ weight·|residual|² over the channels, for each line.
+        contrast_power: The sum over voxels of each contrast's squared signal.
+        data_power: Σ weight·|data|² over all samples.
+        unknowns: How many of theta's entries the data determine, rather than the prior.
+        held: The voxels that were taken for empty. Their tissue parameters have the prior's mean and
+            variance.
+        region_variance: That of each region's sum over this slice, without the held voxels.
+        smoothness: The spatial prior's weight, or 0. Only `theta` is that of the fit with it.
+    """
+
+    theta: Float[Array, "N1 N2 P"]
+    variance: Float[Array, "N1 N2 P"]
+    converged: Bool[Array, ""]
+    iterations: Array
+    peak_signal: Float[Array, "N1 N2"]
+    snr: Float[Array, "N1 N2"]
+    residual_power: Float[Array, "Q _ _"]
+    contrast_power: Float[Array, " Q"]
+    data_power: Float[Array, ""]
+    unknowns: Float[Array, ""]
+    held: Bool[Array, "N1 N2"]
+    region_variance: Float[Array, "regions reported"]
+    smoothness: Float[Array, ""]
+
+
+def rank_for(model: SignalModel, sampling: Sampling) -> int:
+    """Enough temporal directions for SD maps, for any tissue within one SD of the default prior."""
+    prior = Prior.default(model, 1.0)
+    spread = np.random.default_rng(0).uniform(-1, 1, (SAMPLED_VOXELS, len(model.names)))
+    return sufficient_rank(
+        model, np.asarray(prior.mean) + np.sqrt(prior.variance) * spread, sampling, _SD_RANK_ERROR
+    )
+
+
+def fit_bytes(contrasts: int, channels: int, plane: tuple[int, int], method: SliceMethod) -> int:
+    """About the memory that `fit_slice` takes."""
+    coil_maps = 0 if method.calibration is None else espirit_bytes(channels, plane)
+    return slice_bytes(contrasts, channels, plane) + coil_maps
+
+
+def fit_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
+    """Estimate the coils if need be, reconstruct, and predict the variance, all in one program."""
+    prepared = _prepared(data, method)
+    return _with_sds(
+        (data, prepared, estimate(prepared.problem_of(data), prepared.kspace, estimator, data.nearby)), method
+    )
+
+
+def fit_lone_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
+    """`fit_slice` stage by stage, which shows its progress."""
+    with progress("Slice", 2) as advance:
+        prepared = compiled(_prepared)(data, method)
+        problem = prepared.problem_of(data)
+        found = fit_with_progress(problem, prepared.kspace, estimator, data.nearby)
+        advance(1, 2)
+        return next(
+            run_jobs(_with_sds, [(data, prepared, found)], method, count=1, item_bytes=bytes_of(problem))
+        )
+
+
+def _is_usable(data: SliceData) -> Bool[Array, ""]:
+    return jnp.all(jnp.isfinite(jnp.abs(data.lines.values) ** 2)) & jnp.any(data.problem.sampling.weights > 0)
+
+
+def _prepared(data: SliceData, method: SliceMethod) -> _Prepared:
+    problem, sampling = data.problem, data.problem.sampling
+    # A bad slice is solved as an empty one, which ends at once and holds up no other.
+    with_reference = Lines(data.lines.at, jnp.where(_is_usable(data), data.lines.values, 0).astype(complex))
+    kspace = with_reference.of_contrasts(slice(-1))
+    if method.calibration is None:
+        coils = jnp.asarray(problem.coils, complex)
+    else:
+        contrast, size = method.calibration
+        if isinstance(sampling, NonCartesian):
+            calibration, sigma = (
+                pooled_centre(problem.model, kspace.zero_filled(sampling.layout), sampling),
+                0.0,
+            )
+        else:
+            one_contrast = with_reference.of_contrasts(slice(contrast, contrast + 1))
+            calibration, sigma = one_contrast.zero_filled(sampling.layout)[0], problem.sigma
+        coils = espirit(
+            calibration[:, *centre_slices(calibration.shape[1:], size)], sampling.shape, sigma=sigma
+        )
+    prior = problem.prior or prior_from_data(problem.replace(coils=coils), kspace)
+    return _Prepared(coils, prior.holding(data.known, data.known_sd), kspace)
+
+
+def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMethod) -> SliceFit:
+    data, prepared, found = item
+    (coils, prior, kspace), model, sampling = prepared, data.problem.model, data.problem.sampling
+    # The SDs, the noise level and the judgement are those of the data, without a spatial prior.
+    theta = found.theta if found.unsmoothed is None else found.unsmoothed
+    held = jnp.zeros(sampling.shape, bool) if found.held is None else found.held
+    problem = data.problem.replace(coils=coils, prior=holding_empty(model, prior, found.held), theta=theta)
+    posterior = Posterior(problem, method.rank) if method.rank else None
+    variance = _variance(problem, posterior, method, data.needs_sds)
+    variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
+    region_variance = jnp.zeros((0, 0))
+    if data.region is not None and posterior is not None:
+        roles = Roles.of(model.parameters, method.known)
+        region_variance = variance_of_sums(posterior, roles, jnp.where(held, -1, data.region), method.regions)
+    usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
+
+    images = images_of(model, theta)
+    signal_power = jnp.moveaxis(jnp.abs(images) ** 2, 0, -1)
+    density, sensitivity = sampling.density, jnp.sum(jnp.abs(coils) ** 2, 0)
+    residual = Lines(kspace.at, kspace.values - sampling.operator(coils).lines_of(images, kspace.at).values)
+    determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
+    return SliceFit(
+        theta=jnp.where(usable, found.theta, jnp.nan),
+        variance=jnp.where(usable, variance, jnp.nan),
+        converged=found.converged,
+        iterations=found.iterations,
+        peak_signal=jnp.sqrt(jnp.max(signal_power * (density > 0), -1)),
+        snr=jnp.sqrt(signal_power @ density * sensitivity) / problem.sigma,
+        residual_power=residual.power(sampling.layout) * sampling.weights,
+        contrast_power=jnp.tensordot(sensitivity, signal_power, 2),
+        data_power=jnp.sum(kspace.power(sampling.layout) * sampling.weights),
+        # The zeros determine their share of the unknowns.
+        unknowns=jnp.sum(jnp.clip(determined, 0, 1))
+        * (1 if sampling.filled is None else jnp.mean(~sampling.filled)),
+        held=held,
+        region_variance=region_variance,
+        smoothness=jnp.zeros(()) if found.smoothness is None else found.smoothness,
+    )
+
+
+def _variance(
+    problem: Problem, posterior: Posterior | None, method: SliceMethod, with_aliasing: Bool[np.ndarray, ""]
+) -> Float[Array, "N1 N2 P"]:
+    if method.tile is not None:
+        return exact_variance(problem, method.tile)
+    assert posterior is not None
+    draws = draw(
+        posterior,
+        jax.random.key(0),
+        _SD_DRAWS,
+        _SD_STOPPING._replace(max_steps=_SD_STOPPING.max_steps * with_aliasing),
+    )
+    drawn = jnp.where(draws.converged, total_variance(draws.unaliased, jnp.mean(draws.aliasing, 0)), jnp.nan)
+    return jnp.where(with_aliasing, drawn, draws.unaliased)
+
+
+def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:
+    """What is kept of slice `index`, as a checkpoint stores it.
+
+    "residual_sigma" is the noise level that the residual shows. It comes from the samples that have
+    least signal, so that an error of the model or the coils hardly adds to it.
+    """
+    # The real numbers that were measured in each line.
+    counts = 2 * channels * (raw.weights(index)[:-1] > 0)
+    spare_share = 1 - float(fit.unknowns) / max(counts.sum(), 1)
+    freedom = spare_share * counts.sum() * raw.measured_share
+    noisy = counts * raw._noise_shares()
+    power = np.asarray(fit.residual_power)
+    chi_square = residual_sigma = unexplained_power = np.nan
+    if spare_share > _MIN_SPARE_SHARE and not np.isnan(fit.theta).any():
+        # The fit uses up more of some contrasts than of others, which shows when it has little to spare.
+        contrast_power = np.asarray(fit.contrast_power) if spare_share > 0.75 else np.ones(len(counts))
+        quiet = _quietest(noisy, contrast_power, raw._radius(index))
+        residual_sigma = np.sqrt(power[quiet].sum() / (spare_share * noisy[quiet].sum()))
+        chi_square = power.sum() / (freedom * sigma**2)
+        unexplained_power = max(power.sum() - _NOISE_MARGIN * freedom * residual_sigma**2, 0)
+    kept = (
+        "theta",
+        "variance",
+        "converged",
+        "iterations",
+        "peak_signal",
+        "snr",
+        "data_power",
+        "held",
+        "region_variance",
+        "smoothness",
+    )
+    return {name: getattr(fit, name) for name in kept} | {
+        "sigma": sigma,
+        "residual_sigma": residual_sigma,
+        "chi_square": chi_square,
+        "freedom": freedom,
+        "unexplained_power": unexplained_power,
+    }
+
+
+def _quietest(
+    counts: Float[np.ndarray, "Q N1 N2"],
+    contrast_power: Float[np.ndarray, " Q"],
+    radius: Float[np.ndarray, "..."],
+) -> Bool[np.ndarray, "Q N1 N2"]:
+    """The sampled positions where least signal is to be expected. Their noise has no say in the choice."""
+    # The power of an object with edges falls as 1/|k|³.
+    expected = contrast_power[:, None, None] / (radius**3 + 1e-9)
+    sampled, share = counts > 0, min(_QUIET_NUMBERS / counts.sum(), 0.5)
+    return sampled & (expected <= np.quantile(expected[sampled], share))

@@ -1,0 +1,252 @@
+"""Reconstruct a whole scan. Memory follows the batch of slices, and finished slices can be stored."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex
+
+from ...checks import require_count, shape_text
+from ...errors import InputError, StaleStateError
+from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR, Estimator
+from ...inference.prior import Prior
+from ...inference.problem import Problem
+from ...inference.smoothing import Smoothness, smoothing_of
+from ...models.base import SignalModel
+from ...models.layout import Roles
+from ...models.pulses import with_parameters
+from ...report import Record, issue_warnings
+from ...runtime.checkpoints import fingerprint, rounded
+from ...runtime.executor import run_jobs
+from ...runtime.progress import Progress, progress
+from ...runtime.single_precision import call_in_single_precision, float32_suffices
+from ...sampling.kinds import as_sampling
+from ...sampling.lines import Lines, as_lines, line_numbers, line_positions
+from ...sampling.patterns.sizes import sizes_in_affine, voxel_size
+from ...sampling.scan_time import scan_time
+from ..inputs import check_prior, known_sds, known_values
+from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
+from ..prediction.region_means import numbered
+from ..scan.tissue import as_labels
+from .channels import calibration_source, channel_mixing, given_coils
+from .raw import RawData
+from .sigma_search import fit_for_sigma, nearby_fit
+from .slice_fit import (
+    SliceData,
+    SliceFit,
+    SliceMethod,
+    fit_bytes,
+    fit_lone_slice,
+    fit_slice,
+    rank_for,
+    slice_record,
+)
+from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_smoothness
+
+# So many slices show whether float32 suffices.
+_PROBED_SLICES = 7
+
+
+def reconstruct_volume(
+    raw: RawData,
+    model: SignalModel,
+    *,
+    coils: Complex[ArrayLike, "FE C N1 N2"] | None = None,
+    sigma: float | None = None,
+    noise_covariance: Complex[ArrayLike, "C C"] | None = None,
+    virtual_coils: int | None = None,
+    prior: Prior | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    finished: MutableMapping[int, Record] | None = None,
+    on_progress: Progress = None,
+    known: Mapping[str, ArrayLike] | None = None,
+    estimator: str | None = None,
+    roi: ArrayLike | None = None,
+    known_sd: Mapping[str, float] | None = None,
+    smoothness: Smoothness = None,
+) -> Volume:
+    """Turn raw data into maps with their SDs, slice by slice and over all devices.
+
+    The channels are whitened, coil maps are estimated, `reconstruct` finds each slice's maps, and the fit is
+    judged by its residual.
+
+    Args:
+        raw: What `io.read_raw` returns.
+        model: The sequence. `preset(**raw.protocol)` is the one that the header describes.
+        coils: (readout, C, N1, N2 or slice). By default ESPIRiT estimates them in each slice.
+        sigma: The noise SD of a sample's real part. With neither this nor `noise_covariance`, the noise scan
+            is used, or else the residual of the fit.
+        noise_covariance: E[n·nᴴ] of the channels, (C, C).
+        virtual_coils: Compress to this many channels.
+        prior: For all voxels, or for each of (readout, N1, N2 or slice). By default `Prior.default`, with the
+            size of M0 taken from each slice's data.
+        max_iterations: For each slice.
+        finished: Where slices are kept as they finish, such as `io.SliceFolder`. Those already there are not
+            computed again.
+        on_progress: Called with the slices done and their total.
+        known: A value or a map for each parameter that is not to be estimated, in its unit.
+        estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
+            lines; "map" is the paper's. By default that of the slices in `finished`, and else "tissue".
+        roi: Whole numbers that label regions, (readout, N1, N2 or slice). The result then has each one's mean
+            with its SD.
+        known_sd: How uncertain some of the `known` values are, as in `Scan`.
+        smoothness: A spatial prior within each slice, as in `reconstruct`, for the voxel size of `raw`. The
+            SDs stay those without it.
+
+    Returns:
+        The maps, their SDs and the tissue mask.
+
+    Raises:
+        InputError: If the data do not fit the model or the coils, or `finished` belongs to other inputs.
+
+    Warns:
+        ResultWarning: For what was doubtful in the files, and if the fit is poor, σ does not match the
+            residual, a parameter rests on the prior, or hardly any tissue is found.
+    """
+    if raw.contrasts != model.contrasts:
+        raise InputError(
+            f"The data have {raw.contrasts} contrasts and the model has {model.contrasts}. "
+            "Check the protocol, and the counters (--counters) or axes (--axes) that are read as contrasts."
+        )
+    require_count("max_iterations", max_iterations, 0)
+    model = with_parameters(model, known)
+    if prior is not None:
+        check_prior(model, prior, raw.shape)
+    roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
+    held_sd = known_sds(model, known, known_sd)
+    voxel_mm = voxel_size(sizes_in_affine(raw.affine, without=raw.slice_axis), raw.plane)
+    smoothing = smoothing_of(smoothness, model, voxel_mm)
+    mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
+    coils, notes = (None, []) if coils is None else given_coils(raw, np.asarray(coils))
+    if coils is None and len(mixing) == 1:
+        # One channel, real or virtual, has nothing to tell its sensitivity from M0 by.
+        uniform = np.linalg.pinv(mixing)[None, :, :, None]
+        coils = np.broadcast_to(uniform, (raw.shape[0], raw.channels, *raw.shape[1:]))
+    finished = {} if finished is None else finished
+    # Release 0.1 had one estimator, and did not name it.
+    estimator = estimator or next(
+        (r.get("estimator", MAP_ESTIMATOR) for r in finished.values()), TISSUE_ESTIMATOR
+    )
+    filled, (labels, region) = None if estimator == MAP_ESTIMATOR else raw._beyond_reach(), _regions(raw, roi)
+    fit = Estimator(estimator, max_iterations=max_iterations, smoothing=smoothing)
+    samplings = (
+        as_sampling(raw.sampling(i)).with_filled(filled) for i in range(raw.slices if raw.is_2d else 1)
+    )
+    tile = exact_tile(samplings, len(model.names), None, BREAK_EVEN_FOR_MAPS)
+    calibration = calibration_source(raw) if coils is None else None
+    needs_basis = (tile is None or labels) and len(finished) < raw.slices
+    rank = rank_for(model, as_sampling(raw.sampling(raw.slices // 2))) if needs_basis else 0
+    method = SliceMethod(calibration, tile, roles.known, len(labels), rank)
+
+    # Virtual coils have arbitrary phases, which this product cancels.
+    metric = rounded(mixing.conj().T @ mixing)
+    # What release 0.1 could do keeps the fingerprint that it had.
+    since = (
+        held,
+        None if estimator == MAP_ESTIMATOR else estimator,
+        region,
+        held_sd,
+        smoothing,
+        getattr(raw, "positions", None),
+    )
+    settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
+    identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
+    if any(record["fingerprint"] != identity for record in finished.values()):
+        raise StaleStateError(
+            "The finished slices belong to other data or settings. Restore those, or start afresh "
+            "(--overwrite)."
+        )
+
+    probed = set(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int).tolist())
+    length = max(
+        np.count_nonzero(raw.weights(i), (1, 2)).max() for i in range(raw.slices if raw.is_2d else 1)
+    )
+
+    def data_of(index: int, sigma: float) -> SliceData:
+        def of_slice(maps: np.ndarray) -> np.ndarray:
+            return maps.take(index, raw.slice_axis)
+
+        own_coils = (
+            coils if coils is None else np.moveaxis(of_slice(np.moveaxis(coils, 1, -1)) @ mixing.T, -1, 0)
+        )
+        sampling = as_sampling(raw.sampling(index)).with_filled(filled)
+        return SliceData(
+            problem=Problem(model, sampling, own_coils, np.asarray(sigma), prior and prior.select(of_slice)),  # type: ignore[arg-type]
+            lines=_mixed_lines(raw, index, length, mixing),
+            known={entry: of_slice(values) if values.ndim else values for entry, values in held.items()},
+            known_sd=held_sd,
+            region=None if region is None else of_slice(region),
+        )
+
+    def solve(
+        indices: list[int], sigma: float, needs_sds: bool = True, earlier: Record | None = None
+    ) -> Iterator[tuple[int, Record]]:
+        probes = (data_of(index, sigma) for index in probed)
+        # Exact SDs need float64.
+        is_single = tile is None and float32_suffices(
+            ((one.problem, one.imaging_lines()) for one in probes), fit
+        )
+        nearby = nearby_fit(earlier, (*raw.plane, len(model.names)))
+        items = (
+            data_of(index, sigma)._replace(needs_sds=np.array(needs_sds), nearby=nearby) for index in indices
+        )
+        if raw.slices == 1:
+            call: Callable[..., SliceFit] = call_in_single_precision if is_single else operator.call
+            fits: Iterator[SliceFit] = (call(fit_lone_slice, item, fit, method) for item in items)
+        else:
+            size = fit_bytes(raw.contrasts, len(mixing), raw.plane, method)
+            fits = run_jobs(
+                fit_slice, items, fit, method, count=raw.slices, item_bytes=size, single_precision=is_single
+            )
+        origin = {"fingerprint": identity, "estimator": estimator}
+        for index, found in zip(indices, fits, strict=True):
+            yield index, slice_record(found, raw, index, len(mixing), sigma) | origin
+
+    with progress("Reconstructing", raw.slices, on_progress) as advance:
+        if noise_source == FROM_OUTER_KSPACE:
+            if not finished:
+                finished.update(fit_for_sigma(raw.slices, solve, sigma))
+            # All slices share the σ that the first ones settled on.
+            settled = next((float(kept["sigma"]) for kept in finished.values() if "sigma" in kept), sigma)
+            if not math.isclose(settled, sigma, rel_tol=1e-6):
+                sigma, noise_source = settled, FROM_RESIDUAL
+        pending = [index for index in range(raw.slices) if index not in finished]
+        for done, (index, record) in enumerate(solve(pending, sigma), raw.slices - len(pending) + 1):
+            finished[index] = record
+            advance(done, raw.slices)
+        if not pending:
+            advance(raw.slices, raw.slices)
+
+    records = [finished[index] for index in range(raw.slices)]
+    prior_variance = np.asarray((prior or Prior.default(model, 1.0)).variance)
+    seconds = float(scan_time(model, raw.line_counts(raw.slices // 2)[:-1]))
+    result = assemble(
+        raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
+    )
+    if smoothing is not None:
+        result = with_smoothness(result, records, voxel_mm, raw.plane)
+    issue_warnings(result)
+    return result
+
+
+def _regions(raw: RawData, roi: ArrayLike | None) -> tuple[list[int], np.ndarray | None]:
+    if roi is None:
+        return [], None
+    if np.shape(roi) != raw.shape:
+        raise InputError(
+            f"The ROI is {shape_text(np.shape(roi))}, but the maps are {shape_text(raw.shape)}. Resample it "
+            "to their grid."
+        )
+    labels, region = numbered(as_labels(np.asarray(roi)))
+    if not labels:
+        raise InputError("The ROI is empty. Label at least one voxel, or leave it out.")
+    return labels, region
+
+
+def _mixed_lines(raw: RawData, index: int, length: int, mixing: Complex[np.ndarray, "V C"]) -> Lines:
+    """A slice's samples in the mixed channels, averaged where a position was read again."""
+    (positions, samples), weights = raw._samples(index), raw.weights(index)
+    means = np.zeros((np.count_nonzero(weights), len(mixing)), np.complex64)
+    np.add.at(means, line_numbers(weights, tuple(positions)), samples @ mixing.T / weights[*positions, None])
+    return as_lines(line_positions(weights, length), weights[0].size, means)

@@ -1,0 +1,275 @@
+"""The finished slices of a scan, put together and judged."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...checks import shape_text
+from ...errors import Caveat, Status
+from ...inference.estimator import MAP_ESTIMATOR
+from ...inference.smoothing import element_voxels
+from ...models.layout import M0, Roles
+from ...report import Record, Report, Table, duration, medians, percent
+from ...sampling.patterns.resolution import resolution, resolution_lines
+from ..prediction.region_means import Regions, describe_regions, region_tables
+from .judgement import Evidence, judge, tissue_mask
+from .raw import RawData
+from .raw_trajectory import TrajectoryData
+
+# Where σ came from, when neither the user nor a noise scan gave it.
+FROM_RESIDUAL, FROM_OUTER_KSPACE = "residual", "outer k-space"
+_SLICE_STATUSES = ("converged", "not converged", "failed")
+_SMOOTHED = (
+    "Spatial prior of {weight:.3g} mm², for voxels of {voxel_mm[0]:.3g}×{voxel_mm[1]:.3g} mm: away from "
+    "edges, one resolved element has about {element_voxels:.2f} voxels.\nThe SDs are those without it. The "
+    "maps scatter less, and are biased where they have fine detail."
+)
+_LIKELY_CAUSES = (
+    "wrong timings, contrasts in another order (--counters, --axes), coil maps that do not belong to the "
+    "data, a wrong k-space centre, a phase between odd and even echoes, or motion"
+)
+_OF_ZERO_FILLING = "; or, at a high SNR, the tissues that zero-filling blurs into one voxel"
+_OF_A_GRID = "; or samples that are not Cartesian (--trajectory)"
+_OF_A_TRAJECTORY = (
+    "; or a wrong trajectory, gradient delays, off-resonance, or an object that is larger than the field of "
+    "view"
+)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Volume(Report):
+    """Maps from raw data, as `reconstruct_volume` returns them.
+
+    Maps are shaped (readout, N1, N2 or slice), and are NaN in slices that failed.
+
+    Attributes:
+        maps: The complex "M0", and each estimated parameter in its unit.
+        sd: Each parameter's posterior SD, in its unit.
+        support: Where there is tissue: the fitted signal is above a tenth of its 99th percentile, and five
+            times the noise.
+        held: The voxels that were taken for empty. Their tissue parameters are the prior's, with its SD.
+        regions: By label of the ROI: its "voxels", without those that are held or failed; and by parameter
+            its "mean" and the "sd" of that, with the correlation between voxels.
+        estimator: "tissue" or "map".
+        resolution: How much of k-space was acquired rather than zero-filled: "kspace_share", and "axis_share"
+            for the maps' three axes.
+        slices: For each slice: "status" ("converged", "not converged" or "failed"), "iterations", and
+            "chi_square", the squared residual over σ² per degree of freedom. That is near 1 if the model,
+            the coils and σ are right.
+        sigma: The noise SD of a sample's real part, after whitening.
+        noise_source: Where σ came from: "given", "noise scan", "residual" or "outer k-space".
+        scan_time_s: That of the lines in the file; of a 2D scan, that of one slice.
+        affine: From voxel indices to RAS coordinates in mm.
+        unexplained: The RMS of the part of the residual that is no noise, over that of the data.
+        warnings: Why the maps may not be trustworthy. `status` has their kinds.
+        smoothed: With a spatial prior, its "weight" in mm² and "element_voxels", the size of one resolved
+            element in a uniform region: medians over the slices; and the "voxel_mm" that it assumed.
+            Without one, None.
+    """
+
+    maps: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    support: Bool[np.ndarray, "FE N1 N2"]
+    held: Bool[np.ndarray, "FE N1 N2"]
+    regions: Regions
+    estimator: str
+    resolution: Record
+    slices: tuple[Record, ...]
+    sigma: float
+    noise_source: str
+    scan_time_s: float
+    affine: Float[np.ndarray, "4 4"]
+    unexplained: float
+    warnings: tuple[str, ...]
+    _units: dict[str, str]
+    smoothed: Record | None = None
+
+    def _numbers(self) -> Record:
+        statuses = [record["status"] for record in self.slices]
+        return {
+            "shape": self.support.shape,
+            "median": medians({name: self.maps[name] for name in self.sd}, self.support),
+            "median_sd": medians(self.sd, self.support),
+            **{status.replace(" ", "_"): statuses.count(status) for status in _SLICE_STATUSES},
+            "sigma": self.sigma,
+            "noise_source": self.noise_source,
+            "scan_time_s": self.scan_time_s,
+            "unexplained": self.unexplained,
+            "estimator": self.estimator,
+            "held_voxels": int(self.held.sum()),
+            "regions": self.regions,
+            "resolution": self.resolution,
+            "slices": self.slices,
+            "smoothed": self.smoothed,
+        }
+
+    def _heading(self) -> list[str]:
+        counts = "{converged} converged, {not_converged} not converged, {failed} failed".format(
+            **self._numbers()
+        )
+        fits = [record["chi_square"] for record in self.slices if np.isfinite(record["chi_square"])]
+        if fits:
+            counts += f"; χ² {min(fits):.3g} to {max(fits):.3g}, median {np.median(fits):.3g}"
+        return [
+            f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
+            f"σ = {self.sigma:.4g} ({self.noise_source})",
+            f"Slices: {counts}",
+            *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
+            * bool(self.held.any()),
+            *resolution_lines(self.resolution),
+            *([_SMOOTHED.format(**self.smoothed)] if self.smoothed else []),
+        ]
+
+    def _tables(self) -> list[Table]:
+        numbers = self._numbers()
+        rows = [[name, numbers["median"][name], numbers["median_sd"][name]] for name in self.sd]
+        return (
+            [[["in tissue", "median", "median SD"], *rows], *region_tables(self.regions, self._units, "mean")]
+            if rows
+            else []
+        )
+
+
+def assemble(
+    raw: RawData,
+    records: list[Record],
+    roles: Roles,
+    prior_variance: Float[np.ndarray, "... P"],
+    noise: tuple[float, str],
+    scan_time_s: float,
+    notes: list[str],
+    filled: np.ndarray | None,
+    regions: tuple[list[int], np.ndarray | None],
+) -> Volume:
+    """The volume of `records`, which are those of `slice_record`.
+
+    `noise` is σ and its source, and `regions` is what `numbered` gives.
+    """
+    records = [_completed(record) for record in records]
+    theta, variance, peak_signal, snr, held = (
+        np.stack([record[name] for record in records], raw.slice_axis)
+        for name in ("theta", "variance", "peak_signal", "snr", "held")
+    )
+
+    def per_slice(name: str) -> np.ndarray:
+        return np.array([record[name] for record in records], float)
+
+    support, (sigma, noise_source) = tissue_mask(peak_signal, snr) & ~held, noise
+    data_power = np.nansum(per_slice("data_power"))
+    independent = slice(0) if noise_source == FROM_RESIDUAL else slice(None)
+    evidence = Evidence(
+        unexplained=float(np.sqrt(np.nansum(per_slice("unexplained_power")) / (data_power or 1))),
+        chi_square=per_slice("chi_square")[independent],
+        freedom=per_slice("freedom")[independent],
+        prior_share=(variance / prior_variance)[support],
+        support=support,
+        snr=snr,
+        likely_causes=_LIKELY_CAUSES
+        + (_OF_A_TRAJECTORY if isinstance(raw, TrajectoryData) else _OF_A_GRID)
+        + _OF_ZERO_FILLING * (filled is not None),
+    )
+    slices = tuple(
+        {
+            "status": _status(record),
+            "iterations": int(record["iterations"]),
+            "chi_square": float(record["chi_square"]),
+        }
+        for record in records
+    )
+    if noise_source == FROM_OUTER_KSPACE:
+        notes = [
+            *notes,
+            "σ comes from outer k-space, whose signal makes it and the SD maps too high. Give it (--sigma), "
+            "or a noise scan (--noise-covariance).",
+        ]
+    (labels, region), described = regions, {}
+    if region is not None:
+        sum_variance = sum(record["region_variance"] for record in records if _status(record) != "failed")
+        usable = np.where(held | np.isnan(theta).any(-1), -1, region)
+        described = describe_regions(
+            roles, labels, usable, theta, np.zeros((len(labels), len(roles.reported))) + sum_variance
+        )
+    return Volume(
+        held=held,
+        regions=described,
+        estimator=records[0]["estimator"],
+        resolution=_resolution(raw, filled),
+        maps=roles.estimated_maps(theta),
+        sd=roles.sd_maps(theta, variance),
+        support=support,
+        slices=slices,
+        sigma=sigma,
+        noise_source=noise_source,
+        scan_time_s=scan_time_s,
+        affine=raw.affine,
+        unexplained=evidence.unexplained,
+        warnings=(*raw.warnings, *notes, *_slice_notes(records), *judge(evidence, roles)),
+        _units={parameter.name: parameter.unit for parameter in roles.parameters},
+    )
+
+
+def with_smoothness(
+    volume: Volume, records: list[Record], voxel_mm: tuple[float, float], plane: tuple[int, int]
+) -> Volume:
+    """With what the slices' spatial priors were. Those of empty slices do not count."""
+    weights = [float(record["smoothness"]) for record in records]
+    of_tissue = [
+        weight for weight, record in zip(weights, records, strict=True) if not np.all(record["held"])
+    ]
+    weight = float(np.median(of_tissue or weights))
+    return dataclasses.replace(
+        volume,
+        slices=tuple(one | {"smoothness": own} for one, own in zip(volume.slices, weights, strict=True)),
+        smoothed={
+            "weight": weight,
+            "element_voxels": element_voxels(weight, voxel_mm, plane),
+            "voxel_mm": voxel_mm,
+        },
+    )
+
+
+def _resolution(raw: RawData, filled: np.ndarray | None) -> Record:
+    if isinstance(raw, TrajectoryData):
+        in_the_plane = resolution(filled)
+        return in_the_plane | {"axis_share": [*in_the_plane["axis_share"], 1.0]}
+    # A 2D scan's plane has the readout in it, and its slices are not encoded.
+    return resolution(filled[0][:, None] if raw.is_2d and filled is not None else filled, raw.measured_share)
+
+
+def _completed(record: Record) -> Record:
+    """A checkpoint of release 0.1 lacks the figures to judge by. Its M0 stands in for the signal."""
+    m0 = np.linalg.norm(record["theta"][..., M0], axis=-1)
+    with np.errstate(all="ignore"):
+        snr = m0 / np.sqrt(np.nan_to_num(record["variance"][..., M0].mean(-1)))
+    missing = {"peak_signal": m0, "snr": snr, "freedom": np.inf, "data_power": 0, "unexplained_power": 0}
+    return missing | {"held": np.zeros(m0.shape, bool), "estimator": MAP_ESTIMATOR} | record
+
+
+def _status(record: Record) -> str:
+    if np.isnan(record["theta"]).any():
+        return "failed"
+    return "converged" if record["converged"] else "not converged"
+
+
+def _slice_notes(records: list[Record]) -> list[Caveat]:
+    statuses = np.array([_status(record) for record in records])
+    without_sd = np.array([np.isnan(record["variance"]).any() for record in records]) & (statuses != "failed")
+    findings = (
+        (
+            statuses == "failed",
+            "failed, because their data are missing or not finite; their maps are NaN",
+            Status.FAILED,
+        ),
+        (
+            statuses == "not converged",
+            "did not converge; if their χ² is near 1, allow more iterations",
+            Status.NOT_CONVERGED,
+        ),
+        (without_sd, "have no SD maps, because the data do not determine their maps", Status.RESTS_ON_PRIOR),
+    )
+    return [
+        Caveat(f"The slices numbered {', '.join(map(str, np.flatnonzero(found)))} {text}.", status)
+        for found, text, status in findings
+        if found.any()
+    ]

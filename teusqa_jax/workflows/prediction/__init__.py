@@ -1,0 +1,1 @@
+"""From a `Scan` to η, its error budget, and comparisons."""

@@ -1,0 +1,180 @@
+"""The systematic error of a fit whose model is not the truth, with what undersampling does to it.
+
+Each voxel's own fit to its true signal gives the error without aliasing. From there the estimator itself goes
+on, with the scan's samples and no noise. Linearising that step is not enough: what the model cannot explain
+folds into empty voxels, which are then fitted too.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ...errors import Caveat, Status
+from ...inference.estimator import TOLERANCE, Estimator, Reconstruction
+from ...inference.problem import Problem
+from ...inference.voxel_fit import fit_signals
+from ...models.base import SignalModel, wrap_periodic
+from ...models.linearisation import images_of
+from ...models.parameter import Parameter
+from ...report import Record, Table
+from ...runtime.programs import compiled
+from ...runtime.progress import progress
+from ...sampling.base import Sampling
+from ...sampling.lines import Lines, line_positions
+from ..arrays.reconstruction import fit_with_progress
+from ..scan.mismatch import true_theta
+from ..scan.scan import Scan
+from .grid import ScanOnGrid
+
+# Single voxels, at edges and in fluid, may fail to settle without moving a mean over the ROI.
+_UNSETTLED_SHARE = 0.02
+# In posterior SDs. A mean over the ROI shows smaller errors than a single voxel does.
+_TOLERANCE = TOLERANCE / 2
+
+
+class Budget(NamedTuple):
+    """`errors` is `Evaluation.budget`. `maps` holds each case's error in theta, (S, n1, n2, P)."""
+
+    errors: dict[str, dict[str, Record]]
+    maps: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+
+
+def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping[str, float]) -> Budget:
+    """Of each case in `truths`. `noise` is each reported parameter's CV or SD."""
+    errors, maps, notes = {}, {}, []
+    with progress("Systematic errors", len(truths)) as advance:
+        for done, (label, truth) in enumerate(truths.items(), 1):
+            own, maps[label], is_sure = _errors(on_grid, truth)
+            errors[label] = {
+                p.name: _summary(p, own[on_grid.roi][:, i], maps[label][on_grid.roi][:, i], noise[p.name])
+                for i, p in on_grid.scan.roles.reported
+            }
+            if not is_sure:
+                text = (
+                    f"The fit to the mismatch {label} did not settle, so its error is rough. The data hardly "
+                    "determine a parameter, or the mismatch is too large. Check it by Monte Carlo."
+                )
+                notes.append(Caveat(text, Status.NOT_CONVERGED))
+            advance(done, len(truths))
+    return Budget(errors, maps, tuple(notes))
+
+
+def mean_errors(errors: Mapping[str, Mapping[str, Record]]) -> dict[str, dict[str, float]]:
+    """By case and parameter, the signed mean alone."""
+    return {label: {name: one["mean"] for name, one in by_name.items()} for label, by_name in errors.items()}
+
+
+def as_stated(parameter: Parameter, error: np.ndarray) -> np.ndarray:
+    """An error in theta as results state it: relative where there is a CV, and else in the unit."""
+    return np.expm1(error) if parameter.log else error
+
+
+def budget_table(errors: Mapping[str, Mapping[str, Record]], parameters: list[Parameter]) -> list[Table]:
+    """A row for each case and parameter, if there are any."""
+    rows: list[list[object]] = [["mismatch", "", "mean error", "RMS", "from aliasing", "noise", "total"]]
+    for label, by_name in errors.items():
+        for parameter in parameters:
+            one = by_name[parameter.name]
+            sizes = (stated_text(parameter, one[key]) for key in ("rms", "aliasing", "noise", "total"))
+            rows.append([label, parameter.name, stated_text(parameter, one["mean"], "+"), *sizes])
+    return [rows] if rows[1:] else []
+
+
+def stated_text(parameter: Parameter, value: float, sign: str = "") -> str:
+    """For a table."""
+    return f"{value:{sign}.2%}" if parameter.log else f"{value:{sign}.3g} {parameter.unit}".rstrip()
+
+
+def _summary(parameter: Parameter, own: np.ndarray, whole: np.ndarray, noise: float) -> Record:
+    own, whole = as_stated(parameter, own), as_stated(parameter, whole)
+    rms, aliasing = (float(np.sqrt(np.mean(values**2))) for values in (whole, whole - own))
+    return {
+        "mean": float(whole.mean()),
+        "mean_without_aliasing": float(own.mean()),
+        "rms": rms,
+        "aliasing": aliasing,
+        "noise": noise,
+        "total": float(np.hypot(noise, rms)),
+    }
+
+
+def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool]:
+    """In theta, without aliasing and with it; and whether all fits ended."""
+    scan, sampling = on_grid.scan, on_grid.problem.sampling
+    real, aim = on_grid.resampled(truth.theta), on_grid.resampled(true_theta(scan, truth))
+    estimator = Estimator(on_grid.estimator, _TOLERANCE)
+    own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
+    aliases = math.prod(sampling.with_filled(None).period()) > 1
+    for i in on_grid.slices_with_roi():
+        problem = on_grid.problem.at_slice(i)
+        # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
+        problem = problem.replace(prior=eqx.tree_at(lambda same: same.mean, problem.prior, aim[i]))
+        images, fitted, has_settled = _own_fits(problem, truth.model, real[i])
+        own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
+        is_sure &= bool(np.mean(~np.asarray(has_settled)[on_grid.roi[i]]) <= _UNSETTLED_SHARE)
+        if aliases:
+            theta, distance = _with_aliasing(problem.replace(theta=fitted), images, estimator)
+            whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
+            is_sure &= distance <= TOLERANCE
+    return own, whole, is_sure
+
+
+def _with_aliasing(
+    problem: Problem, images: Complex[Array, "Q *shape"], estimator: Estimator
+) -> tuple[np.ndarray, float]:
+    """The fit to the samples of the true images, from the problem's maps; and its distance from the optimum.
+
+    The blur of zero-filling is kept out of the result.
+    """
+
+    def fitted_to(images: Array, sampling: Sampling) -> Reconstruction:
+        at = line_positions(np.asarray(sampling.weights))
+        lines = _true_lines(problem, sampling, images, at)
+        return fit_with_progress(problem.replace(sampling=sampling), lines, estimator)
+
+    if literal := problem.sampling.with_zeros_as_samples():
+        found = fitted_to(images, literal)
+        return np.asarray(found.theta), float(found.distance)
+    # A trajectory's zeros take no values, so their blur is found by a fit to the model's own signals.
+    found, blurred = (
+        fitted_to(some, problem.sampling) for some in (images, _images_of(problem.model, problem.maps))
+    )
+    theta = np.asarray(found.theta - blurred.theta) + np.asarray(problem.maps)
+    return theta, float(max(found.distance, blurred.distance))
+
+
+_images_of = compiled(images_of)
+
+
+@compiled
+def _own_fits(
+    problem: Problem, true_model: SignalModel, real: Float[Array, "*shape P'"]
+) -> tuple[Complex[Array, "Q *shape"], Float[Array, "*shape P"], Bool[Array, "*shape"]]:
+    """The true images, each voxel's own fit to them, and whether that converged."""
+    operator, images = problem.operator(), images_of(true_model, real)
+    weights = operator.sensitivity[:, None] * operator.density
+    fits = fit_signals(problem.model, images.reshape(len(images), -1).T, weights, problem.voxel_prior())
+    return images, fits.theta.reshape(problem.maps.shape), fits.converged.reshape(problem.shape)
+
+
+@compiled
+def _true_lines(
+    problem: Problem, sampling: Sampling, images: Complex[Array, "Q *shape"], at: Int[Array, "Q L"]
+) -> Lines:
+    """The samples of `images`. Where `sampling` has more than the problem does, those of the problem's maps."""
+    operator = sampling.operator(jnp.asarray(problem.coils))
+    if (sampling.filled is None) == (problem.sampling.filled is None):
+        return operator.lines_of(images, at)
+    # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
+    both = jnp.stack([images, images_of(problem.model, problem.maps)])
+    true, of_fit = jax.lax.map(lambda some: operator.lines_of(some, at).values, both)
+    # Where a scan has zeros, these samples agree with the fit, so that the blur is no part of the error.
+    is_measured = Lines(at, true).of_each_line(jnp.asarray(problem.sampling.weights)) > 0
+    return Lines(at, jnp.where(is_measured[..., None], true, of_fit))

@@ -1,0 +1,183 @@
+"""Hand a scan's slices to the core, over all cores or devices: for the exact variance, or for draws."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from ...inference.draws import SHARED_SOLVES, Draws, drawn_right_sides, summarise_draws
+from ...inference.exact import EstimatorStatistics, exact_bytes, exact_statistics
+from ...inference.posterior import Posterior
+from ...inference.precision import Precision
+from ...inference.problem import Problem
+from ...linalg.conjugate_gradients import Solution, Stopping
+from ...linalg.randomness import Seed, host_generator, key_from_words
+from ...runtime.executor import gather, run_jobs, stacked
+from ...runtime.programs import compiled
+from ...runtime.progress import progress
+from ..method import MAX_DRAWS, require_precision, sufficient_rank
+from .draw_tally import DrawTally
+from .grid import ScanOnGrid
+
+# Fewer draws give no usable error bar.
+ROUND_DRAWS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class StepLimits:
+    """The most conjugate-gradient steps that one solve may take, and that drawing goes on for."""
+
+    per_solve: int = 3000
+    per_slice: int = 30_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Variance:
+    """The variance of a scan on a grid.
+
+    Attributes:
+        statistics: Maps shaped (slices, N1, N2, P).
+        mean_sd: The ROI mean of the posterior SD.
+        standard_error: That of `mean_sd`; zero for the exact method.
+        failure: Why the draws did not reach their tolerance, if they did not.
+        solved: Whether every single solve converged. If not, the variance is too low.
+    """
+
+    statistics: EstimatorStatistics
+    mean_sd: Float[np.ndarray, " P"]
+    standard_error: Float[np.ndarray, " P"]
+    draws: int = 0
+    failure: str | None = None
+    solved: bool = True
+
+
+def solve_exactly(scans: Sequence[ScanOnGrid]) -> Iterator[Variance]:
+    """They share their sizes and their tile, and so their compiled code."""
+    first = scans[0]
+    assert first.tile is not None
+    slices = [one.problem.at_slice(index) for one in scans for index in range(len(one.roi))]
+    results = run_jobs(
+        exact_statistics,
+        slices,
+        first.tile,
+        count=len(slices),
+        item_bytes=exact_bytes(first.problem, first.tile),
+    )
+    for one in scans:
+        statistics = gather("Predicting", results, len(one.roi))
+        require_precision(statistics.posterior_variance)
+        mean_sd = np.sqrt(statistics.posterior_variance[one.roi]).mean(0)
+        yield Variance(statistics, mean_sd, np.zeros_like(mean_sd))
+
+
+def solve_by_draws(
+    on_grid: ScanOnGrid, key: Seed, tolerance: float, min_draws: int, limits: StepLimits | None = None
+) -> Variance:
+    """Draw until the 95% interval of every η is within ±`tolerance` of it."""
+    slices, limits = len(on_grid.roi), limits or StepLimits()
+    seeds = host_generator(key).integers(2**32, size=(MAX_DRAWS // ROUND_DRAWS, slices, 2), dtype=np.uint32)
+    # Slices are independent, so each may be less certain than their mean has to be.
+    roi_voxels = on_grid.voxels_in_roi()
+    slice_tolerance = tolerance * roi_voxels.sum() / np.linalg.norm(roi_voxels)
+    reported = [index for index, _ in on_grid.scan.roles.reported]
+    stopping = Stopping(min(tolerance, 0.01) / 10, limits.per_solve)
+
+    summaries = []
+    with progress("Predicting", slices) as advance:
+        for index, posterior in enumerate(posteriors(on_grid, range(slices), tolerance)):
+            tally = DrawTally(on_grid.roi[index], reported, slice_tolerance, limits.per_slice)
+            rounds = _rounds_of_draws(posterior, seeds[:, index], stopping)
+            with progress("Drawing") as advance_rounds:
+                for done in range(len(seeds)):
+                    if not tally.needs_more(min_draws):
+                        break
+                    advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // ROUND_DRAWS)))
+                    tally.add(next(rounds))
+            summaries.append(tally.summary())
+            advance(index + 1, slices)
+
+    return Variance(
+        statistics=stacked([summary.statistics for summary in summaries]),
+        mean_sd=np.sum([summary.sd_sum for summary in summaries], 0) / roi_voxels.sum(),
+        standard_error=np.linalg.norm([summary.standard_error for summary in summaries], axis=0)
+        / roi_voxels.sum(),
+        draws=min(summary.draws for summary, voxels in zip(summaries, roi_voxels, strict=True) if voxels),
+        failure=next((summary.failure for summary in summaries if summary.failure), None),
+        solved=all(summary.solved for summary in summaries),
+    )
+
+
+def posteriors(on_grid: ScanOnGrid, indices: Sequence[int], tolerance: float) -> Iterator[Posterior]:
+    """The posterior of each of these slices, on the device. Its subspace suits `tolerance`, the error allowed in η."""
+    problem = on_grid.problem
+    rank = sufficient_rank(problem.model, on_grid.theta, problem.sampling, tolerance)
+    # The curves, and the kernel with its factor.
+    item_bytes = 8 * math.prod(problem.shape) * (8 * len(problem.sampling.weights) + 3 * rank**2)
+    return run_jobs(
+        _posterior,
+        map(problem.at_slice, indices),
+        rank,
+        count=len(indices),
+        item_bytes=item_bytes,
+        to_host=False,
+    )
+
+
+def solve_on_all_cores(
+    precision: Precision, right_sides: Float[Array, "n P N"], chosen: range, stopping: Stopping
+) -> Iterator[Solution]:
+    """`precision.solve` of the chosen right sides, each as a job. The solutions stay on the device."""
+    numbers = Stopping(
+        np.asarray(stopping.tolerance, np.float32), *(np.asarray(steps, int) for steps in stopping[1:])
+    )
+    return run_jobs(
+        _solve_one,
+        map(np.asarray, chosen),
+        *(precision, right_sides, numbers),
+        count=len(chosen),
+        item_bytes=precision.solve_bytes,
+        to_host=False,
+    )
+
+
+def _rounds_of_draws(
+    posterior: Posterior, seeds: UInt32[np.ndarray, "rounds 2"], stopping: Stopping
+) -> Iterator[Draws]:
+    """`draws.draw`, with its solves spread over the cores, and with the bias."""
+    solutions: list[Solution] = []
+    for seed in seeds:
+        right_sides = _right_sides(posterior, seed)
+        solve, count = (
+            functools.partial(solve_on_all_cores, posterior.precision, right_sides),
+            len(right_sides),
+        )
+        with progress("Solving", count) as advance:
+            solutions = solutions[:SHARED_SOLVES] or list(solve(range(1), stopping))
+            for solution in solve(range(len(solutions), count), stopping.after(solutions[0], is_probe=True)):
+                solutions.append(solution)
+                advance(len(solutions), count)
+        yield jax.device_get(_summary(posterior, right_sides, solutions))
+
+
+def _posterior(problem: Problem, rank: int) -> Posterior:
+    return Posterior(problem, rank)
+
+
+def _solve_one(
+    index: Int[Array, ""], precision: Precision, right_sides: Array, stopping: Stopping
+) -> Solution:
+    return precision.solve_one(right_sides[index], stopping)
+
+
+@compiled
+def _right_sides(posterior: Posterior, seed: UInt32[Array, " 2"]) -> Float[Array, "n P N"]:
+    return drawn_right_sides(posterior, key_from_words(seed), ROUND_DRAWS)
+
+
+@compiled
+def _summary(posterior: Posterior, right_sides: Array, solutions: list[Solution]) -> Draws:
+    return summarise_draws(posterior, right_sides, stacked(solutions))

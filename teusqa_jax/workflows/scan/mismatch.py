@@ -1,0 +1,78 @@
+"""Ways in which the truth differs from what a fit assumes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...checks import require_choice
+from ...errors import InputError
+from ...models.base import SignalModel
+from ...models.layout import TISSUE, entries
+from ...models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS, with_parameters
+from ...models.registry import NAME_KEYS, model_class, model_from, setting_names, settings_of
+from ...report import Record
+from .scan import Scan
+
+# By name: a value or a map of a parameter, a value of a setting, or under any name a whole model.
+Mismatch = Mapping[str, Any]
+MAX_CASES = 32
+# The settings for which a list is several cases.
+ONE_NUMBER = ("time_bandwidth", "refocusing_width")
+
+
+def cases_of(model: SignalModel, mismatch: Mismatch | None) -> dict[str, tuple[str, Any]]:
+    """Each case's name and value, by its label. Where a value is one number, a list gives several cases."""
+    cases: dict[str, tuple[str, object]] = {}
+    for label, value in (mismatch or {}).items():
+        name = "B1" if label == "b1" and label not in model.names else label
+        if isinstance(value, list | tuple) and name in (*model.names, *PULSE_PARAMETERS, *ONE_NUMBER):
+            if not value or np.ndim(value) > 1 or np.asarray(value).dtype.kind not in "iuf":
+                raise InputError(f"A list for the mismatch {name} takes one number for each case.")
+            cases |= {f"{label}={one:g}" if len(value) > 1 else label: (name, one) for one in value}
+        else:
+            cases[label] = name, value
+    if len(cases) > MAX_CASES:
+        raise InputError(f"There are {len(cases)} mismatches, and the limit is {MAX_CASES}. Give fewer.")
+    return cases
+
+
+def true_scans(scan: Scan, mismatch: Mismatch | None) -> dict[str, Scan]:
+    """For each case on its own, the scan as it really is."""
+    return {label: _true_scan(scan, *case) for label, case in cases_of(scan.model, mismatch).items()}
+
+
+def true_theta(scan: Scan, truth: Scan) -> np.ndarray:
+    """What a fit with the model of `scan` should find. It differs only if an estimated parameter does."""
+    theta, true_entries = scan.theta.copy(), {p.name: (i, p) for i, p in entries(truth.model.parameters)}
+    for index, parameter in scan.roles.estimated:
+        true_index, other = true_entries.get(parameter.name, (None, None))
+        if other is not None and other.log == parameter.log:
+            theta[..., index] = truth.theta[..., true_index]
+    return theta
+
+
+def _true_scan(scan: Scan, name: str, value: object) -> Scan:
+    # With the values that stand in for invalid and missing ones, so that those are no mismatch.
+    maps: Record = {key: values for key, values in scan.model.to_maps(scan.theta).items() if key != "M0"}
+    if isinstance(value, SignalModel):
+        model = value
+    elif name in (*scan.model.names[TISSUE], *PULSE_PARAMETERS):
+        model, maps = with_parameters(scan.model, [name]), maps | {name: np.asarray(value)}
+    elif name in PULSE_SETTINGS:
+        model = scan.model.with_pulses(**{name: value})
+    else:
+        settings = settings_of(scan.model)
+        own = setting_names(model_class({key: settings[key] for key in NAME_KEYS if key in settings}))
+        choices = dict.fromkeys([*PULSE_PARAMETERS, *scan.model.names[TISSUE], *own])
+        require_choice("mismatch", name, [choice for choice in choices if choice not in ("b1", "estimate")])
+        model = model_from(settings | {name: value})
+    if model.contrasts != scan.model.contrasts:
+        raise InputError(
+            f"With the mismatch {name} there are {model.contrasts} contrasts, but the scan has "
+            f"{scan.model.contrasts}. The truth must have the same ones."
+        )
+    tissue = scan.tissue.replace(**maps)
+    if missing := [p.name for p in model.parameters if p.name not in tissue.maps]:
+        raise InputError(f"The true model also needs {' and '.join(missing)}. Add that to the tissue.")
+    return Scan(model, tissue, scan.coils, scan.mask, sigma=scan.sigma, voxel_mm=scan.voxel_mm)
