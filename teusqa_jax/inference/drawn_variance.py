@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..linalg.batching import current_batching, map_small
 from ..linalg.conjugate_gradients import Solution, Stopping, dot
-from ..linalg.implicit import in_this_context, without_gradient
+from ..linalg.implicit import first_order_only, in_this_context, without_gradient
 from ..linalg.loops import scan, varying, when
 from ..linalg.randomness import random_signs
 from ..linalg.voxelwise import block_inverse, block_product, in_single_precision
@@ -97,7 +97,7 @@ def drawn_variance(
         return variance
 
     with_gradient.defvjp(
-        lambda *inputs: (inputs[1], inputs),
+        lambda *inputs: first_order_only((inputs[1], inputs), inputs[0]),
         lambda inputs, by_variance: (gradient(*inputs, by_variance), None, None, None),
     )
     return found._replace(

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.conjugate_gradients import Operator, Stopping, conjugate_gradients
-from ..linalg.implicit import differentiable_minimum
+from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
+from ..linalg.implicit import with_implicit_derivative
 from ..linalg.loops import while_loop
 from ..linalg.voxelwise import block_product, in_single_precision
 from ..models.base import SignalModel
@@ -32,17 +32,16 @@ def with_derivatives(
     objective: Objective, theta: Float[Array, "*shape P"], cost: Float[Array, ""]
 ) -> tuple[Float[Array, "*shape P"], Float[Array, ""]]:
     """The minimum of `objective` and its cost, as they are given, with their derivatives by all its inputs."""
-    voxels = theta.reshape(-1, theta.shape[-1])
+    voxels = jax.lax.stop_gradient(theta).reshape(-1, theta.shape[-1])
+    own_cost, gradient = objective.cost_and_gradient(voxels)
+    own_cost += objective.operator.misfit_constant(objective.samples)
 
-    def cost_and_gradient(voxels: Array) -> tuple[Array, Array]:
-        cost, gradient = objective.cost_and_gradient(voxels)
-        return cost + objective.operator.misfit_constant(objective.samples), gradient
+    def solve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The cost is flat at its minimum, so its derivative is the one with theta held.
+        return _solve_with_hessian(objective, voxels, sides[0].T).T, -sides[1]
 
-    def solve(_: Operator, right_side: Array) -> Array:
-        return _solve_with_hessian(objective, voxels, right_side.T).T
-
-    voxels_with_derivatives, cost = differentiable_minimum(cost_and_gradient, voxels, cost, solve)
-    return voxels_with_derivatives.reshape(theta.shape), cost
+    voxels, cost = with_implicit_derivative((voxels, cost), (gradient, own_cost), solve)
+    return voxels.reshape(theta.shape), cost
 
 
 def _solve_with_hessian(

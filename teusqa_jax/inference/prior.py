@@ -7,13 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import (
-    is_traced,
-    namespace,
-    require_finite,
-    require_positive_definite,
-    shape_text,
-)
+from ..checks import is_traced, namespace, require_finite, require_positive_definite, shape_text
 from ..errors import InputError
 from ..linalg.voxelwise import block_inverse, on_matrices
 from ..models.base import SignalModel

@@ -22,7 +22,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..checks import is_traced
 from ..errors import InputError
-from ..linalg.conjugate_gradients import Operator, Stopping, conjugate_gradients
+from ..linalg.batching import current_batching
+from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
+from ..linalg.implicit import with_implicit_derivative, without_gradient
 from ..linalg.loops import scan, when
 from ..linalg.voxelwise import block_inverse, block_product
 from ..models.base import SignalModel
@@ -188,11 +190,15 @@ class _StandIn(eqx.Module):
         def apply(change: Array) -> Array:
             return block_product(self.precision, change) + spatial(change)
 
-        def solve(apply: Operator, right_side: Array) -> Array:
+        def solve(right_side: Array) -> Array:
             return conjugate_gradients(apply, precondition, right_side, _STOPPING).value
 
         def one(own: Array) -> Array:
-            return own + jax.lax.custom_linear_solve(apply, -spatial(own), solve, symmetric=True)
+            pull = -spatial(own)
+            if not current_batching().is_differentiated:
+                return own + solve(pull)
+            change = without_gradient(lambda: solve(pull))
+            return own + with_implicit_derivative(change, apply(change) - pull, solve)
 
         return jax.lax.map(one, maps)
 
@@ -201,13 +207,13 @@ class _StandIn(eqx.Module):
     ) -> Float[Array, "2 *shape"]:
         """From 1 where the maps' step is like that of the noise, to 0 across an edge."""
         steps, of_noise = jax.vmap(self.unit.link_costs)(maps_and_noise)
+        # It says by how much aliasing raises the noise, which the inputs hardly change.
+        of_noise = jax.lax.stop_gradient(of_noise)
         counts = kept * jnp.stack([_both_ends(self.is_informed, axis) for axis in AXES])
         freedom = jnp.maximum(jnp.sum(self.is_free, 0), 1)
         level = jnp.sum(counts * of_noise / freedom, AXES, keepdims=True) / jnp.sum(
             counts, AXES, keepdims=True
         )
-        # It says by how much aliasing raises the noise, which the data hardly change.
-        level = jax.lax.stop_gradient(level)
         # χ² of the step. Each further parameter adds about 2 to its rare values.
         excess = steps / jnp.where(level > 0, level, 1) / (_EDGE_SD**2 + 2 * (freedom - 2))
         return 1 / (1 + excess**4)

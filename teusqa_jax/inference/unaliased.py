@@ -24,9 +24,7 @@ def unaliased_variance(
     return jnp.diagonal(unaliased_covariance(linearise(model, theta), weights, prior), axis1=1, axis2=2)
 
 
-def g_factor_of(
-    problem: Problem, variance: Float[Array, "*space P"]
-) -> Float[Array, "*space P"]:
+def g_factor_of(problem: Problem, variance: Float[Array, "*space P"]) -> Float[Array, "*space P"]:
     """√(variance / (R × the variance of full sampling)). Full sampling has no aliasing."""
 
     def of_full_sampling(one: Problem) -> Array:

@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..checks import namespace
 from ..linalg.batching import current_batching, map_in_groups
-from ..linalg.conjugate_gradients import Operator
-from ..linalg.implicit import differentiable_minimum, without_gradient
+from ..linalg.implicit import with_implicit_derivative, without_gradient
 from ..linalg.loops import fori_loop, varying, while_loop
-from ..linalg.voxelwise import block_cholesky, block_inverse, on_matrices, squared_magnitude
+from ..linalg.voxelwise import block_cholesky, block_inverse, largest, on_matrices, squared_magnitude
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import TISSUE, joined, m0_of
 from ..models.linearisation import linearise, unit_signals
@@ -198,7 +197,7 @@ class _VoxelCost(eqx.Module):
             signal = m0_of(theta) * (curves[0] + (theta - here)[TISSUE] @ curves[1:])
             if self.kind.is_magnitude:
                 # A trace of σ rounds off the kink at zero.
-                signal = jnp.sqrt(squared_magnitude(signal) + (1e-6 / jnp.max(self.inverse_sd)) ** 2) + floor
+                signal = jnp.sqrt(squared_magnitude(signal) + (1e-6 / largest(self.inverse_sd)) ** 2) + floor
             misfit = jnp.where(self.inverse_sd > 0, signal - self.measured, 0)
             parts = [misfit] if self.kind.is_magnitude else [misfit.real, misfit.imag]
             deviation = wrap_periodic(self.model, z[:count] * self.prior.sd, 0)
@@ -213,17 +212,17 @@ class _VoxelCost(eqx.Module):
     def with_derivatives(self, best: _Point) -> Float[Array, " unknowns"]:
         """The z of the minimum, with its derivatives by all inputs."""
 
-        def solve(hessian: Operator, right_side: Array) -> Array:
-            exact = jax.vmap(hessian)(varying(jnp.eye(len(right_side), dtype=right_side.dtype)))
+        def gradient(z: Array) -> Array:
+            return self.at(z).gradient
+
+        def solve(right_side: Array) -> Array:
+            units = varying(jnp.eye(len(best.z), dtype=best.z.dtype))
+            exact = jax.vmap(lambda unit: jax.jvp(gradient, (varying(best.z),), (unit,))[1])(units)
             # Short of a minimum, as on a magnitude's kink, the Gauss–Newton matrix stands in.
             is_definite = jnp.all(jnp.diag(on_matrices(block_cholesky, exact)) > 0)
             return on_matrices(block_inverse, jnp.where(is_definite, exact, best.curvature)) @ right_side
 
-        def cost_and_gradient(z: Array) -> tuple[Array, Array]:
-            point = self.at(z)
-            return point.cost, point.gradient
-
-        return differentiable_minimum(cost_and_gradient, best.z, best.cost, solve)[0]
+        return with_implicit_derivative(best.z, gradient(best.z), solve)
 
     def result(self, best: _Point, converged: Bool[Array, ""]) -> VoxelFits:
         (theta, floor), sd = self.unscaled(best.z), self.prior.sd

@@ -146,7 +146,7 @@ def solve_many(
 
         steps = (jnp.asarray(count, int) for count in stopping[1:])
         is_probe = has_probe & (np.arange(len(right_sides)) == 0)
-        return scan(in_turn, Stopping(stopping.tolerance, *steps), (right_sides, is_probe))[1]
+        return scan(in_turn, Stopping(jnp.asarray(stopping.tolerance), *steps), (right_sides, is_probe))[1]
     if not has_probe:
         return map_batched(lambda right_side: solve(right_side, stopping), right_sides, item_bytes)
     probe = solve(right_sides[0], stopping)

@@ -9,53 +9,73 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
+import equinox.internal
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from .batching import batched_as, current_batching
-from .conjugate_gradients import Operator
-from .loops import varying
+from .loops import differs_between_devices, varying
 
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 
 def without_gradient(function: Callable[[], Result]) -> Result:
     """`function()`, which no transform differentiates, whatever traced values it closes over."""
-    with batched_as(current_batching()._replace(is_differentiated=False)):
-        arrays, rest = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+    return _frozen(function)()
 
 
-def differentiable_minimum(
-    cost_and_gradient: Callable[[Array], tuple[Float[Array, ""], Array]],
-    minimum: Array,
-    least_cost: Float[Array, ""],
-    solve_hessian: Callable[[Operator, Array], Array],
-) -> tuple[Array, Float[Array, ""]]:
-    """`minimum` and `least_cost` as they are, with their derivatives by all that the cost closes over.
+def with_implicit_derivative(minimum: Tree, gradient: Tree, solve_hessian: Callable[[Tree], Tree]) -> Tree:
+    """`minimum` as it is, with its first derivatives.
 
     Args:
-        solve_hessian: From the product with H, and a right side b, to H⁻¹·b. It runs only for a derivative.
+        minimum: It has no derivative of its own.
+        gradient: g at the minimum, as computed from the inputs. Only its derivative is used.
+        solve_hessian: From b to H⁻¹·b. It runs only for a derivative.
     """
+    minimum, gradient = varying((jax.lax.stop_gradient(minimum), gradient))
+    arrays, rest = eqx.partition(_frozen(solve_hessian, gradient), eqx.is_array)
 
-    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, value = unknowns
-        cost, gradient = cost_and_gradient(x)
-        return varying((gradient, value - cost))
+    def against(change: Tree, arrays: PyTree) -> Tree:
+        return jax.tree.map(jnp.negative, eqx.combine(arrays, rest)(change))
 
-    def solve_tangent(linearised: Callable, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        def hessian(change: Array) -> Array:
-            return linearised((change, jnp.zeros_like(sides[1])))[0]
+    def unchanged(minimum: Tree, gradient: Tree, arrays: PyTree) -> Tree:
+        return minimum
 
-        with batched_as(current_batching()._replace(is_differentiated=False)):
-            change = jax.lax.custom_linear_solve(hessian, sides[0], solve_hessian, symmetric=True)
-        # The cost is flat at its minimum, so the change of x adds nothing to its own.
-        return change, sides[1]
+    if differs_between_devices():
+        # JAX's linear solve breaks under `shard_map` with `vmap`, so there the derivative is reverse-mode only.
+        reverse = jax.custom_vjp(unchanged)
+        reverse.defvjp(
+            lambda minimum, gradient, arrays: first_order_only((minimum, arrays), gradient),
+            lambda arrays, by_minimum: (None, against(by_minimum, arrays), None),
+        )
+        return reverse(minimum, gradient, arrays)
 
-    return jax.lax.custom_root(
-        conditions, varying((minimum, least_cost)), lambda _, found: found, solve_tangent
+    both_modes = jax.custom_jvp(unchanged)
+
+    @both_modes.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
+        minimum, gradient, arrays = primals
+        minimum, arrays = first_order_only((minimum, arrays), gradient)
+        # JAX would need the product with H only for a second derivative.
+        change = jax.lax.custom_linear_solve(
+            lambda x: x, tangents[1], lambda _, b: against(b, arrays), symmetric=True
+        )
+        return minimum, change
+
+    return both_modes(minimum, gradient, arrays)
+
+
+def first_order_only(value: Tree, inputs: PyTree) -> Tree:
+    """`value`, for use inside a rule of differentiation that would give a wrong second derivative by `inputs`."""
+    message = (
+        "reconstruct, fit and the variance from draws have first derivatives only. For a second, take finite "
+        "differences of the gradient."
     )
+    guarded = equinox.internal.nondifferentiable(eqx.filter(inputs, eqx.is_inexact_array), msg=message)
+    # Tied to the value, so that JAX does not drop the guard as unused.
+    return jax.lax.optimization_barrier((value, guarded))[0]
 
 
 def in_this_context(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -67,3 +87,10 @@ def in_this_context(function: Callable[..., Result]) -> Callable[..., Result]:
             return context.copy().run(function, *arguments)
 
     return call
+
+
+def _frozen(function: Callable[..., Result], *like: PyTree) -> Callable[..., Result]:
+    """`function` as a pytree whose leaves are the values that it closed over, without their derivatives."""
+    with batched_as(current_batching()._replace(is_differentiated=False)):
+        arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *like), eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

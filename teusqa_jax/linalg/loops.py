@@ -31,6 +31,11 @@ def varying_like(*inputs: PyTree) -> Iterator[None]:
         _mesh_axes.reset(token)
 
 
+def differs_between_devices() -> bool:
+    """Whether the computation runs under `shard_map`, with inputs that differ between its devices."""
+    return bool(_mesh_axes.get())
+
+
 def varying(tree: Tree) -> Tree:
     """The same values, marked as differing between devices wherever the inputs do."""
     axes = _mesh_axes.get()

@@ -42,6 +42,11 @@ def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
     return (values * values.conj()).real
 
 
+def largest(values: Float[Array, "..."]) -> Float[Array, ""]:
+    """Their maximum. The gradient of `max` is NaN if XLA computes the values twice and rounds them differently."""
+    return values.ravel()[values.argmax()]
+
+
 def in_single_precision(tree: Tree) -> Tree:
     """With its arrays as float32 or complex64: ample for an iteration that stops at a relative error of 1e-4."""
 

@@ -18,6 +18,7 @@ from ...inference.dictionary import signal_power
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...inference.voxel_fit import ATOMS, VOXELS_AT_ONCE, ImageKind, VoxelFits, dictionary_of, fit_images
 from ...linalg.implicit import without_gradient
+from ...linalg.voxelwise import largest
 from ...models.base import SignalModel
 from ...models.layout import Roles
 from ...models.pulses import with_parameters
@@ -253,7 +254,7 @@ def _priors(
     if prior is None:
         # An M0 that surely gives so bright a pixel. Small flip angles need far more than twice its value.
         xp = namespace(power := _signal_power(model), brightest)
-        strongest = xp.sqrt(xp.max(xp.asarray(power)))
+        strongest = xp.sqrt(largest(xp.asarray(power)))
         prior = Prior.default(model, brightest / xp.where(strongest > 0, xp.minimum(strongest, 0.5), 0.5))
     check_prior(model, prior, shape)
     return prior, prior.holding(known_values(model, known, shape), known_sds(model, known, known_sd))
@@ -315,8 +316,8 @@ def _traced_fit(
         jnp.reshape(array, (-1, *array.shape[len(shape) :]))[rows]
         for array in (usable.data, usable.used, usable.chosen)
     )
-    peak = jnp.where(chosen, jnp.max(jnp.abs(data), 1), 0)
-    prior = _priors(model, jnp.max(peak), shape, *priors)[1].select(
+    peak = jax.lax.stop_gradient(jnp.where(chosen, jnp.max(jnp.abs(data), 1), 0))
+    prior = _priors(model, largest(jnp.where(chosen[:, None], jnp.abs(data), 0)), shape, *priors)[1].select(
         lambda maps: maps.reshape(-1, *maps.shape[len(shape) :])[rows]
     )
     data, used = jnp.where(chosen[:, None], data, sigma), used | ~chosen[:, None]

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ... import phantoms
 from ...models.base import SignalModel
 from ...models.spin_echo import FSE, GRASE, IPFSE
 from ...sampling.patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern
-from ... import phantoms
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue
 
