@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # With a worker on each core, BLAS threads would only wait for each other.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-release lint docs notebooks benchmarks
 
@@ -11,8 +11,11 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not release"
 
+# Compiled once here, as the tests start many processes.
 test-release: .venv/installed-dev
-	XLA_FLAGS= $(PYTEST) -m release
+	$(BIN)/python -m compileall -q teusqa_jax
+	$(PYTEST) -m "release and unoptimised"
+	XLA_FLAGS= $(PYTEST) -m "release and not unoptimised"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -48,6 +48,7 @@ nav:
       - trajectories.md
       - pulseq.md
       - models.md
+      - encodings.md
       - jax.md
   - Measured data:
       - images.md
@@ -63,6 +64,7 @@ nav:
       - notebooks/6_which_sequence.ipynb
       - notebooks/7_to_the_scanner.ipynb
       - notebooks/8_spokes_and_smoothing.ipynb
+      - notebooks/9_gradients.ipynb
   - Reference:
       - api.md
       - conventions.md
@@ -71,4 +73,7 @@ nav:
   - Evidence:
       - paper.md
       - benchmarks.md
+      - studies.md
+  - Contribute:
+      - architecture.md
       - development.md

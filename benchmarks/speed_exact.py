@@ -72,7 +72,7 @@ def sweep() -> Iterator[Row]:
     yield row(
         "the paper's 6 × 11 sweep, with compilation", once(lambda: tq.compare(scan, grid=(24, 24)).rows), "s"
     )
-    yield row("compilations of the variance kernel", sum("exact_slice" in name for name in compiles))
+    yield row("compilations of the variance kernel", sum("exact_statistics" in name for name in compiles))
 
 
 def scaling() -> Iterator[Row]:

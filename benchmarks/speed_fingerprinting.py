@@ -8,7 +8,7 @@ import numpy as np
 
 import teusqa_jax as tq
 from teusqa_jax.models.linearisation import linearise
-from teusqa_jax.numerics.programs import compiled
+from teusqa_jax.runtime.programs import compiled
 
 from .measuring import Row, Skipped, once, peak_gb, phantom_scan, row, warm
 

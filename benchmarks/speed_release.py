@@ -1,6 +1,7 @@
-"""Long jobs as whole commands, against release 0.1. Both start with an empty compilation cache."""
+"""Against the last release: warm calls, and long commands that start with an empty compilation cache."""
 
 import compileall
+import contextlib
 import io
 import json
 import os
@@ -12,9 +13,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
+import numpy as np
 
-_RELEASE = "35d5647"
+from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
+from .warm_calls import CALLS
+
+_RELEASE = "fbc00a4"
 _ROOT = Path(__file__).parent.parent
 
 
@@ -57,16 +61,52 @@ def _vials() -> list[object]:
     return [*(word for pair in maps for word in pair), "--coils", data / "coils8" / "sens.cfl"]
 
 
-def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
-    """The results and the seconds of a command: today's, and the release's."""
+def warm_calls() -> Iterator[Row]:
+    """Two processes, today's and the release's, take turns at the calls of `warm_calls.py`."""
+    with _checked_out() as released, contextlib.ExitStack() as running:
+        workers = [
+            running.enter_context(
+                subprocess.Popen(
+                    [sys.executable, Path(__file__).with_name("warm_calls.py")],
+                    env=os.environ | {"PYTHONPATH": str(folder)},
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                )
+            )
+            for folder in (_ROOT, released)
+        ]
+
+        def seconds(name: str, workers: list[subprocess.Popen]) -> list[float]:
+            for worker in workers:
+                print(name, file=worker.stdin, flush=True)
+            return [float(worker.stdout.readline()) for worker in workers]
+
+        for name in CALLS:
+            # Both compile at once.
+            seconds(name, workers)
+            times = [[seconds(name, [worker])[0] for worker in workers] for _ in range(5)]
+            today, before = np.median(times, 0)
+            yield row(name, today, "s", before, "the release")
+
+
+@contextlib.contextmanager
+def _checked_out() -> Iterator[str]:
+    """A folder with the release's package."""
     archive = subprocess.run(["git", "archive", _RELEASE, "teusqa_jax"], cwd=_ROOT, capture_output=True)
     if archive.returncode:
         raise Skipped(f"needs a git clone that has commit {_RELEASE}")
-    results, times = [], []
     with tempfile.TemporaryDirectory() as released:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
         compileall.compile_dir(released, quiet=2)
+        yield released
+
+
+def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
+    """The results and the seconds of a command: today's, and the release's."""
+    results, times = [], []
+    with _checked_out() as released:
         # Python finds the package in the working folder before the installed one.
         for folder in (_ROOT, released):
             with tempfile.TemporaryDirectory() as cache:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 import teusqa_jax as tq
-from teusqa_jax.encoding.sampling import encoding_of
-from teusqa_jax.prediction.system import PosteriorSystem
+from teusqa_jax.inference.posterior import Posterior
+from teusqa_jax.workflows.scan.scan import problem_of
 
 from .measuring import Row, mean_eta, noisy_kspace, phantom_scan, row, warm
 
@@ -62,10 +62,9 @@ def iteration() -> Iterator[Row]:
 
 def _inner_step(scan: tq.Scan) -> Callable[[], jax.Array]:
     """The work of one step of conjugate gradients, on 12 temporal directions."""
-    encoding = encoding_of(jnp.asarray(scan.coils), scan.mask, scan.sigma)
-    system = eqx.filter_jit(PosteriorSystem)(scan.model, scan.theta, encoding, scan.prior, 12)
-    change = jnp.ones(system.blocks.shape[1:], jnp.float32)
-    return functools.partial(eqx.filter_jit(system.information), change)
+    precision = eqx.filter_jit(Posterior)(problem_of(scan).at_slice(0), 12).precision
+    change = jnp.ones(precision.blocks.shape[1:], jnp.float32)
+    return functools.partial(eqx.filter_jit(precision.fisher), change)
 
 
 def angles() -> Iterator[Row]:

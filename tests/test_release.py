@@ -14,6 +14,8 @@ from .conftest import ROOT
 pytestmark = pytest.mark.release
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+# An environment that lives for one test need only compile the modules that it imports.
+ENVIRONMENT |= {"PIP_COMPILE": "false", "PYTHONDONTWRITEBYTECODE": ""}
 
 
 def run(*command, cwd):
@@ -87,15 +89,17 @@ def test_a_notebook_ends_in_a_figure_as_stored_and_when_run(path, tmp_path, monk
         assert any("image/png" in output.get("data", {}) for output in last.outputs)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_runs_the_demo_elsewhere(source, clone, tmp_path):
+def test_installs_from_a_wheel_and_from_git_run_the_demo_elsewhere(clone, tmp_path):
+    """They take turns in one environment, so that the dependencies are installed once."""
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    pip, package = (tmp_path / "env/bin/python", "-m", "pip", "--quiet"), f"git+{clone.as_uri()}"
-    if source == "wheel":
-        run(*pip, "wheel", "--no-deps", clone, cwd=tmp_path)
-        (package,) = tmp_path.glob("*.whl")
-    run(*pip, "install", package, cwd=tmp_path)
-    shutil.rmtree(clone)
-    assert "halton" in run(tmp_path / "env/bin/teusqa", "demo", cwd=tmp_path)
-    assert (tmp_path / "demo/comparison.png").read_bytes().startswith(b"\x89PNG")
-    assert list(tmp_path.glob("env/lib/*/site-packages/teusqa_jax/py.typed"))
+    pip = (tmp_path / "env/bin/python", "-m", "pip", "--quiet")
+    run(*pip, "wheel", "--no-deps", clone, cwd=tmp_path)
+    for number, package in enumerate((*tmp_path.glob("*.whl"), f"git+{clone.as_uri()}")):
+        run(*pip, "install", package, cwd=tmp_path)
+        out_of_reach = clone.rename(tmp_path / "moved")
+        assert "halton" in run(tmp_path / "env/bin/teusqa", "demo", "--out", f"demo{number}", cwd=tmp_path)
+        assert (tmp_path / f"demo{number}/comparison.png").read_bytes().startswith(b"\x89PNG")
+        assert list(tmp_path.glob("env/lib/*/site-packages/teusqa_jax/py.typed"))
+        run(*pip, "uninstall", "--yes", "teusqa-jax", cwd=tmp_path)
+        out_of_reach.rename(clone)
+    assert number == 1

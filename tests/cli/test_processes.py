@@ -78,6 +78,7 @@ def test_a_killed_reconstruction_resumes_with_its_slices_intact(teusqa, tmp_path
 
 
 @pytest.mark.release
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("spread", [on_three_devices, on_two_hosts])
 def test_many_devices_give_the_one_device_result(teusqa, spread):
     runs = f"{MONTE_CARLO} --runs 7"

@@ -99,7 +99,8 @@ def test_it_takes_a_mask_that_the_exact_method_refuses():
         tq.evaluate(scan, "full", draws=16),
     )
     for name, eta in tq.time_efficiency(scan.model, variance, scan.roi, expected.scan_time_s).items():
-        # Both are drawn. The root of a mean of n squares is low by up to 1/(4n), which only `evaluate` takes back.
+        # Both are drawn. The root of a mean of n squares is low by up to 1/(4n), which only `evaluate` takes
+        # back.
         error = bounds.STANDARD_ERRORS * np.sqrt(2) * expected.eta_standard_error[name]
         assert eta == pytest.approx(expected.eta[name], abs=error + eta / (2 * 16))
 

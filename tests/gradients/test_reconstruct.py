@@ -33,7 +33,7 @@ NETWORK = Network(eqx.nn.MLP(4, 2, 5, 1, jax.nn.tanh, key=jax.random.key(0)))
 
 
 def assert_slopes_match_finite_differences(function, inputs, step=1e-3, share=0.01):
-    """To a share of each input's gradient, in two random directions. `function` gives goals and its convergence."""
+    """To a share of each gradient, in two random directions. `function` gives goals and its convergence."""
     rng, compiled = np.random.default_rng(0), jax.jit(function)
     slopes, converged = jax.jit(jax.jacrev(function, has_aux=True))(inputs)
     assert np.all(converged)
@@ -220,11 +220,17 @@ def test_fit_has_gradients_and_its_eager_result(magnitude):
         jax.jit(lambda images: tq.fit(model, images))(images)
 
 
-def test_a_second_derivative_is_refused():
-    def t2(scale):
-        return tq.fit(
-            tq.FSE(etl=3), jnp.array([[1.0], [0.8], [0.7]]) ** scale, sigma=0.01, magnitude=False
-        ).theta[0, 2]
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+def test_a_second_derivative_is_refused(outer):
+    model, theta, coils, mask, sigma, prior = random_problem(tq.FSE(etl=3), (2, 2))
 
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        jax.eval_shape(jax.hessian(t2), 1.0)
+    def fitted(scale):
+        images = jnp.array([[1.0], [0.8], [0.7]]) ** scale
+        return tq.fit(model, images, sigma=0.01, magnitude=False).theta[0, 2]
+
+    def drawn(scale):
+        return tq.posterior_variance(model, scale * theta, coils, mask, sigma, prior, draws=2).sum()
+
+    for function in (fitted, drawn):
+        with pytest.raises(RuntimeError, match="first derivatives only"):
+            jax.eval_shape(outer(jax.grad(function)), 1.0)

@@ -12,8 +12,12 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import teusqa_jax as tq
+from tests import references
 from tests.conftest import ROOT
 from tests.references import arguments, random_problem, small_scan
+from teusqa_jax.inference.exact import exact_variance
+from teusqa_jax.runtime.executor import stacked
+from teusqa_jax.workflows.inputs import checked_problem
 
 MODEL, THETA, COILS, MASK, SIGMA, PRIOR = PROBLEM = random_problem(tq.FSE(etl=3, flip_deg=150), (4, 4))
 SPOKES = tq.Pattern("radial", readouts=4).trajectory((4, 4), MODEL)
@@ -108,6 +112,19 @@ def test_iterative_functions(name):
     assert_all_transforms_agree({name: ITERATIVE[name]}, 6e-3)
 
 
+def test_problems_stack_under_vmap():
+    problems = [
+        checked_problem(
+            tq.FSE(etl=3, esp_ms=esp_ms), THETA * x, COILS, np.roll(MASK, esp_ms), x * SIGMA, PRIOR
+        )
+        for esp_ms, x in ((9, 1.0), (14, 1.1))
+    ]
+    found = jax.jit(jax.vmap(lambda one: exact_variance(one, one.shape)))(stacked(problems))
+    for variance, one in zip(found, problems, strict=True):
+        plain = PROBLEM._replace(model=one.model, theta=one.theta, mask=one.sampling.weights, sigma=one.sigma)
+        np.testing.assert_allclose(variance.ravel(), np.diag(references.covariance(plain)), rtol=1e-7)
+
+
 def test_none_is_left_out():
     page = (
         (ROOT / "docs/api.md")
@@ -183,13 +200,15 @@ jax.config.update("jax_enable_x64", True)
 problem = random_problem(tq.FSE(etl=3), (2, 4, 4))
 
 def goal(esp_ms, theta, coils):
-    return tq.posterior_variance(tq.FSE(etl=3, esp_ms=esp_ms), theta[0], coils[0], *problem[3:], draws=4)[None]
+    model = tq.FSE(etl=3, esp_ms=esp_ms)
+    return tq.posterior_variance(model, theta[0], coils[0], *problem[3:], draws=4)[None]
 
 mesh = jax.make_mesh((2, 1), ("slices", "other"), axis_types=(jax.sharding.AxisType.Auto,) * 2)
 sharded = jax.shard_map(goal, mesh=mesh, in_specs=(P(), P("slices"), P("slices")), out_specs=P("slices"))
 slope = jax.jit(jax.grad(lambda *inputs: sharded(*inputs).sum()))(20.0, *problem[1:3])
 of_one = jax.jit(jax.grad(lambda *inputs: goal(*inputs).sum()))
-np.testing.assert_allclose(slope, sum(of_one(20.0, problem.theta[i:], problem.coils[i:]) for i in (0, 1)), rtol=6e-3)
+expected = sum(of_one(20.0, problem.theta[i:], problem.coils[i:]) for i in (0, 1))
+np.testing.assert_allclose(slope, expected, rtol=6e-3)
 
 from teusqa_jax.runtime import executor
 meshes, run = [], executor._run_sharded

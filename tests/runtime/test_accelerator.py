@@ -1,16 +1,21 @@
-"""Each whole task as an accelerator would run it: with its branches, and lowered for CUDA."""
+"""Each whole task on the path that an accelerator takes, with every program also lowered for CUDA.
+
+Only the answer to "is this an accelerator?" is faked. So the jobs go through `shard_map` and `vmap`.
+"""
 
 import re
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from teusqa_jax.numerics import programs
 
 import teusqa_jax as tq
 from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
+from teusqa_jax.runtime import devices, programs
 
-pytestmark = pytest.mark.release
+pytestmark = [pytest.mark.release, pytest.mark.unoptimised]
 SCAN = small_scan((2, 16, 16), tq.Pattern("halton", 3, elliptical=True, calibration=(10, 10)))
 
 
@@ -52,23 +57,34 @@ def design(_):
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    """Call it to turn on the branches for a GPU. The list that it returns fills with programs for CUDA."""
-    modules = []
+    """Call it to take the path of a GPU. The dictionary that it returns fills with programs for CUDA."""
+    modules, jitted = {}, programs.jitted
 
-    def lowered_for_cuda(function, shapes, _):
-        flat = jax.jit(lambda *arrays: jax.tree.leaves(function(*arrays)))
-        modules.append(jax.export.export(flat, platforms=["cuda"])(*shapes).mlir_module())
-        return function
+    def lower_for_cuda(name, function, arguments):
+        arrays, static = eqx.partition(arguments, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        if (key := (name, str(static), str(shapes))) not in modules:
+            flat = jax.jit(
+                lambda *leaves: jax.tree.leaves(function(eqx.combine(structure.unflatten(leaves), static)))
+            )
+            modules[key] = str(flat.trace(*shapes).lower(lowering_platforms=("cuda",)).compiler_ir())
+
+    def ours(function, batching, arguments):
+        if not batching.is_differentiated:
+            lower_for_cuda(function, lambda given: jitted(function, batching, given), arguments)
+        return jitted(function, batching, arguments)
+
+    def refuse(*_, **__):
+        raise AssertionError("An accelerator does not use the programs that are compiled for a CPU.")
 
     def turn_on():
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        monkeypatch.setattr(programs, "is_one_cpu", lambda: True)
-        monkeypatch.setattr(programs, "stored", lowered_for_cuda)
-        programs._program.cache_clear()
+        monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+        monkeypatch.setattr(programs, "_program", refuse)
+        monkeypatch.setattr(programs, "jitted", ours)
         return modules
 
-    yield turn_on
-    programs._program.cache_clear()
+    return turn_on
 
 
 # A reconstruction may stop elsewhere within 0.1 SD, and a search may take another path.
@@ -88,7 +104,29 @@ def as_accelerator(monkeypatch):
 def test_a_task_gives_the_cpus_result_and_lowers_for_cuda(task, tolerance, as_accelerator, tmp_path):
     expected, modules = task(tmp_path), as_accelerator()
     assert task(tmp_path) == pytest.approx(expected, rel=tolerance)
-    text = "\n".join(modules)
+    assert_suits_a_gpu("\n".join(modules.values()))
+
+
+def test_gradients_are_the_cpus_and_lower_for_cuda(as_accelerator):
+    problem = arguments(small_scan((8, 8), tq.Pattern("halton", 2), tq.FSE(etl=4)))
+    kspace = noisy(problem)
+
+    def goals(esp_ms, weight):
+        variance = tq.posterior_variance(tq.FSE(etl=4, esp_ms=esp_ms), *problem[1:], draws=4)
+        found = tq.reconstruct(
+            problem.model, kspace, *problem[2:], penalty=lambda theta: weight * jnp.sum(theta[..., :2] ** 2)
+        )
+        return jnp.log(variance).mean() + jnp.sum(found.theta[..., :2] ** 2)
+
+    expected = jax.jit(jax.grad(goals, (0, 1)))(10.0, 100.0)
+    as_accelerator()
+    traced = jax.jit(jax.grad(goals, (0, 1))).trace(10.0, 100.0)
+    # Gradients are promised to 1%.
+    np.testing.assert_allclose(traced.lower().compile()(10.0, 100.0), expected, rtol=0.01)
+    assert_suits_a_gpu(traced.lower(lowering_platforms=("cuda",)).as_text())
+
+
+def assert_suits_a_gpu(text):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)

@@ -1,7 +1,8 @@
 """Design the angle of each spoke or interleaf, by stochastic gradient descent at full size.
 
-The gradient is that of `inference.drawn_variance`: each readout turns towards where it sees more of a change of
-the maps that the scan sees poorly. Turning leaves the signals in their subspace, so the product stays on it.
+The gradient is that of `inference.drawn_variance`: each readout turns towards where it sees more of a change
+of the maps that the scan sees poorly. Turning leaves the signals in their subspace, so the product stays on
+it.
 """
 
 import jax

@@ -1,14 +1,15 @@
 """The variance from draws as one differentiable function, whose memory does not grow with the solver's steps.
 
 The solves are not differentiated. Let g be the gradient of a goal by the variance, and take g ≥ 0 at first.
-Up to a constant the goal is then trace(diag(g)·A⁻¹). For random signs z, let u = A⁻¹·√g·z: a change of the maps
-that the scan sees poorly, where it matters. The goal's gradient is on average that of −uᵀ·A·u with u held
-fixed. The negative part of g gets draws of its own, with the opposite sign.
+Up to a constant the goal is then trace(diag(g)·A⁻¹). For random signs z, let u = A⁻¹·√g·z: a change of the
+maps that the scan sees poorly, where it matters. The goal's gradient is on average that of −uᵀ·A·u with u
+held fixed. The negative part of g gets draws of its own, with the opposite sign.
 
 Zeros that fill k-space make the variance A⁻¹ − A⁻¹·F·A⁻¹, where F is their part of A. With y = A⁻¹·F·u, the
 gradient is then that of −(u − y)ᵀ·A·(u − y) + yᵀ·A·y − uᵀ·F·u.
 
-Those products are taken with all contrasts, since a change of the protocol leads out of the temporal subspace.
+Those products are taken with all contrasts, since a change of the protocol leads out of the temporal
+subspace.
 """
 
 import functools
@@ -19,7 +20,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..linalg.batching import current_batching, map_small
 from ..linalg.conjugate_gradients import Solution, Stopping, dot
@@ -97,8 +98,13 @@ def drawn_variance(
         return variance
 
     with_gradient.defvjp(
-        lambda *inputs: first_order_only((inputs[1], inputs), inputs[0]),
-        lambda inputs, by_variance: (gradient(*inputs, by_variance), None, None, None),
+        lambda *inputs: (inputs[1], inputs),
+        lambda inputs, by_variance: (
+            gradient(*inputs, first_order_only(by_variance, inputs[0])),
+            None,
+            None,
+            None,
+        ),
     )
     return found._replace(
         variance=with_gradient(*varying((factors, found.variance, posterior, for_gradient)))
@@ -116,7 +122,7 @@ def poorly_seen(
 
 def _gradient(
     draws: int,
-    max_steps: int,
+    max_steps: ArrayLike,
     factors: _Factors,
     variance: Float[Array, "*shape P"],
     posterior: Posterior,
@@ -129,7 +135,7 @@ def _gradient(
     # Scaled to suit float32, whatever the units of the goal.
     size = jnp.max(jnp.abs(weights * variance.reshape(posterior.voxels.shape).T))
     # Most goals have weights of one sign. The other's draws are then zero, and cost nothing.
-    signs = np.repeat(np.float32([1, -1]), draws)
+    signs = np.repeat(np.array([1, -1], np.float32), draws)
     solved = poorly_seen(
         precision, jax.nn.relu(signs[:, None, None] * weights / jnp.where(size > 0, size, 1)), key, stopping
     )

@@ -87,9 +87,9 @@ def drawn_right_sides(
     for_bias = [lambda _: posterior.pull(), lambda key: prior.belief().colour(white(key).T).T]
     # A right side of zeros takes no step.
     makers = [probe, *(for_bias if with_bias else [lambda _: jnp.zeros(shape, jnp.float32)] * 2)]
-    makers += [lambda key: prior.colour(white(key).T).T + noise_of(0, key), functools.partial(noise_of, 1)][
-        : len(parts)
-    ]
+    makers.append(lambda key: prior.colour(white(key).T).T + noise_of(0, key))
+    if posterior.filled is not None:
+        makers.append(functools.partial(noise_of, 1))
     kinds = np.repeat(np.arange(len(makers)), [1] * _FIRST_DRAW + [draws] * len(parts))
     branches = [lambda key, make=make: varying(make(key)) for make in makers]
     # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
@@ -118,7 +118,10 @@ def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], so
     expected = jnp.sum(jnp.einsum("ijn,njk->ikn", own, posterior.prior.belief().root) ** 2, 1)
     from_prior = expected + solved.value[_PRIOR_NOISE] ** 2 - without_aliasing[_PRIOR_NOISE] ** 2
     return Draws(
-        *map(posterior.as_maps, (unaliased, aliasing, from_prior, solved.value[_BIAS])),
+        unaliased=posterior.as_maps(unaliased),
+        aliasing=posterior.as_maps(aliasing),
+        from_prior=posterior.as_maps(from_prior),
+        bias=posterior.as_maps(solved.value[_BIAS]),
         converged=jnp.all(solved.converged),
         steps=solved.steps[_PROBE],
     )

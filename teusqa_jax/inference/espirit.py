@@ -26,7 +26,7 @@ def espirit(
     crop: ArrayLike = DEFAULT_CROP,
     sigma: ArrayLike = 0.0,
 ) -> Complex[Array, "*FE C N1 N2"]:
-    """The sensitivities on `plane`, from the fully sampled centre of k-space. `estimate_coils` has the details."""
+    """The sensitivities on `plane`, from the fully sampled centre of k-space. See `estimate_coils`."""
     channels, *size = centre.shape[-3:]
     # A kernel of a third of the region leaves enough patches to span the signal, even at 12×12.
     kernel = [min(6, max(length // 3, min(3, (length + 1) // 2))) for length in size]

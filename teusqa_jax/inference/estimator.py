@@ -13,7 +13,8 @@ from .smoothing import Smoothing
 
 # The paper's: the maximum of the posterior, with the mask taken literally.
 MAP_ESTIMATOR = "map"
-# The same, but the tissue parameters of empty voxels are held. A scan's k-space beyond the lines is zero-filled.
+# The same, but the tissue parameters of empty voxels are held. A scan's k-space beyond the lines is
+# zero-filled.
 TISSUE_ESTIMATOR = "tissue"
 ESTIMATORS = (TISSUE_ESTIMATOR, MAP_ESTIMATOR)
 

@@ -227,7 +227,7 @@ def _over_blocks(summarise: Callable[[Block], Maps], problem: Problem, tile: Til
         problem.prior and problem.voxel_prior(),
     )
     blocks = map_batched(
-        lambda block: summarise(_factored(problem.model, *block, *shared)),
+        lambda block: summarise(_factored(problem.model, block[0], block[1], block[2], *shared)),
         jax.tree.map(lambda values: values[members], voxels),
         exact_bytes(problem, tile) / len(members),
     )

@@ -1,12 +1,12 @@
 """The derivatives of a reconstruction, which take one solve with the Hessian H of its cost.
 
-H is the Gauss–Newton matrix, plus the penalty's Hessian, plus a block for each voxel: the model's own curvature
-times the residual. The solve applies it exactly, with all contrasts and in the caller's precision. The fit's
-quick matrix, on a subspace and in float32, is only its preconditioner.
+H is the Gauss–Newton matrix, plus the penalty's Hessian, plus a block for each voxel: the model's own
+curvature times the residual. The solve applies it exactly, with all contrasts and in the caller's precision.
+The fit's quick matrix, on a subspace and in float32, is only its preconditioner.
 
-A fit stops near its optimum and not at it. In an empty voxel, whose cost has many shallow optima, that can be a
-place where H is not positive definite. The model's curvature is then left out: first in the weak voxels, and
-if that does not help, in all.
+A fit stops near its optimum and not at it. In an empty voxel, whose cost has many shallow optima, that can be
+a place where H is not positive definite. The model's curvature is then left out: first in the weak voxels,
+and if that does not help, in all.
 """
 
 import jax
@@ -31,7 +31,7 @@ _LEAST_SNR = (-1.0, 8.0, np.inf)
 def with_derivatives(
     objective: Objective, theta: Float[Array, "*shape P"], cost: Float[Array, ""]
 ) -> tuple[Float[Array, "*shape P"], Float[Array, ""]]:
-    """The minimum of `objective` and its cost, as they are given, with their derivatives by all its inputs."""
+    """The minimum of `objective` and its cost, unchanged, with their derivatives by all its inputs."""
     voxels = jax.lax.stop_gradient(theta).reshape(-1, theta.shape[-1])
     own_cost, gradient = objective.cost_and_gradient(voxels)
     own_cost += objective.operator.misfit_constant(objective.samples)

@@ -75,7 +75,7 @@ class FitData(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """The spatial prior with its weight, and the maps and the noise that it was chosen from; zeros before that."""
+    """The spatial prior, its weight, and the maps and noise that it was chosen from; zeros before that."""
 
     spatial: SpatialPrior
     weight: Float[Array, ""]
@@ -149,7 +149,7 @@ def estimate(
         spatial, _ = choose_spatial_prior(
             problem.model, smoothing, unsmoothed, state.smoothed.noise, blocks, plain.prior
         )
-        found = dataclasses.replace(found, unsmoothed=unsmoothed, smoothness=smoothing.weight)
+        found = dataclasses.replace(found, unsmoothed=unsmoothed, smoothness=jnp.asarray(smoothing.weight))
     theta, cost = with_derivatives(objective_with(spatial), found.theta, found.cost)
     return dataclasses.replace(found, theta=theta, cost=cost)
 
@@ -168,7 +168,7 @@ def start_fit(
         # As a loop, the two share their compiled code.
         both = jax.lax.map(encoded, jax.tree.map(lambda *two: jnp.stack(two), problem.sampling, compensated))
         plain, rough = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
-        data = FitData(*plain, rough, prior)
+        data = FitData(plain[0], plain[1], rough, prior)
     else:
         data = FitData(*encoded(problem.sampling), None, prior)
     start = data.empty_maps() if is_from_scratch else jnp.asarray(problem.maps)

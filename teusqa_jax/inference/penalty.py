@@ -6,7 +6,7 @@ minimises the data's quadratic model plus the penalty itself, by nonlinear conju
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -36,7 +36,7 @@ class Penalty(eqx.Module):
 
     function: PenaltyFunction
     shape: tuple[int, ...] = eqx.field(static=True)
-    is_on: Bool[ArrayLike, ""] = True
+    is_on: Bool[Array, ""] | Literal[True] = True
 
     def cost_and_gradient(self, theta: Float[Array, "N P"]) -> tuple[Float[Array, ""], Float[Array, "N P"]]:
         def cost(theta: Array) -> Array:
@@ -55,7 +55,7 @@ class Penalty(eqx.Module):
         return lambda change: product(varying(change.T.astype(theta.dtype))).T.astype(change.dtype)
 
     def blocks_at(self, theta: Float[Array, "N P"], scale: Float[Array, " P"]) -> Float[Array, "P P N"]:
-        """Diagonal blocks with the norm of each row of the Hessian, which unlike its diagonal is never negative.
+        """Diagonal blocks with the norms of the Hessian's rows. Its own diagonal could be negative.
 
         Args:
             scale: A typical size of each entry of theta, which makes their rows comparable.
@@ -79,7 +79,7 @@ class LocalPenalty(eqx.Module):
 
 
 class _Descent(NamedTuple):
-    """`residual` is minus the gradient at `step`, `change` the penalty's part in it, and `size` its squared norm."""
+    """`residual` is minus the gradient at `step`, `change` the penalty's part, `size` its squared norm."""
 
     step: Float[Array, "P N"]
     residual: Float[Array, "P N"]
@@ -97,7 +97,7 @@ def penalised_step(
     stopping: Stopping,
     enough: ArrayLike | None = None,
 ) -> Float[Array, "P N"]:
-    """Solve apply(step) + local.gradient_change(step) = right_side. The rest is as in `conjugate_gradients`."""
+    """Solve apply(step) + local.gradient_change(step) = right_side. See `conjugate_gradients`."""
     blocks, first = in_single_precision(local.blocks), precondition(right_side)
     first_size = dot(right_side, first)
 
@@ -139,7 +139,7 @@ def penalised_step(
 
 
 class _Bracket(NamedTuple):
-    """Each of `last`, `short` and `long` is a length with its slope. `long` is infinite until one overshoots."""
+    """`last`, `short` and `long` are lengths with their slopes. `long` is infinite until one overshoots."""
 
     last: Float[Array, " 2"]
     short: Float[Array, " 2"]

@@ -25,7 +25,8 @@ class Posterior(eqx.Module):
 
     Attributes:
         measured: The Fisher matrix of the samples that were measured.
-        filled: That of the zeros that fill k-space, if there are any. They steer an estimate, but have no noise.
+        filled: That of the zeros that fill k-space, if there are any. They steer an estimate, but have no
+            noise.
     """
 
     precision: Precision

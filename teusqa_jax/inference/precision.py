@@ -53,7 +53,7 @@ class Precision(eqx.Module):
         self.preconditioner = Preconditioner.of(fisher, self.blocks) if by_frequency else None
 
     def operators(self, damping: ArrayLike | None = None) -> tuple[Operator, Operator]:
-        """The product with A + damping·B, and a rough inverse of that. `damping` may differ between voxels."""
+        """The product with A + damping·B, and its rough inverse. `damping` may differ between voxels."""
         own, spatial, covariance = in_single_precision(
             (
                 self.own if damping is None else self.own + damping * self.blocks,

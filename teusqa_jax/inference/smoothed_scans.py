@@ -32,7 +32,7 @@ SMOOTHED_STOPPING = Stopping(3e-3, 400)
 
 
 class SmoothedScans(NamedTuple):
-    """The errors of four simulated scans, without the spatial prior and with it; and the priors they chose."""
+    """The errors of four simulated scans, without and with the spatial prior; and the priors chosen."""
 
     errors_without: Float[Array, "4 P N"]
     errors: Float[Array, "4 P N"]

@@ -1,6 +1,7 @@
 """The MAP estimate of each voxel on its own, by Levenberg–Marquardt.
 
-Images are fitted from a dictionary's best entry. Error budgets fit a wrong model to true signals, from the truth.
+Images are fitted from a dictionary's best entry. Error budgets fit a wrong model to true signals, from the
+truth.
 """
 
 import functools
@@ -145,8 +146,8 @@ def _best_atoms(
     log_posterior = squared_magnitude(overlap) / (2 * power) - dictionary.penalty
     best = [jnp.argmax(log_posterior)]
     if kind.may_lose_signs and tissues.shape[1]:
-        # Magnitudes lose the sign near an inversion's null, which leaves neighbouring basins. So the best atom
-        # on either side along the first parameter is tried too.
+        # Magnitudes lose the sign near an inversion's null, which leaves neighbouring basins. So the best
+        # atom on either side along the first parameter is tried too.
         side = jnp.sign(tissues[:, 0] - tissues[best[0], 0])
         others = (jnp.argmax(jnp.where(side == sign, log_posterior, -jnp.inf)) for sign in (-1, 1))
         best += [jnp.where(dictionary.has_nulls(), other, best[0]) for other in others]
@@ -167,8 +168,8 @@ class _Point(NamedTuple):
 class _VoxelCost(eqx.Module):
     """The squares that one voxel's fit minimises. `prior` has no axis of voxels.
 
-    The unknowns z are theta's distance from the prior mean in prior SDs, and then any offset on the scale of M0.
-    The data's own scale thus never reaches the solver.
+    The unknowns z are theta's distance from the prior mean in prior SDs, and then any offset on the scale of
+    M0. The data's own scale thus never reaches the solver.
     """
 
     model: SignalModel

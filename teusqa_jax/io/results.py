@@ -194,4 +194,4 @@ def export(directory: str | Path, model: SignalModel, mask: AnySampling, *, over
             write_trajectory(directory / f"trajectory.{suffix}", mask, overwrite=overwrite)
     else:
         for suffix in ("npy", "mat", "cfl"):
-            write_mask(directory / f"mask.{suffix}", mask, overwrite=overwrite)
+            write_mask(directory / f"mask.{suffix}", np.asarray(mask), overwrite=overwrite)

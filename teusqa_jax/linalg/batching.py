@@ -59,7 +59,7 @@ def map_batched(function: Callable[[Item], Result], items: Item, item_bytes: flo
 
 
 def map_small(function: Callable[[Item], Result], items: Item, item_bytes: float) -> Result:
-    """`map_batched` if the batching is wide, and else one item at a time, so that no LAPACK call is batched."""
+    """`map_batched` if the batching is wide. Else one item at a time, so that no LAPACK call is batched."""
     return (
         map_batched(function, items, item_bytes)
         if current_batching().is_wide
@@ -68,7 +68,7 @@ def map_small(function: Callable[[Item], Result], items: Item, item_bytes: float
 
 
 def map_in_groups(function: Callable[[Item], Result], items: Item, size: int) -> Result:
-    """Map an iteration over about `size` items at once, so that few wait for the slowest. Wide batching takes more."""
+    """Iterate on about `size` items at once, so that few wait for the slowest. Wide batching takes more."""
     is_wide = current_batching().is_wide and not current_batching().is_differentiated
     return _in_batches(function, items, min(_count(items), size * (_WIDER if is_wide else 1)))
 

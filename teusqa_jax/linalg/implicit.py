@@ -44,11 +44,12 @@ def with_implicit_derivative(minimum: Tree, gradient: Tree, solve_hessian: Calla
         return minimum
 
     if differs_between_devices():
-        # JAX's linear solve breaks under `shard_map` with `vmap`, so there the derivative is reverse-mode only.
+        # JAX's linear solve breaks under `shard_map` with `vmap`, so there the derivative is reverse-mode
+        # only.
         reverse = jax.custom_vjp(unchanged)
         reverse.defvjp(
-            lambda minimum, gradient, arrays: first_order_only((minimum, arrays), gradient),
-            lambda arrays, by_minimum: (None, against(by_minimum, arrays), None),
+            lambda minimum, gradient, arrays: (minimum, (gradient, arrays)),
+            lambda kept, by_minimum: (None, first_order_only(against(by_minimum, kept[1]), kept[0]), None),
         )
         return reverse(minimum, gradient, arrays)
 
@@ -57,25 +58,29 @@ def with_implicit_derivative(minimum: Tree, gradient: Tree, solve_hessian: Calla
     @both_modes.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
         minimum, gradient, arrays = primals
-        minimum, arrays = first_order_only((minimum, arrays), gradient)
         # JAX would need the product with H only for a second derivative.
         change = jax.lax.custom_linear_solve(
             lambda x: x, tangents[1], lambda _, b: against(b, arrays), symmetric=True
         )
-        return minimum, change
+        return minimum, jax.tree.map(
+            lambda part: part * first_order_only(jnp.ones((), part.dtype), gradient), change
+        )
 
     return both_modes(minimum, gradient, arrays)
 
 
 def first_order_only(value: Tree, inputs: PyTree) -> Tree:
-    """`value`, for use inside a rule of differentiation that would give a wrong second derivative by `inputs`."""
+    """`value`, inside a rule of differentiation that would give a wrong second derivative by `inputs`."""
     message = (
         "reconstruct, fit and the variance from draws have first derivatives only. For a second, take finite "
         "differences of the gradient."
     )
     guarded = equinox.internal.nondifferentiable(eqx.filter(inputs, eqx.is_inexact_array), msg=message)
-    # Tied to the value, so that JAX does not drop the guard as unused.
-    return jax.lax.optimization_barrier((value, guarded))[0]
+    # JAX drops what is unused, so the guard has a use: where the inputs are NaN, so is the derivative.
+    is_lost = jnp.stack([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(guarded)]).all()
+    return jax.tree.map(
+        lambda leaf: jnp.where(is_lost, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf, value
+    )
 
 
 def in_this_context(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -43,12 +43,12 @@ def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
 
 
 def largest(values: Float[Array, "..."]) -> Float[Array, ""]:
-    """Their maximum. The gradient of `max` is NaN if XLA computes the values twice and rounds them differently."""
+    """Their maximum. `max` has a NaN gradient if XLA computes the values twice, with different rounding."""
     return values.ravel()[values.argmax()]
 
 
 def in_single_precision(tree: Tree) -> Tree:
-    """With its arrays as float32 or complex64: ample for an iteration that stops at a relative error of 1e-4."""
+    """With its arrays as float32 or complex64: ample for a solve that stops at an error of 1e-4."""
 
     def narrowed(leaf: Array) -> Array:
         if not eqx.is_inexact_array(leaf):

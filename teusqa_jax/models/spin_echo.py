@@ -174,7 +174,7 @@ class _UnpreparedTrain(_Train):
         )
 
     def m0_per_proton_density(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.asarray(_saturation(self, maps["T1"], maps["T2"]))
+        return np.asarray(_saturation(self, jnp.asarray(maps["T1"]), jnp.asarray(maps["T2"])))
 
 
 @eqx.filter_jit

@@ -34,8 +34,8 @@ class Executor:
     transform the caller places the work, and the devices only tell how large a batch may be.
 
     Args:
-        devices: Some of `jax.devices()`, all of one kind. With several hosts, each passes the same list, which
-            has some of every host's own.
+        devices: Some of `jax.devices()`, all of one kind. With several hosts, each passes the same list,
+            which has some of every host's own.
 
     Attributes:
         devices: As a tuple.
@@ -74,7 +74,7 @@ _chosen = contextvars.ContextVar[tuple[jax.Device, ...]]("devices", default=())
 
 
 def working_devices() -> tuple[jax.Device, ...]:
-    """The `Executor`'s. Without one, all of all hosts; of CPU devices, as many as the thread pool can serve."""
+    """The `Executor`'s, or else those of all hosts. Of CPU devices, as many as the thread pool can serve."""
     if _chosen.get() or jax.devices()[0].platform != "cpu":
         return _chosen.get() or tuple(jax.devices())
     by_host = ([d for d in jax.devices() if d.process_index == host] for host in range(jax.process_count()))

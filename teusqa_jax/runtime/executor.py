@@ -47,8 +47,8 @@ def run_jobs(
 ) -> Iterator[Result]:
     """`function(item, *shared)` for each item in turn.
 
-    Items are fetched only shortly before they are needed. They differ only in the values of their arrays. With
-    several hosts, each passes the same values and receives all results.
+    Items are fetched only shortly before they are needed. They differ only in the values of their arrays.
+    With several hosts, each passes the same values and receives all results.
 
     Args:
         function: It must be defined at module level, so that its compiled code is found again.

@@ -123,7 +123,7 @@ def _key(identity: object) -> str | None:
 
 @functools.cache
 def _surroundings() -> str | None:
-    """A digest of everything else that a program depends on; None if the files may not be the running code."""
+    """A digest of all else that a program depends on; None if the files may not be the running code."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())

@@ -55,7 +55,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def is_under_transform() -> bool:
-    """Whether `jit`, `grad` or the like is at work. The arguments cannot tell: a closure may hide its values."""
+    """Whether `jit`, `grad` or the like is at work. Arguments cannot tell, as a closure hides values."""
     current = jax.extend.core.get_opaque_trace_state()
     with jax.core.eval_context():
         return current != jax.extend.core.get_opaque_trace_state()

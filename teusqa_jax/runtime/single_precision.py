@@ -1,4 +1,4 @@
-"""Reconstruct in float32, which is much faster, for a caller who works in float64 and cannot see it in the maps."""
+"""Reconstruct in float32 for a caller who works in float64, where the rounding cannot show in the maps."""
 
 import math
 from collections.abc import Callable, Iterable

@@ -1,7 +1,8 @@
 """A user's plain function, as it is at the moment of a call.
 
-Compiled code is found again by the function's identity. That misses a global variable which has changed since,
-as happens in a notebook, and compiles a lambda anew at every call. A snapshot is known by what it computes.
+Compiled code is found again by the function's identity. That misses a global variable which has changed
+since, as happens in a notebook, and compiles a lambda anew at every call. A snapshot is known by what it
+computes.
 """
 
 import dataclasses

@@ -1,8 +1,8 @@
 """What the rest of the package knows of how images become samples.
 
 A `Sampling` says what is measured: a mask, a trajectory or a user's encoding, with its weights and its
-zero-filling. Given coils, it makes a `SenseOperator`. That is the linear map E from a slice's Q contrast images
-to the samples of all channels, together with their weights W, which count like averages.
+zero-filling. Given coils, it makes a `SenseOperator`. That is the linear map E from a slice's Q contrast
+images to the samples of all channels, together with their weights W, which count like averages.
 
 "shape" is that of a slice's image, and "layout" that of one channel's samples of one contrast.
 """
@@ -174,7 +174,7 @@ class Sampling(eqx.Module):
     def image_energy(
         self, power: Float[Array, "Q *layout"], signal_power: Float[Array, " Q"]
     ) -> Float[Array, ""]:
-        """About Σ|coil·M0|² of an object, from the `power` of its samples and that of its signal for M0 = 1."""
+        """About Σ|coil·M0|², from the `power` of the samples and that of the signal for M0 = 1."""
 
     @abc.abstractmethod
     def gridded(self) -> Float[np.ndarray, "Q N1 N2"]:
@@ -188,8 +188,9 @@ class Sampling(eqx.Module):
         """Refuse a sampling that is not for so many contrasts, or for images of this shape."""
         if len(self.weights) != contrasts or self.shape != (shape or self.shape):
             raise InputError(
-                f"The {self.noun} is for {len(self.weights)} contrasts on {shape_text(self.shape)}, but there "
-                f"are {contrasts} on {shape_text(shape or self.shape)}. Make it for this sequence and matrix."
+                f"The {self.noun} is for {len(self.weights)} contrasts on {shape_text(self.shape)}, but "
+                f"there are {contrasts} on {shape_text(shape or self.shape)}. Make it for this sequence "
+                "and matrix."
             )
 
     @property
@@ -213,12 +214,13 @@ class Sampling(eqx.Module):
 
     @property
     def relative_variance(self) -> Float[np.ndarray, ""]:
-        """That of an image over that of full sampling, if there were no aliasing. For a plain mask it is R."""
-        # Zero-filling lowers the noise by the share that is acquired, and so does the density inside that share.
+        """An image's variance over that of full sampling, without aliasing. For a plain mask it is R."""
+        # Zero-filling lowers the noise by the share that is acquired, and so does the density inside that
+        # share.
         return (1 if self.filled is None else (~self.filled).mean() ** 2) / self.density.mean()
 
     def period(self) -> tuple[int, ...]:
-        """The smallest tile with which it repeats, on the host. Only voxels N/t apart alias onto each other."""
+        """The smallest tile t with which it repeats, on the host. Only voxels N/t apart then alias."""
         return self.shape
 
     def repeats_with(self, tile: tuple[int, ...]) -> Bool[np.ndarray, ""]:
@@ -272,5 +274,5 @@ def over_sigma(kspace: Kspace, layout: tuple[int, ...], sigma: ArrayLike) -> Com
 def usable(
     kspace: Complex[Array, "Q C *layout"], weights: Float[Array, "Q *layout"]
 ) -> Complex[Array, "Q C *layout"]:
-    """Without a NaN where nothing is sampled. Other values stay there, as the gradient by a weight needs them."""
+    """Without a NaN where nothing is sampled. Other values stay, as the gradient by a weight needs them."""
     return jnp.where((weights[:, None] > 0) | jnp.isfinite(kspace), kspace, 0)

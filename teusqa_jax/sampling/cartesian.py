@@ -187,7 +187,8 @@ class CartesianOperator(SenseOperator):
             gradient = sum_of_terms(coil.conj() * coil_images[:, c] for c, coil in enumerate(self.coils))
             if current_batching().is_differentiated:
                 return dot(error, weighted), gradient
-            # The same from the array that is stored anyway, which is faster but has no slope at a weight of 0.
+            # The same from the array that is stored anyway, which is faster but has no slope at a weight of
+            # 0.
             power = sum_of_terms(one.real**2 + one.imag**2 for one in weighted.swapaxes(0, 1))
             return jnp.sum(power / jnp.where(weights > 0, weights, 1)), gradient
 

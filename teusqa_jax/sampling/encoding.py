@@ -35,18 +35,19 @@ _PROBED_VOXELS = 8
 
 
 class Encoding(eqx.Module):
-    """How one channel's image becomes samples. Subclass it for what neither a mask nor a `Trajectory` can say.
+    """How one channel's image becomes samples. Subclass it where no mask or `Trajectory` will do.
 
-    Simultaneous slices, wave encoding and 3D trajectories are each one such class. It states `weights`, `shape`
-    and `sample`, and goes wherever a mask does in the array functions, `evaluate` and `monte_carlo`. Maps and
-    coils keep their usual order, such as (slices, N1, N2, P) and (slices, C, N1, N2). K-space is (Q, C, …), with
-    the weights' last axes. Any further first axis of the maps holds independent copies, as FE does for a mask.
-    Results are differentiable in its array fields.
+    Simultaneous slices, wave encoding and 3D trajectories are each one such class. It states `weights`,
+    `shape` and `sample`, and goes wherever a mask does in the array functions, `evaluate` and `monte_carlo`.
+    Maps and coils keep their usual order, such as (slices, N1, N2, P) and (slices, C, N1, N2). K-space is (Q,
+    C, …), with the weights' last axes. Any further first axis of the maps holds independent copies, as FE
+    does for a mask. Results are differentiable in its array fields.
 
     Attributes:
-        weights: (Q, …), laid out like one channel's samples. A sample's noise is σ/√weight, and 0 marks one that
-            is not taken.
-        shape: That of the voxels which are encoded together, such as (slices, N1, N2). It has two axes or more.
+        weights: (Q, …), laid out like one channel's samples. A sample's noise is σ/√weight, and 0 marks one
+            that is not taken.
+        shape: That of the voxels which are encoded together, such as (slices, N1, N2). It has two axes or
+            more.
     """
 
     weights: Float[Array, "Q *layout"]
@@ -68,7 +69,8 @@ class Encoding(eqx.Module):
         """What the scan time counts.
 
         Returns:
-            How many readouts each contrast takes. By default each sample is one, times its weight, as in a mask.
+            How many readouts each contrast takes. By default each sample is one, times its weight, as in a
+            mask.
         """
         return self.weights.reshape(len(self.weights), -1).sum(1)
 
@@ -131,8 +133,8 @@ class OwnSampling(Sampling):
             of_first, of_second, of_both = map(np.asarray, samples)
             if not np.linalg.norm(of_first + 2j * of_second - of_both) <= 1e-4 * np.linalg.norm(of_both):
                 raise InputError(
-                    f"{name}.sample is not linear in the image, or not finite. It may scale, mix and transform "
-                    "the voxels, but not add a constant, or take a magnitude or a conjugate."
+                    f"{name}.sample is not linear in the image, or not finite. It may scale, mix and "
+                    "transform the voxels, but not add a constant, or take a magnitude or a conjugate."
                 )
 
     @property

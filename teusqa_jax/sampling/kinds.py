@@ -19,14 +19,14 @@ AnySampling: TypeAlias = Real[ArrayLike, "Q N1 N2"] | Trajectory | Encoding
 
 
 def as_sampling(given: AnySampling) -> Sampling:
-    """With real weights, so that boolean and weighted masks share their compiled code. No value is checked."""
+    """With real weights, so that boolean and weighted masks share compiled code. No value is checked."""
     if isinstance(given, Trajectory):
         return NonCartesian(given.weights, given.filled, given.plane, given.positions, given.partitions)
     if isinstance(given, Encoding):
         if np.ndim(given.weights) < 2 or len(given.shape) < 2:
             raise InputError(
-                f"{type(given).__name__} needs weights shaped (Q, …) and a shape with two axes or more, but has "
-                f"{shape_text(np.shape(given.weights))} and {given.shape}."
+                f"{type(given).__name__} needs weights shaped (Q, …) and a shape with two axes or more, but "
+                f"has {shape_text(np.shape(given.weights))} and {given.shape}."
             )
         return OwnSampling(
             _as_weights(given.weights),
@@ -36,8 +36,8 @@ def as_sampling(given: AnySampling) -> Sampling:
         )
     if np.ndim(given) != 3:
         raise InputError(
-            f"The mask is {shape_text(np.shape(given))}, but must be shaped contrasts × N1 × N2. Other sampling "
-            "needs a Trajectory or an Encoding."
+            f"The mask is {shape_text(np.shape(given))}, but must be shaped contrasts × N1 × N2. Other "
+            "sampling needs a Trajectory or an Encoding."
         )
     return Cartesian(_as_weights(given), None, np.shape(given)[1:])
 

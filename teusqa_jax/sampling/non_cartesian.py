@@ -83,7 +83,8 @@ class NonCartesian(Sampling):
     def calibration_planes(self) -> Bool[np.ndarray, "1 N1 N2"]:
         """All contrasts are pooled, as none has enough readouts of its own."""
         covered = np.zeros((1, *self.shape), bool)
-        covered[0, *(axis[self.weights > 0] for axis in self._nearest_lines())] = True
+        first, second = (axis[self.weights > 0] for axis in self._nearest_lines())
+        covered[0, first, second] = True
         return covered
 
     def density_compensated(self) -> Self:

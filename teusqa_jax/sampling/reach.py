@@ -6,7 +6,6 @@ resolution, the missing side of partial Fourier. Scanners fill that with zeros.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
@@ -30,7 +29,7 @@ def beyond_the_lines(mask: Real[np.ndarray, "Q N1 N2"]) -> Bool[np.ndarray, "N1 
 
 def _beyond_the_lines(sampled: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2"]:
     xp, count = namespace(sampled), sampled.sum()
-    rows, columns = sampled.any(1), sampled.any(0)
+    rows, columns = xp.any(sampled, 1), xp.any(sampled, 0)
     is_a_grid = count == rows.sum() * columns.sum()
     hull = _spanned(rows)[:, None] & _spanned(columns) & (is_a_grid | _convex_hull(sampled))
     # A lattice stops up to a step short of each edge. K-space wraps around, so that is one more of its gaps.
@@ -119,6 +118,6 @@ def beyond_the_samples(
     if xp is not np or is_a_mask:
         k1, k2 = xp.moveaxis((positions.astype(int) + centre) % np.array(plane), -1, 0)
         at = xp.where(weights > 0, k1 * plane[1] + k2, beyond.size).ravel()
-        counts = np.bincount(at, minlength=beyond.size) if xp is np else jnp.bincount(at, length=beyond.size)
+        counts = xp.bincount(at, **{"minlength" if xp is np else "length": beyond.size})
         beyond = xp.where(is_a_mask, _beyond_the_lines(counts.reshape(plane) > 0), beyond)
     return beyond if xp is not np or beyond.any() else None

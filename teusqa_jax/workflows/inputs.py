@@ -51,13 +51,13 @@ def checked_data(kspace: ArrayLike, coils: ArrayLike, mask: AnySampling) -> tupl
 
 
 def check_kspace(shape: tuple[int, ...], sampling: Sampling) -> tuple[int, ...]:
-    """Refuse k-space of another shape than the sampling gives. Returns (S,) for a volume, and () for a slice."""
+    """Refuse k-space that does not fit the sampling. Returns (S,) for a volume, and () for a slice."""
     leading = len(shape) - len(sampling.layout) - 2
     if leading not in (0, 1) or (shape[leading], *shape[leading + 2 :]) != sampling.weights.shape:
         wanted = shape_text([len(sampling.weights), "C", *sampling.layout])
         raise InputError(
-            f"kspace is {shape_text(shape)}, but with this {sampling.noun} it must be {wanted}, with any FE axis in "
-            "front. Check the axis order."
+            f"kspace is {shape_text(shape)}, but with this {sampling.noun} it must be {wanted}, with any FE "
+            "axis in front. Check the axis order."
         )
     return shape[:leading]
 

@@ -53,8 +53,8 @@ def posterior_variance(
 ) -> Float[Array, "*FE N1 N2 P"]:
     """The variance that η rests on: the diagonal of Σ = (I + Γ⁻¹)⁻¹.
 
-    I is the Fisher matrix at `theta`, and Γ the prior's covariance. Without `draws` the result is exact, and at
-    most 12288 unknowns may be coupled.
+    I is the Fisher matrix at `theta`, and Γ the prior's covariance. Without `draws` the result is exact, and
+    at most 12288 unknowns may be coupled.
 
     Args:
         model: The sequence.
@@ -69,8 +69,8 @@ def posterior_variance(
         draws: Estimate the variance from so many random draws, which takes any size and any sampling. With 8,
             η on 64×64 is within about 1%. The gradient comes from as many draws, and is reverse-mode only.
         key: For the draws: a JAX key or an integer seed.
-        rank: For the draws: the temporal directions on which they are solved. By default 12, or 24 with ΔB0 or
-            more than two parameters.
+        rank: For the draws: the temporal directions on which they are solved. By default 12, or 24 with ΔB0
+            or more than two parameters.
 
     Returns:
         The variance of each entry of theta, shaped like theta.
@@ -290,13 +290,13 @@ def _variance(
     found = _from_draws(problem, as_key(key), int(draws), int(rank))
     if not is_traced(found) and not np.all(found.fits_subspace):
         raise PrecisionError(
-            f"{rank} temporal directions do not hold this model's signals, or those are not finite. Raise rank, "
-            f"up to the {problem.model.contrasts} contrasts."
+            f"{rank} temporal directions do not hold this model's signals, or those are not finite. Raise "
+            f"rank, up to the {problem.model.contrasts} contrasts."
         )
     if not is_traced(found) and not np.all(found.converged):
         raise PrecisionError(
-            "The draws' solves did not converge: the sampling leaves the maps nearly undetermined. Use a better "
-            "pattern or a tighter prior, or the exact variance on a small grid."
+            "The draws' solves did not converge: the sampling leaves the maps nearly undetermined. Use a "
+            "better pattern or a tighter prior, or the exact variance on a small grid."
         )
     return found.variance
 

@@ -57,8 +57,9 @@ def reconstruct(
     covariance. Outside a JAX transform, a large slice is solved in float32 if that rounding is far below
     `tolerance`.
 
-    The result's maps and cost are differentiable in the data, the coils, the sampling, σ, the protocol, the prior
-    and the penalty. The derivatives are those of the optimum, so they hold as far as the fit has converged.
+    The result's maps and cost are differentiable in the data, the coils, the sampling, σ, the protocol, the
+    prior and the penalty. The derivatives are those of the optimum, so they hold as far as the fit has
+    converged.
 
     Args:
         model: The sequence.
@@ -82,8 +83,9 @@ def reconstruct(
         smoothness: Add a spatial prior that keeps edges, and fit once more. "auto" chooses its weight from
             each slice's data. A number is that weight in mm², and smooths over about its root.
         voxel_mm: As in `Scan`, for `smoothness`.
-        penalty: A smooth JAX function or an Equinox module, from a slice's theta, (N1, N2, P), to a cost that is
-            added. A rough fit without it comes first, with as many iterations at most, unless there is a `start`.
+        penalty: A smooth JAX function or an Equinox module, from a slice's theta, (N1, N2, P), to a cost that
+            is added. A rough fit without it comes first, with as many iterations at most, unless there is a
+            `start`.
 
     Returns:
         The maps, and whether they converged. Check that, as no warning is issued.
@@ -126,7 +128,7 @@ def reconstruct(
 def fit_with_progress(
     problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
 ) -> Reconstruction:
-    """`estimate` of one slice. It pauses now and then to show its progress, while its state stays on the device."""
+    """`estimate` of one slice. It pauses to show its progress, while its state stays on the device."""
     data, state = _start_fit(problem, kspace, estimator, nearby)
     stretch, farthest = math.ceil(_STRETCH_VALUES / (len(problem.sampling.weights) * problem.coils.size)), 0.0
     at_most, done = state.passes_left() * int(estimator.max_iterations), 0
@@ -152,14 +154,14 @@ def _expected_iterations(found: Reconstruction, farthest: float, tolerance: floa
 def _checked_penalty(penalty: PenaltyFunction, shape: tuple[int, ...]) -> PenaltyFunction:
     if not callable(penalty):
         raise InputError(
-            f"penalty must be a function of theta, such as lambda theta: jnp.sum(theta**2), but is {penalty!r}. For "
-            "the built-in spatial prior, give smoothness."
+            f"penalty must be a function of theta, such as lambda theta: jnp.sum(theta**2), but is "
+            f"{penalty!r}. For the built-in spatial prior, give smoothness."
         )
     like = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float))
     cost = jax.eval_shape(lambda theta: penalty(theta), like)
     if getattr(cost, "shape", None) != () or not jnp.issubdtype(cost.dtype, jnp.floating):
         raise InputError(
-            f"penalty must return one real number for a {shape_text(shape)} theta, but returns {cost}. Sum it."
+            f"penalty must return one real number for a {shape_text(shape)} theta, not {cost}. Sum it."
         )
     return snapshot_of(penalty, like)
 
@@ -194,7 +196,9 @@ def _fit_slice(item: tuple[Problem, Kspace], estimator: Estimator) -> Reconstruc
 
 @compiled
 def _in_one_program(problem: Problem, kspace: Array, estimator: Estimator) -> Reconstruction:
-    return over_slices(lambda *one: estimate(*one, estimator), problem, kspace, item_bytes=bytes_of(problem))
+    return over_slices(
+        lambda one, samples: estimate(one, samples, estimator), problem, kspace, item_bytes=bytes_of(problem)
+    )
 
 
 _start_fit, _continue_fit = compiled(start_fit), compiled(continue_fit)

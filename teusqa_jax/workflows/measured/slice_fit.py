@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ...inference.dictionary import prior_from_data
 from ...inference.draws import draw, total_variance
@@ -185,6 +185,7 @@ def _prepared(data: SliceData, method: SliceMethod) -> _Prepared:
         coils = jnp.asarray(problem.coils, complex)
     else:
         contrast, size = method.calibration
+        sigma: ArrayLike
         if isinstance(sampling, NonCartesian):
             calibration, sigma = (
                 pooled_centre(problem.model, kspace.zero_filled(sampling.layout), sampling),
@@ -219,7 +220,9 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     images = images_of(model, theta)
     signal_power = jnp.moveaxis(jnp.abs(images) ** 2, 0, -1)
     density, sensitivity = sampling.density, jnp.sum(jnp.abs(coils) ** 2, 0)
-    residual = Lines(kspace.at, kspace.values - sampling.operator(coils).lines_of(images, kspace.at).values)
+    residual = Lines(
+        kspace.at, jnp.subtract(kspace.values, sampling.operator(coils).lines_of(images, kspace.at).values)
+    )
     determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
     return SliceFit(
         theta=jnp.where(usable, found.theta, jnp.nan),

@@ -168,7 +168,7 @@ def _own_fits(
 def _true_lines(
     problem: Problem, sampling: Sampling, images: Complex[Array, "Q *shape"], at: Int[Array, "Q L"]
 ) -> Lines:
-    """The samples of `images`. Where `sampling` has more than the problem does, those of the problem's maps."""
+    """The samples of `images`. Where `sampling` has more than the problem, those of the problem's maps."""
     operator = sampling.operator(jnp.asarray(problem.coils))
     if (sampling.filled is None) == (problem.sampling.filled is None):
         return operator.lines_of(images, at)

@@ -152,7 +152,8 @@ class Evaluation(Report):
     @property
     def resolution(self) -> Record:
         """The share of k-space that is not zero-filled: "kspace_share", and "axis_share" along N1 and N2."""
-        return resolution(self._on_grid.problem.sampling.filled)
+        filled = self._on_grid.problem.sampling.filled
+        return resolution(None if filled is None else np.asarray(filled))
 
     @property
     def scan(self) -> Scan:
@@ -189,7 +190,7 @@ class Evaluation(Report):
 
     @functools.cached_property
     def discrepancy(self) -> float:
-        """How unevenly the mask on the grid covers contrasts and k-space; see `discrepancy`. NaN for an `Encoding`."""
+        """How unevenly the grid's mask samples; see `discrepancy`. NaN for an `Encoding`."""
         if isinstance(self.scan.mask, Encoding):
             return math.nan
         return float(discrepancy(self._on_grid.problem.sampling.gridded()))

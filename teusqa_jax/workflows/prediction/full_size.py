@@ -115,7 +115,7 @@ def _mean_unaliased_sd(on_grid: ScanOnGrid) -> Float[np.ndarray, " P"]:
     # Always as many, so that the code is compiled once: a small ROI is repeated.
     chosen = np.random.default_rng(0).permutation(max(len(inside), _VOXELS))[:_VOXELS] % len(inside)
     problem, where = on_grid.problem, tuple(inside[chosen].T)
-    sensitivity = np.sum(np.abs(np.moveaxis(problem.coils, 1, -1)[where] / problem.sigma) ** 2, 1)
+    sensitivity = np.sum(np.abs(np.moveaxis(np.asarray(problem.coils), 1, -1)[where] / problem.sigma) ** 2, 1)
     weights = sensitivity[:, None] * np.asarray(problem.sampling.density)
     prior = problem.prior and problem.prior.select(lambda maps: maps[where])
     return np.sqrt(_unaliased(problem.model, on_grid.theta[where], weights, prior)).mean(0)

@@ -105,7 +105,7 @@ def scan_on(
         resampled = functools.partial(_resampled, scan, size)
         problem = problem.replace(
             sampling=small.with_filled(None) if estimator == MAP_ESTIMATOR else small,
-            coils=downsample(problem.coils, size),
+            coils=downsample(np.asarray(problem.coils), size),
             prior=scan.prior.select(resampled),
             theta=resampled(scan.theta),
         )

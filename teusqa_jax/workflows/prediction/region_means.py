@@ -76,7 +76,7 @@ def solve_regions(on_grid: ScanOnGrid) -> Regions:
 def _variance_of_sums(
     posterior: Posterior, roles: Roles, region: Int[np.ndarray, "*shape"], count: int
 ) -> Float[np.ndarray, "count reported"]:
-    """`variance_of_sums`, with its solves spread over the cores. Once one has failed, the later ones give NaN."""
+    """`variance_of_sums`, with its solves spread over the cores. After a failed one, the rest give NaN."""
     is_here = np.isin(np.arange(count), region).repeat(len(roles.reported))
     variance, sums = np.where(is_here, np.nan, 0), np.flatnonzero(is_here)
     with progress("Sums", len(sums)) as advance:

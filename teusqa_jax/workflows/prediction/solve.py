@@ -112,7 +112,7 @@ def solve_by_draws(
 
 
 def posteriors(on_grid: ScanOnGrid, indices: Sequence[int], tolerance: float) -> Iterator[Posterior]:
-    """The posterior of each of these slices, on the device. Its subspace suits `tolerance`, the error allowed in η."""
+    """Each slice's posterior, on the device. Its subspace suits `tolerance`, the error allowed in η."""
     problem = on_grid.problem
     rank = sufficient_rank(problem.model, on_grid.theta, problem.sampling, tolerance)
     # The curves, and the kernel with its factor.

@@ -187,10 +187,11 @@ class Scan:
 
 
 def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:
-    """The scan as the core takes it: at full size, with an axis of slices, and with this estimator's zero-filling."""
+    """The scan for the core: at full size, with an axis of slices and this estimator's zero-filling."""
     require_choice("estimator", estimator, ESTIMATORS)
     sampling = as_sampling(scan.mask)
-    # A pattern that is meant to reach all of k-space is held to that, and gains no η from a line that it misses.
+    # A pattern that is meant to reach all of k-space is held to that, and gains no η from a line that it
+    # misses.
     reaches_all = scan.pattern and not scan.pattern.is_trajectory and scan.pattern.extent(scan.plane).all()
     filled = None if estimator == MAP_ESTIMATOR or reaches_all else sampling.beyond_reach()
     arranged = functools.partial(by_slice, scan, shape=sampling.shape)
