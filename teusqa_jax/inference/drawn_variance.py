@@ -129,7 +129,7 @@ def _gradient(
     key: PRNGKeyArray,
     by_variance: Float[Array, "*shape P"],
 ) -> _Factors:
-    """That of Σ by_variance·variance by the factors; NaN if a solve did not converge."""
+    """The gradient of sum(by_variance·variance) with respect to `factors`; NaN if a solve fails."""
     precision, stopping = posterior.precision, _GRADIENT_STOPPING._replace(max_steps=max_steps)
     weights = by_variance.reshape(posterior.voxels.shape).T
     # Scaled to suit float32, whatever the units of the goal.

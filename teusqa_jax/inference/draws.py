@@ -99,7 +99,7 @@ def drawn_right_sides(
 
 
 def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], solved: Solution) -> Draws:
-    """What the solutions u = A⁻¹·b tell."""
+    """The variance's two parts, without and from aliasing, and the bias, from the solutions u = A⁻¹·b."""
     precision, own = posterior.precision, posterior.precision.block_covariance
     without_aliasing = jax.vmap(precision.without_aliasing)(right_sides)
     c, delta = without_aliasing[_FIRST_DRAW:], (solved.value - without_aliasing)[_FIRST_DRAW:]
@@ -128,6 +128,6 @@ def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], so
 
 
 def total_variance(unaliased: ArrayLike, mean_aliasing: ArrayLike) -> Array:
-    """Their sum. With zero-filling, a few draws can by chance take far too much away, hence the floor."""
+    """The variance: the parts' sum. With zero-filling, a few draws can undershoot, hence the floor."""
     xp = namespace(unaliased, mean_aliasing)
     return xp.maximum(xp.add(unaliased, mean_aliasing), xp.divide(unaliased, 4))

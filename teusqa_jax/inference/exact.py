@@ -71,7 +71,7 @@ class Block(eqx.Module):
         return (inflation * _nan_if_spoilt(inflation)).reshape(self.scale.shape)
 
     def variance(self) -> Float[Array, "N P"]:
-        """The diagonal of Σ. Zeros have no noise, so with them it is that of Σ − Σ·F·Σ."""
+        """The diagonal of Σ; or of Σ − Σ·F·Σ if k-space is zero-filled, as filled samples have no noise."""
         scaled = self.inflation()
         if self.filled is not None:
             inverse = whole_inverse(self.panels)

@@ -111,6 +111,7 @@ def minimise(
         def newton_step(
             z_gradient: Array, damping: Array, voxel_damping: Array, cg_tolerance: float, cg_steps: int
         ) -> Array:
+            """The optimiser's callback: a damped Gauss–Newton step in z, corrected in each voxel."""
             snr = jnp.abs(point.local.m0) * jnp.sqrt(precision.blocks[M0_REAL, M0_REAL])
             damping = damping + voxel_damping / (1 + (snr / _LINEAR_SNR) ** 2)
             gradient = block_product(inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
@@ -141,7 +142,10 @@ def gauss_newton_step(
     stopping: Stopping,
     enough: ArrayLike | None = None,
 ) -> Float[Array, "N P"]:
-    """Solve (A + damping·B)·step = −gradient. `conjugate_gradients` describes the last two arguments."""
+    """Solve (A + damping·B)·step = −gradient, where A is the precision and B holds its voxel blocks.
+
+    `conjugate_gradients` describes the last two arguments.
+    """
     system = *precision.operators(damping), in_single_precision(-gradient.T)
     if point.penalty is None:
         step = conjugate_gradients(*system, stopping, enough).value

@@ -1,6 +1,8 @@
 """The precision A = Fisher + Γ⁻¹ + S of a slice, as an operator to solve with.
 
-Its inverse is the posterior covariance, and it is also the matrix of a Gauss–Newton step. So prediction and
+Γ is the prior's covariance, and S the precision of any spatial prior.
+
+A's inverse is the posterior covariance, and A is also the matrix of a Gauss–Newton step. So prediction and
 reconstruction solve the same system.
 """
 

@@ -64,7 +64,7 @@ class Problem(eqx.Module):
         return self.maps.reshape(-1, self.maps.shape[-1])
 
     def operator(self) -> SenseOperator:
-        """E and W, with the coils divided by σ so that the samples have unit noise."""
+        """The map from images to samples, with the coils divided by σ so that samples have unit noise."""
         return self.sampling.operator(jnp.asarray(self.coils / self.sigma))
 
     def voxel_prior(self) -> VoxelPrior:

@@ -40,16 +40,18 @@ _compilers = ThreadPoolExecutor(devices.cores())
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """A function of the core, compiled for the working devices. It must return only arrays.
 
-    On a CPU and outside a transform it becomes a `Program`, and otherwise it goes to `eqx.filter_jit`.
+    On one CPU device and outside a transform it becomes a `Program`, and otherwise it goes to `eqx.filter_jit`.
     """
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
         if is_under_transform():
             return jitted(function, devices.batching()._replace(is_differentiated=True), arguments)
-        if devices.is_one_cpu() and not jax.config.values["jax_disable_jit"]:
+        if devices.is_accelerator() or jax.config.values["jax_disable_jit"]:
+            return jitted(function, devices.batching(), arguments)
+        if devices.is_one_cpu():
             return program_for(function, arguments, for_one_thread=False)(*arguments)
-        return jitted(function, devices.batching(), arguments)
+        return _jitted_for_cpu_devices(function, devices.batching(), arguments)
 
     return call
 
@@ -69,6 +71,10 @@ def traced(function: Callable[..., Result], batching: Batching, arguments: tuple
 
 
 jitted = eqx.filter_jit(traced)
+# Only an outermost `jit` takes options, and XLA refuses one that it does not know.
+_jitted_for_cpu_devices = eqx.filter_jit(
+    traced, compiler_options=_ACCURATE if jax.__version_info__[:2] <= (0, 12) else None
+)
 
 
 class _Code(NamedTuple):

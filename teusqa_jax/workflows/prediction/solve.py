@@ -56,7 +56,7 @@ class Variance:
 
 
 def solve_exactly(scans: Sequence[ScanOnGrid]) -> Iterator[Variance]:
-    """They share their sizes and their tile, and so their compiled code."""
+    """Each scan's exact variance. All have the same sizes and tile, and so share their compiled code."""
     first = scans[0]
     assert first.tile is not None
     slices = [one.problem.at_slice(index) for one in scans for index in range(len(one.roi))]
