@@ -36,7 +36,7 @@ def test_a_small_grid_has_the_full_masks_density():
     # 3×3 puts 9 lines on 8×8, a quarter too many.
     scan = small_scan((36, 36), tq.Pattern("treg", (3, 3)), snr=500)
     small = tq.evaluate(scan, (8, 8))
-    assert small._on_grid.problem.sampling.weights.mean() == pytest.approx(1 / 9)
+    assert small._problem.problem.sampling.weights.mean() == pytest.approx(1 / 9)
 
 
 def test_invalid_values_take_the_prior_mean_and_leave_the_roi():

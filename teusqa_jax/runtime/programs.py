@@ -40,7 +40,7 @@ _compilers = ThreadPoolExecutor(devices.cores())
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """A function of the core, compiled for the working devices. It must return only arrays.
 
-    On one CPU device and outside a transform it becomes a `Program`, and otherwise it goes to `eqx.filter_jit`.
+    On one CPU device and outside a transform it becomes a `Program`. Otherwise it goes to `eqx.filter_jit`.
     """
 
     @functools.wraps(function)

@@ -98,7 +98,7 @@ def with_budget(result: Evaluation, truths: Mapping[str, Scan]) -> Evaluation:
     if not truths:
         return result
     noise = result.full_size or vars(result)
-    budget = error_budget(result._for_regions or result._on_grid, truths, noise["cv"] | noise["sd"])
+    budget = error_budget(result._for_regions or result._problem, truths, noise["cv"] | noise["sd"])
     return dataclasses.replace(result, warnings=(*result.warnings, *budget.warnings), _budget=budget)
 
 
@@ -107,7 +107,7 @@ def with_smoothing(result: Evaluation, smoothing: Smoothing | None, key: Seed) -
     if smoothing is None:
         return result
     on_grid = result._for_regions or sampled_slices(
-        scan_on(result.scan, "full", estimator=result._on_grid.estimator)
+        scan_on(result.scan, "full", estimator=result._problem.estimator)
     )
     smoothed = predict_smoothed(on_grid, smoothing, key)
     notes = [_ONE_AXIS] * (1 in result.scan.plane)
@@ -189,7 +189,7 @@ def summarise(on_grid: ScanOnGrid, solution: Variance) -> Evaluation:
         statistics=jax.tree.map(lambda array: array.reshape(*shape, -1), maps),
         roi=on_grid.roi.reshape(shape),
         warnings=(*on_grid.warnings, *failure, *_tissue_notes(scan), *_prior_notes(prior_share)),
-        _on_grid=on_grid,
+        _problem=on_grid,
     )
 
 

@@ -73,7 +73,7 @@ class Evaluation(Report):
     statistics: EstimatorStatistics
     roi: Bool[np.ndarray, "*FE n1 n2"]
     warnings: tuple[str, ...]
-    _on_grid: ScanOnGrid
+    _problem: ScanOnGrid
     _check: Record | None = None
     _for_regions: ScanOnGrid | None = None
     _budget: Budget | None = None
@@ -134,10 +134,10 @@ class Evaluation(Report):
         Its keys are "eta", "eta_interval", "cv", "sd" and "converged", as here, and "slices": how many were
         solved.
         """
-        if not self._on_grid.is_full_size:
+        if not self._problem.is_full_size:
             return self._check
         figures = {name: getattr(self, name) for name in ("eta", "eta_interval", "cv", "sd", "converged")}
-        return figures | {"slices": len(self._on_grid.roi)}
+        return figures | {"slices": len(self._problem.roi)}
 
     @functools.cached_property
     def regions(self) -> Regions:
@@ -152,18 +152,18 @@ class Evaluation(Report):
     @property
     def resolution(self) -> Record:
         """The share of k-space that is not zero-filled: "kspace_share", and "axis_share" along N1 and N2."""
-        filled = self._on_grid.problem.sampling.filled
+        filled = self._problem.problem.sampling.filled
         return resolution(None if filled is None else np.asarray(filled))
 
     @property
     def scan(self) -> Scan:
         """The scan that was evaluated."""
-        return self._on_grid.scan
+        return self._problem.scan
 
     @property
     def grid(self) -> tuple[int, int]:
         """The size (n1, n2) of the maps."""
-        return self._on_grid.grid[-2], self._on_grid.grid[-1]
+        return self._problem.grid[-2], self._problem.grid[-1]
 
     @property
     def acceleration(self) -> float:
@@ -183,7 +183,7 @@ class Evaluation(Report):
     @functools.cached_property
     def g_factor(self) -> Float[np.ndarray, "*FE n1 n2 P"]:
         """The posterior SD over that of full sampling and over √R, ([FE,] n1, n2, P)."""
-        problem = self._on_grid.problem
+        problem = self._problem.problem
         return np.asarray(_g_factor(problem, self.variance.reshape(problem.maps.shape))).reshape(
             self.variance.shape
         )
@@ -193,7 +193,7 @@ class Evaluation(Report):
         """How unevenly the grid's mask samples; see `discrepancy`. NaN for an `Encoding`."""
         if isinstance(self.scan.mask, Encoding):
             return math.nan
-        return float(discrepancy(self._on_grid.problem.sampling.gridded()))
+        return float(discrepancy(self._problem.problem.sampling.gridded()))
 
     def _numbers(self) -> Record:
         precision = ("eta", "cv", "sd", "scan_time_s", "acceleration", "eta_standard_error", "eta_interval")
@@ -216,7 +216,7 @@ class Evaluation(Report):
         scan, method = self.scan, self.method
         if self.tile is None:
             method += f", {self.draws} draws"
-        elif self.tile != self._on_grid.grid:
+        elif self.tile != self._problem.grid:
             method += f", in {shape_text(self.tile)} blocks"
         lines = [
             f"{type(scan.model).__name__}, {sampling_label(scan)} (R = {self.acceleration:.4g}), "
