@@ -196,6 +196,8 @@ def test_what_is_no_penalty_is_refused(penalty, message):
 
 
 @pytest.mark.parametrize("magnitude", [False, pytest.param(True, marks=pytest.mark.release)])
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_fit_has_gradients_and_its_eager_result(magnitude):
     model, rng = tq.FSE(etl=5, esp_ms=20), np.random.default_rng(0)
     images = np.asarray(jax.vmap(lambda t2: model(model.to_theta(1 + 1j, t2)))(jnp.linspace(40, 120, 6))).T

@@ -6,12 +6,13 @@ H is the Hessian. That takes one linear solve, and no memory of the way to the m
 
 import contextvars
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import equinox as eqx
-import equinox.internal
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from .batching import batched_as, current_batching
@@ -44,8 +45,7 @@ def with_implicit_derivative(minimum: Tree, gradient: Tree, solve_hessian: Calla
         return minimum
 
     if differs_between_devices():
-        # JAX's linear solve breaks under `shard_map` with `vmap`, so there the derivative is reverse-mode
-        # only.
+        # JAX's linear solve breaks under `shard_map` with `vmap`, so there only reverse mode works.
         reverse = jax.custom_vjp(unchanged)
         reverse.defvjp(
             lambda minimum, gradient, arrays: (minimum, (gradient, arrays)),
@@ -71,16 +71,28 @@ def with_implicit_derivative(minimum: Tree, gradient: Tree, solve_hessian: Calla
 
 def first_order_only(value: Tree, inputs: PyTree) -> Tree:
     """`value`, inside a rule of differentiation that would give a wrong second derivative by `inputs`."""
-    message = (
-        "reconstruct, fit and the variance from draws have first derivatives only. For a second, take finite "
-        "differences of the gradient."
-    )
-    guarded = equinox.internal.nondifferentiable(eqx.filter(inputs, eqx.is_inexact_array), msg=message)
+    guarded = map(_guard.bind, filter(eqx.is_inexact_array, jax.tree.leaves(inputs)))
     # JAX drops what is unused, so the guard has a use: where the inputs are NaN, so is the derivative.
-    is_lost = jnp.stack([jnp.isnan(leaf).all() for leaf in jax.tree.leaves(guarded)]).all()
+    is_lost = jnp.stack([jnp.isnan(leaf).all() for leaf in guarded]).all()
     return jax.tree.map(
         lambda leaf: jnp.where(is_lost, jnp.nan, leaf) if eqx.is_inexact_array(leaf) else leaf, value
     )
+
+
+def _refuse_second_derivative(*_: object) -> NoReturn:
+    raise RuntimeError(
+        "reconstruct, fit and the variance from draws have first derivatives only. For a second, take finite "
+        "differences of the gradient."
+    )
+
+
+# The identity, without a derivative. It is a primitive because JAX forgets a `custom_jvp` inside a `scan`.
+_guard = Primitive("first_order_only")
+_guard.def_impl(lambda value: value)
+_guard.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_guard, lambda _, value: [value])
+batching.primitive_batchers[_guard] = lambda values, axes: (_guard.bind(*values), *axes)
+ad.primitive_jvps[_guard] = _refuse_second_derivative
 
 
 def in_this_context(function: Callable[..., Result]) -> Callable[..., Result]:

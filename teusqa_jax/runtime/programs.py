@@ -72,7 +72,7 @@ def traced(function: Callable[..., Result], batching: Batching, arguments: tuple
 
 jitted = eqx.filter_jit(traced)
 # Only an outermost `jit` takes options, and XLA refuses one that it does not know.
-_jitted_for_cpu_devices = eqx.filter_jit(
+_jitted_for_cpu_devices = eqx.filter_jit(  # type: ignore[call-overload]
     traced, compiler_options=_ACCURATE if jax.__version_info__[:2] <= (0, 12) else None
 )
 
