@@ -96,6 +96,7 @@ def assert_all_transforms_agree(functions, tolerance):
 
 
 @pytest.mark.release
+@pytest.mark.unoptimised
 def test_direct_functions():
     slope, values = assert_all_transforms_agree(DIRECT, 1e-9)
     after, before = (
@@ -223,6 +224,7 @@ np.testing.assert_allclose(*etas, rtol=1e-9)
 
 
 @pytest.mark.release
+@pytest.mark.unoptimised
 def test_two_devices_add_their_gradients_and_an_executor_chooses_among_them():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PJRT_NPROC": "4"}
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment, cwd=ROOT, check=True, timeout=600)
