@@ -107,7 +107,11 @@ def test_direct_functions():
 
 @pytest.mark.release
 @pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
-@pytest.mark.parametrize("name", ITERATIVE)
+@pytest.mark.parametrize(
+    # Optimisation can spoil the gradient of `fit`; see `largest`. The others take minutes to optimise.
+    "name",
+    [name if name == "fit" else pytest.param(name, marks=pytest.mark.unoptimised) for name in ITERATIVE],
+)
 def test_iterative_functions(name):
     # Their solves stop at 1e-3 or 3e-3, and a product of two doubles that.
     assert_all_transforms_agree({name: ITERATIVE[name]}, 6e-3)
