@@ -1,4 +1,4 @@
-"""Against the last release: warm calls, and long commands that start with an empty compilation cache."""
+"""Warm calls against the last release; long commands, with an empty compilation cache, against the first."""
 
 import compileall
 import contextlib
@@ -18,7 +18,7 @@ import numpy as np
 from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
 from .warm_calls import CALLS
 
-_RELEASE = "fbc00a4"
+_FIRST_RELEASE, _LAST_RELEASE = "35d5647", "fbc00a4"
 _ROOT = Path(__file__).parent.parent
 
 
@@ -63,7 +63,7 @@ def _vials() -> list[object]:
 
 def warm_calls() -> Iterator[Row]:
     """Two processes, today's and the release's, take turns at the calls of `warm_calls.py`."""
-    with _checked_out() as released, contextlib.ExitStack() as running:
+    with _checked_out(_LAST_RELEASE) as released, contextlib.ExitStack() as running:
         workers = [
             running.enter_context(
                 subprocess.Popen(
@@ -91,11 +91,11 @@ def warm_calls() -> Iterator[Row]:
 
 
 @contextlib.contextmanager
-def _checked_out() -> Iterator[str]:
+def _checked_out(commit: str) -> Iterator[str]:
     """A folder with the release's package."""
-    archive = subprocess.run(["git", "archive", _RELEASE, "teusqa_jax"], cwd=_ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit, "teusqa_jax"], cwd=_ROOT, capture_output=True)
     if archive.returncode:
-        raise Skipped(f"needs a git clone that has commit {_RELEASE}")
+        raise Skipped(f"needs a git clone that has commit {commit}")
     with tempfile.TemporaryDirectory() as released:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
@@ -106,7 +106,7 @@ def _checked_out() -> Iterator[str]:
 def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
     """The results and the seconds of a command: today's, and the release's."""
     results, times = [], []
-    with _checked_out() as released:
+    with _checked_out(_FIRST_RELEASE) as released:
         # Python finds the package in the working folder before the installed one.
         for folder in (_ROOT, released):
             with tempfile.TemporaryDirectory() as cache:
