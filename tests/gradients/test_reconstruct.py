@@ -33,13 +33,7 @@ NETWORK = Network(eqx.nn.MLP(4, 2, 5, 1, jax.nn.tanh, key=jax.random.key(0)))
 
 
 def assert_slopes_match_finite_differences(function, inputs, step=1e-3):
-    for name, errors in slope_errors(function, inputs, step).items():
-        assert np.all(errors <= 0.01), (name, errors)
-
-
-def slope_errors(function, inputs, step):
-    """By input and goal, the worst of two random directions. `function` gives goals and its convergence."""
-    errors = dict.fromkeys(inputs, 0)
+    """To 1%, along two random directions of each input. `function` gives goals and its convergence."""
     rng, compiled = np.random.default_rng(0), jax.jit(function)
     slopes, converged = jax.jit(jax.jacrev(function, has_aux=True))(inputs)
     assert np.all(converged)
@@ -55,8 +49,7 @@ def slope_errors(function, inputs, step):
         # What the change would be as an RMS over directions, as a single one may by chance give nearly none.
         typical = np.linalg.norm(np.reshape(slopes[name] * size, (len(after), -1)), axis=1)
         error = np.abs(predicted - (after - before) / 2)
-        errors[name] = np.maximum(errors[name], error / np.maximum(typical, np.finfo(float).tiny))
-    return errors
+        assert np.all(error <= 0.01 * typical), (name, error, typical)
 
 
 def goals(found):
@@ -119,23 +112,24 @@ def test_gradients_with_spokes_over_slices_and_the_default_prior():
 @pytest.mark.unoptimised
 def test_gradients_with_empty_voxels_and_the_spatial_prior():
     scan = references.small_scan((12, 12))
-    inputs = {"kspace": noisy(references.arguments(scan)), "smoothness": 100.0}
+    inputs = {
+        "kspace": noisy(references.arguments(scan)),
+        "coils": scan.coils,
+        "mask": np.asarray(scan.mask, float),
+        "sigma": scan.sigma,
+        "ti_ms": scan.model.ti_ms,
+        "smoothness": 100.0,
+    }
 
     def function(inputs):
-        options = {"estimator": "tissue", "smoothness": inputs["smoothness"]} | TIGHT
-        found = tq.reconstruct(scan.model, inputs["kspace"], scan.coils, scan.mask, scan.sigma, **options)
-        return jnp.stack(
-            [
-                jnp.sum((theta[scan.roi] - scan.theta[scan.roi]) ** 2)
-                for theta in (found.theta, found.unsmoothed)
-            ]
-        ), found.converged
+        model = eqx.tree_at(lambda same: same.ti_ms, scan.model, inputs["ti_ms"])
+        data = (inputs[name] for name in ("kspace", "coils", "mask", "sigma"))
+        found = tq.reconstruct(model, *data, estimator="tissue", smoothness=inputs["smoothness"], **TIGHT)
+        errors = (theta[scan.roi] - scan.theta[scan.roi] for theta in (found.theta, found.unsmoothed))
+        return jnp.stack([jnp.sum(error**2) for error in errors]), found.converged
 
-    errors = slope_errors(function, inputs, step=1e-5)
-    smoothed, unsmoothed = errors["kspace"]
-    assert np.all(errors["smoothness"] <= 0.01) and unsmoothed <= 0.01 and np.isfinite(smoothed)
-    if smoothed > 0.01:
-        pytest.xfail(f"Through the search for edges, the gradient by the data is {smoothed:.1%} off.")
+    # Short enough that the same voxels count as empty.
+    assert_slopes_match_finite_differences(function, inputs, step=1e-4)
 
 
 @pytest.mark.release

@@ -48,7 +48,7 @@ def _solve_with_hessian(
     objective: Objective, theta: Float[Array, "N P"], right_side: Float[Array, "P N"]
 ) -> Float[Array, "P N"]:
     """H⁻¹·right_side, or NaN if no attempt converged."""
-    point, operator = objective.at(theta), objective.operator
+    point = objective.at(theta)
     precision, curvature = (
         objective.precision(point.local, point.penalty),
         _model_curvature(objective.model, point),
@@ -65,22 +65,15 @@ def _solve_with_hessian(
         kept_in_float32 = in_single_precision(kept)
 
         def exact(change: Array) -> Array:
-            images = point.local.to_images(change.T).T.reshape(-1, *operator.shape)
-            fisher = point.local.from_images(operator.misfit(images, None)[1].reshape(len(images), -1).T)
-            return (
-                (fisher + objective.prior.apply(change.T)).T
-                + block_product(kept, change)
-                + of_penalty(change)
-            )
+            product = objective.gauss_newton_product(point.local, change)
+            return product + block_product(kept, change) + of_penalty(change)
 
         def quick(change: Array) -> Array:
             return gauss_newton(change) + block_product(kept_in_float32, change) + of_penalty(change)
 
         def quick_inverse(residual: Array) -> Array:
-            # Scaled to suit float32, whatever the units of the goal.
-            size = jnp.max(jnp.abs(residual) * jnp.sqrt(jnp.diagonal(precision.block_covariance).T))
-            scaled = in_single_precision(residual / jnp.where(size > 0, size, 1))
-            solved = conjugate_gradients(quick, precondition, scaled, _QUICK)
+            size = precision.size_of(residual)
+            solved = conjugate_gradients(quick, precondition, in_single_precision(residual / size), _QUICK)
             return jnp.where(solved.stalled, jnp.nan, solved.value.astype(residual.dtype) * size)
 
         solved = conjugate_gradients(exact, quick_inverse, right_side, _EXACT, is_flexible=True)

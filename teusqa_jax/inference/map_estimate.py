@@ -19,29 +19,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..linalg.batching import current_batching
-from ..linalg.conjugate_gradients import Stopping
 from ..linalg.implicit import without_gradient
 from ..linalg.loops import when, while_loop
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import M0
-from ..models.linearisation import linearise
 from ..sampling.base import Kspace, Samples, Sampling, SenseOperator
 from .dictionary import prior_from_data
 from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .estimator import TISSUE_ESTIMATOR, Estimator, Reconstruction
+from .fitted_smoothing import spatial_prior_of_fit
 from .hessian import with_derivatives
 from .minimise import Search, first_search, minimise
 from .objective import Objective
 from .penalty import Penalty
 from .prior import Prior
 from .problem import Problem
-from .smoothing import choose_spatial_prior
 from .spatial_prior import SpatialPrior
 
 # A fit this near its optimum, in posterior SDs, shows which voxels are empty.
 _ROUGH_TOLERANCE = 0.3
-# A draw of noise is needed to a few percent.
-_FOR_NOISE = Stopping(0.02, 200)
 _ROUGH, _PLAIN, _SMOOTHED = range(3)
 
 
@@ -75,12 +71,12 @@ class FitData(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """The spatial prior, its weight, and the maps and noise that it was chosen from; zeros before that."""
+    """The spatial prior, its weight, and the noise and maps that it was chosen from; zeros before that."""
 
     spatial: SpatialPrior
     weight: Float[Array, ""]
-    unsmoothed: Float[Array, "*shape P"]
     noise: Float[Array, "P N"]
+    unsmoothed: Float[Array, "*shape P"]
 
 
 class FitState(NamedTuple):
@@ -141,13 +137,12 @@ def estimate(
     if estimator.smoothing and state.smoothed:
         plain = objective_with()
         unsmoothed, _ = with_derivatives(plain, state.smoothed.unsmoothed, found.cost)
-        blocks = plain.voxel_blocks(linearise(problem.model, unsmoothed.reshape(plain.prior.mean.shape)))
         asked = estimator.smoothing.weight
         smoothing = estimator.smoothing._replace(
             weight=jnp.where(jnp.isnan(asked), state.smoothed.weight, asked)
         )
-        spatial, _ = choose_spatial_prior(
-            problem.model, smoothing, unsmoothed, state.smoothed.noise, blocks, plain.prior
+        spatial, *_ = spatial_prior_of_fit(
+            plain, unsmoothed, smoothing, estimator.tolerance, state.smoothed.noise
         )
         found = dataclasses.replace(found, unsmoothed=unsmoothed, smoothness=jnp.asarray(smoothing.weight))
     theta, cost = with_derivatives(objective_with(spatial), found.theta, found.cost)
@@ -185,7 +180,7 @@ def start_fit(
     search, count = first_search(start, estimator.optimizer), start.shape[-1]
     no_links = SpatialPrior(jnp.zeros((2, count, count, *problem.shape), start.dtype))
     unsmoothed = _Smoothed(
-        no_links, jnp.zeros((), start.dtype), jnp.zeros_like(start), jnp.zeros_like(search.z.T)
+        no_links, jnp.zeros((), start.dtype), jnp.zeros_like(search.z.T), jnp.zeros_like(start)
     )
     return data, FitState(
         search,
@@ -224,15 +219,9 @@ def continue_fit(
 
     def after_plain_pass(state: FitState) -> FitState:
         assert estimator.smoothing is not None
-        theta, objective = maps_of(state), objective_of(state)
-        precision = objective.precision(linearise(model, state.search.best.theta))
-        # One draw of what the samples' noise does to the fit, to first order.
-        of_samples = precision.fisher.from_images(precision.fisher.normal.noise_source()(jax.random.key(0)))
-        noise = precision.solve_one(-of_samples, _FOR_NOISE).value.astype(theta.dtype)
-        chosen = choose_spatial_prior(
-            model, estimator.smoothing, theta, noise, precision.blocks, objective.prior
-        )
-        return state.next_pass(theta, estimator)._replace(smoothed=_Smoothed(*chosen, theta, noise))
+        theta = maps_of(state)
+        chosen = spatial_prior_of_fit(objective_of(state), theta, estimator.smoothing, estimator.tolerance)
+        return state.next_pass(theta, estimator)._replace(smoothed=_Smoothed(*chosen, theta))
 
     def rest_of_pass(state: FitState) -> FitState:
         limits = state.tolerance(estimator), estimator.max_iterations, pause_at - state.earlier_iterations

@@ -96,6 +96,12 @@ class Objective(eqx.Module):
         """The diagonal blocks of Fisher + Γ⁻¹ + S."""
         return fisher_blocks(local, self.operator) + self.prior.blocks
 
+    def gauss_newton_product(self, local: Linearisation, change: Float[Array, "P N"]) -> Float[Array, "P N"]:
+        """(Fisher + Γ⁻¹ + S)·change, with all contrasts and in the caller's precision."""
+        images = local.to_images(change.T).T.reshape(-1, *self.operator.shape)
+        fisher = local.from_images(self.operator.misfit(images, None)[1].reshape(len(images), -1).T)
+        return (fisher + self.prior.apply(change.T)).T
+
     def precision(self, local: Linearisation, penalty: LocalPenalty | None = None) -> Precision:
         """The Gauss–Newton matrix, with exact voxel blocks and the coupling between voxels on a subspace.
 

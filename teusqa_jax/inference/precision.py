@@ -86,6 +86,11 @@ class Precision(eqx.Module):
         """`solve` without the first axis."""
         return conjugate_gradients(*self.operators(), in_single_precision(right_side), stopping)
 
+    def size_of(self, right_side: Float[Array, "P N"]) -> Float[Array, ""]:
+        """Divided by this, a right side in any units suits single precision."""
+        size = jnp.max(jnp.abs(right_side) * jnp.sqrt(jnp.diagonal(self.block_covariance).T))
+        return jnp.where(size > 0, size, 1)
+
     @property
     def solve_bytes(self) -> int:
         """About the memory that one solve takes: a few copies of each channel's coefficient images."""

@@ -45,8 +45,8 @@ _MAX_WEIGHT = 100
 _SEARCH_WEIGHTS = (0.0, 0.5, 0.5, 0.5)
 # A step has half its link left at so many SDs of the noise. Chance gives that once in a few thousand links.
 _EDGE_SD = 4.0
-# The stand-in's solves.
-_STOPPING = Stopping(1e-2, 30)
+# Of the stand-in's solves.
+_MAX_STEPS = 100
 
 
 class Smoothing(NamedTuple):
@@ -98,6 +98,7 @@ def choose_spatial_prior(
     noise: Float[Array, "P N"],
     blocks: Float[Array, "P P N"],
     prior: VoxelPrior,
+    tolerance: ArrayLike = 1e-2,
 ) -> tuple[SpatialPrior, Float[Array, ""]]:
     """The prior, and its weight in mm².
 
@@ -105,9 +106,10 @@ def choose_spatial_prior(
         theta: The maps without it.
         noise: A draw of their noise, which is independent of them.
         blocks: The voxel blocks of Fisher + Γ⁻¹.
+        tolerance: That of the stand-in's solves.
     """
     chosen, plane = np.array(_smoothed_entries(model)), theta.shape[:-1]
-    stand_in = _StandIn(blocks, prior, chosen, plane, smoothing.voxel_mm)
+    stand_in = _StandIn(blocks, prior, chosen, plane, smoothing.voxel_mm, tolerance)
     both = jnp.stack([theta.reshape(-1, theta.shape[-1]).T[chosen], noise[chosen].astype(theta.dtype)])
 
     def find_edges(kept: Array, weight: Array) -> tuple[Array, None]:
@@ -148,6 +150,7 @@ class _StandIn(eqx.Module):
     aspect: Float[Array, "2 1 1"]
     is_free: Bool[Array, "T *shape"]
     is_informed: Bool[Array, "*shape"]
+    tolerance: ArrayLike
 
     def __init__(
         self,
@@ -156,7 +159,9 @@ class _StandIn(eqx.Module):
         chosen: np.ndarray,
         plane: tuple[int, ...],
         voxel_mm: ArrayLike,
+        tolerance: ArrayLike,
     ) -> None:
+        self.tolerance = tolerance
         is_free, identity = ~prior.is_given.T[chosen], jnp.eye(len(chosen), dtype=blocks.dtype)[:, :, None]
         covariance = jnp.where(
             is_free[:, None] & is_free, block_inverse(blocks)[chosen[:, None], chosen], identity
@@ -191,7 +196,9 @@ class _StandIn(eqx.Module):
             return block_product(self.precision, change) + spatial(change)
 
         def solve(right_side: Array) -> Array:
-            return conjugate_gradients(apply, precondition, right_side, _STOPPING).value
+            return conjugate_gradients(
+                apply, precondition, right_side, Stopping(self.tolerance, _MAX_STEPS)
+            ).value
 
         def one(own: Array) -> Array:
             pull = -spatial(own)
@@ -207,8 +214,6 @@ class _StandIn(eqx.Module):
     ) -> Float[Array, "2 *shape"]:
         """From 1 where the maps' step is like that of the noise, to 0 across an edge."""
         steps, of_noise = jax.vmap(self.unit.link_costs)(maps_and_noise)
-        # It says by how much aliasing raises the noise, which the inputs hardly change.
-        of_noise = jax.lax.stop_gradient(of_noise)
         counts = kept * jnp.stack([_both_ends(self.is_informed, axis) for axis in AXES])
         freedom = jnp.maximum(jnp.sum(self.is_free, 0), 1)
         level = jnp.sum(counts * of_noise / freedom, AXES, keepdims=True) / jnp.sum(

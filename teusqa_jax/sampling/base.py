@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 
 from ..checks import namespace, shape_text
 from ..errors import InputError
+from ..linalg.randomness import random_signs
 from ..linalg.voxelwise import squared_magnitude
 from .lines import Lines
 
@@ -123,6 +124,13 @@ class SenseOperator(eqx.Module):
     @abc.abstractmethod
     def power(self, images: Complex[Array, "Q *shape"]) -> Float[Array, ""]:
         """Σ W·|E·images|², with one transform each way for its gradient by the images, coils and weights."""
+
+    @abc.abstractmethod
+    def noise_images(self, key: PRNGKeyArray) -> Complex[Array, "Q *shape"]:
+        """EᴴW·noise, for one draw of the samples' noise in units of σ. The zeros have none.
+
+        Unlike a `NoiseSource` it depends on no temporal basis, and so changes smoothly with the inputs.
+        """
 
     @abc.abstractmethod
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
@@ -269,6 +277,15 @@ def pooled_energy(power: Float[Array, "N1 N2"], signal_power: Float[Array, "N1 N
 def over_sigma(kspace: Kspace, layout: tuple[int, ...], sigma: ArrayLike) -> Complex[Array, "Q C *layout"]:
     """Whole k-space in units of the noise."""
     return (kspace.zero_filled(layout) if isinstance(kspace, Lines) else jnp.asarray(kspace)) / sigma
+
+
+def weighted_noise(
+    weights: Float[Array, "*layout"], channels: int, key: PRNGKeyArray
+) -> Complex[Array, "C *layout"]:
+    """W·noise for one contrast, from random signs. A sample of weight w has a variance of 1/w."""
+    is_taken = weights > 0
+    sd = jnp.where(is_taken, jnp.sqrt(jnp.where(is_taken, weights, 1)), 0)
+    return jax.lax.complex(*(sd * random_signs(key, (2, channels, *weights.shape))))
 
 
 def usable(

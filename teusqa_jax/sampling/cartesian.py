@@ -30,6 +30,7 @@ from .base import (
     SenseOperator,
     pooled_energy,
     usable,
+    weighted_noise,
 )
 from .fourier import origin_phase
 from .lines import Lines
@@ -203,6 +204,18 @@ class CartesianOperator(SenseOperator):
             )
 
         return jnp.sum(self._in_groups(of_some_contrasts, images, self.weights)) / images[0].size
+
+    def noise_images(self, key: PRNGKeyArray) -> Complex[Array, "Q N1 N2"]:
+        def of_contrast(contrast: tuple[Array, PRNGKeyArray]) -> Array:
+            coil_images = jnp.fft.ifft2(
+                weighted_noise(contrast[0], len(self.coils), contrast[1]), norm="ortho"
+            )
+            return sum_of_terms(coil.conj() * coil_images[c] for c, coil in enumerate(self.coils))
+
+        measured = self.weights if self.filled is None else self.weights * ~self.filled
+        return map_batched(
+            of_contrast, (measured, jax.random.split(key, len(measured))), 3 * self.coils.nbytes
+        )
 
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
         return _WrappedConvolution(

@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..linalg.batching import map_batched
 from ..linalg.conjugate_gradients import dot
 from ..linalg.loops import varying
-from ..linalg.randomness import random_signs
 from ..linalg.subspace import spread_indices
 from ..linalg.voxelwise import in_single_precision, squared_magnitude
 from .base import (
@@ -28,6 +27,7 @@ from .base import (
     SenseOperator,
     over_sigma,
     usable,
+    weighted_noise,
 )
 
 # The density is the mean gain of so many voxels.
@@ -191,10 +191,10 @@ class _OwnOperator(SenseOperator):
         return self.mean_gain
 
     def forward(self, images: Complex[Array, "Q *shape"]) -> Complex[Array, "Q C *layout"]:
-        return jnp.where(self.weights[:, None] > 0, self.by_contrast(self._to_samples, images), 0)
+        return jnp.where(self.weights[:, None] > 0, self._by_contrast(self._to_samples, images), 0)
 
     def adjoint(self, kspace: Complex[Array, "Q C *layout"]) -> Complex[Array, "Q *shape"]:
-        return self.by_contrast(self.to_image, jnp.where(self.weights[:, None] > 0, kspace, 0))
+        return self._by_contrast(self._to_image, jnp.where(self.weights[:, None] > 0, kspace, 0))
 
     def from_kspace(self, kspace: Kspace, sigma: ArrayLike = 1.0) -> Samples:
         return usable(over_sigma(kspace, self.weights.shape[1:], sigma), self.weights)
@@ -206,16 +206,22 @@ class _OwnOperator(SenseOperator):
             index: Array, image: Array, weights: Array, measured: Array | None
         ) -> tuple[Array, Array]:
             error = self._to_samples(index, image) - (0 if measured is None else measured)
-            return dot(error, weights * error), self.to_image(index, weights * error)
+            return dot(error, weights * error), self._to_image(index, weights * error)
 
-        squares, gradient = self.by_contrast(of_contrast, images, self.weights, samples)
+        squares, gradient = self._by_contrast(of_contrast, images, self.weights, samples)
         return jnp.sum(squares) / 2, gradient
 
     def power(self, images: Complex[Array, "Q *shape"]) -> Float[Array, ""]:
         def of_contrast(index: Array, image: Array, weights: Array) -> Array:
             return jnp.sum(weights * squared_magnitude(self._to_samples(index, image)))
 
-        return jnp.sum(self.by_contrast(of_contrast, images, self.weights))
+        return jnp.sum(self._by_contrast(of_contrast, images, self.weights))
+
+    def noise_images(self, key: PRNGKeyArray) -> Complex[Array, "Q *shape"]:
+        def of_contrast(index: Array, weights: Array, key: PRNGKeyArray) -> Array:
+            return self._to_image(index, weighted_noise(weights, len(self.coils), key))
+
+        return self._by_contrast(of_contrast, self.weights, jax.random.split(key, len(self.weights)))
 
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
         scale = jax.lax.rsqrt(jnp.where(self.density > 0, self.density, 1))
@@ -237,12 +243,12 @@ class _OwnOperator(SenseOperator):
 
         return matrix_of
 
-    def to_image(
+    def _to_image(
         self, contrast: Int[Array, ""], samples: Complex[Array, "C *layout"]
     ) -> Complex[Array, "*shape"]:
         return jnp.sum(self.coils.conj() * _backprojected(self.encoding, samples, contrast), 0)
 
-    def by_contrast(self, function: Callable[..., PyTree], *contrasts: PyTree) -> PyTree:
+    def _by_contrast(self, function: Callable[..., PyTree], *contrasts: PyTree) -> PyTree:
         """`function(index, *entries)` for as many contrasts at a time as fit."""
         item_bytes = 4 * (self.coils.nbytes + 2 * len(self.coils) * self.weights[0].nbytes)
         return map_batched(
@@ -267,15 +273,7 @@ class _OwnNormalOperator(NormalOperator):
         return self._on_basis(self.whole.misfit(contrasts, None)[1])
 
     def noise_source(self) -> NoiseSource:
-        whole = self.whole
-
-        def of_contrast(index: Array, weights: Array, key: PRNGKeyArray) -> Array:
-            signs = random_signs(key, (2, len(whole.coils), *weights.shape))
-            return whole.to_image(index, jnp.sqrt(weights) * jax.lax.complex(*signs))
-
-        return lambda key: self._on_basis(
-            whole.by_contrast(of_contrast, whole.weights, jax.random.split(key, len(whole.weights)))
-        )
+        return lambda key: self._on_basis(self.whole.noise_images(key))
 
     def _on_basis(self, images: Complex[Array, "Q *shape"]) -> Complex[Array, "K N"]:
         return self.basis.conj().T @ images.reshape(len(images), -1)

@@ -19,7 +19,6 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 
 from ..checks import is_traced, namespace
 from ..linalg.batching import map_batched, map_small
-from ..linalg.randomness import random_signs
 from ..linalg.voxelwise import in_single_precision, multiply, overlap, sum_of_terms
 from . import nufft
 from .base import (
@@ -32,6 +31,7 @@ from .base import (
     over_sigma,
     pooled_energy,
     usable,
+    weighted_noise,
 )
 from .cartesian import CartesianOperator
 from .toeplitz import ToeplitzOperator, kernel_on_basis, wrapped_coupling
@@ -184,9 +184,12 @@ class TrajectoryOperator(SenseOperator):
 
         return jnp.sum(self._by_contrast(of_contrast, images, self.kernel))
 
+    def noise_images(self, key: PRNGKeyArray) -> Complex[Array, "Q N1 N2"]:
+        return _noise_images(self.coils, self.positions, self.weights, key)
+
     def normal_operator(self, basis: Inexact[Array, "Q K"]) -> NormalOperator:
-        noise_sd = jnp.sqrt(self.weights / jnp.where(self.density > 0, self.density, 1)[:, None, None])
-        coils, *for_noise = map(in_single_precision, (self.coils, self.positions, noise_sd, basis))
+        weights = self.weights / jnp.where(self.density > 0, self.density, 1)[:, None, None]
+        coils, *for_noise = map(in_single_precision, (self.coils, self.positions, weights, basis))
         return _PaddedConvolution(
             coils, kernel_on_basis(self.kernel, self.density, basis), _SampleNoise(coils, *for_noise)
         )
@@ -243,22 +246,32 @@ def _cropped_ifft(spectra: Complex[Array, "... 2*N2 2*N1"]) -> Complex[Array, ".
     return jnp.fft.ifft(jnp.fft.ifft(spectra)[..., :n1].swapaxes(-1, -2))[..., :n2]
 
 
+def _noise_images(
+    coils: Complex[Array, "C N1 N2"],
+    positions: Float[Array, "Q L M 2"],
+    weights: Float[Array, "Q L M"],
+    key: PRNGKeyArray,
+) -> Complex[Array, "Q N1 N2"]:
+    def of_contrast(contrast: tuple[Array, Array, PRNGKeyArray]) -> Array:
+        positions, weights, key = contrast
+        return _to_image(coils, weighted_noise(weights, len(coils), key), positions, rough=True)
+
+    return map_small(
+        of_contrast, (positions, weights, jax.random.split(key, len(weights))), 16 * coils.nbytes
+    )
+
+
 class _SampleNoise(eqx.Module):
-    """The kernel has no root, so the noise is drawn at the samples. The zeros have none."""
+    """The kernel has no root, so the noise is drawn at the samples."""
 
     coils: Complex[Array, "C N1 N2"]
     positions: Float[Array, "Q L M 2"]
-    sd: Float[Array, "Q L M"]
+    weights: Float[Array, "Q L M"]
     basis: Inexact[Array, "Q K"]
 
     def __call__(self, key: PRNGKeyArray) -> Complex[Array, "K N"]:
-        def of_contrast(contrast: tuple[Array, Array, PRNGKeyArray]) -> Array:
-            positions, sd, key = contrast
-            noise = jax.lax.complex(*(sd * random_signs(key, (2, len(self.coils), *sd.shape))))
-            return _to_image(self.coils, noise, positions, rough=True).ravel()
-
-        contrasts = self.positions, self.sd, jax.random.split(key, len(self.sd))
-        return self.basis.conj().T @ map_small(of_contrast, contrasts, 16 * self.coils.nbytes)
+        images = _noise_images(self.coils, self.positions, self.weights, key)
+        return self.basis.conj().T @ images.reshape(len(images), -1)
 
 
 class _PaddedConvolution(ToeplitzOperator):

@@ -59,7 +59,7 @@ def reconstruct(
 
     The result's maps and cost are differentiable in the data, the coils, the sampling, σ, the protocol, the
     prior and the penalty. The derivatives are those of the optimum, so they hold as far as the fit has
-    converged. With `smoothness`, all but the one by that weight are rough: see the manual's page on JAX.
+    converged.
 
     Args:
         model: The sequence.
