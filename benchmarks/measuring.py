@@ -78,6 +78,12 @@ def phantom_scan(
     return tq.Scan(model or tq.IPFSE(), tissue, tq.phantoms.coils(shape, channels), **options)
 
 
+def variance_call(scan: tq.Scan) -> Callable[[], jax.Array]:
+    return lambda: tq.posterior_variance(
+        scan.model, scan.theta, scan.coils, scan.mask, scan.sigma, scan.prior
+    )
+
+
 def noisy_kspace(scan: tq.Scan) -> jax.Array:
     clean = tq.simulate(scan.model, scan.theta, scan.coils, scan.mask)
     return tq.add_noise(clean, scan.mask, scan.sigma, jax.random.key(0))

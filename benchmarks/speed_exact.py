@@ -9,24 +9,18 @@ from scipy.linalg import blas, lapack
 
 import teusqa_jax as tq
 
-from .measuring import Row, once, peak_gb, phantom_scan, row, warm
-
-
-def _variance(scan: tq.Scan) -> Callable[[], jax.Array]:
-    return lambda: tq.posterior_variance(
-        scan.model, scan.theta, scan.coils, scan.mask, scan.sigma, scan.prior
-    )
+from .measuring import Row, once, peak_gb, phantom_scan, row, variance_call, warm
 
 
 def against_lapack() -> Iterator[Row]:
     scan = phantom_scan("tubes", (24, 24))
-    first = once(_variance(scan))
-    once(_variance(scan))
+    first = once(variance_call(scan))
+    once(variance_call(scan))
     yield row("peak memory of the process", peak_gb(), "GB")
     size = scan.theta.size
     matrix = np.asfortranarray(np.eye(size) + np.cov(np.random.default_rng(0).normal(size=(size, 200))))
     ours, theirs, whole = warm(
-        _variance(scan),
+        variance_call(scan),
         lambda: lapack.dtrtri(lapack.dpotrf(matrix, lower=1)[0], lower=1, overwrite_c=1)[0],
         lambda: tq.evaluate(scan, (24, 24)).eta,
         repeats=15,
@@ -40,7 +34,7 @@ def against_jacobian() -> Iterator[Row]:
     """JᵀJ has a row for every sample, so its cost falls with R, while ours does not."""
     for pattern in (tq.Pattern("regular", 1), tq.Pattern("halton", 32)):
         scan = phantom_scan("tubes", (24, 24), pattern=pattern)
-        (ours,) = warm(_variance(scan))
+        (ours,) = warm(variance_call(scan))
         yield row(
             f"building JᵀJ with dsyrk: {pattern}", once(_gram_matrix(scan)), "s", ours, "our variance maps"
         )

@@ -67,8 +67,9 @@ def warm_calls() -> Iterator[Row]:
         workers = [
             running.enter_context(
                 subprocess.Popen(
-                    [sys.executable, Path(__file__).with_name("warm_calls.py")],
-                    env=os.environ | {"PYTHONPATH": str(folder)},
+                    [sys.executable, "-m", "benchmarks.warm_calls"],
+                    cwd=folder,
+                    env=os.environ | {"PYTHONPATH": str(_ROOT)},
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     text=True,
