@@ -34,8 +34,15 @@ NETWORK = Network(eqx.nn.MLP(4, 2, 5, 1, jax.nn.tanh, key=jax.random.key(0)))
 
 def assert_slopes_match_finite_differences(function, inputs, step=1e-3):
     """To 1%, along two random directions of each input. `function` gives goals and its convergence."""
-    rng, compiled = np.random.default_rng(0), jax.jit(function)
-    slopes, converged = jax.jit(jax.jacrev(function, has_aux=True))(inputs)
+    rng, inputs = np.random.default_rng(0), jax.tree.map(np.asarray, inputs)
+
+    def with_values(inputs):
+        values, converged = function(inputs)
+        return values, (values, converged)
+
+    # One program gives the values too, as compiling takes far longer than running.
+    compiled = jax.jit(jax.jacrev(with_values, has_aux=True))
+    slopes, (_, converged) = compiled(inputs)
     assert np.all(converged)
     for name, value in 2 * list(inputs.items()):
         size = step * np.abs(value)
@@ -44,12 +51,13 @@ def assert_slopes_match_finite_differences(function, inputs, step=1e-3):
             if np.iscomplexobj(value)
             else rng.normal(size=size.shape)
         )
-        (after, _), (before, _) = (compiled(inputs | {name: value + sign * change}) for sign in (1, -1))
+        after, before = (compiled(inputs | {name: value + sign * change})[1][0] for sign in (1, -1))
         predicted = np.reshape(slopes[name] * change, (len(after), -1)).sum(1).real
         # What the change would be as an RMS over directions, as a single one may by chance give nearly none.
         typical = np.linalg.norm(np.reshape(slopes[name] * size, (len(after), -1)), axis=1)
         error = np.abs(predicted - (after - before) / 2)
         assert np.all(error <= 0.01 * typical), (name, error, typical)
+    return slopes
 
 
 def goals(found):
@@ -85,7 +93,7 @@ def test_gradients_with_a_mask_and_a_penalty():
 
 @pytest.mark.release
 @pytest.mark.unoptimised
-def test_gradients_with_spokes_over_slices_and_the_default_prior():
+def test_gradients_with_spokes_over_slices_and_the_default_and_spatial_priors():
     problem = random_problem(tq.FSE(etl=4, esp_ms=25), (2, 6, 6))
     spokes = tq.Pattern("radial", readouts=5).trajectory((6, 6), problem.model)
     inputs = {
@@ -101,11 +109,12 @@ def test_gradients_with_spokes_over_slices_and_the_default_prior():
             inputs["coils"],
             spokes.rotated(inputs["angles_deg"]),
             0.1,
+            smoothness=1000.0,
             **TIGHT,
         )
         return goals(eqx.tree_at(lambda same: same.cost, found, found.cost.sum()))
 
-    assert_slopes_match_finite_differences(function, inputs)
+    assert_slopes_match_finite_differences(function, inputs, step=1e-4)
 
 
 @pytest.mark.release
@@ -125,8 +134,10 @@ def test_gradients_with_empty_voxels_and_the_spatial_prior():
         model = eqx.tree_at(lambda same: same.ti_ms, scan.model, inputs["ti_ms"])
         data = (inputs[name] for name in ("kspace", "coils", "mask", "sigma"))
         found = tq.reconstruct(model, *data, estimator="tissue", smoothness=inputs["smoothness"], **TIGHT)
-        errors = (theta[scan.roi] - scan.theta[scan.roi] for theta in (found.theta, found.unsmoothed))
-        return jnp.stack([jnp.sum(error**2) for error in errors]), found.converged
+        distances = (
+            jnp.sum((found.theta - other)[scan.roi] ** 2) for other in (scan.theta, found.unsmoothed)
+        )
+        return jnp.stack([*distances]), found.converged
 
     # Short enough that the same voxels count as empty.
     assert_slopes_match_finite_differences(function, inputs, step=1e-4)
@@ -142,10 +153,8 @@ def test_a_networks_weights_and_forward_mode():
         return goals(tq.reconstruct(PROBLEM.model, kspace, *PROBLEM[2:], penalty=network, **TIGHT))
 
     inputs = {"weight": NETWORK.layers.layers[0].weight}
-    assert_slopes_match_finite_differences(function, inputs)
-    forward, reverse = (
-        jax.jit(mode(function, has_aux=True))(inputs)[0]["weight"] for mode in (jax.jacfwd, jax.jacrev)
-    )
+    reverse = assert_slopes_match_finite_differences(function, inputs)["weight"]
+    forward = jax.jit(jax.jacfwd(function, has_aux=True))(inputs)[0]["weight"]
     # Each solve stops at 1e-3.
     np.testing.assert_allclose(forward, reverse, atol=4e-3 * np.abs(reverse[0]).max())
 

@@ -12,7 +12,7 @@ and if that does not help, in all.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
 from ..linalg.implicit import with_implicit_derivative
@@ -23,29 +23,33 @@ from ..models.layout import M0, M0_REAL, TISSUE
 from ..models.linearisation import linearise
 from .objective import Objective, Point
 
-_EXACT, _QUICK = Stopping(1e-3, 30), Stopping(0.03, 300)
+_QUICK = Stopping(0.03, 300)
+# The solve's tolerance follows the fit's within these limits, and may take so many steps for each digit.
+_TIGHTEST, _LOOSEST, _STEPS_PER_DIGIT = 1e-5, 1e-3, 10
 # In each attempt, the model's curvature counts in the voxels whose signal-to-noise ratio is above this.
 _LEAST_SNR = (-1.0, 8.0, np.inf)
 
 
 def with_derivatives(
-    objective: Objective, theta: Float[Array, "*shape P"], cost: Float[Array, ""]
+    objective: Objective, theta: Float[Array, "*shape P"], cost: Float[Array, ""], fit_tolerance: ArrayLike
 ) -> tuple[Float[Array, "*shape P"], Float[Array, ""]]:
     """The minimum of `objective` and its cost, unchanged, with their derivatives by all its inputs."""
+    tolerance = jnp.clip(fit_tolerance, _TIGHTEST if theta.dtype == np.float64 else _LOOSEST, _LOOSEST)
+    stopping = Stopping(tolerance, -_STEPS_PER_DIGIT * jnp.log10(tolerance))
     voxels = jax.lax.stop_gradient(theta).reshape(-1, theta.shape[-1])
     own_cost, gradient = objective.cost_and_gradient(voxels)
     own_cost += objective.operator.misfit_constant(objective.samples)
 
     def solve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
         # The cost is flat at its minimum, so its derivative is the one with theta held.
-        return _solve_with_hessian(objective, voxels, sides[0].T).T, -sides[1]
+        return _solve_with_hessian(objective, voxels, sides[0].T, stopping).T, -sides[1]
 
     voxels, cost = with_implicit_derivative((voxels, cost), (gradient, own_cost), solve)
     return voxels.reshape(theta.shape), cost
 
 
 def _solve_with_hessian(
-    objective: Objective, theta: Float[Array, "N P"], right_side: Float[Array, "P N"]
+    objective: Objective, theta: Float[Array, "N P"], right_side: Float[Array, "P N"], stopping: Stopping
 ) -> Float[Array, "P N"]:
     """H⁻¹·right_side, or NaN if no attempt converged."""
     point = objective.at(theta)
@@ -76,7 +80,7 @@ def _solve_with_hessian(
             solved = conjugate_gradients(quick, precondition, in_single_precision(residual / size), _QUICK)
             return jnp.where(solved.stalled, jnp.nan, solved.value.astype(residual.dtype) * size)
 
-        solved = conjugate_gradients(exact, quick_inverse, right_side, _EXACT, is_flexible=True)
+        solved = conjugate_gradients(exact, quick_inverse, right_side, stopping, is_flexible=True)
         return number + 1, solved.value, solved.converged
 
     first = jnp.zeros((), int), jnp.zeros_like(right_side), jnp.array(False)

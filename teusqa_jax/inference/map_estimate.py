@@ -136,7 +136,7 @@ def estimate(
     spatial = None
     if estimator.smoothing and state.smoothed:
         plain = objective_with()
-        unsmoothed, _ = with_derivatives(plain, state.smoothed.unsmoothed, found.cost)
+        unsmoothed, _ = with_derivatives(plain, state.smoothed.unsmoothed, found.cost, estimator.tolerance)
         asked = estimator.smoothing.weight
         smoothing = estimator.smoothing._replace(
             weight=jnp.where(jnp.isnan(asked), state.smoothed.weight, asked)
@@ -145,7 +145,7 @@ def estimate(
             plain, unsmoothed, smoothing, estimator.tolerance, state.smoothed.noise
         )
         found = dataclasses.replace(found, unsmoothed=unsmoothed, smoothness=jnp.asarray(smoothing.weight))
-    theta, cost = with_derivatives(objective_with(spatial), found.theta, found.cost)
+    theta, cost = with_derivatives(objective_with(spatial), found.theta, found.cost, estimator.tolerance)
     return dataclasses.replace(found, theta=theta, cost=cost)
 
 
