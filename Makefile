@@ -11,11 +11,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not release"
 
-# Compiled once here, as the tests start many processes.
 test-release: .venv/installed-dev
-	$(BIN)/python -m compileall -q teusqa_jax
 	$(PYTEST) -m "release and unoptimised"
-	XLA_FLAGS= $(PYTEST) -m "release and not unoptimised"
+	$(PYTEST) --optimised -m "release and not unoptimised"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -8,16 +9,43 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # Most of the suite's time is compilation, which workers and subprocesses can share.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
-# Unoptimised code compiles four times faster. `make test-release` clears this, to run what users run. XLA
-# stops at a flag that it does not know, so the second is set only for the version known to have it.
-_QUICK = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-    jax.__version_info__[:2] == (0, 10)
-)
-os.environ.setdefault("XLA_FLAGS", _QUICK)
+# Looking up the source line of each operation is slow in a stack as deep as pytest's.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_enable_x64", True)
+
+# This compiles four times faster than what users run, and runs three times slower.
+UNOPTIMISED = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+# All of XLA's passes, as for users. LLVM skips its unrolling and scheduling, which halves the compiling.
+OPTIMISED = (
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
+    "-force-vector-interleave=1,-enable-epilogue-vectorization=false,-fast-isel=true,-enable-misched=false,"
+    "-disable-lsr"
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="let XLA optimise the code, as it does for users"
+    )
+
+
+def pytest_configure(config):
+    is_optimised, version = config.getoption("optimised"), jax.__version_info__[:2]
+    flags = [OPTIMISED if is_optimised else UNOPTIMISED, "--xla_cpu_parallel_codegen_split_count=1"]
+    if version == (0, 10) and not is_optimised:
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    # XLA stops at a flag that it does not know.
+    if version <= (0, 12):
+        os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def pytest_collection_finish():
+    # Tracing makes millions of objects that stay alive, which Python would search again and again.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
 
 
 @pytest.fixture(scope="session")

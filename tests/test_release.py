@@ -18,9 +18,9 @@ ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{
 ENVIRONMENT |= {"PIP_COMPILE": "false", "PYTHONDONTWRITEBYTECODE": ""}
 
 
-def run(*command, cwd):
+def run(*command, cwd, **variables):
     return subprocess.run(
-        command, cwd=cwd, env=ENVIRONMENT, check=True, stdout=subprocess.PIPE, text=True
+        command, cwd=cwd, env=ENVIRONMENT | variables, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
 
 
@@ -69,7 +69,12 @@ def test_every_code_block_runs(page, clone):
         else:
             shown.append(code)
     (clone / "page.py").write_text(program, encoding="utf-8")
-    printed = run(sys.executable, "page.py", cwd=clone)
+    # The README runs just as for a newcomer, without the tests' flags.
+    printed = run(
+        sys.executable, "page.py", cwd=clone, **({"XLA_FLAGS": ""} if page.name == "README.md" else {})
+    )
+    if "make demo" in program:
+        assert (clone / "demo/comparison.png").read_bytes().startswith(b"\x89PNG")
     for text in shown:
         assert text in printed
 
@@ -89,17 +94,27 @@ def test_a_notebook_ends_in_a_figure_as_stored_and_when_run(path, tmp_path, monk
         assert any("image/png" in output.get("data", {}) for output in last.outputs)
 
 
-def test_installs_from_a_wheel_and_from_git_run_the_demo_elsewhere(clone, tmp_path):
-    """They take turns in one environment, so that the dependencies are installed once."""
+def test_installs_from_a_wheel_and_from_git_are_whole_and_run_elsewhere(clone, tmp_path):
+    """They take turns in one environment, so that the dependencies are installed once.
+
+    The README's page runs the demo. Here the same code has to be installed, and runs a smaller comparison.
+    """
+
+    def files_in(package):
+        found = (path for path in package.rglob("*") if path.is_file() and path.suffix != ".pyc")
+        return {path.relative_to(package): path.read_bytes() for path in found}
+
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     pip = (tmp_path / "env/bin/python", "-m", "pip", "--quiet")
     run(*pip, "wheel", "--no-deps", clone, cwd=tmp_path)
     for number, package in enumerate((*tmp_path.glob("*.whl"), f"git+{clone.as_uri()}")):
         run(*pip, "install", package, cwd=tmp_path)
+        (installed,) = tmp_path.glob("env/lib/*/site-packages/teusqa_jax")
+        assert files_in(installed) == files_in(clone / "teusqa_jax") and (installed / "py.typed").exists()
         out_of_reach = clone.rename(tmp_path / "moved")
-        assert "halton" in run(tmp_path / "env/bin/teusqa", "demo", "--out", f"demo{number}", cwd=tmp_path)
-        assert (tmp_path / f"demo{number}/comparison.png").read_bytes().startswith(b"\x89PNG")
-        assert list(tmp_path.glob("env/lib/*/site-packages/teusqa_jax/py.typed"))
+        command = f"compare --matrix 16x16 --grid 16x16 --acceleration 2x2,4x4 --out compared{number}"
+        assert "halton" in run(tmp_path / "env/bin/teusqa", *command.split(), cwd=tmp_path)
+        assert (tmp_path / f"compared{number}/comparison.png").read_bytes().startswith(b"\x89PNG")
         run(*pip, "uninstall", "--yes", "teusqa-jax", cwd=tmp_path)
         out_of_reach.rename(clone)
     assert number == 1

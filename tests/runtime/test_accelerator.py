@@ -15,7 +15,7 @@ import teusqa_jax as tq
 from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
 from teusqa_jax.runtime import devices, programs
 
-pytestmark = [pytest.mark.release, pytest.mark.unoptimised]
+pytestmark = pytest.mark.release
 SCAN = small_scan((2, 16, 16), tq.Pattern("halton", 3, elliptical=True, calibration=(10, 10)))
 
 
@@ -91,13 +91,19 @@ def as_accelerator(monkeypatch):
 @pytest.mark.parametrize(
     "task, tolerance",
     [
-        (exact, 1e-9),
-        (draws, 1e-3),
+        # Its dictionary of real pulses is slow without optimisation.
         (budget, 0.01),
-        (monte_carlo, 0.02),
-        (volume, 0.01),
-        (fit, 1e-6),
-        (design, 0.05),
+        *(
+            pytest.param(*case, marks=pytest.mark.unoptimised)
+            for case in (
+                (exact, 1e-9),
+                (draws, 1e-3),
+                (monte_carlo, 0.02),
+                (volume, 0.01),
+                (fit, 1e-6),
+                (design, 0.05),
+            )
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
@@ -107,6 +113,7 @@ def test_a_task_gives_the_cpus_result_and_lowers_for_cuda(task, tolerance, as_ac
     assert_suits_a_gpu("\n".join(modules.values()))
 
 
+@pytest.mark.unoptimised
 def test_gradients_are_the_cpus_and_lower_for_cuda(as_accelerator):
     problem = arguments(small_scan((8, 8), tq.Pattern("halton", 2), tq.FSE(etl=4)))
     kspace = noisy(problem)
