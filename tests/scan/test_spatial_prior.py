@@ -1,10 +1,12 @@
 """The spatial prior, against filters in closed form and against repeated reconstructions."""
 
+import jax
 import numpy as np
 import pytest
 
 import teusqa_jax as tq
 from tests import bounds, measured, references
+from teusqa_jax.sampling.kinds import as_sampling
 
 MODEL = tq.FSE(etl=6, esp_ms=20, tr_ms=2000)
 PLANE, VOXEL_MM = (16, 16), (1.0, 2.0)
@@ -121,3 +123,19 @@ def test_the_command_smooths_the_maps_and_keeps_the_sds_of_the_data(teusqa):
 def test_it_brings_the_rats_t1_at_r_3_nearer_to_the_fully_sampled_fit(data):
     without, smoothed, *_ = measured.rat_smoothed(data)
     assert np.median(smoothed) < np.median(without) and np.mean(smoothed) < np.mean(without)
+
+
+@pytest.mark.parametrize("kind", ["mask", "spokes"])
+def test_the_draw_that_sets_the_edges_has_the_samples_noise_and_none_from_the_zeros(kind):
+    model, _, coils, mask, *_ = references.random_problem(tq.FSE(etl=2), (6, 6))
+    filled = np.broadcast_to(np.arange(6) < 2, (6, 6))
+    given = mask * ~filled if kind == "mask" else tq.Pattern("radial", readouts=3).trajectory((6, 6), model)
+    sampling, draws = as_sampling(given).with_filled(filled), 4000
+    probe = references.complex_normal(np.random.default_rng(0), 2, 6, 6)
+
+    def overlap(key):
+        return (probe.conj() * sampling.operator(coils).noise_images(key)).sum().real
+
+    found = jax.jit(jax.vmap(overlap))(jax.random.split(jax.random.key(0), draws))
+    power = np.sum(sampling.weights[:, None] * np.abs(tq.forward(probe, coils, given)) ** 2)
+    assert np.std(found) == pytest.approx(np.sqrt(power), rel=bounds.of_sd(draws))
