@@ -17,6 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
@@ -144,7 +145,10 @@ def _in_batches(
             results = _run_sharded(
                 function, mesh, _placed(padded, NamedSharding(mesh, PartitionSpec("items"))), shared
             )
-            if to_host or jax.process_count() > 1:
+            if jax.process_count() > 1:
+                # Array by array. In one program, hosts can start the exchanges in different orders, and hang.
+                results = multihost_utils.process_allgather(results, tiled=True)
+            elif to_host:
                 results = jax.tree.map(np.asarray, results)
             else:
                 results = jax.device_put(results, devices.first_device())
@@ -175,10 +179,6 @@ def _run_sharded(function: Callable[..., Result], mesh: Mesh, items: PyTree, sha
         return jax.vmap(one)(items) if is_batch else jax.lax.map(one, items)
 
     split, replicated = PartitionSpec("items"), PartitionSpec()
-    results = jax.shard_map(
+    return jax.shard_map(
         on_device, mesh=mesh, in_specs=(split, replicated), out_specs=split, check_vma=False
     )(*arrays)
-    if jax.process_count() == 1:
-        return results
-    # A host can read only what lies on its own devices.
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, replicated))
