@@ -70,6 +70,7 @@ nav:
       - conventions.md
       - files.md
       - method.md
+      - compression.md
   - Evidence:
       - paper.md
       - benchmarks.md

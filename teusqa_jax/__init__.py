@@ -16,6 +16,7 @@ from .design.result import Design
 from .design.sequence import design_sequence
 from .design.shortest import shortest_scan
 from .errors import InputError, PrecisionError, ResultWarning, Status
+from .inference.compression import Compression
 from .inference.estimator import Reconstruction
 from .inference.exact import EstimatorStatistics
 from .inference.marquardt import gauss_newton
@@ -78,6 +79,7 @@ __all__ = [
     "QALAS",
     "SPGR",
     "Comparison",
+    "Compression",
     "ContrastCosts",
     "Design",
     "Encoding",

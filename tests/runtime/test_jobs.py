@@ -15,6 +15,7 @@ from teusqa_jax.models.linearisation import unit_signals
 from teusqa_jax.runtime import devices, program_store, programs
 from teusqa_jax.runtime.executor import run_jobs
 from teusqa_jax.runtime.program_store import storing_programs
+from teusqa_jax.runtime.progress import progress
 
 
 def scaled(item, factor, power):
@@ -51,11 +52,28 @@ def test_only_programs_without_batched_lapack_run_side_by_side():
     assert (one.is_single_threaded, many.is_single_threaded) == (True, False)
 
 
+def outer_sum(item):
+    return jnp.sort(jnp.outer(item, item).ravel())[1]
+
+
+def test_a_job_states_its_memory_and_is_refused_if_that_cannot_fit(monkeypatch):
+    with progress("Sorting") as task:
+        next(run_jobs(outer_sum, [np.ones(100)], count=1, item_bytes=1))
+    assert 8 * 100**2 <= task.memory_bytes < 4 * 8 * 100**2
+    monkeypatch.setattr(devices, "memory_bytes", lambda: 10**9)
+    for too_large in (
+        lambda item: next(run_jobs(outer_sum, [item], count=1, item_bytes=1)),
+        programs.compiled(outer_sum),
+    ):
+        with pytest.raises(tq.InputError, match="the machine has 1 GB"):
+            too_large(np.ones(12_000))
+
+
 def test_blas_gets_its_threads_back():
     def counts():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    limit = devices.OneBlasThread()
+    limit = devices.one_blas_thread
     with threadpoolctl.threadpool_limits(2):
         with limit:
             with limit:

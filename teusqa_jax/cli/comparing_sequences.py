@@ -30,6 +30,7 @@ def compare_sequences(
     minutes: float | None,
     readout_ms: list[str] | None,
     mismatch: list[str] | None,
+    compress: bool,
 ) -> None:
     if subject.prior:
         raise InputError(
@@ -64,6 +65,7 @@ def compare_sequences(
         ),
         tolerance=tolerance,
         voxel_mm=geometry.plane_voxel_mm,
+        compress=compress,
     )
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]
@@ -81,7 +83,13 @@ def compare_sequences(
         )
         figures.sequences(output, result)
     protocols = {label: settings_of(model) for label, model in models.items()}
-    asked = {"minutes": minutes, "readout_ms": readout_ms, "mismatch": mismatch, "tolerance": tolerance}
+    asked = {
+        "minutes": minutes,
+        "readout_ms": readout_ms,
+        "mismatch": mismatch,
+        "tolerance": tolerance,
+        "compress": compress,
+    }
     output.finish(result, run_record("compare", None, subject, pattern, protocols=protocols, **asked))
 
 

@@ -15,7 +15,7 @@ from ..models.registry import settings_of
 from ..report import Record
 from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
-from .inputs import MismatchOption, SubjectOptions, read_mismatch
+from .inputs import CompressOption, MismatchOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
@@ -51,6 +51,7 @@ def design(
         str | None, Option(help="Accepted as in evaluate, but a design is always measured at full size.")
     ] = None,
     mismatch: MismatchOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Design a better pattern or protocol, or the shortest scan that is precise enough.
 
@@ -75,14 +76,21 @@ def design(
     setup = pulseq.setup(pattern, scan.mask)
     if setup and vary == "pattern":
         scan = scan.replace(model=pulseq.as_played(scan.model, scan.mask, setup, output))
-    search: Record = {"rebalance": rebalance, "effort": effort, "key": pattern.seed or 0}
+    search: Record = {
+        "rebalance": rebalance,
+        "effort": effort,
+        "key": pattern.seed or 0,
+        "compress": compress,
+    }
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
     )
     result: Design | Evaluation
     if target_cv:
         result = tq.shortest_scan(
-            scan, parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names)
+            scan,
+            parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names),
+            compress=compress,
         )
     elif vary == "pattern":
         result = tq.design_pattern(scan, **search)

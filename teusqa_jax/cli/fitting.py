@@ -11,7 +11,15 @@ import teusqa_jax as tq
 from ..io.maps import read_maps
 from ..io.settings import read_prior
 from . import figures, parsing
-from .inputs import KnownOption, KnownSdOption, PriorOption, SigmaOption, read_known, read_known_sd
+from .inputs import (
+    CompressOption,
+    KnownOption,
+    KnownSdOption,
+    PriorOption,
+    SigmaOption,
+    read_known,
+    read_known_sd,
+)
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 from .pattern_options import ContrastAxisOption
@@ -52,6 +60,7 @@ def fit(
     prior: PriorOption = None,
     known: KnownOption = None,
     known_sd: KnownSdOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Fit complex or magnitude images voxel by voxel.
 
@@ -84,6 +93,7 @@ def fit(
         offset=offset,
         known=assumed | read_known(known, found.geometry),
         known_sd=read_known_sd(known_sd),
+        compress=compress,
     )
     result = dataclasses.replace(result, warnings=(*found.warnings, *result.warnings))
     if output.folder:
@@ -108,5 +118,6 @@ def fit(
         prior=prior,
         known=known,
         known_sd=known_sd,
+        compress=compress,
     )
     output.finish(result, record, with_sd_maps(result), found.geometry, f"{protocol_text(played)}\n{result}")

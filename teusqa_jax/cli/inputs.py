@@ -44,6 +44,9 @@ ToleranceOption = Annotated[
 CoilAxisOption = Annotated[
     str | None, Option(metavar="first|second|last", help="Where the channels are, if the shape is ambiguous.")
 ]
+CompressOption = Annotated[
+    bool, Option(help="Solve a smaller problem where that saves time and passes its check.")
+]
 CovarianceOption = Annotated[
     str | None,
     Option(metavar="FILE", help="The channels' noise covariance E[n·nᴴ], C×C; or an ISMRMRD noise scan."),

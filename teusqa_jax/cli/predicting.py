@@ -24,6 +24,7 @@ from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
 from .comparing_sequences import compare_sequences
 from .inputs import (
+    CompressOption,
     EstimatorOption,
     GridOption,
     MismatchOption,
@@ -57,6 +58,7 @@ def evaluate(
     estimator: EstimatorOption = None,
     mismatch: MismatchOption = None,
     smoothness: SmoothnessOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Predict η, CVs and variance maps for one scan, and with --mismatch its systematic errors."""
     output.claim(
@@ -68,7 +70,12 @@ def evaluate(
         *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)),
     )
     scan, geometry = subject.scan(sequence.build(), pattern, output)
-    asked: Record = {"method": method, "tolerance": tolerance, "estimator": estimator or TISSUE_ESTIMATOR}
+    asked: Record = {
+        "method": method,
+        "tolerance": tolerance,
+        "estimator": estimator or TISSUE_ESTIMATOR,
+        "compress": compress,
+    }
     result = tq.evaluate(
         scan,
         parsing.grid(grid),
@@ -100,6 +107,7 @@ def evaluate(
         estimator=estimator,
         mismatch=mismatch,
         smoothness=smoothness,
+        compress=compress,
     )
     output.finish(numbers, settings, _maps(result) if output.folder else None, geometry, text)
 
@@ -141,6 +149,7 @@ def compare(
         ),
     ] = None,
     mismatch: MismatchOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Compare patterns over accelerations, or sequences on equal terms.
 
@@ -158,7 +167,7 @@ def compare(
     output.claim("comparison.csv", "comparison.png")
     if minutes is not None or "," in (sequence.sequence or ""):
         return compare_sequences(
-            subject, sequence, pattern, output, grid, tolerance, minutes, readout_ms, mismatch
+            subject, sequence, pattern, output, grid, tolerance, minutes, readout_ms, mismatch, compress
         )
     if readout_ms or mismatch:
         raise InputError(
@@ -176,14 +185,23 @@ def compare(
         pattern, pattern=template, acceleration=None if template else "1", spokes=1 if template else None
     )
     scan, _ = subject.scan(sequence.build(), own, output)
-    result = tq.compare(scan, names, accelerations, parsing.grid(grid), tolerance=tolerance)
+    result = tq.compare(
+        scan, names, accelerations, parsing.grid(grid), tolerance=tolerance, compress=compress
+    )
     if output.folder:
         write_comparison(output.folder / "comparison.csv", result, output.overwrite)
         figures.comparison(output, result)
     output.finish(
         result,
         run_record(
-            "compare", scan.model, subject, pattern, model_file=sequence.model, grid=grid, tolerance=tolerance
+            "compare",
+            scan.model,
+            subject,
+            pattern,
+            model_file=sequence.model,
+            grid=grid,
+            tolerance=tolerance,
+            compress=compress,
         ),
     )
 

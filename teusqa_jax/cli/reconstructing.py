@@ -22,6 +22,7 @@ from ..workflows.measured.timings import agree, assumed_timings, listed
 from . import figures, parsing
 from .inputs import (
     CoilAxisOption,
+    CompressOption,
     CovarianceOption,
     EstimatorOption,
     KnownOption,
@@ -92,6 +93,7 @@ def reconstruct(
         ),
     ] = None,
     smoothness: SmoothnessOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
     output.claim(*estimate_files())
@@ -141,6 +143,7 @@ def reconstruct(
             estimator=estimator,
             roi=labels,
             smoothness=parsing.smoothness(smoothness),
+            compress=compress,
         )
 
     try:
@@ -163,6 +166,7 @@ def reconstruct(
         trajectory_unit=trajectory_unit,
         matrix=matrix,
         smoothness=smoothness,
+        compress=compress,
         counters=counters,
         axes=axes,
         fourier_sign=1 if data.conjugated else -1,

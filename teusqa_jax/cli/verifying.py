@@ -23,7 +23,14 @@ from ..workflows.validation.paper import RUN_SETTINGS, rerun_paper
 from ..workflows.validation.paper_cases import FULL, QUICK
 from ..workflows.validation.tally import Tally
 from . import figures, parsing
-from .inputs import EstimatorOption, MismatchOption, SmoothnessOption, SubjectOptions, read_mismatch
+from .inputs import (
+    CompressOption,
+    EstimatorOption,
+    MismatchOption,
+    SmoothnessOption,
+    SubjectOptions,
+    read_mismatch,
+)
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
@@ -70,6 +77,7 @@ def montecarlo(
     ] = None,
     mismatch: MismatchOption = None,
     smoothness: SmoothnessOption = None,
+    compress: CompressOption = True,
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
@@ -80,6 +88,7 @@ def montecarlo(
         "grid": parsing.grid(grid),
         "estimator": estimator,
         "smoothness": parsing.smoothness(smoothness),
+        "compress": compress,
     }
     fine = subject.finer(scan, finer) if finer else None
     wrong = read_mismatch(mismatch, scan.model.names, geometry)

@@ -16,15 +16,15 @@ from ..workflows.prediction.evaluation import evaluate_on_grid, with_budget
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.grid import scan_on
 from ..workflows.scan.mismatch import Mismatch, true_scans
-from ..workflows.scan.scan import Scan
+from ..workflows.scan.scan import Scan, with_compress
 
 Weights = Mapping[str, float] | None
 # The weight of each entry of theta in the geometric mean. They sum to 1.
 Exponents = Float[np.ndarray, " P"]
 
 
-def as_scans(scans: Scan | Sequence[Scan]) -> list[Scan]:
-    listed = [scans] if isinstance(scans, Scan) else list(scans)
+def as_scans(scans: Scan | Sequence[Scan], compress: bool = True) -> list[Scan]:
+    listed = [with_compress(scan, compress) for scan in ([scans] if isinstance(scans, Scan) else scans)]
     if not listed:
         raise InputError("A design needs at least one scan.")
     if any(isinstance(scan.mask, Encoding) for scan in listed):

@@ -53,6 +53,7 @@ def design_pattern(
     effort: float = 1.0,
     key: Seed = 0,
     on_progress: Progress = None,
+    compress: bool = True,
 ) -> Design:
     """Search for a mask with a higher η, and no more lines or scan time than the scan's own.
 
@@ -71,6 +72,7 @@ def design_pattern(
         effort: Scales the length of the search.
         key: A JAX key or an integer seed.
         on_progress: Called with the stages done and their total.
+        compress: As in `evaluate`, by which the candidates are scored.
 
     Returns:
         The binary, full-size mask or the trajectory, with its gain; or the scan's own, if nothing better was
@@ -79,7 +81,7 @@ def design_pattern(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    listed = as_scans(scans)
+    listed = as_scans(scans, compress)
     exponents = exponents_of(listed[0], weights)
     require_positive("effort", effort)
     require_designable(listed[0])

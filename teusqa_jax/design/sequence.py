@@ -62,6 +62,7 @@ def design_sequence(
     on_progress: Progress = None,
     mismatch: Mismatch | None = None,
     setup: ScanSetup | None = None,
+    compress: bool = True,
 ) -> Design:
     """Search for timings and angles with a higher η at the same σ.
 
@@ -86,6 +87,7 @@ def design_sequence(
             bounds also free a spin echo's refocusing angles.
         setup: Keep to what this scanner can play in this field of view, at the start's bandwidth. The start
             and the design are then scored as `io.write_pulseq` plays them.
+        compress: As in `evaluate`, by which the candidates are scored.
 
     Returns:
         A playable protocol with its gain; or the scan's own, if nothing better was found.
@@ -96,7 +98,7 @@ def design_sequence(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    listed, generator = as_scans(scans), host_generator(key)
+    listed, generator = as_scans(scans, compress), host_generator(key)
     model, hardware = listed[0].model, None
     notes: tuple[str, ...] = ()
     if setup is not None:

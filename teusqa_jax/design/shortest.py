@@ -17,13 +17,13 @@ from ..sampling.trajectory import Trajectory
 from ..workflows.prediction.evaluation import evaluate_on_grid
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.grid import scan_on
-from ..workflows.scan.scan import PatternOrSampling, Scan
+from ..workflows.scan.scan import PatternOrSampling, Scan, with_compress
 
 _MAX_AVERAGES = 1000
 _RESOLUTION = 0.02
 
 
-def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
+def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool = True) -> Evaluation:
     """Find the fewest lines, to 2%, with which every CV meets its target.
 
     The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration region.
@@ -33,6 +33,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
     Args:
         scan: Its acceleration does not matter.
         target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}.
+        compress: As in `evaluate`.
 
     Returns:
         The full-size evaluation of that scan. Its `.scan` can be passed on to `design_pattern`.
@@ -40,6 +41,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float]) -> Evaluation:
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
+    scan = with_compress(scan, compress)
     if not target_cv:
         raise InputError("Give a target CV for at least one parameter, such as {'T1': 0.02}.")
     for name, target in target_cv.items():

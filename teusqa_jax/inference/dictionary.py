@@ -1,11 +1,16 @@
 """A grid of tissues that covers the prior: it starts a fit in the right basin, and tells the size of M0."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..checks import namespace
 from ..linalg.voxelwise import squared_magnitude
 from ..models.base import SignalModel
+from ..models.compressed import CompressedModel
 from ..models.layout import TISSUE
 from ..models.linearisation import unit_signals
 from ..sampling.base import Kspace
@@ -32,21 +37,32 @@ def prior_grid(
     else:
         cells = np.full((1, count), (steps - 1) / 2)
     from_minus_one_to_one = (2 * cells + 1) / steps - 1
-    sd = jnp.sqrt(prior.variance)[TISSUE]
-    reach = 2 * sd
-    for index, parameter in enumerate(model.parameters):
-        if parameter.period is not None:
-            is_known = sd[index] < 2 * KNOWN_SD
-            reach = reach.at[index].set(jnp.where(is_known, 0, parameter.period / 2))
-    deviation = from_minus_one_to_one * reach
-    return prior.mean[TISSUE] + deviation, jnp.sum((deviation / sd) ** 2, 1) / 2
+    xp = namespace(model, prior)
+    sd = xp.sqrt(prior.variance)[TISSUE]
+    reach = xp.asarray(
+        [
+            2 * own if p.period is None else xp.where(own < 2 * KNOWN_SD, 0, p.period / 2)
+            for p, own in zip(model.parameters, sd, strict=True)
+        ],
+        sd.dtype,
+    )
+    deviation = from_minus_one_to_one.astype(sd.dtype) * reach
+    return xp.asarray(prior.mean)[TISSUE] + deviation, xp.sum((deviation / sd) ** 2, 1) / 2
 
 
-def signal_power(model: SignalModel) -> Float[Array, " Q"]:
-    """The mean square of each contrast for M0 = 1, over the default prior."""
+def signal_power(model: SignalModel, signals_of: Callable | None = None) -> Float[Array, " Q"]:
+    """The mean square of each contrast for M0 = 1, over the default prior.
+
+    Args:
+        signals_of: What stands in for `unit_signals` of this model.
+    """
+    if isinstance(model, CompressedModel):
+        return jnp.asarray(model.power)
     tissues, penalty = prior_grid(model, Prior.default(model, 1.0), 64)
-    chance = jnp.exp(-penalty)
-    return chance @ jnp.nan_to_num(jnp.abs(unit_signals(model, tissues)) ** 2, posinf=0) / jnp.sum(chance)
+    signals = (signals_of or functools.partial(unit_signals, model))(tissues)
+    xp = namespace(signals, penalty)
+    chance = xp.exp(-penalty)
+    return chance @ xp.nan_to_num(xp.abs(signals) ** 2, posinf=0) / xp.sum(chance)
 
 
 def prior_from_data(problem: Problem, kspace: Kspace) -> Prior:

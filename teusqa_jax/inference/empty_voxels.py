@@ -16,7 +16,7 @@ from .prior import Prior
 
 # A fit to noise alone gives a voxel a signal-to-noise ratio above 3 about one time in four, and above 8
 # hardly ever.
-_NOISE_LIKE, _SURE_SIGNAL = 3.0, 8.0
+_NOISE_LIKE, SURE_SIGNAL = 3.0, 8.0
 # So noise does not fill nine tenths of a patch of 5×5 voxels, and tissue does from a ratio of about 4.
 _PATCH, _TISSUE_SHARE = 5, 0.9
 
@@ -35,7 +35,7 @@ def empty_voxels(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     One voxel of dim tissue cannot be told from air, but a patch of it can.
     """
     centres = _patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE
-    return (snr < _SURE_SIGNAL) & (_patch_mean(centres) == 0)
+    return (snr < SURE_SIGNAL) & (_patch_mean(centres) == 0)
 
 
 def _patch_mean(values: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:

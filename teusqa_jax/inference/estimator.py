@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..checks import is_traced, namespace, require_choice, shape_text
 from ..errors import Status
+from .compression import Compression, from_numbers
 from .marquardt import gauss_newton
 from .penalty import PenaltyFunction
 from .smoothing import Smoothing
@@ -58,7 +59,7 @@ class Reconstruction(eqx.Module):
 
     Attributes:
         theta: ([FE,] N1, N2, P). `model.to_maps` gives physical units.
-        converged: Whether `distance` fell below the tolerance.
+        converged: Whether `distance` fell below the tolerance, and any compression's error below half of it.
         iterations: How many updates the optimiser made.
         cost: The negative log posterior: ½·Σ weight·|residual|²/σ², plus the prior's term and the penalty.
         distance: The estimated way still to go, in posterior SDs, as an RMS over all unknowns. Above the
@@ -76,6 +77,15 @@ class Reconstruction(eqx.Module):
     held: Bool[Array, "*FE N1 N2"] | None = None
     smoothness: Float[Array, "*FE"] | None = None
     unsmoothed: Float[Array, "*FE N1 N2 P"] | None = None
+    _compression: Float[Array, "*FE 4"] | None = None
+
+    @property
+    def compression(self) -> Compression | None:
+        """The sizes to which the problem was compressed, with the error of that; or None if it was not.
+
+        Of a volume it has the largest sizes that a slice took. Read it outside any transform.
+        """
+        return from_numbers(self._compression)
 
     @property
     def status(self) -> Status:

@@ -6,7 +6,7 @@ The paper's estimator is one pass of the optimiser. Up to two more come with it:
   holds. For a trajectory it is density-compensated, as the dense centre would slow the way to the optimum.
 - A pass after it with the spatial prior, which is chosen from the maps so far.
 
-All passes run in one loop, and so share their compiled code.
+All passes run in one loop, and so share their compiled code. The fit of a compressed problem ends in a check.
 """
 
 import dataclasses
@@ -22,8 +22,11 @@ from ..linalg.batching import current_batching
 from ..linalg.implicit import without_gradient
 from ..linalg.loops import when, while_loop
 from ..models.base import SignalModel, wrap_periodic
+from ..models.compressed import CompressedModel
 from ..models.layout import M0
 from ..sampling.base import Kspace, Samples, Sampling, SenseOperator
+from ..sampling.subspace import Subspace, SubspaceOperator
+from .compression import ERROR_SHARE, Compression, as_numbers, compression_error, virtual_coils
 from .dictionary import prior_from_data
 from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
 from .estimator import TISSUE_ESTIMATOR, Estimator, Reconstruction
@@ -33,8 +36,9 @@ from .minimise import Search, first_search, minimise
 from .objective import Objective
 from .penalty import Penalty
 from .prior import Prior
-from .problem import Problem
+from .problem import Compressed, Problem
 from .spatial_prior import SpatialPrior
+from .voxel_prior import VoxelPrior
 
 # A fit this near its optimum, in posterior SDs, shows which voxels are empty.
 _ROUGH_TOLERANCE = 0.3
@@ -58,12 +62,14 @@ class FitData(NamedTuple):
 
     Attributes:
         compensated: What the rough pass fits, if that differs.
+        finer: What the fit of a compressed problem is checked with.
     """
 
     operator: SenseOperator
     samples: Samples
     compensated: tuple[SenseOperator, Samples] | None
     prior: Prior
+    finer: tuple[SubspaceOperator, Samples] | None = None
 
     def empty_maps(self) -> Float[Array, "*shape P"]:
         mean = self.prior.mean
@@ -110,17 +116,28 @@ class FitState(NamedTuple):
 
 
 def estimate(
-    problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
+    problem: Problem,
+    kspace: Kspace,
+    estimator: Estimator,
+    nearby: NearbyFit | None = None,
+    compressed: Compressed | None = None,
 ) -> Reconstruction:
-    """The maps of one slice. Their derivatives are those of the exact optimum, and take one more solve."""
+    """The maps of one slice. Their derivatives are those of the exact optimum, and take one more solve.
 
-    def fit() -> tuple[FitState, Reconstruction, Array]:
-        data, state = start_fit(problem, kspace, estimator, nearby)
-        return continue_fit(problem.model, data, state, estimator, jnp.iinfo(jnp.int32).max)
+    Args:
+        compressed: What makes the problem smaller. The derivatives lead out of its subspace, and so are still
+            those of the problem as it stands.
+    """
+    solved = problem.compressed_as(compressed)
+
+    def fit() -> tuple[FitState, Reconstruction]:
+        data, state = start_fit(solved, kspace, estimator, nearby)
+        state, found, _ = continue_fit(solved.model, data, state, estimator, jnp.iinfo(jnp.int32).max)
+        return state, checked(solved.model, data, found, solved.sizes, estimator.tolerance)
 
     if not current_batching().is_differentiated:
         return fit()[1]
-    state, found, _ = without_gradient(fit)
+    state, found = without_gradient(fit)
     # Which voxels are empty does not change with a small change of the inputs.
     prior = holding_empty(problem.model, problem.prior or prior_from_data(problem, kspace), found.held)
     operator = problem.operator()
@@ -153,19 +170,7 @@ def start_fit(
     problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
 ) -> tuple[FitData, FitState]:
     """A fit that has not yet made an iteration."""
-
-    def encoded(sampling: Sampling) -> tuple[SenseOperator, Samples]:
-        operator = problem.replace(sampling=sampling).operator()
-        return operator, operator.from_kspace(kspace, problem.sigma)
-
-    prior, is_from_scratch = problem.prior or prior_from_data(problem, kspace), problem.theta is None
-    if is_from_scratch and (compensated := problem.sampling.density_compensated()):
-        # As a loop, the two share their compiled code.
-        both = jax.lax.map(encoded, jax.tree.map(lambda *two: jnp.stack(two), problem.sampling, compensated))
-        plain, rough = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
-        data = FitData(plain[0], plain[1], rough, prior)
-    else:
-        data = FitData(*encoded(problem.sampling), None, prior)
+    data, is_from_scratch = _fit_data(problem, kspace), problem.theta is None
     start = data.empty_maps() if is_from_scratch else jnp.asarray(problem.maps)
     holds_empty_voxels = estimator.name == TISSUE_ESTIMATOR and bool(problem.model.parameters)
     has_rough_pass = (
@@ -191,11 +196,62 @@ def start_fit(
     )
 
 
+def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
+    def encoded(sampling: Sampling) -> tuple[SenseOperator | None, Samples]:
+        operator = problem.replace(sampling=sampling).operator()
+        # A compressed problem has its kernels already.
+        return None if problem.subspace else operator, operator.from_kspace(kspace, problem.sigma)
+
+    prior, rough = problem.prior or prior_from_data(problem, kspace), None
+    if problem.theta is None and (compensated := problem.sampling.density_compensated()):
+        # As a loop, the two share their compiled code.
+        both = jax.lax.map(encoded, jax.tree.map(lambda *two: jnp.stack(two), problem.sampling, compensated))
+        plain, rough = (jax.tree.map(lambda leaf, index=index: leaf[index], both) for index in (0, 1))
+    else:
+        plain = encoded(problem.sampling)
+    if not (problem.subspace and problem.sizes):
+        return FitData(plain[0], plain[1], rough, prior)
+
+    finer, rank, channels = problem.operator(), problem.sizes.rank, problem.sizes.channels
+    assert isinstance(finer, SubspaceOperator)
+    is_fewer = channels is not None and channels < problem.channels
+    step_coils = virtual_coils(finer.coils, channels) if channels and is_fewer else None
+
+    def leading(subspace: Subspace | None, samples: Samples) -> tuple[SenseOperator, Samples]:
+        assert subspace is not None
+        operator = dataclasses.replace(finer, subspace=subspace.leading(rank), step_coils=step_coils)
+        return operator, samples._replace(images=samples.images[:rank])
+
+    rough = rough and leading(problem.subspace.compensated, rough[1])
+    return FitData(*leading(problem.subspace, plain[1]), rough, prior, (finer, plain[1]))
+
+
+def checked(
+    model: SignalModel, data: FitData, found: Reconstruction, sizes: Compression | None, tolerance: ArrayLike
+) -> Reconstruction:
+    """`found` with the error of its compression, if it has one, and with the cost of the finer one."""
+    if data.finer is None:
+        return found
+    assert isinstance(model, CompressedModel) and sizes is not None
+    prior = VoxelPrior.of(holding_empty(model, data.prior, found.held), data.operator.shape)
+    error, cost = compression_error(
+        model, *data.finer, prior, found.theta.reshape(prior.mean.shape), sizes.rank
+    )
+    return dataclasses.replace(
+        found,
+        converged=found.converged & (error <= ERROR_SHARE * tolerance),
+        cost=found.cost + cost,
+        _compression=as_numbers(sizes, error),
+    )
+
+
 def continue_fit(
     model: SignalModel, data: FitData, state: FitState, estimator: Estimator, pause_at: ArrayLike
 ) -> tuple[FitState, Reconstruction, Bool[Array, ""]]:
     """The state after `pause_at` iterations in all, its best maps, and whether there is more to do."""
     empty_maps = data.empty_maps()
+    if isinstance(model, CompressedModel):
+        model = model.leading(len(data.operator.density))
 
     def maps_of(state: FitState) -> Float[Array, "*shape P"]:
         return wrap_periodic(model, state.search.best.theta.reshape(empty_maps.shape), data.prior.mean)
@@ -248,5 +304,6 @@ def continue_fit(
         held=state.held,
         smoothness=None if smoothed is None else smoothed.weight,
         unsmoothed=None if smoothed is None else smoothed.unsmoothed,
+        _compression=jnp.zeros(4, best.cost.dtype),
     )
     return state, found, state.goes_on(estimator)

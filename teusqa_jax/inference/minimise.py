@@ -95,7 +95,7 @@ def minimise(
         return now.goes_on(tolerance, jnp.minimum(max_iterations, pause_at))
 
     def iterate(now: Search) -> Search:
-        point = objective.at(theta_of(now.z))
+        point = objective.with_penalty_blocks(objective.at(theta_of(now.z)))
         precision = objective.precision(point.local, point.penalty)
         # Under `vmap`, a search that has ended comes here as long as any other goes on.
         is_active = goes_on(now)

@@ -5,13 +5,17 @@
 The coils and the samples are divided by σ. The spatial prior S and the user's penalty may be absent.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..linalg.subspace import principal_directions
+from ..linalg.voxelwise import in_single_precision
 from ..models.base import SignalModel, wrap_periodic
+from ..models.compressed import CompressedModel
 from ..models.linearisation import Linearisation, linearise
 from ..sampling.base import Samples, SenseOperator
 from .fisher_operator import FisherOperator
@@ -26,6 +30,8 @@ _RANK = 12
 # A trajectory's FFTs are four times as large, and its solves longer, so it gains from taking only so many
 # for one tissue parameter or for two. With 8 for two, a large matrix takes many more iterations.
 _RANKS_OF_A_TRAJECTORY = {1: 6, 2: 10}
+# A compressed problem's iterations are so cheap that one more costs less than these steps save.
+_RANKS_IF_COMPRESSED = {1: 6, 2: 8}
 
 
 class Point(eqx.Module):
@@ -70,7 +76,8 @@ class Objective(eqx.Module):
         self.prior = VoxelPrior.of(prior, operator.shape).with_spatial(spatial)
         self.pooled_prior = prior.pooled()
 
-    def at(self, theta: Float[Array, "N P"], with_penalty_blocks: bool = True) -> Point:
+    def at(self, theta: Float[Array, "N P"]) -> Point:
+        """The penalty's blocks are zero until `with_penalty_blocks` finds them."""
         local = linearise(self.model, theta)
         images = (local.m0[:, None] * local.unit_signal).T.reshape(-1, *self.operator.shape)
         misfit, image_gradient = self.operator.misfit(images, self.samples)
@@ -81,15 +88,20 @@ class Objective(eqx.Module):
         if self.penalty is not None:
             own_cost, own_gradient = self.penalty.cost_and_gradient(wrapped)
             cost, gradient = cost + own_cost, gradient + own_gradient
-            if with_penalty_blocks:
-                blocks = self.penalty.blocks_at(wrapped, jnp.sqrt(self.pooled_prior.variance))
-                penalty = LocalPenalty(self.penalty, wrapped, own_gradient, blocks)
+            penalty = LocalPenalty(self.penalty, wrapped, own_gradient, jnp.zeros(()))
         return Point(
             theta, local, image_gradient, misfit + cost, local.from_images(image_gradient) + gradient, penalty
         )
 
+    def with_penalty_blocks(self, point: Point) -> Point:
+        """A step needs them, and a mere cost or gradient does not."""
+        if (own := point.penalty) is None:
+            return point
+        blocks = own.penalty.blocks_at(own.theta, jnp.sqrt(self.pooled_prior.variance))
+        return dataclasses.replace(point, penalty=dataclasses.replace(own, blocks=blocks))
+
     def cost_and_gradient(self, theta: Float[Array, "N P"]) -> tuple[Float[Array, ""], Float[Array, "N P"]]:
-        point = self.at(theta, with_penalty_blocks=False)
+        point = self.at(theta)
         return point.cost, point.gradient
 
     def voxel_blocks(self, local: Linearisation) -> Float[Array, "P P N"]:
@@ -97,16 +109,18 @@ class Objective(eqx.Module):
         return fisher_blocks(local, self.operator) + self.prior.blocks
 
     def gauss_newton_product(self, local: Linearisation, change: Float[Array, "P N"]) -> Float[Array, "P N"]:
-        """(Fisher + Γ⁻¹ + S)·change, with all contrasts and in the caller's precision."""
-        images = local.to_images(change.T).T.reshape(-1, *self.operator.shape)
-        fisher = local.from_images(self.operator.misfit(images, None)[1].reshape(len(images), -1).T)
+        """(Fisher + Γ⁻¹ + S)·change, with all contrasts. Its FFTs are in the precision of `local`."""
+        is_narrow = local.m0.dtype == np.complex64
+        operator, own = in_single_precision((self.operator, change)) if is_narrow else (self.operator, change)
+        images = local.to_images(own.T).T.reshape(-1, *operator.shape)
+        fisher = local.from_images(operator.misfit(images, None)[1].reshape(len(images), -1).T)
         return (fisher + self.prior.apply(change.T)).T
 
     def precision(self, local: Linearisation, penalty: LocalPenalty | None = None) -> Precision:
         """The Gauss–Newton matrix, with exact voxel blocks and the coupling between voxels on a subspace.
 
-        A poor subspace slows the iteration, and leaves its result alone: the gradient is always exact. The
-        penalty is no part of the product, and only the preconditioner allows for it.
+        A poor subspace, or too few channels, slow the iteration and leave its result alone: the gradient is
+        always exact. The penalty is no part of the product, and only the preconditioner allows for it.
         """
         operator = self.operator
         # The subspace comes from a sample of voxels, which starts where the object is.
@@ -115,7 +129,7 @@ class Objective(eqx.Module):
         basis = principal_directions(local.curves, operator.density, from_the_centre).vectors[
             :, : self._rank()
         ]
-        fisher = FisherOperator(local, basis, operator)
+        fisher = FisherOperator(local, basis, operator.for_steps())
         own = fisher_blocks(local, operator) - fisher.blocks + self.prior.with_spatial(None).blocks
         # Only uneven sampling repays a preconditioner by frequency at every iteration.
         return Precision(
@@ -125,6 +139,7 @@ class Objective(eqx.Module):
     def _rank(self) -> int:
         parameters = self.model.parameters
         oscillates = any(parameter.period is not None for parameter in parameters)
-        if oscillates or not self.operator.is_uneven:
+        if oscillates or not (self.operator.is_uneven or isinstance(self.model, CompressedModel)):
             return _RANK
-        return _RANKS_OF_A_TRAJECTORY.get(len(parameters), _RANK)
+        ranks = _RANKS_OF_A_TRAJECTORY if self.operator.is_uneven else _RANKS_IF_COMPRESSED
+        return ranks.get(len(parameters), _RANK)

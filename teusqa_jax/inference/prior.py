@@ -148,6 +148,6 @@ class Prior(eqx.Module):
         """
         if not self.space:
             return self
-        count = self.mean.shape[-1]
-        means, variances = self.mean.reshape(-1, count), self.variance.reshape(-1, count)
-        return Prior(means.mean(0), jnp.diag(variances.mean(0) + means.var(0)))
+        xp, count = namespace(self), self.mean.shape[-1]
+        means, variances = xp.asarray(self.mean).reshape(-1, count), self.variance.reshape(-1, count)
+        return Prior(means.mean(0), xp.diag(variances.mean(0) + means.var(0)))

@@ -12,11 +12,23 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from ..linalg.batching import map_batched
 from ..models.base import SignalModel
+from ..models.compressed import CompressedModel
 from ..sampling.base import Sampling, SenseOperator
+from ..sampling.subspace import Subspace, SubspaceOperator
+from ..sampling.toeplitz import ToeplitzSampling
+from .compression import Compression
 from .prior import Prior
 from .voxel_prior import VoxelPrior
 
 Result = TypeVar("Result")
+
+
+class Compressed(eqx.Module):
+    """What takes the place of a problem's model and sampling. All slices with that sampling share it."""
+
+    model: CompressedModel
+    subspace: Subspace
+    sizes: Compression
 
 
 class Problem(eqx.Module):
@@ -29,6 +41,8 @@ class Problem(eqx.Module):
         sigma: The noise SD of a sample's real part, and of its imaginary part.
         prior: None stands for no prior in a prediction, and for the default one in an estimate.
         theta: The maps at which a prediction linearises the model, or at which an estimate starts.
+        subspace: That of a compressed problem, whose model gives coefficients on it; see `compression`.
+        sizes: Those with which a compressed problem is fitted.
     """
 
     model: SignalModel
@@ -37,6 +51,8 @@ class Problem(eqx.Module):
     sigma: Float[Array | np.ndarray, ""]
     prior: Prior | None = None
     theta: Float[Array | np.ndarray, "*space P"] | None = None
+    subspace: Subspace | None = None
+    sizes: Compression | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +81,11 @@ class Problem(eqx.Module):
 
     def operator(self) -> SenseOperator:
         """The map from images to samples, with the coils divided by σ so that samples have unit noise."""
-        return self.sampling.operator(jnp.asarray(self.coils / self.sigma))
+        coils = jnp.asarray(self.coils / self.sigma)
+        if self.subspace is None:
+            return self.sampling.operator(coils)
+        assert isinstance(self.sampling, ToeplitzSampling)
+        return SubspaceOperator(coils, self.sampling, self.subspace.leading(len(self.subspace.density)))
 
     def voxel_prior(self) -> VoxelPrior:
         assert self.prior is not None
@@ -73,6 +93,10 @@ class Problem(eqx.Module):
 
     def replace(self, **changes: object) -> "Problem":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def compressed_as(self, parts: Compressed | None) -> "Problem":
+        """The smaller problem; with None this one."""
+        return self.replace(model=parts.model, subspace=parts.subspace, sizes=parts.sizes) if parts else self
 
     def at_slice(self, index: int | np.ndarray | None) -> "Problem":
         """Of a volume, one slice or some. None makes a volume of one slice."""
@@ -103,6 +127,12 @@ def slice_bytes(contrasts: int, channels: int, shape: tuple[int, ...]) -> int:
     return 16 * contrasts * math.prod(shape) * (3 * channels + 10)
 
 
-def bytes_of(problem: Problem) -> int:
-    """`slice_bytes` of a problem."""
-    return slice_bytes(len(problem.sampling.weights), problem.channels, problem.shape)
+def bytes_of(problem: Problem, channels: int | None = None) -> int:
+    """`slice_bytes` of a problem. It needs `channels` if its coils are yet to be estimated."""
+    if problem.subspace is None:
+        return slice_bytes(len(problem.sampling.weights), channels or problem.channels, problem.shape)
+    # One channel at a time has all its contrasts.
+    kernels = 4 * problem.subspace.kernel.nbytes
+    return (
+        slice_bytes(len(problem.sampling.weights) + len(problem.subspace.density), 1, problem.shape) + kernels
+    )

@@ -8,13 +8,13 @@ linear step. That takes no FFT beyond one product with the normal operator.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..linalg.loops import fori_loop, when
 from ..linalg.subspace import normalised
-from ..linalg.voxelwise import in_single_precision, multiply, overlap, squared_magnitude
+from ..linalg.voxelwise import in_single_precision, matrix_product, multiply, overlap, squared_magnitude
 from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
 from ..models.linearisation import unit_signals
 from .dictionary import prior_grid
@@ -68,8 +68,9 @@ class _VoxelCost(eqx.Module):
         density = objective.operator.density
         local = point.local
         on_basis = precision.fisher.to_images(in_single_precision(step.T))
-        aliasing = precision.fisher.normal(on_basis) - in_single_precision(sensitivity) * on_basis
-        aliasing = _matrix_product(
+        unaliased = in_single_precision(objective.operator.for_steps().sensitivity) * on_basis
+        aliasing = precision.fisher.normal(on_basis) - unaliased
+        aliasing = matrix_product(
             aliasing.T, in_single_precision(precision.fisher.basis * jnp.sqrt(density)[:, None]).T
         )
         change = local.to_images(step)
@@ -119,11 +120,15 @@ class _VoxelCost(eqx.Module):
         seen = in_single_precision(
             (self.weighted_linear - self.image_gradient) / jnp.where(scale > 0, scale, 1)
         )
-        match = _matrix_product(seen, atoms.conj().T)
+        match = matrix_product(seen, atoms.conj().T)
         log_posterior = (match.real**2 + match.imag**2) / 2 - in_single_precision(penalty)
-        unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - jnp.max(log_posterior, 1)
+        best = jnp.max(log_posterior, 1)
+        unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - best
         margin = _ATOM_MARGIN * (1 + jnp.mean(unexplained) / len(root_density))
-        change = tissues[jnp.argmax(log_posterior, 1)] - self.theta[:, TISSUE]
+        # Ten times as fast as `argmax` on a CPU. XLA may compute the values twice, with other rounding.
+        is_best = log_posterior >= (best - 1e-6 * jnp.abs(best) - 1e-5)[:, None]
+        index = jnp.min(jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1), 1)
+        change = tissues[index] - self.theta[:, TISSUE]
         return jnp.where(self.objective.prior.is_held[:, TISSUE], 0, change), margin.astype(self.theta.dtype)
 
 
@@ -164,11 +169,3 @@ def corrected_step(
 
     worst = jnp.full(len(step), jnp.inf, step.dtype)
     return fori_loop(len(lengths) + is_far, attempt, _Candidate(worst, worst, jnp.zeros_like(step))).change
-
-
-def _matrix_product(left: Complex[Array, "I J"], right: Inexact[Array, "J K"]) -> Complex[Array, "I K"]:
-    """left @ right in real arithmetic: XLA's complex matrix products are several times slower."""
-    real, imaginary = left.real @ right.real, left.imag @ right.real
-    if jnp.iscomplexobj(right):
-        real, imaginary = real - left.imag @ right.imag, imaginary + left.real @ right.imag
-    return jax.lax.complex(real, imaginary)

@@ -7,13 +7,17 @@ for a reduction over a leading axis.
 import functools
 import operator
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .loops import Tree, fori_loop, scan
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def sum_of_terms(terms: Iterable[Array]) -> Array:
@@ -37,7 +41,25 @@ def overlap(left: Inexact[Array, "... Q"], right: Complex[Array, "... Q"]) -> Co
     return jax.lax.complex(real, imaginary)
 
 
-def squared_magnitude(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
+def matrix_product(left: Inexact[Array, "I J"], right: Inexact[Array, "J K"]) -> Inexact[Array, "I K"]:
+    """left @ right in real arithmetic: XLA's complex matrix products are several times slower."""
+    if jnp.iscomplexobj(left):
+        return matrix_product(left.real, right) + 1j * matrix_product(left.imag, right)
+    return jax.lax.complex(left @ right.real, left @ right.imag) if jnp.iscomplexobj(right) else left @ right
+
+
+def accurate_sum(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """Their sum, with nearly all its digits even where they cancel.
+
+    Whole multiples of a large enough power of two add up without rounding, and what they leave over is small.
+    """
+    size = jax.lax.stop_gradient(jnp.sum(jnp.abs(values)))
+    unit = jnp.ldexp(jnp.finfo(values.dtype).eps, jnp.frexp(size)[1])
+    whole = jnp.round(values / unit) * unit
+    return jnp.sum(whole) + jnp.sum(values - whole)
+
+
+def squared_magnitude(values: Inexact[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """|values|², without the root of `abs`, whose gradient is not finite at zero."""
     return (values * values.conj()).real
 

@@ -165,6 +165,11 @@ class SignalModel(eqx.Module):
         return len(indices)
 
     @property
+    def _simulated_contrasts(self) -> int:
+        """How many values `signal` works out on its way, which decides how many voxels fit in a batch."""
+        return self.contrasts
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The names of theta's P entries."""
         return (*M0_NAMES, *(parameter.name for parameter in self.parameters))
@@ -219,11 +224,15 @@ class SignalModel(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(float)
 
 
+def in_units(model: SignalModel, tissue: Float[Array, " T"]) -> list[Array]:
+    """The arguments of `signal`, from the rest of theta."""
+    return [jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters)]
+
+
 def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
     """The signal for M0 = 1, from the rest of theta. A real one stays real, which halves later work."""
-    values = (jnp.exp(tissue[i]) if p.log else tissue[i] for i, p in enumerate(model.parameters))
     with varying_like(model, tissue):
-        signal = jnp.asarray(model.signal(*values))
+        signal = jnp.asarray(model.signal(*in_units(model, tissue)))
     if signal.shape != (model.contrasts,):
         raise InputError(
             f"{type(model).__name__}.signal returns {shape_text(signal.shape)}, but its shots list "

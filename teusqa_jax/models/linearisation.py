@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,31 +16,34 @@ from ..linalg.voxelwise import multiply, overlap, sum_of_terms
 from .base import SignalModel, unit_signal
 from .layout import TISSUE, m0_of
 
+Model = TypeVar("Model", bound=SignalModel)
+
 # With more contrasts, what a model holds for all voxels at once outgrows a cache, and then the memory.
 MANY_CONTRASTS = 256
 # Even a long train's states of every pulse, which a gradient keeps, fit in memory for so many.
 _FEW_VOXELS = 128
 
 
-def _over_voxels(
-    model: SignalModel, function: Callable[[SignalModel, Array], Array], voxels: Float[Array, "N _"]
+def over_voxels(
+    model: Model, function: Callable[[Model, Array], Array], voxels: Float[Array, "N _"]
 ) -> Array:
+    """`function(model, voxel)` for each, in batches where the model is large."""
     batching = current_batching()
     if batching.is_differentiated and len(voxels) > _FEW_VOXELS:
         return map_for_gradient(function, model, voxels)
-    if model.contrasts <= MANY_CONTRASTS or len(voxels) == 1:
+    if model._simulated_contrasts <= MANY_CONTRASTS or len(voxels) == 1:
         return jax.vmap(functools.partial(function, model))(voxels)
-    return map_batched(functools.partial(function, model), voxels, item_bytes=64 * model.contrasts)
+    return map_batched(functools.partial(function, model), voxels, item_bytes=64 * model._simulated_contrasts)
 
 
 def unit_signals(model: SignalModel, tissue: Float[Array, "N T"]) -> Inexact[Array, "N Q"]:
     """The signal of each voxel for M0 = 1, from the rest of its theta."""
-    return _over_voxels(model, unit_signal, tissue)
+    return over_voxels(model, unit_signal, tissue)
 
 
 def images_of(model: SignalModel, theta: Float[Array, "*shape P"]) -> Complex[Array, "Q *shape"]:
     """The contrast images of one slice's maps."""
-    signals = _over_voxels(model, operator.call, theta.reshape(-1, theta.shape[-1]))
+    signals = over_voxels(model, operator.call, theta.reshape(-1, theta.shape[-1]))
     return signals.T.reshape(-1, *theta.shape[:-1])
 
 
@@ -94,4 +98,4 @@ def linearise(model: SignalModel, theta: Float[Array, "N P"]) -> Linearisation:
         slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)
         return jnp.concatenate([signal[None], slopes.T])
 
-    return Linearisation(_over_voxels(model, curves, theta[:, TISSUE]), m0_of(theta))
+    return Linearisation(over_voxels(model, curves, theta[:, TISSUE]), m0_of(theta))

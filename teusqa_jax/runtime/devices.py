@@ -108,10 +108,15 @@ def cores() -> int:
 
 def memory_budget() -> float:
     """The bytes that the jobs on one device may take together."""
+    return _MEMORY_SHARE * (memory_bytes() or _ASSUMED_MEMORY_BYTES)
+
+
+def memory_bytes() -> int | None:
+    """All the memory of one device, if that is known."""
     limit = (first_device().memory_stats() or {}).get("bytes_limit")
     if not limit and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return _MEMORY_SHARE * (limit or _ASSUMED_MEMORY_BYTES)
+    return limit
 
 
 def widen_thread_pool() -> None:
@@ -122,7 +127,7 @@ def widen_thread_pool() -> None:
         os.environ["PJRT_NPROC"] = str(max(_pool_size(_cores()), _THREADS_PER_DEVICE * asked))
 
 
-class OneBlasThread:
+class _OneBlasThread:
     """While any thread is inside this context, LAPACK and BLAS start no threads of their own.
 
     When all cores are busy, those spin as they wait for each other, and a 1 ms call takes 100 ms.
@@ -142,6 +147,9 @@ class OneBlasThread:
             self._inside -= 1
             if not self._inside:
                 self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @functools.cache

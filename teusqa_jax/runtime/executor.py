@@ -34,7 +34,6 @@ Result = TypeVar("Result")
 _JOBS_AHEAD = 2
 # An accelerator is idle with one small problem, and a CPU is not.
 _PROBLEMS_PER_ACCELERATOR = 6
-_one_blas_thread = devices.OneBlasThread()
 
 
 def run_jobs(
@@ -54,7 +53,8 @@ def run_jobs(
     Args:
         function: It must be defined at module level, so that its compiled code is found again.
         count: The most items that are worth taking at once. Calls with one count share their compiled code.
-        item_bytes: About the memory that one job takes.
+        item_bytes: About the memory that one job takes, for the size of a batch. On one CPU, XLA's own figure
+            for the compiled job counts.
         single_precision: Compute in float32. The results come back in the usual precision.
         to_host: Return NumPy arrays. Otherwise the results stay on the device, for another program.
     """
@@ -64,8 +64,7 @@ def run_jobs(
     if single_precision:
         items, shared = map(narrowed, items), narrowed(shared)
     if devices.is_one_cpu():
-        workers = int(max(1, min(devices.cores(), devices.memory_budget() // item_bytes)))
-        results = _in_threads(function, items, shared, workers, precision)
+        results = _in_threads(function, items, shared, count, precision)
     else:
         spread = len(devices.working_devices())
         size = spread * devices.batching().size(item_bytes, -(-count // spread))
@@ -105,21 +104,25 @@ def _in_threads(
     function: Callable[..., Result],
     items: Iterable[PyTree],
     shared: PyTree,
-    workers: int,
+    count: int,
     precision: Callable[[], contextlib.AbstractContextManager],
 ) -> Iterator[Result]:
     def run(program: Program[Result], item: PyTree) -> Result:
-        with precision(), _one_blas_thread if program.is_single_threaded else contextlib.nullcontext():
+        with precision(), devices.one_blas_thread if program.is_single_threaded else contextlib.nullcontext():
             return jax.block_until_ready(program(item, *shared))
 
     waiting: collections.deque[Future[Result]] = collections.deque()
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(devices.cores())
     try:
         for item in items:
             with precision():
                 program = program_for(function, (item, *shared), for_one_thread=True)
+            fitting = int(devices.memory_budget() // max(program.memory_bytes, 1))
+            workers = max(1, min(devices.cores() * program.is_single_threaded, fitting))
+            program.announce(min(workers, count))
             waiting.append(pool.submit(run, program, item))
-            while len(waiting) >= (_JOBS_AHEAD * workers if program.is_single_threaded else 1):
+            # Where memory holds fewer jobs than there are cores, none may wait in the pool.
+            while len(waiting) >= workers * (_JOBS_AHEAD if workers == devices.cores() else 1):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import re
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,10 +15,12 @@ import jax.extend
 import numpy as np
 from jaxtyping import PyTree
 
+from ..errors import InputError
 from ..linalg.batching import Batching, batched_as
 from ..linalg.loops import varying_like
 from . import devices
 from .program_store import stored
+from .progress import note_memory
 
 Result = TypeVar("Result")
 
@@ -50,7 +53,9 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         if devices.is_accelerator() or jax.config.values["jax_disable_jit"]:
             return jitted(function, devices.batching(), arguments)
         if devices.is_one_cpu():
-            return program_for(function, arguments, for_one_thread=False)(*arguments)
+            program = program_for(function, arguments, for_one_thread=False)
+            program.announce()
+            return program(*arguments)
         return _jitted_for_cpu_devices(function, devices.batching(), arguments)
 
     return call
@@ -96,6 +101,21 @@ class Program(Generic[Result]):
     def is_single_threaded(self) -> bool:
         """If so, many calls can run at once."""
         return self.code.result().is_single_threaded
+
+    @functools.cached_property
+    def memory_bytes(self) -> int:
+        """What one call takes, by XLA's own plan: for its arguments, its results and all between."""
+        plan = self.executable.memory_analysis()
+        return sum(getattr(plan, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "temp"))
+
+    def announce(self, at_once: int = 1) -> None:
+        """Let any progress display state the memory of so many calls, or refuse if even one cannot fit."""
+        if self.memory_bytes > (limit := devices.memory_bytes() or math.inf):
+            raise InputError(
+                f"This needs {self.memory_bytes / 1e9:.3g} GB at once, and the machine has "
+                f"{limit / 1e9:.3g} GB. Use a smaller matrix, or fewer contrasts or channels."
+            )
+        note_memory(at_once * self.memory_bytes)
 
     def __call__(self, *arguments: PyTree) -> Result:
         return self.executable(*filter(eqx.is_array, jax.tree.leaves(arguments)))

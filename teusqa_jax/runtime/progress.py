@@ -20,6 +20,7 @@ QUIET_S = 2.0
 _REDRAW_S = 0.25
 # Where the share that is done falls by this much, the work has grown, and its pace is taken anew.
 _SETBACK = 0.3
+_NOTABLE_BYTES = 5e8
 
 
 class Task:
@@ -28,6 +29,7 @@ class Task:
     def __init__(self, description: str, total: int, on_progress: Progress, outer: "Task | None") -> None:
         self.description, self.share = description, 0.0
         self._done, self._total, self._on_progress, self._outer = 0, total, on_progress, outer
+        self.memory_bytes = 0
         self._began = time.monotonic()
         # The pace is taken from the first step on, since compiling and resuming say nothing about it.
         self._first_step: tuple[float, float] | None = None
@@ -40,10 +42,11 @@ class Task:
         self._move_within_step(0)
 
     def times(self) -> str:
-        """The time gone and the time left, in words."""
+        """The time gone and the time left, in words; and the memory, if that is notable."""
         now = time.monotonic()
         left = "?" if self._ends_at is None else _clock(max(self._ends_at - now, 1))
-        return f"{_clock(now - self._began)} gone, {left} left"
+        memory = f", in {self.memory_bytes / 1e9:.1f} GB" * (self.memory_bytes >= _NOTABLE_BYTES)
+        return f"{_clock(now - self._began)} gone, {left} left{memory}"
 
     def _move_within_step(self, part: float) -> None:
         if not self._total:
@@ -81,6 +84,13 @@ def progress(description: str, total: int = 0, on_progress: Progress = None) -> 
         yield task
 
 
+def note_memory(size_bytes: int) -> None:
+    """Tell the work that is going on what its next step will take."""
+    task = _current.get()
+    while task:
+        task.memory_bytes, task = max(task.memory_bytes, size_bytes), task._outer
+
+
 @contextlib.contextmanager
 def progress_in_logs() -> Iterator[None]:
     """Where standard error is a file or a pipe, write a line for each tenth of the work."""
@@ -105,7 +115,7 @@ def _draw_bar(task: Task, finished: threading.Event) -> None:
     layout = "{desc}: {percentage:3.0f}%|{bar:24}|{postfix}"
     with tqdm(desc=task.description, total=1, bar_format=layout, postfix=task.times(), leave=False) as bar:
         while not finished.is_set():
-            bar.n = task.share
+            bar.n, bar.desc = task.share, task.description
             bar.set_postfix_str(task.times())
             finished.wait(_REDRAW_S)
 

@@ -71,7 +71,7 @@ class SenseOperator(eqx.Module):
 
     Attributes:
         coils: The sensitivities. Solvers get them divided by σ, so that their samples have unit noise.
-        is_uneven: Whether this kind of sampling is far denser in some parts of k-space than in others.
+        is_uneven: As for its `Sampling`.
     """
 
     coils: Complex[Array, "C *shape"]
@@ -90,6 +90,14 @@ class SenseOperator(eqx.Module):
     @abc.abstractmethod
     def density(self) -> Float[Array, " Q"]:
         """Each contrast's summed weights per voxel, with the zeros: 1/R at an acceleration of R."""
+
+    def for_steps(self) -> Self:
+        """What a Gauss–Newton step is found with. It may be rough, since the gradient decides the optimum."""
+        return self
+
+    def contrast_images(self, images: Complex[Array, "_ *shape"]) -> Complex[Array, "Q *shape"]:
+        """The images of the scan's own contrasts, from those that this operator takes."""
+        return images
 
     @abc.abstractmethod
     def forward(self, images: Complex[Array, "Q *shape"]) -> Complex[Array, "Q C *layout"]:
@@ -165,6 +173,7 @@ class Sampling(eqx.Module):
         filled: Where zeros stand in for k-space that the scan does not reach, with the centre at N // 2.
         shape: That of a slice's image.
         noun: What users call this kind.
+        is_uneven: Whether this kind is far denser in some parts of k-space than in others.
         suits_float32: Whether `SenseOperator.misfit` keeps its digits in float32.
     """
 
@@ -172,6 +181,7 @@ class Sampling(eqx.Module):
     filled: Filled
     shape: tuple[int, ...] = eqx.field(static=True)
     noun: ClassVar[str]
+    is_uneven: ClassVar[bool] = False
     suits_float32: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -214,6 +224,11 @@ class Sampling(eqx.Module):
     def density(self) -> Float[np.ndarray, " Q"]:
         """Each contrast's summed weights per voxel, without the zeros."""
         return self._summed_weights() / math.prod(self.shape)
+
+    @property
+    def filled_density(self) -> Float[np.ndarray, " Q"]:
+        """`density` with the zeros, each of which has its contrast's mean weight."""
+        return self.density if self.filled is None else self.density * self.filled.size / (~self.filled).sum()
 
     @property
     def acceleration(self) -> Float[np.ndarray, ""]:

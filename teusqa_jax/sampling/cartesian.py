@@ -18,15 +18,23 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 from ..checks import check_mask, is_traced, namespace
 from ..linalg.batching import current_batching, map_batched
 from ..linalg.conjugate_gradients import dot
+from ..linalg.loops import scan
 from ..linalg.randomness import random_signs
-from ..linalg.voxelwise import block_cholesky, block_product, in_single_precision, sum_of_terms
+from ..linalg.voxelwise import (
+    block_cholesky,
+    block_product,
+    in_single_precision,
+    matrix_product,
+    multiply,
+    squared_magnitude,
+    sum_of_terms,
+)
 from .base import (
     Filled,
     Kspace,
     NoiseSource,
     NormalOperator,
     Samples,
-    Sampling,
     SenseOperator,
     pooled_energy,
     usable,
@@ -35,7 +43,7 @@ from .base import (
 from .fourier import origin_phase
 from .lines import Lines
 from .reach import beyond_the_lines
-from .toeplitz import ToeplitzOperator, kernel_on_basis, wrapped_coupling
+from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel_on_basis, wrapped_coupling
 
 _PLANE = (-2, -1)
 Result = TypeVar("Result")
@@ -51,7 +59,7 @@ class _Packed(NamedTuple):
         return jax.vmap(lambda values, place: values.take(place, 1, mode="clip"))(*self)
 
 
-class Cartesian(Sampling):
+class Cartesian(ToeplitzSampling):
     """A mask: weights on the grid of the image, with the centre of k-space at N // 2."""
 
     noun = "mask"
@@ -59,6 +67,56 @@ class Cartesian(Sampling):
 
     def operator(self, coils: Complex[Array, "C N1 N2"]) -> "CartesianOperator":
         return CartesianOperator(coils, self._weights_with_zeros(), self.filled)
+
+    @property
+    def frequencies(self) -> int:
+        return math.prod(self.shape)
+
+    def transfer(self) -> Float[Array, "Q N1 N2"]:
+        return jnp.fft.ifftshift(self.weights, _PLANE)
+
+    def transfer_of_zeros(self) -> Float[Array, "N1 N2"]:
+        assert self.filled is not None
+        return jnp.fft.ifftshift(self.filled).astype(self.weights.dtype)
+
+    def convolution(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kernel: Inexact[Array, "K K N1 N2"],
+        basis: Inexact[Array, "Q K"],
+    ) -> ToeplitzOperator:
+        return _WrappedConvolution(coils, kernel)
+
+    def backprojected(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kspace: Kspace,
+        sigma: ArrayLike,
+        basis: Inexact[Array, "Q K"],
+    ) -> Backprojection:
+        weights, rank = jnp.asarray(self.weights), basis.shape[1]
+        if isinstance(kspace, Lines):
+            values, weights = jnp.asarray(kspace.values / sigma), kspace.of_each_line(weights)[..., None]
+
+            def add(spectra: Array, contrast: tuple[Array, Array, Array]) -> tuple[Array, None]:
+                at, weighted, row = contrast
+                return spectra.at[at].add(multiply(row.conj(), weighted[..., None]), mode="drop"), None
+
+            empty = jnp.zeros((self.frequencies, len(coils), rank), coils.dtype)
+            spectra = jnp.moveaxis(scan(add, empty, (kspace.at, weights * values, basis))[0], 0, -1)
+        else:
+            values, weights = usable(jnp.asarray(kspace / sigma), weights), weights[:, None]
+            spectra = matrix_product(basis.conj().T, (weights * values).reshape(len(basis), -1))
+            spectra = spectra.reshape(rank, len(coils), -1).swapaxes(0, 1)
+        phase = _origin_phase(coils).conj()
+
+        def add_channel(images: Array, channel: tuple[Array, Array]) -> tuple[Array, None]:
+            coil, own = channel
+            plain = jnp.fft.ifftshift(own.reshape(images.shape), _PLANE) * phase
+            return images + coil.conj() * jnp.fft.ifft2(plain, norm="ortho"), None
+
+        images = scan(add_channel, jnp.zeros((rank, *self.shape), coils.dtype), (coils, spectra))[0]
+        return Backprojection(images, jnp.sum(weights * squared_magnitude(values), -1).ravel() / 2)
 
     def image_energy(
         self, power: Float[Array, "Q N1 N2"], signal_power: Float[Array, " Q"]
@@ -145,7 +203,7 @@ class CartesianOperator(SenseOperator):
     def from_kspace(self, kspace: Kspace, sigma: ArrayLike = 1.0) -> Samples:
         if not isinstance(kspace, Lines):
             return usable(
-                jnp.fft.ifftshift(kspace, _PLANE) * (self._origin_phase().conj() / sigma), self.weights
+                jnp.fft.ifftshift(kspace, _PLANE) * (_origin_phase(self.coils).conj() / sigma), self.weights
             )
         values = kspace.values * (self._centred_phase(kspace.at).conj() / sigma)[..., None]
         places = jnp.broadcast_to(jnp.arange(1, values.shape[1] + 1, dtype=jnp.int32), values.shape[:2])
@@ -166,7 +224,7 @@ class CartesianOperator(SenseOperator):
 
     def forward(self, images: Complex[Array, "Q N1 N2"]) -> Complex[Array, "Q C N1 N2"]:
         samples = jnp.fft.fft2(images[:, None] * self.coils, norm="ortho")
-        return jnp.fft.fftshift(self._sampled(samples) * self._origin_phase(), _PLANE)
+        return jnp.fft.fftshift(self._sampled(samples) * _origin_phase(self.coils), _PLANE)
 
     def adjoint(self, kspace: Complex[Array, "Q C N1 N2"]) -> Complex[Array, "Q N1 N2"]:
         coil_images = jnp.fft.ifft2(self._sampled(self.from_kspace(kspace)), norm="ortho")
@@ -246,13 +304,14 @@ class CartesianOperator(SenseOperator):
         grouped = jax.tree.map(lambda array: array.reshape(-1, group, *array.shape[1:]), (images, *others))
         return map_batched(lambda some: function(*some), grouped, item_bytes=math.inf)
 
-    def _origin_phase(self) -> Complex[Array, "N1 N2"]:
-        first, second = (jnp.asarray(origin_phase(size), self.coils.dtype) for size in self.shape)
-        return first[:, None] * second
-
     def _centred_phase(self, at: Int[ArrayLike, "Q L"]) -> Complex[Array, "Q L"]:
         """`_origin_phase` at the positions of `Lines`, and zero for their padding."""
-        return jnp.fft.fftshift(self._origin_phase()).ravel().take(at, mode="fill", fill_value=0)
+        return jnp.fft.fftshift(_origin_phase(self.coils)).ravel().take(at, mode="fill", fill_value=0)
+
+
+def _origin_phase(coils: Complex[Array, "C N1 N2"]) -> Complex[Array, "N1 N2"]:
+    first, second = (jnp.asarray(origin_phase(size), coils.dtype) for size in coils.shape[1:])
+    return first[:, None] * second
 
 
 class _WrappedConvolution(ToeplitzOperator):

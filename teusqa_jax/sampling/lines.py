@@ -46,6 +46,28 @@ class Lines(NamedTuple):
         return jax.vmap(lambda channel: self.laid_out(channel, layout), -1, 1)(self.values)
 
 
+class SampledRows(NamedTuple):
+    """The samples that were taken, on the host and in the order of `np.nonzero`."""
+
+    values: Complex[np.ndarray, "n C"]
+    weights: Float[np.ndarray, " n"]
+
+    def norm(self, sigma: float) -> float:
+        """√(Σ weight·|sample|²)/σ, without those that are not finite."""
+        sizes = np.abs(self.values).astype(float) / sigma
+        return math.sqrt(np.sum(self.weights[:, None] * np.where(np.isfinite(sizes), sizes, 0) ** 2))
+
+
+def sampled_rows(kspace: "Complex[ArrayLike, 'Q C *layout'] | Lines", weights: ArrayLike) -> SampledRows:
+    weights = np.asarray(weights)
+    flat = weights.reshape(len(weights), -1)
+    if isinstance(kspace, Lines):
+        is_taken = (at := np.asarray(kspace.at)) < flat.shape[1]
+        return SampledRows(np.asarray(kspace.values)[is_taken], flat[np.nonzero(is_taken)[0], at[is_taken]])
+    contrast, *place = np.unravel_index(np.flatnonzero(flat > 0), weights.shape)
+    return SampledRows(np.moveaxis(np.asarray(kspace), 1, -1)[contrast, *place], weights[contrast, *place])
+
+
 def line_positions(mask: np.ndarray, length: int | None = None) -> Int[np.ndarray, "Q L"]:
     """`Lines.at` for a mask, (Q, N1, N2). Without its padding, it lists the lines as `np.nonzero` does."""
     sampled = mask.reshape(len(mask), -1) > 0

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -19,14 +19,13 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 
 from ..checks import is_traced, namespace
 from ..linalg.batching import map_batched, map_small
-from ..linalg.voxelwise import in_single_precision, multiply, overlap, sum_of_terms
+from ..linalg.voxelwise import in_single_precision, matrix_product, multiply, overlap, sum_of_terms
 from . import nufft
 from .base import (
     Kspace,
     NoiseSource,
     NormalOperator,
     Samples,
-    Sampling,
     SenseOperator,
     over_sigma,
     pooled_energy,
@@ -34,12 +33,12 @@ from .base import (
     weighted_noise,
 )
 from .cartesian import CartesianOperator
-from .toeplitz import ToeplitzOperator, kernel_on_basis, wrapped_coupling
+from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel_on_basis, wrapped_coupling
 
 _PLANE = (-2, -1)
 
 
-class NonCartesian(Sampling):
+class NonCartesian(ToeplitzSampling):
     """A `Trajectory`, whose layout is its L readouts of M samples.
 
     Attributes:
@@ -49,11 +48,50 @@ class NonCartesian(Sampling):
     positions: Float[Array | np.ndarray, "Q L M 2"]
     partitions: int = eqx.field(static=True)
     noun = "trajectory"
+    is_uneven = True
     # Its misfit is a small difference of two large sums, of which float32 leaves few digits.
     suits_float32 = False
 
     def operator(self, coils: Complex[Array, "C N1 N2"]) -> "TrajectoryOperator":
         return TrajectoryOperator(coils, self)
+
+    @property
+    def frequencies(self) -> int:
+        return 4 * math.prod(self.shape)
+
+    def transfer(self) -> Float[Array, "Q 2*N2 2*N1"]:
+        plane, own = (self.shape[0], self.shape[1]), (jnp.asarray(self.weights), jnp.asarray(self.positions))
+
+        def of_contrast(weights: Array, positions: Array) -> Array:
+            spread = nufft.point_spread(weights.ravel(), positions.reshape(-1, 2), plane)
+            return jnp.fft.fft2(jnp.fft.ifftshift(spread)).real.T
+
+        return _by_contrast(of_contrast, own, 2 * self.frequencies * own[0].dtype.itemsize)
+
+    def transfer_of_zeros(self) -> Float[Array, "2*N2 2*N1"]:
+        return _transfer_of_lines(jnp.asarray(self.filled), self.weights.dtype)
+
+    def convolution(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kernel: Inexact[Array, "K K 2*N2 2*N1"],
+        basis: Inexact[Array, "Q K"],
+    ) -> ToeplitzOperator:
+        for_noise = in_single_precision(
+            (coils, jnp.asarray(self.positions), jnp.asarray(self.weights), basis)
+        )
+        return _PaddedConvolution(coils, kernel, _SampleNoise(*for_noise))
+
+    def backprojected(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kspace: Kspace,
+        sigma: ArrayLike,
+        basis: Inexact[Array, "Q K"],
+    ) -> Backprojection:
+        whole = _backprojection(coils, jnp.asarray(self.positions), jnp.asarray(self.weights), kspace, sigma)
+        images = matrix_product(basis.conj().T, whole.images.reshape(len(basis), -1))
+        return Backprojection(images.reshape(-1, *self.shape), whole.half_power[None])
 
     def image_energy(
         self, power: Float[Array, "Q L M"], signal_power: Float[Array, " Q"]
@@ -107,13 +145,6 @@ class NonCartesian(Sampling):
         return jnp.zeros(self.shape, taken.dtype).at[self._nearest_lines()].add(taken)
 
 
-class _Backprojection(NamedTuple):
-    """All that a fit needs of the samples y: EᴴW·y, and ½·Σ W·|y|²."""
-
-    images: Complex[Array, "Q N1 N2"]
-    half_power: Float[Array, ""]
-
-
 class TrajectoryOperator(SenseOperator):
     """E and W for a trajectory.
 
@@ -129,15 +160,9 @@ class TrajectoryOperator(SenseOperator):
     is_uneven = True
 
     def __init__(self, coils: Complex[Array, "C N1 N2"], sampling: NonCartesian) -> None:
-        self.coils, plane = coils, (coils.shape[1], coils.shape[2])
+        self.coils, self.kernel = coils, sampling.transfer()
         self.positions, self.weights = jnp.asarray(sampling.positions), jnp.asarray(sampling.weights)
         self.filled = None if sampling.filled is None else jnp.asarray(sampling.filled)
-
-        def kernel_of(weights: Array, positions: Array) -> Array:
-            spread = nufft.point_spread(weights.ravel(), positions.reshape(-1, 2), plane)
-            return jnp.fft.fft2(jnp.fft.ifftshift(spread)).real.T
-
-        self.kernel = self._by_contrast(kernel_of, self.weights, self.positions, channels=4)
         if self.filled is not None:
             self.kernel += self._kernel_of_zeros(self.filled)
 
@@ -147,10 +172,9 @@ class TrajectoryOperator(SenseOperator):
         return jnp.sum(self.weights, _PLANE) / reached
 
     def from_kspace(self, kspace: Kspace, sigma: ArrayLike = 1.0) -> Samples:
-        kspace = usable(over_sigma(kspace, self.weights.shape[1:], sigma), self.weights)
         # After the kernel: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
-        weighted = (self.weights[:, None] + 0 * self.kernel[0, 0, 0]) * kspace
-        return _Backprojection(self._adjoint(weighted), jnp.sum((weighted * kspace.conj()).real) / 2)
+        weights = self.weights + 0 * self.kernel[0, 0, 0]
+        return _backprojection(self.coils, self.positions, weights, kspace, sigma)
 
     def forward(self, images: Complex[Array, "Q N1 N2"]) -> Complex[Array, "Q C L M"]:
         def of_contrast(image: Array, positions: Array) -> Array:
@@ -160,7 +184,8 @@ class TrajectoryOperator(SenseOperator):
         return jnp.where(self.weights[:, None] > 0, self._by_contrast(of_contrast, images, self.positions), 0)
 
     def adjoint(self, kspace: Complex[Array, "Q C L M"]) -> Complex[Array, "Q N1 N2"]:
-        return self._adjoint(jnp.where(self.weights[:, None] > 0, kspace, 0))
+        taken = jnp.where(self.weights[:, None] > 0, kspace, 0)
+        return self._by_contrast(functools.partial(_to_image, self.coils), taken, self.positions)
 
     def misfit(
         self, images: Complex[Array, "Q N1 N2"], samples: Samples | None
@@ -205,22 +230,36 @@ class TrajectoryOperator(SenseOperator):
         measured = eqx.tree_at(lambda same: (same.kernel, same.filled), self, (kernel, None))
         return measured, CartesianOperator(self.coils, self.density[:, None, None] * self.filled)
 
-    def _adjoint(self, kspace: Complex[Array, "Q C L M"]) -> Complex[Array, "Q N1 N2"]:
-        return self._by_contrast(functools.partial(_to_image, self.coils), kspace, self.positions)
-
     def _kernel_of_zeros(self, filled: Bool[Array, "N1 N2"]) -> Float[Array, "Q 2*N2 2*N1"]:
-        """Their lines are every other frequency of the larger plane, at their contrast's mean density."""
-        lines = (
-            jnp.zeros(self.kernel.shape[1:], self.kernel.dtype).at[::2, ::2].set(jnp.fft.ifftshift(filled).T)
-        )
-        return 4 * self.density[:, None, None] * lines
+        return self.density[:, None, None] * _transfer_of_lines(filled, self.kernel.dtype)
 
-    def _by_contrast(
-        self, function: Callable[..., Array], *contrasts: Array, channels: int | None = None
-    ) -> Array:
-        """As many at a time as fit. Each of so many channels takes a few copies of the larger plane."""
-        item_bytes = 16 * self.coils[0].nbytes * (channels or len(self.coils))
-        return map_batched(lambda contrast: function(*contrast), contrasts, item_bytes)
+    def _by_contrast(self, function: Callable[..., Array], *contrasts: Array) -> Array:
+        return _by_contrast(function, contrasts, self.coils.nbytes)
+
+
+def _by_contrast(function: Callable[..., Array], contrasts: tuple[Array, ...], image_bytes: int) -> Array:
+    """As many at a time as fit. Each takes a few copies of its images on the larger plane."""
+    return map_batched(lambda contrast: function(*contrast), contrasts, 16 * image_bytes)
+
+
+def _transfer_of_lines(lines: Bool[Array, "N1 N2"], dtype: np.dtype) -> Float[Array, "2*N2 2*N1"]:
+    """They are every other frequency of the larger plane."""
+    return 4 * jnp.zeros([2 * size for size in lines.T.shape], dtype).at[::2, ::2].set(
+        jnp.fft.ifftshift(lines).T
+    )
+
+
+def _backprojection(
+    coils: Complex[Array, "C N1 N2"],
+    positions: Float[Array, "Q L M 2"],
+    weights: Float[Array, "Q L M"],
+    kspace: Kspace,
+    sigma: ArrayLike,
+) -> Backprojection:
+    kspace = usable(over_sigma(kspace, weights.shape[1:], sigma), weights)
+    weighted = weights[:, None] * kspace
+    images = _by_contrast(functools.partial(_to_image, coils), (weighted, positions), coils.nbytes)
+    return Backprojection(images, jnp.sum((weighted * kspace.conj()).real) / 2)
 
 
 def _to_image(

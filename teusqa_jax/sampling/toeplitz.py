@@ -2,15 +2,59 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
 
 from ..linalg.batching import current_batching
 from ..linalg.loops import scan
 from ..linalg.voxelwise import block_product, in_single_precision, sum_of_terms
-from .base import NormalOperator
+from .base import Kspace, NormalOperator, Sampling
+
+
+class Backprojection(NamedTuple):
+    """All that a fit needs of the samples y: EᴴW·y, and ½·Σ W·|y|², which may come in parts."""
+
+    images: Complex[Array, "Q N1 N2"]
+    half_power: Float[Array, " *parts"]
+
+
+class ToeplitzSampling(Sampling):
+    """Sampling whose EᴴWE is a convolution, on a plane of F1×F2 frequencies. It can go on a subspace."""
+
+    @property
+    @abc.abstractmethod
+    def frequencies(self) -> int:
+        """F1·F2."""
+
+    @abc.abstractmethod
+    def transfer(self) -> Float[Array, "Q F1 F2"]:
+        """Each contrast's weight at each frequency, without the zeros."""
+
+    @abc.abstractmethod
+    def transfer_of_zeros(self) -> Float[Array, "F1 F2"]:
+        """That of the zeros, for a density of 1."""
+
+    @abc.abstractmethod
+    def convolution(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kernel: Inexact[Array, "K K F1 F2"],
+        basis: Inexact[Array, "Q K"],
+    ) -> "ToeplitzOperator":
+        """basisᴴ·EᴴWE·basis, from its kernel."""
+
+    @abc.abstractmethod
+    def backprojected(
+        self,
+        coils: Complex[Array, "C N1 N2"],
+        kspace: Kspace,
+        sigma: ArrayLike,
+        basis: Inexact[Array, "Q K"],
+    ) -> Backprojection:
+        """That of k-space over σ, with its images multiplied by basisᴴ."""
 
 
 def kernel_on_basis(

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..checks import as_sigma, check_coils, is_traced, namespace, require_finite, require_positive, shape_text
 from ..errors import InputError
+from ..inference.compression import Compression
 from ..inference.prior import Prior
 from ..inference.problem import Problem
 from ..models.base import SignalModel
@@ -37,7 +38,14 @@ def checked_problem(
 
 def checked_data(kspace: ArrayLike, coils: ArrayLike, mask: AnySampling) -> tuple[Array, Array, Sampling]:
     """All three, checked against each other."""
-    sampling, shape = as_sampling(mask), np.shape(kspace)
+    own_coils, sampling = checked_for_data(np.shape(kspace), coils, mask)
+    require_finite("kspace", kspace)
+    return jnp.asarray(kspace, complex), own_coils, sampling
+
+
+def checked_for_data(shape: tuple[int, ...], coils: ArrayLike, mask: AnySampling) -> tuple[Array, Sampling]:
+    """The coils and the sampling, checked against each other and against k-space of this shape."""
+    sampling = as_sampling(mask)
     sampling.check(len(sampling.weights))
     slices = check_kspace(shape, sampling)
     own_coils = as_coils(coils, slices + sampling.shape, len(sampling.shape))
@@ -46,8 +54,7 @@ def checked_data(kspace: ArrayLike, coils: ArrayLike, mask: AnySampling) -> tupl
             f"kspace, ([FE,] Q, C, …), has {shape[len(slices) + 1]} channels and the coils have "
             f"{own_coils.shape[len(slices)]}. Check the axis order."
         )
-    require_finite("kspace", kspace)
-    return jnp.asarray(kspace, complex), own_coils, sampling
+    return own_coils, sampling
 
 
 def check_kspace(shape: tuple[int, ...], sampling: Sampling) -> tuple[int, ...]:
@@ -135,3 +142,9 @@ def known_sds(
             )
         sds[index] = float(sd)
     return sds
+
+
+def check_compress(compress: object, may_be_sizes: bool = False) -> None:
+    if not (isinstance(compress, bool | np.bool_) or (may_be_sizes and isinstance(compress, Compression))):
+        choices = "True, False or a Compression" if may_be_sizes else "True or False"
+        raise InputError(f"compress must be {choices} here, but is {compress!r}.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -80,8 +81,12 @@ def sufficient_rank(model: SignalModel, theta: np.ndarray, sampling: Sampling, t
     """Enough temporal directions for what they miss of these maps to stay far below `tolerance`."""
     voxels = theta.reshape(-1, theta.shape[-1])
     sample = voxels[np.random.default_rng(0).integers(len(voxels), size=SAMPLED_VOXELS)]
-    missed = np.asarray(_missed_energy(model, sample, sampling.density))
-    allowed = max((tolerance / 20) ** 2, 3 * float(np.finfo(missed.dtype).eps))
+    return rank_within(np.asarray(_missed_energy(model, sample, sampling.density)), tolerance)
+
+
+def rank_within(missed: np.ndarray, tolerance: float) -> int:
+    """The same, from the share of the curves' energy that lies outside the first 0, 1, … directions."""
+    allowed = max((tolerance / 20) ** 2, 3 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps))
     return min(len(missed), max(1, math.ceil(np.sum(missed > allowed) / _RANK_STEP)) * _RANK_STEP)
 
 

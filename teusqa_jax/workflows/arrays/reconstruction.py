@@ -1,6 +1,8 @@
 """The MAP estimate of the maps, straight from multi-coil k-space."""
 
 import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -9,24 +11,30 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ...checks import as_sigma, is_traced, require_count, require_positive, shape_text
+from ...checks import as_sigma, is_traced, require_count, require_finite, require_positive, shape_text
 from ...errors import InputError
+from ...inference.compression import Compression
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TOLERANCE, Estimator, Reconstruction
-from ...inference.map_estimate import NearbyFit, continue_fit, estimate, start_fit
+from ...inference.map_estimate import NearbyFit, checked, continue_fit, estimate, start_fit
 from ...inference.penalty import PenaltyFunction
 from ...inference.prior import Prior
-from ...inference.problem import Problem, bytes_of, over_slices
+from ...inference.problem import Compressed, Problem, bytes_of, over_slices
 from ...inference.smoothing import Smoothness, smoothing_of
+from ...linalg.implicit import without_gradient
 from ...models.base import SignalModel
 from ...runtime.executor import gather, run_jobs
 from ...runtime.programs import compiled, is_under_transform
 from ...runtime.progress import progress
-from ...runtime.single_precision import call_in_single_precision, float32_suffices
+from ...runtime.single_precision import call_in_single_precision
 from ...runtime.snapshot import snapshot_of
 from ...sampling.base import Kspace
 from ...sampling.kinds import AnySampling, as_sampling
+from ...sampling.lines import as_lines, line_positions, sampled_rows
 from ...sampling.patterns.sizes import VoxelSize, voxel_size
-from ..inputs import as_theta, check_prior, checked_data
+from ..compression.attempts import Attempt, attempts_for, given_attempt
+from ..compression.compressor import is_worth_compressing
+from ..compression.refining import refined
+from ..inputs import as_theta, check_compress, check_prior, checked_for_data
 
 _START_STEPS = 3
 # Between pauses, the iterations go through about this many values of k-space. That takes a few seconds at
@@ -50,12 +58,13 @@ def reconstruct(
     smoothness: Smoothness = None,
     voxel_mm: VoxelSize = None,
     penalty: PenaltyFunction | None = None,
+    compress: bool | Compression = True,
 ) -> Reconstruction:
     """Estimate the maps straight from undersampled k-space, as the paper does: by maximising the posterior.
 
     It minimises ½·Σ weight·|simulate(θ) − kspace|²/σ² + ½·(θ − mean)ᵀ·Γ⁻¹·(θ − mean), where Γ is the prior's
-    covariance. Outside a JAX transform, a large slice is solved in float32 if that rounding is far below
-    `tolerance`.
+    covariance. Outside a JAX transform, a large slice is first compressed, and solved in float32, as far as
+    that stays well below `tolerance`.
 
     The result's maps and cost are differentiable in the data, the coils, the sampling, σ, the protocol, the
     prior and the penalty. The derivatives are those of the optimum, so they hold as far as the fit has
@@ -86,6 +95,9 @@ def reconstruct(
         penalty: A smooth JAX function or an Equinox module, from a slice's theta, (N1, N2, P), to a cost that
             is added. A rough fit without it comes first, with as many iterations at most, unless there is a
             `start`.
+        compress: Solve a smaller problem where that saves time. Its result is checked, and is refined with as
+            many iterations at most if the check fails. False solves the problem as it stands. A
+            `Compression` sets the sizes, and is never refined; under a transform only that compresses.
 
     Returns:
         The maps, and whether they converged. Check that, as no warning is issued.
@@ -96,7 +108,8 @@ def reconstruct(
             f"kspace, ([FE,] Q, C, …), has {np.shape(kspace)[-axes - 2]} contrasts and the model "
             f"{model.contrasts}. Check the protocol and the axis order."
         )
-    data, own_coils, sampling = checked_data(kspace, coils, mask)
+    check_compress(compress, may_be_sizes=True)
+    own_coils, sampling = checked_for_data(np.shape(kspace), coils, mask)
     problem = Problem(model, sampling, own_coils, as_sigma(sigma), prior)
     space = problem.slices + problem.shape
     if prior is not None:
@@ -114,9 +127,11 @@ def reconstruct(
     settings = Estimator(estimator, tolerance, max_iterations, optimizer, smoothing, own_penalty)
     if optimizer is not None and start is None:
         problem = problem.replace(
-            theta=_fit_slices(problem, data, Estimator(MAP_ESTIMATOR, tolerance, _START_STEPS)).theta
+            theta=_fit_slices(
+                problem, kspace, Estimator(MAP_ESTIMATOR, tolerance, _START_STEPS), compress
+            ).theta
         )
-    found = _fit_slices(problem, data, settings)
+    found = _fit_slices(problem, kspace, settings, compress)
     if penalty is not None and not is_traced(found) and not np.isfinite(found.cost + found.distance).all():
         raise InputError(
             "The penalty or its derivatives are not finite at the maps. Round off its kinks, as in "
@@ -125,12 +140,25 @@ def reconstruct(
     return found
 
 
+def fit_one_slice(
+    problem: Problem, kspace: Kspace, estimator: Estimator, attempts: list[Attempt]
+) -> Reconstruction:
+    """By the first attempt that passes its check, and in float32 if that suffices."""
+
+    def solve(attempt: Attempt, _: object, nearby: NearbyFit | None) -> Iterator[Reconstruction]:
+        in_float32 = attempt.in_float32([(problem, kspace)], estimator)
+        call: Callable[..., Reconstruction] = call_in_single_precision if in_float32 else operator.call
+        yield call(fit_with_progress, attempt(problem), kspace, estimator, nearby)
+
+    return next(refined(attempts, solve, [problem], estimator))[0]
+
+
 def fit_with_progress(
     problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
 ) -> Reconstruction:
     """`estimate` of one slice. It pauses to show its progress, while its state stays on the device."""
     data, state = _start_fit(problem, kspace, estimator, nearby)
-    stretch, farthest = math.ceil(_STRETCH_VALUES / (len(problem.sampling.weights) * problem.coils.size)), 0.0
+    stretch, farthest = math.ceil(_STRETCH_VALUES / (problem.model.contrasts * problem.coils.size)), 0.0
     at_most, done = state.passes_left() * int(estimator.max_iterations), 0
     with progress("Reconstructing") as advance:
         while True:
@@ -138,7 +166,11 @@ def fit_with_progress(
                 problem.model, data, state, estimator, np.asarray(done + stretch)
             )
             if not goes_on:
-                return found
+                return (
+                    found
+                    if data.finer is None
+                    else _checked(problem.model, data, found, problem.sizes, estimator.tolerance)
+                )
             done, farthest = max(int(found.iterations), 0), max(farthest, float(found.distance))
             advance(done, min(_expected_iterations(found, farthest, float(estimator.tolerance)), at_most))
 
@@ -166,39 +198,70 @@ def _checked_penalty(penalty: PenaltyFunction, shape: tuple[int, ...]) -> Penalt
     return snapshot_of(penalty, like)
 
 
-def _fit_slices(problem: Problem, kspace: Array, estimator: Estimator) -> Reconstruction:
+def _fit_slices(
+    problem: Problem, kspace: Complex[ArrayLike, "..."], estimator: Estimator, compress: bool | Compression
+) -> Reconstruction:
     """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
+    given = given_attempt(problem, compress) if isinstance(compress, Compression) else None
     if is_under_transform():
-        return _in_one_program(problem, kspace, estimator)
-    if not problem.slices:
-        if float32_suffices([(problem, kspace)], estimator):
-            return jax.device_put(call_in_single_precision(fit_with_progress, problem, kspace, estimator))
-        return fit_with_progress(problem, kspace, estimator)
+        require_finite("kspace", kspace)
+        parts = given and without_gradient(lambda: given.parts_for(problem))
+        return _in_one_program(problem, jnp.asarray(kspace, complex), estimator, parts)
     problem, on_host = (
         eqx.combine(jax.device_get(eqx.filter(problem, eqx.is_array)), problem),
         np.asarray(kspace),
     )
-    slices = [(problem.at_slice(index), one) for index, one in enumerate(on_host)]
-    results = run_jobs(
-        _fit_slice,
-        slices,
-        estimator,
-        count=len(slices),
-        item_bytes=bytes_of(problem),
-        single_precision=float32_suffices(slices, estimator),
-    )
-    return jax.device_put(gather("Reconstructing", results, len(slices)))
+    volume = (problem, on_host) if problem.slices else (problem.at_slice(None), on_host[None])
+    slices = [
+        (volume[0].at_slice(index), _slice_samples(problem, one)) for index, one in enumerate(volume[1])
+    ]
+    attempts = [given] if given else attempts_for(slices, estimator, bool(compress), len(slices))
+
+    if not problem.slices:
+        return jax.device_put(fit_one_slice(*slices[0], estimator, attempts))
+
+    def solve(attempt: Attempt, some: Sequence[tuple], nearby: NearbyFit | None) -> Iterator[Reconstruction]:
+        items = [(attempt(one), samples) for one, samples in some]
+        return run_jobs(
+            _fit_slice,
+            items,
+            estimator,
+            nearby,
+            count=len(items),
+            item_bytes=bytes_of(items[0][0]),
+            single_precision=attempt.in_float32(some, estimator),
+        )
+
+    fits = (found for found, _ in refined(attempts, solve, slices, estimator))
+    return jax.device_put(gather("Reconstructing", fits, len(slices)))
 
 
-def _fit_slice(item: tuple[Problem, Kspace], estimator: Estimator) -> Reconstruction:
-    return estimate(*item, estimator)
+def _slice_samples(problem: Problem, kspace: Complex[np.ndarray, "Q C *layout"]) -> Kspace:
+    """Checked. A large slice that is mostly zeros loses those, as even reading them takes long."""
+    weights, dtype = np.asarray(problem.sampling.weights), jax.dtypes.canonicalize_dtype(complex)
+    rows = sampled_rows(kspace, weights).values.astype(dtype)
+    require_finite("kspace", rows)
+    if not (is_worth_compressing(problem, problem.channels) and 4 * len(rows) < weights.size):
+        return kspace.astype(dtype, copy=False)
+    # Few lengths, so that other masks seldom compile anew.
+    length = 2 ** math.ceil(math.log2(max(np.count_nonzero(weights.reshape(len(weights), -1), 1).max(), 1)))
+    return as_lines(line_positions(weights, length), weights[0].size, rows)
+
+
+def _fit_slice(
+    item: tuple[Problem, Kspace], estimator: Estimator, nearby: NearbyFit | None
+) -> Reconstruction:
+    return estimate(*item, estimator, nearby)
 
 
 @compiled
-def _in_one_program(problem: Problem, kspace: Array, estimator: Estimator) -> Reconstruction:
-    return over_slices(
-        lambda one, samples: estimate(one, samples, estimator), problem, kspace, item_bytes=bytes_of(problem)
-    )
+def _in_one_program(
+    problem: Problem, kspace: Array, estimator: Estimator, compressed: Compressed | None
+) -> Reconstruction:
+    def of_slice(one: Problem, samples: Array) -> Reconstruction:
+        return estimate(one, samples, estimator, compressed=compressed)
+
+    return over_slices(of_slice, problem, kspace, item_bytes=bytes_of(problem))
 
 
-_start_fit, _continue_fit = compiled(start_fit), compiled(continue_fit)
+_start_fit, _continue_fit, _checked = compiled(start_fit), compiled(continue_fit), compiled(checked)

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...inference.compression import Compression
 from ...report import Record, Report, Table, medians
+from ..compression.reporting import compression_record
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +30,7 @@ class Fit(Report):
         converged: Whether each voxel's fit reached its optimum.
         unexplained: The RMS of the part of the residual that is no noise, over that of the signal.
         warnings: Why the maps may not be trustworthy. `status` has their kinds.
+        compression: That of a table which stood in for the model, with the worst voxel's error; or None.
     """
 
     maps: dict[str, np.ndarray]
@@ -41,6 +44,7 @@ class Fit(Report):
     converged: Bool[np.ndarray, "..."]
     unexplained: float
     warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    compression: Compression | None = None
 
     def _numbers(self) -> Record:
         return {
@@ -53,6 +57,7 @@ class Fit(Report):
             "magnitude": self.magnitude,
             "voxels": int(self.support.sum()),
             "not_converged": int(np.sum(self.support & ~self.converged)),
+            "compression": compression_record(self.compression),
         }
 
     def _heading(self) -> list[str]:

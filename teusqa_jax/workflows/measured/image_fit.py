@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ...checks import as_sigma, is_traced
 from ...errors import Caveat, InputError, Status
+from ...inference.compression import ERROR_SHARE, Compression, table_errors, with_error
+from ...inference.empty_voxels import SURE_SIGNAL
+from ...inference.estimator import TOLERANCE
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...inference.voxel_fit import ATOMS, VOXELS_AT_ONCE, ImageKind, VoxelFits, dictionary_of, fit_images
 from ...models.base import SignalModel
@@ -19,6 +22,8 @@ from ...models.pulses import with_parameters
 from ...report import issue_warnings
 from ...runtime.executor import gather, run_jobs
 from ...runtime.programs import compiled, is_under_transform
+from ..compression.compressor import table_for_voxel_fits
+from ..inputs import check_compress
 from ..scan.tissue import has_signal
 from .fit_result import Fit
 from .image_series import (
@@ -86,6 +91,7 @@ def fit(
     offset: bool = False,
     known: Mapping[str, ArrayLike] | None = None,
     known_sd: Mapping[str, float] | None = None,
+    compress: bool = True,
 ) -> Fit:
     """Fit a model to each voxel of an image series, and judge how well it fits.
 
@@ -112,6 +118,8 @@ def fit(
         known: A value or a map for each parameter that is not to be estimated, in its unit. A built-in
             model also takes "B1" and "inversion".
         known_sd: How uncertain some of those are, as in `Scan`.
+        compress: Outside a transform, let a table stand in for a slow model. Voxels that it could move by
+            over 0.05 SD are fitted again with the model itself.
 
     Returns:
         The maps and their SDs.
@@ -120,6 +128,7 @@ def fit(
         ResultWarning: If the fit is poor, σ does not match the residual, a parameter rests on the prior,
             or hardly any tissue is found.
     """
+    check_compress(compress)
     model = with_parameters(model, known)
     series = as_series(model, images, magnitude)
     labels = None if roi is None else as_roi(roi, series.shape[1:])
@@ -160,7 +169,9 @@ def fit(
     kind = image_kind(magnitude, offset)
     free_prior, whole_prior = priors_for(model, samples.peak.max(), series.shape[1:], prior, known, known_sd)
 
-    def solve(rows: np.ndarray, sigma: float) -> VoxelFits:
+    table = table_for_voxel_fits(model, whole_prior, len(bright)) if compress else None
+
+    def solve(rows: np.ndarray, sigma: float, model: SignalModel = table or model) -> VoxelFits:
         as_sigma(sigma)
         own_prior = whole_prior.select(lambda maps: maps[samples.where][rows])
         return _fit_on_all_cores(model, samples.data[rows], samples.used[rows], sigma, own_prior, kind)
@@ -180,9 +191,17 @@ def fit(
         # A first fit with a σ that is surely small, so that the prior hardly acts on it.
         pilot = solve(few, float(np.median(samples.peak[few])) / 1000)
         sigma = max(_residual_sigma(pilot.residual, samples.freedom[few]), 1e-5 * float(samples.peak.max()))
-    found = solve(np.arange(len(bright)), sigma)
-
+    found, compression = solve(np.arange(len(bright)), sigma), None
     snr = np.linalg.norm(samples.data + found.residual, axis=1) / sigma
+    if table:
+        errors = np.where(snr > SURE_SIGNAL, _table_errors(table, found.theta, np.asarray(sigma**-2.0)), 0)
+        is_sure = errors <= ERROR_SHARE * TOLERANCE
+        if (doubtful := np.flatnonzero(~is_sure)).size:
+            for field, again in zip(found, solve(doubtful, sigma, model), strict=True):
+                field[doubtful] = again
+        sizes = Compression(model.contrasts, 1, len(table.errors) + 1)
+        compression = with_error(sizes, np.max(errors, where=is_sure, initial=0))
+
     in_tissue = tissue_mask(samples.peak, snr) if labels is None else np.ones_like(bright)
     chi_square = (
         [(_residual_sigma(found.residual[telling], samples.freedom[telling]) / sigma) ** 2]
@@ -225,6 +244,7 @@ def fit(
         converged=samples.as_map(found.converged, False),
         unexplained=evidence.unexplained,
         warnings=(*notes, *judge(evidence, roles)),
+        compression=compression,
     )
     issue_warnings(result)
     return result
@@ -260,7 +280,7 @@ def _fit_on_all_cores(
     )
 
 
-_dictionary_of = compiled(dictionary_of)
+_dictionary_of, _table_errors = compiled(dictionary_of), compiled(table_errors)
 
 
 def _rows_to_fit(

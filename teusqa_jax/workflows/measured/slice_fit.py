@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from ...inference.compression import Compression, from_numbers
 from ...inference.dictionary import prior_from_data
 from ...inference.draws import draw, total_variance
 from ...inference.empty_voxels import holding_empty
@@ -19,7 +20,7 @@ from ...inference.map_estimate import NearbyFit, estimate
 from ...inference.pooled_centre import pooled_centre
 from ...inference.posterior import Posterior
 from ...inference.prior import Prior
-from ...inference.problem import Problem, bytes_of, slice_bytes
+from ...inference.problem import Compressed, Problem, bytes_of
 from ...inference.region_sums import variance_of_sums
 from ...linalg.conjugate_gradients import Stopping
 from ...linalg.subspace import SAMPLED_VOXELS
@@ -61,6 +62,7 @@ class SliceData(NamedTuple):
         region: Each voxel's index among the regions, or −1; None without regions.
         needs_sds: If not, SDs that would take draws are those without aliasing.
         nearby: A fit to go on from.
+        compressed: What makes the problem smaller, for the fit and for the SDs.
     """
 
     problem: Problem
@@ -70,6 +72,7 @@ class SliceData(NamedTuple):
     region: Int[np.ndarray, "N1 N2"] | None
     needs_sds: Bool[np.ndarray, ""] = np.array(True)
     nearby: NearbyFit | None = None
+    compressed: Compressed | None = None
 
     def imaging_lines(self) -> Lines:
         return Lines(*(np.asarray(array)[:-1] for array in self.lines))
@@ -83,7 +86,7 @@ class _Prepared(NamedTuple):
     kspace: Lines
 
     def problem_of(self, data: SliceData) -> Problem:
-        return data.problem.replace(coils=self.coils, prior=self.prior)
+        return data.problem.replace(coils=self.coils, prior=self.prior).compressed_as(data.compressed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +123,7 @@ class SliceFit(eqx.Module):
             variance.
         region_variance: That of each region's sum over this slice, without the held voxels.
         smoothness: The spatial prior's weight, or 0. Only `theta` is that of the fit with it.
+        distance: As in `Reconstruction`.
     """
 
     theta: Float[Array, "N1 N2 P"]
@@ -135,6 +139,12 @@ class SliceFit(eqx.Module):
     held: Bool[Array, "N1 N2"]
     region_variance: Float[Array, "regions reported"]
     smoothness: Float[Array, ""]
+    distance: Float[Array, ""]
+    _compression: Float[Array, " 4"] | None
+
+    @property
+    def compression(self) -> Compression | None:
+        return from_numbers(self._compression)
 
 
 def rank_for(model: SignalModel, sampling: Sampling) -> int:
@@ -146,10 +156,11 @@ def rank_for(model: SignalModel, sampling: Sampling) -> int:
     )
 
 
-def fit_bytes(contrasts: int, channels: int, plane: tuple[int, int], method: SliceMethod) -> int:
+def fit_bytes(data: SliceData, method: SliceMethod) -> int:
     """About the memory that `fit_slice` takes."""
-    coil_maps = 0 if method.calibration is None else espirit_bytes(channels, plane)
-    return slice_bytes(contrasts, channels, plane) + coil_maps
+    problem, channels = data.problem.compressed_as(data.compressed), np.shape(data.lines.values)[-1]
+    coil_maps = 0 if method.calibration is None else espirit_bytes(channels, problem.shape)
+    return bytes_of(problem, channels) + coil_maps
 
 
 def fit_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
@@ -208,7 +219,8 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     theta = found.theta if found.unsmoothed is None else found.unsmoothed
     held = jnp.zeros(sampling.shape, bool) if found.held is None else found.held
     problem = data.problem.replace(coils=coils, prior=holding_empty(model, prior, found.held), theta=theta)
-    posterior = Posterior(problem, method.rank) if method.rank else None
+    smaller = problem.compressed_as(data.compressed)
+    posterior = Posterior(smaller, method.rank) if method.rank else None
     variance = _variance(problem, posterior, method, data.needs_sds)
     variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
     region_variance = jnp.zeros((0, 0))
@@ -217,7 +229,8 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
         region_variance = variance_of_sums(posterior, roles, jnp.where(held, -1, data.region), method.regions)
     usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
-    images = images_of(model, theta)
+    # The residual is taken at the samples, so that it has all that a compression leaves out.
+    images = smaller.operator().contrast_images(images_of(smaller.model, theta))
     signal_power = jnp.moveaxis(jnp.abs(images) ** 2, 0, -1)
     density, sensitivity = sampling.density, jnp.sum(jnp.abs(coils) ** 2, 0)
     residual = Lines(
@@ -240,6 +253,8 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
         held=held,
         region_variance=region_variance,
         smoothness=jnp.zeros(()) if found.smoothness is None else found.smoothness,
+        distance=found.distance,
+        _compression=found._compression,
     )
 
 
@@ -292,6 +307,7 @@ def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: 
         "smoothness",
     )
     return {name: getattr(fit, name) for name in kept} | {
+        "compression": fit._compression,
         "sigma": sigma,
         "residual_sigma": residual_sigma,
         "chi_square": chi_square,

@@ -1,15 +1,18 @@
 """Reconstruct a whole scan. Memory follows the batch of slices, and finished slices can be stored."""
 
+import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ...checks import require_count, shape_text
 from ...errors import InputError, StaleStateError
+from ...inference.compression import from_numbers
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR, Estimator
+from ...inference.map_estimate import NearbyFit
 from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...inference.smoothing import Smoothness, smoothing_of
@@ -20,12 +23,14 @@ from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, rounded
 from ...runtime.executor import run_jobs
 from ...runtime.progress import Progress, progress
-from ...runtime.single_precision import call_in_single_precision, float32_suffices
+from ...runtime.single_precision import call_in_single_precision
 from ...sampling.kinds import as_sampling
 from ...sampling.lines import Lines, as_lines, line_numbers, line_positions
 from ...sampling.patterns.sizes import sizes_in_affine, voxel_size
 from ...sampling.scan_time import scan_time
-from ..inputs import check_prior, known_sds, known_values
+from ..compression.attempts import Attempt, attempts_for
+from ..compression.refining import refined
+from ..inputs import check_compress, check_prior, known_sds, known_values
 from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..scan.tissue import as_labels
@@ -44,7 +49,7 @@ from .slice_fit import (
 )
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_smoothness
 
-# So many slices show whether float32 suffices.
+# So many slices show how far to compress, and whether float32 suffices.
 _PROBED_SLICES = 7
 
 
@@ -65,6 +70,7 @@ def reconstruct_volume(
     roi: ArrayLike | None = None,
     known_sd: Mapping[str, float] | None = None,
     smoothness: Smoothness = None,
+    compress: bool = True,
 ) -> Volume:
     """Turn raw data into maps with their SDs, slice by slice and over all devices.
 
@@ -93,6 +99,7 @@ def reconstruct_volume(
         known_sd: How uncertain some of the `known` values are, as in `Scan`.
         smoothness: A spatial prior within each slice, as in `reconstruct`, for the voxel size of `raw`. The
             SDs stay those without it.
+        compress: As in `reconstruct`. χ² and σ from the residual count what that leaves out.
 
     Returns:
         The maps, their SDs and the tissue mask.
@@ -110,6 +117,7 @@ def reconstruct_volume(
             "Check the protocol, and the counters (--counters) or axes (--axes) that are read as contrasts."
         )
     require_count("max_iterations", max_iterations, 0)
+    check_compress(compress)
     model = with_parameters(model, known)
     if prior is not None:
         check_prior(model, prior, raw.shape)
@@ -135,9 +143,7 @@ def reconstruct_volume(
     )
     tile = exact_tile(samplings, len(model.names), None, BREAK_EVEN_FOR_MAPS)
     calibration = calibration_source(raw) if coils is None else None
-    needs_basis = (tile is None or labels) and len(finished) < raw.slices
-    rank = rank_for(model, as_sampling(raw.sampling(raw.slices // 2))) if needs_basis else 0
-    method = SliceMethod(calibration, tile, roles.known, len(labels), rank)
+    whole_rank = functools.cache(lambda: rank_for(model, as_sampling(raw.sampling(raw.slices // 2))))
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
@@ -157,8 +163,12 @@ def reconstruct_volume(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
             "(--overwrite)."
         )
+    if not compress and any(from_numbers(record.get("compression")) for record in finished.values()):
+        raise StaleStateError(
+            "The finished slices were compressed. Allow that, or start afresh (--overwrite)."
+        )
 
-    probed = set(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int).tolist())
+    probed = np.unique(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int)).tolist()
     length = max(
         np.count_nonzero(raw.weights(i), (1, 2)).max() for i in range(raw.slices if raw.is_2d else 1)
     )
@@ -182,25 +192,31 @@ def reconstruct_volume(
     def solve(
         indices: list[int], sigma: float, needs_sds: bool = True, earlier: Record | None = None
     ) -> Iterator[tuple[int, Record]]:
-        probes = (data_of(index, sigma) for index in probed)
-        # Exact SDs need float64.
-        is_single = tile is None and float32_suffices(
-            ((one.problem, one.imaging_lines()) for one in probes), fit
-        )
-        nearby = nearby_fit(earlier, (*raw.plane, len(model.names)))
-        items = (
-            data_of(index, sigma)._replace(needs_sds=np.array(needs_sds), nearby=nearby) for index in indices
-        )
-        if raw.slices == 1:
-            call: Callable[..., SliceFit] = call_in_single_precision if is_single else operator.call
-            fits: Iterator[SliceFit] = (call(fit_lone_slice, item, fit, method) for item in items)
-        else:
-            size = fit_bytes(raw.contrasts, len(mixing), raw.plane, method)
-            fits = run_jobs(
-                fit_slice, items, fit, method, count=raw.slices, item_bytes=size, single_precision=is_single
-            )
-        origin = {"fingerprint": identity, "estimator": estimator}
-        for index, found in zip(indices, fits, strict=True):
+        if not indices:
+            return
+        samples = [(one.problem, one.imaging_lines()) for one in (data_of(index, sigma) for index in probed)]
+        first_start = nearby_fit(earlier, (*raw.plane, len(model.names)))
+
+        def fits_by(attempt: Attempt, some: Sequence[int], nearby: NearbyFit | None) -> Iterator[SliceFit]:
+            def item(index: int) -> SliceData:
+                data = data_of(index, sigma)._replace(
+                    needs_sds=np.array(needs_sds), nearby=nearby or first_start
+                )
+                return data._replace(compressed=attempt.parts_for(data.problem))
+
+            rank = (attempt.sizes.rank if attempt.sizes else whole_rank()) if tile is None or labels else 0
+            method = SliceMethod(calibration, tile, roles.known, len(labels), rank)
+            # Exact SDs need float64.
+            is_single = tile is None and attempt.in_float32(samples, fit)
+            if raw.slices == 1:
+                call: Callable[..., SliceFit] = call_in_single_precision if is_single else operator.call
+                return (call(fit_lone_slice, item(index), fit, method) for index in some)
+            sizes = {"count": 1 if nearby else raw.slices, "item_bytes": fit_bytes(item(some[0]), method)}
+            return run_jobs(fit_slice, map(item, some), fit, method, single_precision=is_single, **sizes)  # type: ignore[arg-type]
+
+        fits = refined(attempts_for(samples, fit, compress, raw.slices), fits_by, indices, fit)
+        for index, (found, is_refined) in zip(indices, fits, strict=True):
+            origin = {"fingerprint": identity, "estimator": estimator, "refined": is_refined}
             yield index, slice_record(found, raw, index, len(mixing), sigma) | origin
 
     with progress("Reconstructing", raw.slices, on_progress) as advance:

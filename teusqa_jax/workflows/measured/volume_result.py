@@ -7,11 +7,13 @@ from jaxtyping import Bool, Float
 
 from ...checks import shape_text
 from ...errors import Caveat, Status
+from ...inference.compression import Compression, finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR
 from ...inference.smoothing import element_voxels
 from ...models.layout import M0, Roles
 from ...report import Record, Report, Table, duration, medians, percent
 from ...sampling.patterns.resolution import resolution, resolution_lines
+from ..compression.reporting import compression_lines, compression_record
 from ..prediction.region_means import Regions, describe_regions, region_tables
 from .judgement import Evidence, judge, tissue_mask
 from .raw import RawData
@@ -66,6 +68,8 @@ class Volume(Report):
         smoothed: With a spatial prior, its "weight" in mm² and "element_voxels", the size of one resolved
             element in a uniform region: medians over the slices; and the "voxel_mm" that it assumed.
             Without one, None.
+        compression: The largest sizes to which a slice was compressed, with the worst error; or None.
+        refined: How many slices failed their first compression's check, and went on with less.
     """
 
     maps: dict[str, np.ndarray]
@@ -84,6 +88,8 @@ class Volume(Report):
     warnings: tuple[str, ...]
     _units: dict[str, str]
     smoothed: Record | None = None
+    compression: Compression | None = None
+    refined: int = 0
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -102,6 +108,7 @@ class Volume(Report):
             "resolution": self.resolution,
             "slices": self.slices,
             "smoothed": self.smoothed,
+            "compression": compression_record(self.compression, self.refined),
         }
 
     def _heading(self) -> list[str]:
@@ -119,6 +126,7 @@ class Volume(Report):
             * bool(self.held.any()),
             *resolution_lines(self.resolution),
             *([_SMOOTHED.format(**self.smoothed)] if self.smoothed else []),
+            *compression_lines(self.compression, self.refined),
         ]
 
     def _tables(self) -> list[Table]:
@@ -206,6 +214,10 @@ def assemble(
         unexplained=evidence.unexplained,
         warnings=(*raw.warnings, *notes, *_slice_notes(records), *judge(evidence, roles)),
         _units={parameter.name: parameter.unit for parameter in roles.parameters},
+        compression=from_numbers(
+            finest(np.array([record.get("compression", np.zeros(4)) for record in records]))
+        ),
+        refined=sum(bool(record.get("refined")) for record in records),
     )
 
 

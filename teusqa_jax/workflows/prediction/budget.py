@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...errors import Caveat, Status
+from ...inference.compression import table_errors
 from ...inference.estimator import TOLERANCE, Estimator, Reconstruction
 from ...inference.problem import Problem
 from ...inference.voxel_fit import fit_signals
-from ...models.base import SignalModel, wrap_periodic
+from ...models.base import wrap_periodic
 from ...models.linearisation import images_of
 from ...models.parameter import Parameter
 from ...report import Record, Table
@@ -27,7 +28,9 @@ from ...runtime.programs import compiled
 from ...runtime.progress import progress
 from ...sampling.base import Sampling
 from ...sampling.lines import Lines, line_positions
-from ..arrays.reconstruction import fit_with_progress
+from ..arrays.reconstruction import fit_one_slice
+from ..compression.attempts import attempts_for
+from ..compression.compressor import table_for_voxel_fits
 from ..scan.mismatch import true_theta
 from ..scan.scan import Scan
 from .grid import ScanOnGrid
@@ -116,18 +119,22 @@ def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, b
         problem = on_grid.problem.at_slice(i)
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
         problem = problem.replace(prior=eqx.tree_at(lambda same: same.mean, problem.prior, aim[i]))
-        images, fitted, has_settled = _own_fits(problem, truth.model, real[i])
+        images = _images_of(truth.model, real[i])
+        table = table_for_voxel_fits(scan.model, problem.prior, aim[..., 0].size) if scan._compress else None
+        fitted, has_settled, error = _own_fits(problem.replace(model=table or scan.model), images)
+        if not np.all(np.asarray(error)[on_grid.roi[i]] <= _TOLERANCE):
+            fitted, has_settled, _ = _own_fits(problem, images)
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         is_sure &= bool(np.mean(~np.asarray(has_settled)[on_grid.roi[i]]) <= _UNSETTLED_SHARE)
         if aliases:
-            theta, distance = _with_aliasing(problem.replace(theta=fitted), images, estimator)
+            theta, distance = _with_aliasing(problem.replace(theta=fitted), images, estimator, scan._compress)
             whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
             is_sure &= distance <= TOLERANCE
     return own, whole, is_sure
 
 
 def _with_aliasing(
-    problem: Problem, images: Complex[Array, "Q *shape"], estimator: Estimator
+    problem: Problem, images: Complex[Array, "Q *shape"], estimator: Estimator, compress: bool
 ) -> tuple[np.ndarray, float]:
     """The fit to the samples of the true images, from the problem's maps; and its distance from the optimum.
 
@@ -136,8 +143,11 @@ def _with_aliasing(
 
     def fitted_to(images: Array, sampling: Sampling) -> Reconstruction:
         at = line_positions(np.asarray(sampling.weights))
-        lines = _true_lines(problem, sampling, images, at)
-        return fit_with_progress(problem.replace(sampling=sampling), lines, estimator)
+        scanned = (
+            problem.replace(sampling=sampling),
+            jax.device_get(_true_lines(problem, sampling, images, at)),
+        )
+        return fit_one_slice(*scanned, estimator, attempts_for([scanned], estimator, compress, fits=1))
 
     if literal := problem.sampling.with_zeros_as_samples():
         found = fitted_to(images, literal)
@@ -155,13 +165,14 @@ _images_of = compiled(images_of)
 
 @compiled
 def _own_fits(
-    problem: Problem, true_model: SignalModel, real: Float[Array, "*shape P'"]
-) -> tuple[Complex[Array, "Q *shape"], Float[Array, "*shape P"], Bool[Array, "*shape"]]:
-    """The true images, each voxel's own fit to them, and whether that converged."""
-    operator, images = problem.operator(), images_of(true_model, real)
+    problem: Problem, images: Complex[Array, "Q *shape"]
+) -> tuple[Float[Array, "*shape P"], Bool[Array, "*shape"], Float[Array, "*shape"]]:
+    """Each voxel's own fit to the true images, whether that converged, and its `table_errors`."""
+    operator = problem.operator()
     weights = operator.sensitivity[:, None] * operator.density
     fits = fit_signals(problem.model, images.reshape(len(images), -1).T, weights, problem.voxel_prior())
-    return images, fits.theta.reshape(problem.maps.shape), fits.converged.reshape(problem.shape)
+    errors = table_errors(problem.model, fits.theta, jnp.max(weights, 1))
+    return tuple(own.reshape(*problem.shape, *own.shape[1:]) for own in (fits.theta, fits.converged, errors))  # type: ignore[return-value]
 
 
 @compiled

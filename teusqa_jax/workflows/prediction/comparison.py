@@ -11,11 +11,11 @@ from ...runtime.progress import Progress, progress
 from ...sampling.patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text, varied
 from ...sampling.patterns.resolution import resolution_lines
 from ...sampling.patterns.sizes import Acceleration
-from ..scan.scan import Scan
+from ..scan.scan import Scan, with_compress
 from .evaluation import DEFAULT_TOLERANCE, sweep
 from .evaluation_result import STAND_IN, eta_text
 from .full_size import AGREEMENT, check_at_full_size, full_size_notes
-from .grid import Grid, scan_on
+from .grid import Grid, ScanOnGrid, scan_on
 
 _ACCELERATIONS_2D = ((1, 1), (2, 1), (3, 1), (4, 1), (6, 1), (8, 1))
 _MAX_CHECKS = 3
@@ -95,6 +95,7 @@ def compare(
     *,
     tolerance: float = DEFAULT_TOLERANCE,
     on_progress: Progress = None,
+    compress: bool = True,
 ) -> Comparison:
     """Evaluate each of several patterns at each of several accelerations.
 
@@ -106,6 +107,7 @@ def compare(
         grid: As in `evaluate`. By default the best pattern at each acceleration is checked at full size.
         tolerance: As in `evaluate`.
         on_progress: Called with the evaluations done and their total.
+        compress: As in `evaluate`.
 
     Returns:
         A row for each pair. Print it for a table.
@@ -113,6 +115,7 @@ def compare(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
+    scan = with_compress(scan, compress)
     if accelerations is None:
         accelerations = _ACCELERATIONS_2D if scan.plane[1] == 1 else PAPER_ACCELERATIONS
     template, accelerations = scan.pattern or Pattern(), list(accelerations)
@@ -122,12 +125,12 @@ def compare(
     for recipe in recipes:
         recipe.check(scan.plane)
     with progress("Comparing", len(recipes), on_progress) as advance:
-        results = sweep(
-            lambda index: scan_on(scan.replace(pattern=recipes[index]), grid),
-            len(recipes),
-            tolerance,
-            advance,
-        )
+
+        def scan_at(index: int) -> ScanOnGrid:
+            advance.description = f"Comparing {recipes[index]}"
+            return scan_on(scan.replace(pattern=recipes[index]), grid)
+
+        results = sweep(scan_at, len(recipes), tolerance, advance)
         rows = tuple(
             {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
             for recipe, result in zip(recipes, results, strict=True)
@@ -136,6 +139,7 @@ def compare(
     checked: list[Record] = []
     with progress("Checking the best at full size", len(unchecked)) as advance:
         for done, nominal in enumerate(unchecked, 1):
+            advance.description = f"Checking the best at {nominal} at full size"
             rivals = [pair for pair in zip(rows, recipes, strict=True) if pair[0]["nominal"] == nominal]
             checked += _confirm_winner(scan, rivals, tolerance)
             advance(done, len(unchecked))
@@ -165,6 +169,7 @@ def _confirm_winner(scan: Scan, rivals: Sequence[tuple[Record, Pattern]], tolera
         if _merit(row) < (1 + AGREEMENT) * best:
             break
         row["full_size"] = check_at_full_size(scan_on(scan.replace(pattern=recipe), "full"), tolerance, 0)
+        row["compression"] = row["full_size"]["compression"]
         row["warnings"] = (*row["warnings"], *full_size_notes(row["eta"], row["full_size"]))
         row["status"] = status_names(status_of(row["warnings"]))
         best = max(best, _merit(row["full_size"]) if row["full_size"]["converged"] else 0)

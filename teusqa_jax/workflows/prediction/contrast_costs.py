@@ -8,7 +8,7 @@ from ...errors import Caveat, InputError, Status
 from ...inference.estimator import TISSUE_ESTIMATOR
 from ...report import Record, Report, Table, issue_warnings
 from ...runtime.progress import Progress, progress
-from ..scan.scan import Scan
+from ..scan.scan import Scan, with_compress
 from .evaluation import DEFAULT_TOLERANCE, sweep
 from .grid import Grid, ScanOnGrid, scan_on
 
@@ -50,6 +50,7 @@ def leave_one_out(
     tolerance: float = DEFAULT_TOLERANCE,
     on_progress: Progress = None,
     estimator: str = TISSUE_ESTIMATOR,
+    compress: bool = True,
 ) -> ContrastCosts:
     """Evaluate the scan without each contrast in turn, at the same scan time.
 
@@ -62,6 +63,7 @@ def leave_one_out(
         tolerance: As in `evaluate`.
         on_progress: Called with the evaluations done and their total.
         estimator: As in `evaluate`.
+        compress: As in `evaluate`.
 
     Returns:
         The share of η that remains without each contrast.
@@ -69,7 +71,7 @@ def leave_one_out(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    whole, contrasts = scan_on(scan, grid, method, estimator), scan.model.contrasts
+    whole, contrasts = scan_on(with_compress(scan, compress), grid, method, estimator), scan.model.contrasts
 
     def without(index: int) -> ScanOnGrid:
         """The index Q leaves out nothing."""

@@ -17,7 +17,7 @@ from ...runtime.executor import problems_at_once
 from ...runtime.progress import Task
 from ..method import MAX_DRAWS
 from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import Scan
+from ..scan.scan import Scan, with_compress
 from .budget import error_budget
 from .draw_tally import interval_factor
 from .evaluation_result import Evaluation
@@ -45,6 +45,7 @@ def evaluate(
     estimator: str = TISSUE_ESTIMATOR,
     mismatch: Mismatch | None = None,
     smoothness: Smoothness = None,
+    compress: bool = True,
 ) -> Evaluation:
     """Predict how precise a scan's maps will be, per second of scan time.
 
@@ -72,6 +73,8 @@ def evaluate(
         smoothness: Also predict what the spatial prior of `reconstruct` does: "auto", or its weight in mm².
             The result's `smoothed` then has the scatter, the bias and the resolution. η stays that of the
             scan itself.
+        compress: Solve a smaller problem where that saves time and passes its check. False solves the problem
+            as it stands.
 
     Returns:
         η, the CVs and their maps. Print it for a table.
@@ -79,6 +82,7 @@ def evaluate(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
+    scan = with_compress(scan, compress)
     truths, on_grid = true_scans(scan, mismatch), scan_on(scan, grid, method, estimator)
     smoothing = smoothing_of(smoothness, scan.model, scan.voxel_mm)
     result = evaluate_on_grid(on_grid, tolerance, draws, key)
@@ -190,6 +194,7 @@ def summarise(on_grid: ScanOnGrid, solution: Variance) -> Evaluation:
         roi=on_grid.roi.reshape(shape),
         warnings=(*on_grid.warnings, *failure, *_tissue_notes(scan), *_prior_notes(prior_share)),
         _problem=on_grid,
+        compression=solution.compression,
     )
 
 

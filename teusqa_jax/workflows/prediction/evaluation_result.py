@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...checks import shape_text
+from ...inference.compression import Compression
 from ...inference.exact import EstimatorStatistics
 from ...inference.unaliased import g_factor_of
 from ...models.parameter import Parameter
@@ -17,6 +18,7 @@ from ...sampling.encoding import Encoding
 from ...sampling.kinds import as_sampling
 from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..arrays.efficiency import discrepancy
+from ..compression.reporting import compression_record
 from ..scan.dwell import readout_lines
 from ..scan.scan import Scan, sampling_label
 from .budget import Budget, as_stated, budget_table, mean_errors
@@ -55,6 +57,8 @@ class Evaluation(Report):
         statistics: Maps of the posterior variance, and of the estimator's variance and bias.
         roi: The voxels that the means are taken over.
         warnings: Why the figures may not hold. `status` has their kinds.
+        compression: The sizes to which the matrix-free method compressed the scan, or None. Those of a check
+            at full size are in `full_size`.
     """
 
     eta: dict[str, float]
@@ -78,6 +82,7 @@ class Evaluation(Report):
     _for_regions: ScanOnGrid | None = None
     _budget: Budget | None = None
     _smoothed: Smoothed | None = None
+    compression: Compression | None = None
 
     @property
     def smoothed(self) -> Record | None:
@@ -131,13 +136,16 @@ class Evaluation(Report):
     def full_size(self) -> Record | None:
         """The figures on the scan's own matrix, which are those to go by; None if a small grid was asked for.
 
-        Its keys are "eta", "eta_interval", "cv", "sd" and "converged", as here, and "slices": how many were
-        solved.
+        Its keys are "eta", "eta_interval", "cv", "sd" and "converged", as here; "slices", how many were
+        solved; and the sizes of any "compression".
         """
         if not self._problem.is_full_size:
             return self._check
         figures = {name: getattr(self, name) for name in ("eta", "eta_interval", "cv", "sd", "converged")}
-        return figures | {"slices": len(self._problem.roi)}
+        return figures | {
+            "slices": len(self._problem.roi),
+            "compression": compression_record(self.compression),
+        }
 
     @functools.cached_property
     def regions(self) -> Regions:
@@ -210,12 +218,16 @@ class Evaluation(Report):
             "mismatch": self.mismatch,
             "budget": self.budget,
             "smoothed": self.smoothed,
+            "compression": self._check["compression"]
+            if self._check
+            else compression_record(self.compression),
         }
 
     def _heading(self) -> list[str]:
         scan, method = self.scan, self.method
         if self.tile is None:
             method += f", {self.draws} draws"
+            method += f", compressed to {self.compression.rank} directions" if self.compression else ""
         elif self.tile != self._problem.grid:
             method += f", in {shape_text(self.tile)} blocks"
         lines = [

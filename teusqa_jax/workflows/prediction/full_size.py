@@ -19,6 +19,7 @@ from ...linalg.randomness import Seed
 from ...models.base import SignalModel
 from ...report import Record, percent
 from ...runtime.programs import compiled
+from ..compression.reporting import compression_record
 from ..method import BREAK_EVEN_FOR_ETA
 from .draw_tally import interval_factor
 from .grid import ScanOnGrid
@@ -68,6 +69,7 @@ def check_at_full_size(whole: ScanOnGrid, tolerance: float, key: Seed) -> Record
         "sd": named(mean_sd.tolist(), log=False),
         "slices": slices,
         "converged": solution.solved,
+        "compression": compression_record(solution.compression),
     }
 
 

@@ -16,7 +16,8 @@ from ...runtime.programs import compiled
 from ...runtime.progress import progress
 from ..scan.scan import Scan
 from .grid import ScanOnGrid
-from .solve import posteriors, solve_on_all_cores
+from .posteriors import Posteriors
+from .solve import solve_on_all_cores
 
 # By label: "voxels", and by parameter the "mean" and its "sd", both in the parameter's unit.
 Regions = dict[int, Record]
@@ -64,7 +65,7 @@ def solve_regions(on_grid: ScanOnGrid) -> Regions:
     variance = np.zeros((len(labels), len(scan.roles.reported)))
     with progress("Region means", len(indices)) as advance:
         for done, (index, posterior) in enumerate(
-            zip(indices, posteriors(on_grid, indices, _RANK_TOLERANCE), strict=True), 1
+            zip(indices, Posteriors(on_grid, _RANK_TOLERANCE).of(indices), strict=True), 1
         ):
             variance += _variance_of_sums(posterior, scan.roles, own[index], len(labels))
             advance(done, len(indices))

@@ -26,7 +26,7 @@ from ...sampling.patterns.recipe import MAX_READOUTS, Pattern
 from ...sampling.patterns.sizes import VoxelSize
 from ...sampling.scan_time import scan_time
 from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import PatternOrSampling, Scan
+from ..scan.scan import PatternOrSampling, Scan, with_compress
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
 from .evaluation import DEFAULT_TOLERANCE
@@ -110,6 +110,7 @@ def compare_sequences(
     mismatch: Mismatch | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     voxel_mm: VoxelSize = None,
+    compress: bool = True,
 ) -> SequenceComparison:
     """Rank sequences on equal terms, undersampled and with these coils.
 
@@ -133,6 +134,7 @@ def compare_sequences(
         mismatch: As in `evaluate`. An inversion's efficiency is left out for a sequence without one.
         tolerance: As in `evaluate`.
         voxel_mm: As in `Scan`.
+        compress: As in `evaluate`.
 
     Returns:
         A row for each sequence. Print it for a table.
@@ -159,6 +161,7 @@ def compare_sequences(
     rows, notes = [], list(reference.warnings)
     with progress("Comparing", len(labelled)) as advance:
         for done, (label, model) in enumerate(labelled.items()):
+            advance.description = f"Comparing {label}"
             advance(done, len(labelled))
             sampling = _within(scan_time_s, model, pattern or Pattern(), reference)
             if sampling is None:
@@ -183,7 +186,7 @@ def compare_sequences(
                 voxel_mm=voxel_mm,
             )
             wrong = {n: value for n, value in (mismatch or {}).items() if n != "inversion" or _has(model, n)}
-            row, doubts = _row(scan, wrong, tolerance)
+            row, doubts = _row(with_compress(scan, compress), wrong, tolerance)
             rows.append({"sequence": label, "readout_ms": readout} | row)
             notes += [Caveat(f"{label}: {text}", text.status) for text in doubts]
     if not rows:
@@ -280,6 +283,6 @@ def _row(scan: Scan, mismatch: Mismatch, tolerance: float) -> tuple[Record, list
         "acceleration": float(as_sampling(scan.mask).acceleration),
         "scan_time_s": whole.scan_time_s,
     }
-    row |= {name: figures[name] for name in ("eta", "eta_interval", "cv", "sd")}
+    row |= {name: figures[name] for name in ("eta", "eta_interval", "cv", "sd", "compression")}
     row |= {"mismatch": mean_errors(budget.errors), "budget": budget.errors}
     return row | {"is_sound": figures["converged"] and not leaning}, doubts

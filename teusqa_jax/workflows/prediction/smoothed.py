@@ -18,7 +18,7 @@ from ...runtime.executor import run_jobs, stacked
 from ...runtime.progress import progress
 from .budget import stated_text
 from .grid import ScanOnGrid
-from .solve import posteriors
+from .posteriors import Posteriors
 
 DRAWS = 16
 # One solve probes the resolution of every fourth voxel along both axes, which hardly reach each other.
@@ -44,7 +44,7 @@ def predict_smoothed(on_grid: ScanOnGrid, smoothing: Smoothing, key: Seed) -> Sm
     squared_without, weights, converged = np.full(on_grid.theta.shape, np.nan), [], True
     with progress("Smoothing", len(indices)) as advance:
         for done, (i, posterior) in enumerate(
-            zip(indices, posteriors(on_grid, indices, _RANK_TOLERANCE), strict=True), 1
+            zip(indices, Posteriors(on_grid, _RANK_TOLERANCE).of(indices), strict=True), 1
         ):
             shared, item_bytes = (scan.model, posterior, smoothing), posterior.precision.solve_bytes
             jobs = run_jobs(_four_scans, seeds[i], *shared, count=DRAWS // 2, item_bytes=item_bytes)

@@ -2,26 +2,26 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from ...inference.compression import Compression
 from ...inference.draws import SHARED_SOLVES, Draws, drawn_right_sides, summarise_draws
 from ...inference.exact import EstimatorStatistics, exact_bytes, exact_statistics
 from ...inference.posterior import Posterior
 from ...inference.precision import Precision
-from ...inference.problem import Problem
 from ...linalg.conjugate_gradients import Solution, Stopping
 from ...linalg.randomness import Seed, host_generator, key_from_words
 from ...runtime.executor import gather, run_jobs, stacked
 from ...runtime.programs import compiled
 from ...runtime.progress import progress
-from ..method import MAX_DRAWS, require_precision, sufficient_rank
+from ..method import MAX_DRAWS, require_precision
 from .draw_tally import DrawTally
 from .grid import ScanOnGrid
+from .posteriors import Posteriors
 
 # Fewer draws give no usable error bar.
 ROUND_DRAWS = 8
@@ -53,6 +53,7 @@ class Variance:
     draws: int = 0
     failure: str | None = None
     solved: bool = True
+    compression: Compression | None = None
 
 
 def solve_exactly(scans: Sequence[ScanOnGrid]) -> Iterator[Variance]:
@@ -86,9 +87,9 @@ def solve_by_draws(
     reported = [index for index, _ in on_grid.scan.roles.reported]
     stopping = Stopping(min(tolerance, 0.01) / 10, limits.per_solve)
 
-    summaries = []
+    summaries, posteriors = [], Posteriors(on_grid, tolerance)
     with progress("Predicting", slices) as advance:
-        for index, posterior in enumerate(posteriors(on_grid, range(slices), tolerance)):
+        for index, posterior in enumerate(posteriors.of(range(slices))):
             tally = DrawTally(on_grid.roi[index], reported, slice_tolerance, limits.per_slice)
             rounds = _rounds_of_draws(posterior, seeds[:, index], stopping)
             with progress("Drawing") as advance_rounds:
@@ -108,22 +109,7 @@ def solve_by_draws(
         draws=min(summary.draws for summary, voxels in zip(summaries, roi_voxels, strict=True) if voxels),
         failure=next((summary.failure for summary in summaries if summary.failure), None),
         solved=all(summary.solved for summary in summaries),
-    )
-
-
-def posteriors(on_grid: ScanOnGrid, indices: Sequence[int], tolerance: float) -> Iterator[Posterior]:
-    """Each slice's posterior, on the device. Its subspace suits `tolerance`, the error allowed in η."""
-    problem = on_grid.problem
-    rank = sufficient_rank(problem.model, on_grid.theta, problem.sampling, tolerance)
-    # The curves, and the kernel with its factor.
-    item_bytes = 8 * math.prod(problem.shape) * (8 * len(problem.sampling.weights) + 3 * rank**2)
-    return run_jobs(
-        _posterior,
-        map(problem.at_slice, indices),
-        rank,
-        count=len(indices),
-        item_bytes=item_bytes,
-        to_host=False,
+        compression=posteriors.compression,
     )
 
 
@@ -161,10 +147,6 @@ def _rounds_of_draws(
                 solutions.append(solution)
                 advance(len(solutions), count)
         yield jax.device_get(_summary(posterior, right_sides, solutions))
-
-
-def _posterior(problem: Problem, rank: int) -> Posterior:
-    return Posterior(problem, rank)
 
 
 def _solve_one(

@@ -24,7 +24,7 @@ from ...sampling.patterns.sizes import VoxelSize, voxel_size
 from ...sampling.trajectory import Trajectory
 from ...sampling.whitening import whitening_at_mean_sigma
 from ..arrays.simulation import sigma_from_snr
-from ..inputs import check_prior, known_sds, known_values
+from ..inputs import check_compress, check_prior, known_sds, known_values
 from .coil_check import kspace_like_coils_notes
 from .dwell import as_played
 from .tissue import Tissue, clean_maps
@@ -70,6 +70,8 @@ class Scan:
         prior: The prior, which also holds the known parameters at their values.
         warnings: What is doubtful about the input, or was not used as given. Results pass them on.
     """
+
+    _compress = True
 
     def __init__(
         self,
@@ -184,6 +186,15 @@ class Scan:
             f"Scan({type(self.model).__name__}, {shape_text(self.tissue.shape)}, {self.coils.shape[-3]} "
             f"coils, {sampling_label(self)}, σ = {self.sigma:.6g})"
         )
+
+
+def with_compress(scan: Scan, compress: bool) -> Scan:
+    """The scan that a call works on. It carries the call's `compress` to all that is solved for it."""
+    check_compress(compress)
+    if scan._compress != compress:
+        scan = copy.copy(scan)
+        scan._compress = compress
+    return scan
 
 
 def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:

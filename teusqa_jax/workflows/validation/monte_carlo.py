@@ -8,10 +8,12 @@ from jaxtyping import Float
 
 from ...checks import require_count, shape_text
 from ...errors import Caveat, InputError, Status
+from ...inference.compression import Compression, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.randomness import Seed
 from ...report import Record, Report, Table, issue_warnings, percent
+from ..compression.reporting import compression_lines, compression_record
 from ..method import MAX_DRAWS
 from ..prediction.budget import as_stated, stated_text
 from ..prediction.evaluation import evaluate_on_grid, with_budget, with_smoothing
@@ -20,7 +22,7 @@ from ..prediction.grid import Grid, scan_on
 from ..prediction.region_means import Regions, regions_of
 from ..prediction.smoothed import error_figures
 from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import Scan
+from ..scan.scan import Scan, with_compress
 from ..scan.tissue import Tissue, downsample, has_signal
 from .finer_grid import finer_maps
 from .noisy_runs import noisy_runs, roi_slices
@@ -59,6 +61,8 @@ class MonteCarlo(Report):
         smoothed_error: `error`, likewise.
         predicted: The prediction that is being checked.
         warnings: Why the figures may not hold. `status` has their kinds.
+        compression: The largest sizes to which a run was compressed, with the worst error; or None.
+        refined: How many reconstructions failed their first compression's check, and went on with less.
     """
 
     eta: dict[str, float]
@@ -81,6 +85,8 @@ class MonteCarlo(Report):
     warnings: tuple[str, ...]
     smoothed_variance: Float[np.ndarray, "*FE N1 N2 P"] | None = None
     smoothed_error: Float[np.ndarray, "*FE N1 N2 P"] | None = None
+    compression: Compression | None = None
+    refined: int = 0
 
     @property
     def smoothed(self) -> Record | None:
@@ -126,13 +132,14 @@ class MonteCarlo(Report):
             "finer": self.finer,
             "runs": self.runs,
             "not_converged": self.not_converged,
+            "compression": compression_record(self.compression, self.refined),
         }
 
     def _heading(self) -> list[str]:
         line = f"{self.runs} runs of the {self.estimator} estimator; {self.not_converged} did not converge"
         if self.finer:
             line += f". Simulated on {shape_text(self.finer)}, where edges ring"
-        return [*self.predicted._heading(), line]
+        return [*self.predicted._heading(), line, *compression_lines(self.compression, self.refined)]
 
     def _tables(self) -> list[Table]:
         rows: list[list[object]] = [
@@ -205,6 +212,7 @@ def monte_carlo(
     finer: int | Tissue | None = None,
     mismatch: Mismatch | None = None,
     smoothness: Smoothness = None,
+    compress: bool = True,
 ) -> MonteCarlo:
     """Check a prediction: simulate the full-size scan many times, reconstruct each, and measure η.
 
@@ -230,6 +238,7 @@ def monte_carlo(
         mismatch: One way in which the truth differs, as in `evaluate`. The runs are simulated with it, and
             fitted without.
         smoothness: As in `evaluate`. Each run is then fitted both without the spatial prior and with it.
+        compress: As in `evaluate` for the prediction, and as in `reconstruct` for each run.
 
     Returns:
         The measured η and bias, and their ratios to the prediction. Print it for a table.
@@ -241,6 +250,7 @@ def monte_carlo(
         ResultWarning: For each entry of the result's `warnings`.
     """
     require_count("runs", runs, 2)
+    scan = with_compress(scan, compress)
     estimator = estimator or (resume.estimator if resume else TISSUE_ESTIMATOR)
     on_grid = scan_on(scan, grid, estimator=estimator)
     if len(truths := true_scans(scan, mismatch)) > 1:
@@ -341,6 +351,8 @@ def measure(
         if tally.smoothed_squares is None
         else as_maps(tally.smoothed_squares / (runs - 1)),
         smoothed_error=None if tally.smoothed_mean is None else as_maps(tally.smoothed_mean),
+        compression=from_numbers(tally.compression),
+        refined=tally.refined,
     )
 
 

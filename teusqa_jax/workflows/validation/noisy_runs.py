@@ -4,14 +4,15 @@ import copy
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ...errors import StaleStateError
+from ...inference.compression import finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, Estimator, Reconstruction
-from ...inference.map_estimate import estimate
+from ...inference.map_estimate import NearbyFit, estimate
 from ...inference.problem import Problem, bytes_of
 from ...inference.simulation import noisy_scan
 from ...inference.smoothing import Smoothing
@@ -20,10 +21,11 @@ from ...models.base import wrap_periodic
 from ...runtime.checkpoints import fingerprint, fingerprints_around
 from ...runtime.executor import run_jobs
 from ...runtime.progress import progress
-from ...runtime.single_precision import float32_suffices
 from ...sampling.kinds import as_sampling
 from ...sampling.lines import Lines
 from ..arrays.simulation import sampled_lines
+from ..compression.attempts import Attempt, attempts_for
+from ..compression.refining import refined
 from ..prediction.region_means import region_sums, regions_of
 from ..scan.mismatch import true_theta
 from ..scan.scan import Scan, by_slice, problem_of
@@ -31,6 +33,8 @@ from .finer_grid import lines_from_finer
 from .tally import Tally, add_in_place
 
 _CHECKPOINT_S = 1.0
+# The compression is chosen for so many, so that it stays the same when more are asked for.
+_USUAL_RUNS = 100
 # Release 0.1's σ for a given SNR could be off in the fifth digit. Its runs are as good as today's all the
 # same.
 _SIGMA_OF_FIRST_RELEASE = 1e-4
@@ -104,6 +108,8 @@ def noisy_runs(
         smoothed_mean=None if smoothing is None else np.zeros_like(truth),
         smoothed_squares=None if smoothing is None else np.zeros_like(truth),
     )
+    if resume is not None and from_numbers(resume.compression) and not scan._compress:
+        raise StaleStateError("The saved runs were compressed. Allow that, or start afresh (--overwrite).")
     tally = fresh if resume is None else _resumed(copy.deepcopy(resume), fresh, runs, total)
 
     slices = [problem.at_slice(index).replace(theta=None) for index in chosen]
@@ -114,25 +120,35 @@ def noisy_runs(
         for i, one in enumerate(slices)
     ]
 
-    def job(run: int, index: int) -> tuple[Problem, Lines, np.ndarray]:
-        return slices[index], clean[index], np.random.SeedSequence([seed, run, index]).generate_state(2)
-
     fit, in_roi = (
         Estimator(estimator, max_iterations=max_iterations, smoothing=smoothing),
         of_chosen(scan.roi),
     )
-    results = run_jobs(
-        _noisy_run,
-        (job(*divmod(number, len(chosen))) for number in range(tally.done, total)),
-        fit,
-        count=total,
-        item_bytes=bytes_of(problem),
-        single_precision=single_precision or float32_suffices(zip(slices, clean, strict=True), fit),
-    )
+    scanned = list(zip(slices, clean, strict=True))
+
+    def solve(attempt: Attempt, numbers: Sequence[int], nearby: NearbyFit | None) -> Iterator[Reconstruction]:
+        def job(run: int, index: int) -> tuple[Problem, Lines, np.ndarray]:
+            words = np.random.SeedSequence([seed, run, index]).generate_state(2)
+            return attempt(slices[index]), clean[index], words
+
+        return run_jobs(
+            _noisy_run,
+            (job(*divmod(number, len(chosen))) for number in numbers),
+            fit,
+            nearby,
+            count=1 if nearby else total,
+            item_bytes=bytes_of(attempt(slices[0])),
+            single_precision=single_precision or attempt.in_float32(scanned, fit),
+        )
+
+    attempts = attempts_for(scanned, fit, scan._compress, _USUAL_RUNS * len(chosen), single_precision)
+    results = refined(attempts, solve, range(tally.done, total), fit)
     next_checkpoint = 0.0
     with progress("Monte Carlo", total) as advance:
-        for result in results:
-            tally = _with_result(tally, scan, result, truth, region, in_roi)
+        for result, is_refined in results:
+            tally = dataclasses.replace(
+                _with_result(tally, scan, result, truth, region, in_roi), refined=tally.refined + is_refined
+            )
             advance(tally.done, total)
             # A copy of all slices' moments after each single slice would cost the square of their number.
             if on_checkpoint and (tally.done % len(chosen) == 0 or time.monotonic() > next_checkpoint):
@@ -165,6 +181,9 @@ def _with_result(
         done=tally.done + 1,
         not_converged=tally.not_converged + (not result.converged),
         held=tally.held + (0 if result.held is None else int(np.sum(result.held & in_roi[index]))),
+        compression=finest(
+            np.array([one for one in (tally.compression, result._compression) if one is not None])
+        ),
     )
 
 
@@ -182,6 +201,8 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
     return saved
 
 
-def _noisy_run(item: tuple[Problem, Lines, UInt32[Array, " 2"]], estimator: Estimator) -> Reconstruction:
+def _noisy_run(
+    item: tuple[Problem, Lines, UInt32[Array, " 2"]], estimator: Estimator, nearby: NearbyFit | None
+) -> Reconstruction:
     problem, clean, seed = item
-    return estimate(*noisy_scan(problem, clean, key_from_words(seed)), estimator)
+    return estimate(*noisy_scan(problem, clean, key_from_words(seed)), estimator, nearby)

@@ -30,6 +30,8 @@ class Tally:
         smoothed_mean: As `mean`, for the maps with the spatial prior, if there is one. All else is without
             it.
         smoothed_squares: As `squares`, likewise.
+        compression: The rank, channels, table and error of the finest `Compression` so far, or zeros.
+        refined: How many reconstructions failed their first compression's check.
     """
 
     fingerprint: str
@@ -44,6 +46,8 @@ class Tally:
     region_squares: Float[np.ndarray, "S regions reported"] | None = None
     smoothed_mean: Float[np.ndarray, "S N1 N2 P"] | None = None
     smoothed_squares: Float[np.ndarray, "S N1 N2 P"] | None = None
+    compression: Float[np.ndarray, " 4"] | None = None
+    refined: int = 0
 
 
 def add_in_place(value: np.ndarray, count: int, mean: np.ndarray, squares: np.ndarray) -> None:

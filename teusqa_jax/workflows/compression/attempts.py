@@ -1,0 +1,210 @@
+"""Choose how far a scan's fits are compressed, from their SNR and their tolerance."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex
+
+from ...checks import shape_text
+from ...errors import InputError
+from ...inference.compression import ERROR_SHARE, Compression, channel_overlaps, leaking_share, with_error
+from ...inference.estimator import Estimator
+from ...inference.problem import Compressed, Problem
+from ...inference.tabulation import TissueRange
+from ...models.compressed import SignalTable
+from ...runtime.devices import one_blas_thread
+from ...runtime.executor import stacked
+from ...runtime.single_precision import float32_resolves_costs, float32_suffices
+from ...sampling.base import Kspace
+from ...sampling.lines import sampled_rows
+from ...sampling.toeplitz import ToeplitzSampling
+from .compressor import MAX_TABLE_VALUES, Compressor, is_worth_compressing, table_sizes
+
+# Sizes are rounded up to a multiple of this, so that similar scans share their compiled code.
+_SIZE_STEP = 4
+# The finer compression has so many directions more. Each few of them halve what is missed.
+_CHECKING_DIRECTIONS = 6
+# A second attempt has so many more than the first.
+_REFINING_DIRECTIONS = 8
+# The sizes aim at this share of the error that is allowed, so that the check seldom fails.
+_AIM = 0.5
+# With more directions, and with nearly as many as contrasts, the kernel costs more than their FFTs save.
+_MAX_RANK, _MAX_SHARE, _ALWAYS_CHEAP = 48, 0.5, 16
+# Over its iterations, a fit works out about 70 signals of each voxel. A table may take this many.
+_SIGNALS_PER_VOXEL = 30
+# A kernel in float32 then changes the cost by about 0.2% at most.
+_COST_ROUNDING = 0.02
+# The steps' channels may lose this share of the sensitivity.
+_LOST_BY_STEPS = 0.01
+
+
+def finer_rank(rank: int, contrasts: int) -> int:
+    return min(rank + _CHECKING_DIRECTIONS, contrasts)
+
+
+class Attempt:
+    """One way to solve a scan's slices: compressed to these sizes, or with None as they stand.
+
+    Args:
+        prior_range: The tissues that the compression is for.
+        compressor: One that exists already. It serves as long as the slices have its sampling.
+        small_kernel: Whether the kernel may be kept in float32.
+    """
+
+    def __init__(
+        self,
+        sizes: Compression | None,
+        prior_range: TissueRange | None = None,
+        compressor: Compressor | None = None,
+        small_kernel: bool = False,
+    ) -> None:
+        self.sizes, self._range, self._compressor = sizes, prior_range, compressor
+        self._small_kernel = small_kernel
+        self._parts: Compressed | None = None
+
+    def parts_for(self, problem: Problem) -> Compressed | None:
+        """They are made once for all slices that have the same sampling."""
+        if self.sizes is None:
+            return None
+        sampling, rank = problem.sampling, self.sizes.rank
+        assert isinstance(sampling, ToeplitzSampling) and self._range is not None
+        if not (self._compressor and _is_same(self._compressor.sampling, sampling)):
+            self._compressor, self._parts = Compressor(problem.model, sampling, self._range), None
+        if self._parts is None:
+            finer = finer_rank(rank, len(sampling.weights))
+            model = self._compressor.compressed_model(finer, self.sizes.table)
+            subspace = self._compressor.subspace(
+                finer, self._small_kernel, rank if problem.theta is None else None
+            )
+            self._parts = Compressed(model, subspace, self.sizes)
+        return self._parts
+
+    def __call__(self, problem: Problem) -> Problem:
+        """The problem that is solved in place of this one."""
+        return problem.compressed_as(self.parts_for(problem))
+
+    def in_float32(self, slices: Iterable[tuple[Problem, Kspace]], estimator: Estimator) -> bool:
+        """Whether these slices, with their data, are to be solved in float32."""
+        has_table = bool(self.sizes and self.sizes.table)
+        return float32_suffices(slices, estimator, is_compressed=self.sizes is not None, has_table=has_table)
+
+
+def _is_same(first: ToeplitzSampling, second: ToeplitzSampling) -> bool:
+    if jax.tree.structure(first) != jax.tree.structure(second):  # type: ignore[operator]
+        return False
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(one is other or np.array_equal(one, other) for one, other in pairs)
+
+
+def given_attempt(problem: Problem, sizes: Compression) -> Attempt:
+    """With the user's own sizes."""
+    model, contrasts = problem.model, len(problem.sampling.weights)
+    if not (isinstance(problem.sampling, ToeplitzSampling) and model.parameters):
+        raise InputError(
+            "Only a mask or a trajectory, with a model that has tissue parameters, can be compressed. Leave "
+            "out the Compression."
+        )
+    if sizes.rank > contrasts or (sizes.channels or 0) > problem.channels:
+        raise InputError(
+            f"A compression to rank {sizes.rank} and {sizes.channels or 'all'} channels is larger than the "
+            f"scan, which has {contrasts} contrasts and {problem.channels} channels. Lower it."
+        )
+    if sizes.table and sizes.table ** len(model.parameters) * contrasts > MAX_TABLE_VALUES:
+        raise InputError(
+            f"A table of {shape_text([sizes.table] * len(model.parameters))} tissues with {contrasts} "
+            f"contrasts is past the limit of {MAX_TABLE_VALUES} values. Give fewer nodes, or table=None."
+        )
+    return Attempt(with_error(sizes, None), TissueRange.of_prior(model, problem.prior))
+
+
+def attempts_for(
+    slices: Sequence[tuple[Problem, Kspace]],
+    estimator: Estimator,
+    compress: bool,
+    fits: int,
+    in_float32: bool = False,
+) -> list[Attempt]:
+    """The ways to solve a scan, the quickest first. The last one takes it as it stands.
+
+    Args:
+        slices: Some or all of them, with their data. Coils that are yet to be estimated may be None.
+        fits: How many fits of a slice will share the table.
+        in_float32: Whether they will be solved so in any case.
+    """
+    problem, whole = slices[len(slices) // 2][0], Attempt(None)
+    rows = [sampled_rows(kspace, one.sampling.weights) for one, kspace in slices] if compress else []
+    if not (rows and is_worth_compressing(problem, rows[0].values.shape[1])):
+        return [whole]
+    sampling, voxels, unknowns = problem.sampling, math.prod(problem.shape), len(problem.model.names)
+    assert isinstance(sampling, ToeplitzSampling)
+    snr = max(one.norm(float(problem.sigma)) for one in rows) / math.sqrt(voxels)
+    tolerance = float(estimator.tolerance)
+    in_float32 |= jax.dtypes.canonicalize_dtype(float) == np.float32
+    aim = _AIM * ERROR_SHARE * tolerance * math.sqrt(unknowns)
+    if in_float32 and sampling.suits_float32 and not float32_resolves_costs(snr, voxels, tolerance):
+        return [whole]
+    # The cost is about the number of samples.
+    eps = np.finfo(np.float32).eps
+    small_kernel = bool(eps * snr**2 * voxels < _COST_ROUNDING * rows[0].values.size and 10 * eps * snr < aim)
+
+    priors = [one.prior.pooled() for one, _ in slices if one.prior]
+    prior_range = TissueRange.of_prior(problem.model, stacked(priors) if priors else None)
+    compressor = Compressor(problem.model, sampling, prior_range)
+    share = math.sqrt(leaking_share(sampling, rows[0].values.shape[1], unknowns))
+    directions = compressor.directions
+    # What is missed of a derivative picks up the noise, which is one SD.
+    expected = np.hypot(snr * share * directions.missed_signal, math.sqrt(unknowns) * directions.missed_slope)
+    first = _rounded_up(int(np.sum(expected > aim)))
+    channels = _step_channels([one.values for one in rows], [one.coils for one, _ in slices])
+    contrasts = len(sampling.weights)
+    most = max(_ALWAYS_CHEAP, min(_MAX_RANK, _MAX_SHARE * contrasts))
+    ranks = [
+        rank
+        for rank in sorted({min(first, contrasts), min(first + _REFINING_DIRECTIONS, contrasts)})
+        if rank <= most and compressor.fits_in_memory(finer_rank(rank, contrasts), small_kernel)
+    ]
+    if not ranks:
+        return [whole]
+    tables, finer = (
+        table_sizes(problem.model, _SIGNALS_PER_VOXEL * voxels * fits),
+        finer_rank(ranks[0], contrasts),
+    )
+    nodes = next((nodes for nodes in tables if snr * _table_error(compressor, finer, nodes) <= aim), None)
+    # A second attempt takes the next table, which is both finer and wider.
+    sizes = map(Compression, ranks, (channels, channels), (nodes, next(tables, nodes)))
+    return [*(Attempt(one, prior_range, compressor, small_kernel) for one in sizes), whole]
+
+
+def _rounded_up(size: int) -> int:
+    return max(1, math.ceil(size / _SIZE_STEP)) * _SIZE_STEP
+
+
+def _table_error(compressor: Compressor, rank: int, nodes: int) -> float:
+    """That of its interpolation, for likely tissues and as an RMS share of their signal."""
+    table = compressor.compressed_model(rank, nodes)
+    assert isinstance(table, SignalTable)
+    cells = (compressor.tissues.sample - table.low) / table.step
+    cells = np.where(table.is_periodic, cells % (nodes - 1), cells).astype(int).clip(0, nodes - 2)
+    errors = np.asarray(table.errors)[*cells.T, 0]
+    return float(np.linalg.norm(errors) / (np.linalg.norm(compressor.curves.signals) or 1))
+
+
+def _step_channels(
+    samples: list[Complex[np.ndarray, "n C"]], coils: list[Complex[Array | np.ndarray, "C N1 N2"] | None]
+) -> int:
+    """As many as the most demanding slice needs. Without its coils, its samples stand in for them."""
+    needed = 1
+    with one_blas_thread:
+        for own, maps in zip(samples, coils, strict=True):
+            own = np.where(np.isfinite(own), own, 0).astype(complex)
+            overlaps = (
+                own.T @ own.conj() if maps is None else channel_overlaps(np.reshape(maps, (len(maps), -1)))
+            )
+            energy = np.linalg.eigvalsh(overlaps)
+            if maps is None:
+                # The weakest mixture holds only noise, which all have alike.
+                energy -= energy[0]
+            needed = max(needed, int(np.sum(np.cumsum(energy) > _LOST_BY_STEPS * energy.sum())))
+    return min(needed + needed % 2, samples[0].shape[1])
