@@ -1,12 +1,19 @@
 """Coil sensitivities by ESPIRiT (Uecker et al., MRM 2014, doi:10.1002/mrm.24751)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..linalg.batching import map_batched, map_small
+from ..linalg.batching import map_batched
+from ..linalg.loops import fori_loop
+from ..linalg.subspace import normalised
+from ..linalg.voxelwise import matrix_product, overlap
 
 DEFAULT_CROP = 0.8
+_MAX_KERNEL = 6
+# This leaves 3e-5 of a second eigenvector whose eigenvalue is 0.99 of the first.
+_SQUARINGS = 10
 # Singular values below this share of the largest belong to the edges of the object, and not to the coils.
 _SIGNAL_THRESHOLD = 0.008
 # Signal must exceed the largest singular value of noise by this factor.
@@ -16,8 +23,8 @@ _NOISE_QUANTILE, _MAX_NOISE_SHARE = 0.85, 0.15
 
 
 def espirit_bytes(channels: int, plane: tuple[int, ...]) -> int:
-    """About the memory that one slice takes: a few copies of a C×C matrix for each voxel."""
-    return 64 * plane[0] * plane[1] * channels**2
+    """About the memory that one slice takes: a few copies of its maps, and of its patches' projector."""
+    return 64 * plane[0] * plane[1] * channels + 48 * (_MAX_KERNEL**2 * channels) ** 2
 
 
 def espirit(
@@ -29,7 +36,7 @@ def espirit(
     """The sensitivities on `plane`, from the fully sampled centre of k-space. See `estimate_coils`."""
     channels, *size = centre.shape[-3:]
     # A kernel of a third of the region leaves enough patches to span the signal, even at 12×12.
-    kernel = [min(6, max(length // 3, min(3, (length + 1) // 2))) for length in size]
+    kernel = [min(_MAX_KERNEL, max(length // 3, min(3, (length + 1) // 2))) for length in size]
     taps = np.indices(kernel).reshape(2, -1)
     corners = np.indices([length - width + 1 for length, width in zip(size, kernel, strict=True)]).reshape(
         2, -1
@@ -61,21 +68,40 @@ def espirit(
         correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
         correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
         # 3. The sensitivities are what that matrix leaves unchanged: its eigenvector for the eigenvalue 1.
-        matrices = jnp.einsum("xa,yb,abcd->xycd", *waves, correlation).reshape(-1, channels, channels)
-        leading = map_small(_leading_eigenpair, matrices, espirit_bytes(channels, (1, 1)))
-        strength, maps = (array.reshape(*plane, -1) for array in leading)
+        rows = jnp.einsum("xa,abcd->xbcd", waves[0], correlation).reshape(plane[0], len(waves[1].T), -1)
+        strength, maps = map_batched(
+            lambda row: _leading_eigenpairs(matrix_product(waves[1], row).reshape(-1, channels, channels)),
+            rows,
+            item_bytes=64 * plane[1] * channels**2,
+        )
         # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.
         flat = data.reshape(channels, -1)
         reference = jnp.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
         reference *= jnp.exp(-1j * jnp.angle(reference[jnp.argmax(jnp.abs(reference))]))
         maps *= jnp.exp(-1j * jnp.angle(maps @ reference.conj()))[..., None]
-        return jnp.moveaxis(jnp.where(strength > crop, maps, 0), -1, 0)
+        return jnp.moveaxis(jnp.where(strength[..., None] > crop, maps, 0), -1, 0)
 
     if centre.ndim == 3:
         return one_slice(centre)
     return map_batched(one_slice, centre, espirit_bytes(channels, plane))
 
 
-def _leading_eigenpair(matrix: Complex[Array, "C C"]) -> tuple[Float[Array, ""], Complex[Array, " C"]]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values[-1], vectors[:, -1]
+def _leading_eigenpairs(
+    matrices: Complex[Array, "n C C"],
+) -> tuple[Float[Array, " n"], Complex[Array, "n C"]]:
+    """Of positive semi-definite matrices. Squaring one again and again leaves only its leading eigenvector.
+
+    That takes matrix products alone, which are several times as fast as LAPACK's whole decomposition.
+    """
+
+    def squared(_: Array, packed: Array) -> Array:
+        size = jnp.trace(packed, axis1=1, axis2=2)[:, None, None]
+        packed /= jnp.where(size > 0, size, 1)
+        return (packed @ (packed + packed.mT) + packed.mT @ (packed - packed.mT)) / 2
+
+    # The real part is symmetric and the imaginary one antisymmetric, so their sum holds both.
+    packed = fori_loop(_SQUARINGS, squared, matrices.real + matrices.imag)
+    real, imaginary = packed + packed.mT, packed - packed.mT
+    strongest = jnp.argmax(jnp.diagonal(real, axis1=1, axis2=2), 1)[:, None, None]
+    vectors = normalised(jnp.take_along_axis(jax.lax.complex(real, imaginary), strongest, 2)[..., 0])
+    return overlap(vectors, jnp.sum(matrices * vectors[:, None], 2)).real, vectors
