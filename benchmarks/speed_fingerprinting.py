@@ -1,4 +1,4 @@
-"""A thousand contrasts: signals against blochsim, and the memory of η."""
+"""A thousand contrasts: signals against blochsim."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,7 +10,7 @@ import teusqa_jax as tq
 from teusqa_jax.models.linearisation import linearise
 from teusqa_jax.runtime.programs import compiled
 
-from .measuring import Row, Skipped, once, peak_gb, phantom_scan, row, warm
+from .measuring import Row, Skipped, row, warm
 
 _PULSES = _TISSUES = 1000
 # Of the signal and of each derivative, relative to its norm, in the worst tissue.
@@ -63,17 +63,3 @@ def against_blochsim() -> Iterator[Row]:
         times = warm(ours(rest_ms, own), theirs(rest_ms, *other), repeats=5)
         against = "blochsim with {} states and {} train(s)".format(*other)
         yield row(f"1000 tissues × 1000 pulses {label}, {own} states", times[0], "s", times[1], against)
-
-
-def thousand_contrasts() -> Iterator[Row]:
-    scan = phantom_scan("head", (128, 128), tq.MRF(etl=_PULSES), pattern=tq.Pattern("halton", 256))
-    results = []
-    yield row(
-        "η at 128×128, Q = 1000, 8 coils, R = 256",
-        once(lambda: results.append(tq.evaluate(scan, "full"))),
-        "s",
-    )
-    yield row(
-        "half its interval, for T2", 100 * (results[0].eta_interval["T2"][1] / results[0].eta["T2"] - 1), "%"
-    )
-    yield row("peak memory of the process", peak_gb(), "GB")

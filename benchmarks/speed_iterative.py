@@ -1,5 +1,6 @@
 """The matrix-free variance and the reconstruction."""
 
+import functools
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -62,3 +63,16 @@ def reconstruction() -> Iterator[Row]:
             errors[1],
             f"that at 0.02 SD, {finer.iterations} iterations",
         )
+
+
+def growth_with_contrasts() -> Iterator[Row]:
+    """An iteration's time is that of a fit with five, less that of one with a single one."""
+    seconds = []
+    for pulses in (100, 1000):
+        scan = phantom_scan("head", (64, 64), tq.MRF(etl=pulses), pattern=tq.Pattern("halton", pulses / 4))
+        arguments = scan.model, noisy_kspace(scan), scan.coils, scan.mask, scan.sigma
+        fit = functools.partial(tq.reconstruct, *arguments, compress=tq.Compression(20))
+        one, five = warm(*(functools.partial(fit, max_iterations=count) for count in (1, 5)), repeats=15)
+        assert fit(max_iterations=5).iterations == 5
+        seconds.append((five - one) / 4)
+    yield row("an iteration with 1000 contrasts", seconds[1], "s", seconds[0], "that with 100")

@@ -1,4 +1,4 @@
-"""Warm calls against the last release; long commands, with an empty compilation cache, against the first."""
+"""Against the last release: single calls, and long commands with an empty compilation cache."""
 
 import compileall
 import contextlib
@@ -10,15 +10,15 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
-from .warm_calls import CALLS
+from .warm_calls import CALLS, LONG_TRAINS
 
-_FIRST_RELEASE, _LAST_RELEASE = "35d5647", "fbc00a4"
+_RELEASE = "fbc00a4"
 _ROOT = Path(__file__).parent.parent
 
 
@@ -27,6 +27,13 @@ def monte_carlo() -> Iterator[Row]:
     (today, released), times = _in_both(*command.split())
     yield row("100 Monte Carlo runs, head 64×128", times[0], "s", times[1], "the release")
     for name, ratio in today["ratio"].items():
+        yield row(
+            f"measured CV of {name}",
+            today["measured"]["cv"][name],
+            "",
+            released["measured"]["cv"][name],
+            "its",
+        )
         yield row(f"median ratio of η {name}", ratio["median"], "", released["ratio"][name]["median"], "its")
 
 
@@ -36,6 +43,8 @@ def volume() -> Iterator[Row]:
         (today, released), times = _in_both("reconstruct", Path(scratch, "raw.h5"))
     yield row("the in-vivo volume", times[0], "s", times[1], "the release")
     yield row("slices converged", today["converged"], "", released["converged"], "its")
+    for name, sd in today["median_sd"].items():
+        yield row(f"median SD of {name}", sd, "ms", released["median_sd"][name], "its")
 
 
 def design() -> Iterator[Row]:
@@ -62,41 +71,51 @@ def _vials() -> list[object]:
 
 
 def warm_calls() -> Iterator[Row]:
-    """Two processes, today's and the release's, take turns at the calls of `warm_calls.py`."""
-    with _checked_out(_LAST_RELEASE) as released, contextlib.ExitStack() as running:
-        workers = [
-            running.enter_context(
-                subprocess.Popen(
-                    [sys.executable, "-m", "benchmarks.warm_calls"],
-                    cwd=folder,
-                    env=os.environ | {"PYTHONPATH": str(_ROOT)},
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    text=True,
-                )
-            )
-            for folder in (_ROOT, released)
-        ]
+    return _taking_turns(CALLS, repeats=3)
 
-        def seconds(name: str, workers: list[subprocess.Popen]) -> list[float]:
-            for worker in workers:
-                print(name, file=worker.stdin, flush=True)
-            return [float(worker.stdout.readline()) for worker in workers]
 
-        for name in CALLS:
-            # Both compile at once.
-            seconds(name, workers)
-            times = [[seconds(name, [worker])[0] for worker in workers] for _ in range(5)]
-            today, before = np.median(times, 0)
+def long_trains() -> Iterator[Row]:
+    return _taking_turns(LONG_TRAINS, repeats=1)
+
+
+def _taking_turns(names: Iterable[str], repeats: int) -> Iterator[Row]:
+    """For each call of `warm_calls.py`, two new processes take turns: today's and the release's."""
+    with _checked_out() as released:
+        for name in names:
+            with _worker(_ROOT) as ours, _worker(released) as theirs:
+                first, *later = ([ours(name), theirs(name)] for _ in range(1 + repeats))
+            today, before = np.median([[seconds for seconds, _ in both] for both in later], 0)
             yield row(name, today, "s", before, "the release")
+            yield row("  the first call", first[0][0], "s", first[1][0], "its")
+            if (accuracy := later[0][0][1]) is not None:
+                yield row("  the RMS error, or η", accuracy, "", later[0][1][1], "its")
 
 
 @contextlib.contextmanager
-def _checked_out(commit: str) -> Iterator[str]:
+def _worker(folder: Path | str) -> Iterator[Callable[[str], list]]:
+    """From a call's name to its seconds and its accuracy, with the package that is in this folder."""
+    with subprocess.Popen(
+        [sys.executable, "-m", "benchmarks.warm_calls"],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(_ROOT)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+
+        def timed(name: str) -> list:
+            print(name, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield timed
+
+
+@contextlib.contextmanager
+def _checked_out() -> Iterator[str]:
     """A folder with the release's package."""
-    archive = subprocess.run(["git", "archive", commit, "teusqa_jax"], cwd=_ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", _RELEASE, "teusqa_jax"], cwd=_ROOT, capture_output=True)
     if archive.returncode:
-        raise Skipped(f"needs a git clone that has commit {commit}")
+        raise Skipped(f"needs a git clone that has commit {_RELEASE}")
     with tempfile.TemporaryDirectory() as released:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(released, filter="data")
@@ -107,7 +126,7 @@ def _checked_out(commit: str) -> Iterator[str]:
 def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:
     """The results and the seconds of a command: today's, and the release's."""
     results, times = [], []
-    with _checked_out(_FIRST_RELEASE) as released:
+    with _checked_out() as released:
         # Python finds the package in the working folder before the installed one.
         for folder in (_ROOT, released):
             with tempfile.TemporaryDirectory() as cache:
