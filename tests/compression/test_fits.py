@@ -154,6 +154,22 @@ def test_given_its_sizes_it_works_under_jit_and_grad():
     assert slope == pytest.approx(1 / 8, rel=0.01)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
+def test_and_under_vmap_and_shard_map_with_a_model_that_has_no_arrays():
+    class Wide(Narrow):
+        parameters = (tq.Parameter("T2", "ms", 70.0, 3.0),)
+
+    scan = board(Wide(), shape=(8, 8))
+    kspace, eager = noisy(arguments(scan)), fitted(scan)
+    mesh = jax.make_mesh((1,), ("runs",), axis_types=(jax.sharding.AxisType.Auto,))
+    runs = jax.sharding.PartitionSpec("runs")
+    each = jax.vmap(lambda data: fitted(scan, data, compress=eager.compression))
+    found = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=runs, out_specs=runs))(np.stack([kspace] * 2))
+    assert found.converged.all() and found.compression.rank == eager.compression.rank
+    assert sds_apart(scan, found, eager) < 0.03
+
+
 def test_sizes_that_cannot_be_used_are_refused():
     for compress, message in (
         (tq.Compression(33), "32 contrasts"),

@@ -4,6 +4,7 @@ Only the answer to "is this an accelerator?" is faked. So the jobs go through `s
 """
 
 import re
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ import pytest
 import teusqa_jax as tq
 from tests.references import SMALL_IPFSE, arguments, noisy, small_scan
 from teusqa_jax.runtime import devices, programs
+from teusqa_jax.workflows.compression import compressor
 
 pytestmark = pytest.mark.release
 SCAN = small_scan((2, 16, 16), tq.Pattern("halton", 3, elliptical=True, calibration=(10, 10)))
@@ -35,6 +37,13 @@ def budget(_):
 
 def monte_carlo(_):
     return tq.monte_carlo(SCAN, 3).cv["T2"]
+
+
+def compressed(_):
+    scan = small_scan((16, 16), tq.Pattern("halton", 4), tq.FSE(etl=32, esp_ms=8))
+    with mock.patch.object(compressor, "_WORTHWHILE_VALUES", 0):
+        result = tq.monte_carlo(scan, 2)
+    return [result.compression.rank, result.cv["T2"]]
 
 
 def volume(folder):
@@ -99,6 +108,7 @@ def as_accelerator(monkeypatch):
                 (exact, 1e-9),
                 (draws, 1e-3),
                 (monte_carlo, 0.02),
+                (compressed, 0.02),
                 (volume, 0.01),
                 (fit, 1e-6),
                 (design, 0.05),

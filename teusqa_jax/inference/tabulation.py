@@ -52,8 +52,9 @@ class TissueRange(NamedTuple):
     @classmethod
     def of_prior(cls, model: SignalModel, prior: Prior | None) -> "TissueRange":
         """For a fit. The table covers the model's own prior too, as data can overrule a narrow one."""
-        default, xp = Prior.default(model, 1.0), namespace(model, prior)
+        default = Prior.default(model, 1.0)
         priors = default, (prior or default).pooled()
+        xp = namespace(priors)
         mean = xp.stack([xp.asarray(one.mean)[TISSUE] for one in priors])
         sd = xp.sqrt(xp.stack([one.variance[TISSUE] for one in priors]))
         # Empty voxels go to times that no tissue has, and must find there the signal that the model gives.

@@ -14,13 +14,12 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from ..linalg.loops import when
 from ..linalg.voxelwise import accurate_sum, in_single_precision, matrix_product, sum_of_terms
 from .base import Coupling, Kspace, NormalOperator, Samples, SenseOperator
 from .cartesian import CartesianOperator
-from .lines import Lines
 from .toeplitz import Backprojection, ToeplitzSampling
 
 
@@ -80,9 +79,6 @@ class SubspaceOperator(SenseOperator):
 
     def forward(self, images: Complex[Array, "K N1 N2"]) -> Complex[Array, "Q C *layout"]:
         return self._whole().forward(self.contrast_images(images))
-
-    def lines_of(self, images: Complex[Array, "K N1 N2"], at: Int[ArrayLike, "Q L"]) -> Lines:
-        return self._whole().lines_of(self.contrast_images(images), at)
 
     def adjoint(self, kspace: Complex[Array, "Q C *layout"]) -> Complex[Array, "K N1 N2"]:
         return self._on_basis(self._whole().adjoint(kspace))

@@ -18,7 +18,7 @@ from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TOLERANCE, Est
 from ...inference.map_estimate import NearbyFit, checked, continue_fit, estimate, start_fit
 from ...inference.penalty import PenaltyFunction
 from ...inference.prior import Prior
-from ...inference.problem import Compressed, Problem, bytes_of, over_slices
+from ...inference.problem import Problem, bytes_of, over_slices
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.implicit import without_gradient
 from ...models.base import SignalModel
@@ -31,7 +31,7 @@ from ...sampling.base import Kspace
 from ...sampling.kinds import AnySampling, as_sampling
 from ...sampling.lines import as_lines, line_positions, sampled_rows
 from ...sampling.patterns.sizes import VoxelSize, voxel_size
-from ..compression.attempts import Attempt, attempts_for, given_attempt
+from ..compression.attempts import Attempt, attempts_for, checked_sizes, given_attempt
 from ..compression.compressor import is_worth_compressing
 from ..compression.refining import refined
 from ..inputs import as_theta, check_compress, check_prior, checked_for_data
@@ -166,13 +166,10 @@ def fit_with_progress(
                 problem.model, data, state, estimator, np.asarray(done + stretch)
             )
             if not goes_on:
-                return (
-                    found
-                    if data.finer is None
-                    else _checked(problem.model, data, found, problem.sizes, estimator.tolerance)
-                )
+                break
             done, farthest = max(int(found.iterations), 0), max(farthest, float(found.distance))
             advance(done, min(_expected_iterations(found, farthest, float(estimator.tolerance)), at_most))
+    return _checked(problem.model, data, found, problem.sizes, estimator.tolerance) if data.finer else found
 
 
 def _expected_iterations(found: Reconstruction, farthest: float, tolerance: float) -> int:
@@ -202,11 +199,10 @@ def _fit_slices(
     problem: Problem, kspace: Complex[ArrayLike, "..."], estimator: Estimator, compress: bool | Compression
 ) -> Reconstruction:
     """Outside a transform, slices can go to separate cores, show progress, and use float32 if it suffices."""
-    given = given_attempt(problem, compress) if isinstance(compress, Compression) else None
+    sizes = checked_sizes(problem, compress) if isinstance(compress, Compression) else None
     if is_under_transform():
         require_finite("kspace", kspace)
-        parts = given and without_gradient(lambda: given.parts_for(problem))
-        return _in_one_program(problem, jnp.asarray(kspace, complex), estimator, parts)
+        return _in_one_program(problem, jnp.asarray(kspace, complex), estimator, sizes)
     problem, on_host = (
         eqx.combine(jax.device_get(eqx.filter(problem, eqx.is_array)), problem),
         np.asarray(kspace),
@@ -215,8 +211,11 @@ def _fit_slices(
     slices = [
         (volume[0].at_slice(index), _slice_samples(problem, one)) for index, one in enumerate(volume[1])
     ]
-    attempts = [given] if given else attempts_for(slices, estimator, bool(compress), len(slices))
-
+    attempts = (
+        [given_attempt(problem, sizes)]
+        if sizes
+        else attempts_for(slices, estimator, bool(compress), len(slices))
+    )
     if not problem.slices:
         return jax.device_put(fit_one_slice(*slices[0], estimator, attempts))
 
@@ -256,8 +255,10 @@ def _fit_slice(
 
 @compiled
 def _in_one_program(
-    problem: Problem, kspace: Array, estimator: Estimator, compressed: Compressed | None
+    problem: Problem, kspace: Array, estimator: Estimator, sizes: Compression | None
 ) -> Reconstruction:
+    compressed = without_gradient(lambda: given_attempt(problem, sizes).parts_for(problem)) if sizes else None
+
     def of_slice(one: Problem, samples: Array) -> Reconstruction:
         return estimate(one, samples, estimator, compressed=compressed)
 

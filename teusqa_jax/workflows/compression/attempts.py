@@ -99,7 +99,12 @@ def _is_same(first: ToeplitzSampling, second: ToeplitzSampling) -> bool:
 
 
 def given_attempt(problem: Problem, sizes: Compression) -> Attempt:
-    """With the user's own sizes."""
+    """With sizes that `checked_sizes` gave."""
+    return Attempt(sizes, TissueRange.of_prior(problem.model, problem.prior))
+
+
+def checked_sizes(problem: Problem, sizes: Compression) -> Compression:
+    """A user's own, without the error of the result that they may come from."""
     model, contrasts = problem.model, len(problem.sampling.weights)
     if not (isinstance(problem.sampling, ToeplitzSampling) and model.parameters):
         raise InputError(
@@ -116,7 +121,7 @@ def given_attempt(problem: Problem, sizes: Compression) -> Attempt:
             f"A table of {shape_text([sizes.table] * len(model.parameters))} tissues with {contrasts} "
             f"contrasts is past the limit of {MAX_TABLE_VALUES} values. Give fewer nodes, or table=None."
         )
-    return Attempt(with_error(sizes, None), TissueRange.of_prior(model, problem.prior))
+    return with_error(sizes, None)
 
 
 def attempts_for(
