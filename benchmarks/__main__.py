@@ -37,6 +37,9 @@ LONG_JOBS = {
     "volume": "speed_release:volume",
     "design": "speed_release:design",
     "sreg": "speed_release:sreg",
+    "subspace": "speed_subspace:against_subspace",
+    "multi-slice": "speed_large:multi_slice",
+    "whole-head": "speed_large:whole_head",
 }
 STUDIES = {
     "shortcut": "study_prediction:shortcut",

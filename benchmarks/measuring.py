@@ -51,7 +51,11 @@ def warm(*functions: Callable[[], Any], repeats: int = 7) -> list[float]:
 
 
 def peak_gb(who: int = resource.RUSAGE_SELF) -> float:
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return in_gb(resource.getrusage(who).ru_maxrss)
+
+
+def in_gb(maxrss: int) -> float:
+    return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def bare_ffts(scan: tq.Scan) -> Callable[[], np.ndarray]:

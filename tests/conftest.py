@@ -48,6 +48,16 @@ def pytest_collection_finish():
     gc.set_threshold(100_000, 20, 20)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """The package frees its own when it has to, but not what tests compile with `jax.jit`."""
+    from teusqa_jax.runtime import devices, programs
+
+    if devices.share_of_mappings() > programs.MAX_SHARE_OF_MAPPINGS:
+        jax.clear_caches()
+        programs.forget_programs()
+
+
 @pytest.fixture(scope="session")
 def data():
     if "TEUSQA_DATA" not in os.environ:

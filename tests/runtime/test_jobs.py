@@ -1,6 +1,8 @@
 """Jobs on cores and devices, and the store of traced programs."""
 
+import functools
 import json
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -131,3 +133,16 @@ def test_nothing_is_stored_once_the_source_is_younger_than_the_running_code(tmp_
     monkeypatch.setattr(program_store, "_surroundings", program_store._surroundings.__wrapped__)
     np.testing.assert_allclose(in_a_new_process(tq.FSE(etl=1), tmp_path), np.exp(-10 / 80))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's memory mappings")
+def test_old_programs_are_freed_before_the_process_runs_out_of_mappings(monkeypatch):
+    # The test has a cache of its own, so that the others keep their programs.
+    monkeypatch.setattr(programs, "_program", functools.lru_cache(programs._program.__wrapped__))
+    sine = programs.compiled(jnp.sin)
+    for size in range(1, 21):
+        sine(np.ones(size))
+    full = devices.share_of_mappings()
+    monkeypatch.setattr(programs, "MAX_SHARE_OF_MAPPINGS", 0)
+    assert sine(np.zeros(21)).sum() == 0
+    assert 0 < devices.share_of_mappings() < full and programs._program.cache_info().currsize == 1

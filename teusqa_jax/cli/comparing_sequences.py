@@ -10,6 +10,7 @@ from ..io.raw_files import read_covariance
 from ..io.results import write_csv
 from ..models.base import SignalModel
 from ..models.registry import DEFAULT_SEQUENCE, settings_of
+from ..workflows.prediction.finished_rows import Rows
 from . import figures, parsing
 from .inputs import SubjectOptions, read_known, read_known_sd, read_mismatch
 from .model_options import SequenceOptions, load_model_class
@@ -31,6 +32,7 @@ def compare_sequences(
     readout_ms: list[str] | None,
     mismatch: list[str] | None,
     compress: bool,
+    finished: Rows,
 ) -> None:
     if subject.prior:
         raise InputError(
@@ -66,6 +68,7 @@ def compare_sequences(
         tolerance=tolerance,
         voxel_mm=geometry.plane_voxel_mm,
         compress=compress,
+        finished=finished,
     )
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]

@@ -21,6 +21,7 @@ from ..io.results import RESULT_FILE, export, idle_exports, record, save_result
 from ..models.base import SignalModel
 from ..models.registry import settings_of
 from ..report import Record, Report
+from ..runtime.checkpoints import RowFolder
 from ..sampling.trajectory import Trajectory
 from ..workflows.measured.fit_result import Fit
 from ..workflows.measured.volume_result import Volume
@@ -92,6 +93,19 @@ class OutputOptions:
                         f"{path} is an input, and would be replaced. Choose another --out folder."
                     )
                 refuse_existing(path, self.overwrite)
+
+    @contextlib.contextmanager
+    def finished_rows(self) -> Iterator[RowFolder | None]:
+        """Where a comparison keeps its rows, until the block has saved them as a result."""
+        if self.out is None:
+            yield None
+            return
+        rows = RowFolder(self.out / "checkpoints")
+        yield rows
+        if self.folder:
+            rows.clear()
+            with contextlib.suppress(OSError):
+                (self.out / "checkpoints").rmdir()
 
     def has_claimed(self, name: str) -> bool:
         return name in self._claimed

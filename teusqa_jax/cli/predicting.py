@@ -21,6 +21,7 @@ from ..sampling.trajectory import changed
 from ..workflows.prediction.comparison import Comparison
 from ..workflows.prediction.evaluation import DEFAULT_TOLERANCE
 from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.prediction.finished_rows import Rows
 from . import figures, parsing
 from .comparing_sequences import compare_sequences
 from .inputs import (
@@ -158,6 +159,8 @@ def compare(
 
     To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml.
     --m0 is then the proton density, and --snr that of its own image in a readout of 5 ms, by default 500.
+
+    With --out, the same command resumes after a stop.
     """
     if pattern.mask is not None or pattern.trajectory is not None:
         raise InputError(
@@ -165,14 +168,28 @@ def compare(
             "--trajectory"
         )
     output.claim("comparison.csv", "comparison.png")
-    if minutes is not None or "," in (sequence.sequence or ""):
-        return compare_sequences(
-            subject, sequence, pattern, output, grid, tolerance, minutes, readout_ms, mismatch, compress
-        )
-    if readout_ms or mismatch:
-        raise InputError(
-            "--readout-ms and --mismatch compare sequences. Give several, such as --sequence ipfse,mrf."
-        )
+    shared = subject, sequence, pattern, output, grid, tolerance
+    with output.finished_rows() as finished:
+        if minutes is not None or "," in (sequence.sequence or ""):
+            compare_sequences(*shared, minutes, readout_ms, mismatch, compress, finished)
+        elif readout_ms or mismatch:
+            raise InputError(
+                "--readout-ms and --mismatch compare sequences. Give several, such as --sequence ipfse,mrf."
+            )
+        else:
+            _compare_patterns(*shared, compress, finished)
+
+
+def _compare_patterns(
+    subject: SubjectOptions,
+    sequence: SequenceOptions,
+    pattern: PatternOptions,
+    output: OutputOptions,
+    grid: str | None,
+    tolerance: float,
+    compress: bool,
+    finished: Rows,
+) -> None:
     names = [name.strip().lower() for name in pattern.pattern.split(",")] if pattern.pattern else NAMES
     accelerations = (
         list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None
@@ -186,7 +203,13 @@ def compare(
     )
     scan, _ = subject.scan(sequence.build(), own, output)
     result = tq.compare(
-        scan, names, accelerations, parsing.grid(grid), tolerance=tolerance, compress=compress
+        scan,
+        names,
+        accelerations,
+        parsing.grid(grid),
+        tolerance=tolerance,
+        compress=compress,
+        finished=finished,
     )
     if output.folder:
         write_comparison(output.folder / "comparison.csv", result, output.overwrite)

@@ -1,15 +1,17 @@
 """The state of long runs on disk, and the digest of inputs by which resumed work notices a change."""
 
 import hashlib
+import json
 import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..errors import InputError
+from ..errors import Caveat, InputError, Status, status_names
 from ..files.atomic import FORMAT_VERSION, require_known_version, writing
 from ..models.base import SignalModel
 from ..report import Record
@@ -66,6 +68,60 @@ class SliceFolder(MutableMapping[int, Record]):
 
     def __len__(self) -> int:
         return len(self._records)
+
+
+class RowFolder(MutableMapping[str, Record]):
+    """A comparison's finished rows on disk, one file each, under keys that can be part of a file's name."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._rows = {
+            path.stem[4:]: _from_json(json.loads(load_state(path)["row"]))
+            for path in directory.glob("row-*.npz")
+        }
+
+    def __getitem__(self, key: str) -> Record:
+        return self._rows[key]
+
+    def __setitem__(self, key: str, row: Record) -> None:
+        save_state(self._directory / f"row-{key}.npz", {"row": json.dumps(_for_json(row))})
+        self._rows[key] = row
+
+    def __delitem__(self, key: str) -> None:
+        del self._rows[key]
+        (self._directory / f"row-{key}.npz").unlink(missing_ok=True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+def _for_json(value: object) -> object:
+    """JSON alone would lose tuples, keys that are numbers, and the kind of a warning."""
+    if isinstance(value, Caveat):
+        return {"caveat": [str(value), status_names(value.status)]}
+    if isinstance(value, dict):
+        return {"dict": [[key, _for_json(item)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": list(map(_for_json, value))}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(map(_for_json, value)) if isinstance(value, list) else value
+
+
+def _from_json(value: object) -> Any:  # noqa: ANN401
+    match value:
+        case {"caveat": [text, names]}:
+            return Caveat(text, Status(sum(Status[name.upper()].value for name in names)))
+        case {"dict": pairs}:
+            return {key: _from_json(item) for key, item in pairs}
+        case {"tuple": items}:
+            return tuple(map(_from_json, items))
+        case list():
+            return list(map(_from_json, value))
+    return value
 
 
 def fingerprint(*inputs: object) -> str:

@@ -13,6 +13,7 @@ import os
 import re
 import threading
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Self
 
 import jax
@@ -117,6 +118,15 @@ def memory_bytes() -> int | None:
     if not limit and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return limit
+
+
+def share_of_mappings() -> float:
+    """Of the memory mappings that Linux allows a process, the share that is in use; elsewhere 0."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0
 
 
 def widen_thread_pool() -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import math
 import re
 from collections.abc import Callable
@@ -36,6 +37,8 @@ _THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_r
 # A batched LAPACK call uses XLA's threads whatever the options say; see `devices`.
 _BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
 _KEPT_PROGRAMS = 512
+# A solver's code takes hundreds of memory mappings, and XLA aborts the process when it gets no more.
+MAX_SHARE_OF_MAPPINGS = 0.7
 
 _compilers = ThreadPoolExecutor(devices.cores())
 
@@ -145,6 +148,8 @@ def _program(
     default_float: object,
 ) -> Program[Result]:
     """`default_float` only keeps the two precisions apart in the caches."""
+    if devices.share_of_mappings() > MAX_SHARE_OF_MAPPINGS:
+        forget_programs()
 
     @functools.wraps(function)
     def of_arrays(*arrays: jax.Array) -> Result:
@@ -159,6 +164,12 @@ def _program(
         lowered = jax.jit(recalled).lower(*shapes)
     is_double = bool(default_float == np.float64)
     return Program(_compilers.submit(_compile, lowered, for_one_thread, is_double))
+
+
+def forget_programs() -> None:
+    """Free the code of all that are not in use."""
+    _program.cache_clear()
+    gc.collect()
 
 
 def _compile(lowered: jax.stages.Lowered, for_one_thread: bool, is_double: bool) -> _Code:

@@ -1,8 +1,9 @@
 """Patterns against accelerations."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ...checks import shape_text
 from ...errors import Caveat, InputError, Status, status_names, status_of
@@ -13,7 +14,8 @@ from ...sampling.patterns.resolution import resolution_lines
 from ...sampling.patterns.sizes import Acceleration
 from ..scan.scan import Scan, with_compress
 from .evaluation import DEFAULT_TOLERANCE, sweep
-from .evaluation_result import STAND_IN, eta_text
+from .evaluation_result import STAND_IN, Evaluation, eta_text
+from .finished_rows import FinishedRows, Rows, reused_lines
 from .full_size import AGREEMENT, check_at_full_size, full_size_notes
 from .grid import Grid, ScanOnGrid, scan_on
 
@@ -37,14 +39,15 @@ class Comparison(Report):
     rows: tuple[Record, ...]
     warnings: tuple[str, ...]
     _checked: tuple[Record, ...]
+    _reused: int = 0
 
     def _numbers(self) -> Record:
-        return {"results": list(self.rows)}
+        return {"results": list(self.rows), "reused": self._reused}
 
     def _heading(self) -> list[str]:
         grids = " or ".join(dict.fromkeys(shape_text(row["grid"]) for row in self.rows))
         lines, shares = (
-            [f"Patterns compared on a {grids} grid"],
+            [f"Patterns compared on a {grids} grid", *reused_lines(self._reused)],
             {row["pattern"]: row["resolution"] for row in self.rows},
         )
         if len({percent(one["kspace_share"]) for one in shares.values()}) == 1:
@@ -96,6 +99,7 @@ def compare(
     tolerance: float = DEFAULT_TOLERANCE,
     on_progress: Progress = None,
     compress: bool = True,
+    finished: Rows = None,
 ) -> Comparison:
     """Evaluate each of several patterns at each of several accelerations.
 
@@ -108,6 +112,8 @@ def compare(
         tolerance: As in `evaluate`.
         on_progress: Called with the evaluations done and their total.
         compress: As in `evaluate`.
+        finished: A dictionary, or a `shelve`, in which each row and each check is kept as it finishes. Those
+            already there for the same inputs are not computed again.
 
     Returns:
         A row for each pair. Print it for a table.
@@ -124,24 +130,35 @@ def compare(
         raise InputError("There is nothing to compare. Give at least one pattern and one acceleration.")
     for recipe in recipes:
         recipe.check(scan.plane)
-    with progress("Comparing", len(recipes), on_progress) as advance:
+    kept = FinishedRows(finished)
+    shared = kept.key(scan, tolerance)
+    keys = [kept.key(shared, recipe, grid) for recipe in recipes]
+    pending = [recipes[index] for index in kept.missing(keys)]
+    with progress("Comparing", len(pending), on_progress) as advance:
 
         def scan_at(index: int) -> ScanOnGrid:
-            advance.description = f"Comparing {recipes[index]}"
-            return scan_on(scan.replace(pattern=recipes[index]), grid)
+            advance.description = f"Comparing {pending[index]}"
+            return scan_on(scan.replace(pattern=pending[index]), grid)
 
-        results = sweep(scan_at, len(recipes), tolerance, advance)
+        results = sweep(scan_at, len(pending), tolerance, advance)
         rows = tuple(
-            {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)} | result.to_dict()
-            for recipe, result in zip(recipes, results, strict=True)
+            kept.row(key, functools.partial(_row, recipe, results))
+            for key, recipe in zip(keys, recipes, strict=True)
         )
+
+    def check(recipe: Pattern) -> Record:
+        return kept.row(
+            kept.key(shared, recipe, "check"),
+            lambda: check_at_full_size(scan_on(scan.replace(pattern=recipe), "full"), tolerance, 0),
+        )
+
     unchecked = list(dict.fromkeys(row["nominal"] for row in rows if grid is None and not row["full_size"]))
     checked: list[Record] = []
     with progress("Checking the best at full size", len(unchecked)) as advance:
         for done, nominal in enumerate(unchecked, 1):
             advance.description = f"Checking the best at {nominal} at full size"
             rivals = [pair for pair in zip(rows, recipes, strict=True) if pair[0]["nominal"] == nominal]
-            checked += _confirm_winner(scan, rivals, tolerance)
+            checked += _confirm_winner(rivals, check)
             advance(done, len(unchecked))
     notes = [text for text in rows[0]["warnings"] if all(text in row["warnings"] for row in rows)]
     if doubts := status_of(text for row in rows for text in row["warnings"]) & _DOUBTFUL:
@@ -156,19 +173,26 @@ def compare(
             f"The small grid's η is over {percent(AGREEMENT)} off for {', '.join(off)}. Go by the full size."
         )
         notes.append(Caveat(text, Status.APPROXIMATE))
-    comparison = Comparison(rows, tuple(notes), tuple(checked))
+    comparison = Comparison(rows, tuple(notes), tuple(checked), kept.reused)
     issue_warnings(comparison)
     return comparison
 
 
-def _confirm_winner(scan: Scan, rivals: Sequence[tuple[Record, Pattern]], tolerance: float) -> list[Record]:
+def _row(recipe: Pattern, results: Iterator[Evaluation]) -> Record:
+    names = {"pattern": recipe.name, "nominal": acceleration_text(recipe.acceleration)}
+    return names | next(results).to_dict()
+
+
+def _confirm_winner(
+    rivals: Sequence[tuple[Record, Pattern]], check: Callable[[Pattern], Record]
+) -> list[Record]:
     """Check the best row at full size, and the next while they might beat it. Returns those, best first."""
     checked: list[Record] = []
     best = 0.0
     for row, recipe in sorted(rivals, key=lambda rival: -_merit(rival[0]))[:_MAX_CHECKS]:
         if _merit(row) < (1 + AGREEMENT) * best:
             break
-        row["full_size"] = check_at_full_size(scan_on(scan.replace(pattern=recipe), "full"), tolerance, 0)
+        row["full_size"] = check(recipe)
         row["compression"] = row["full_size"]["compression"]
         row["warnings"] = (*row["warnings"], *full_size_notes(row["eta"], row["full_size"]))
         row["status"] = status_names(status_of(row["warnings"]))

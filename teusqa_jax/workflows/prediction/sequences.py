@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Mapping
 
@@ -30,6 +31,7 @@ from ..scan.scan import PatternOrSampling, Scan, with_compress
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
 from .evaluation import DEFAULT_TOLERANCE
+from .finished_rows import FinishedRows, Rows, reused_lines
 from .full_size import check_at_full_size, sampled_slices
 from .grid import scan_on
 
@@ -51,6 +53,7 @@ class SequenceComparison(Report):
 
     rows: tuple[Record, ...]
     warnings: tuple[str, ...]
+    _reused: int = 0
 
     @property
     def best(self) -> dict[str, str]:
@@ -62,13 +65,15 @@ class SequenceComparison(Report):
         }
 
     def _numbers(self) -> Record:
-        return {"results": list(self.rows), "best": self.best}
+        return {"results": list(self.rows), "best": self.best, "reused": self._reused}
 
     def _heading(self) -> list[str]:
         winners = ", ".join(f"{label} for {name}" for name, label in self.best.items())
-        return ["Sequences compared at full size, at one proton density and voxel size"] + [
-            f"The most efficient: {winners}"
-        ] * bool(winners)
+        return [
+            "Sequences compared at full size, at one proton density and voxel size",
+            *reused_lines(self._reused),
+            *[f"The most efficient: {winners}"] * bool(winners),
+        ]
 
     def _tables(self) -> list[Table]:
         names = list(dict.fromkeys(name for row in self.rows for name in row["eta"]))
@@ -111,6 +116,7 @@ def compare_sequences(
     tolerance: float = DEFAULT_TOLERANCE,
     voxel_mm: VoxelSize = None,
     compress: bool = True,
+    finished: Rows = None,
 ) -> SequenceComparison:
     """Rank sequences on equal terms, undersampled and with these coils.
 
@@ -135,6 +141,7 @@ def compare_sequences(
         tolerance: As in `evaluate`.
         voxel_mm: As in `Scan`.
         compress: As in `evaluate`.
+        finished: As in `compare`.
 
     Returns:
         A row for each sequence. Print it for a table.
@@ -158,7 +165,7 @@ def compare_sequences(
     noise: Record = {"snr": snr, "sigma": sigma, "noise_covariance": noise_covariance}
     reference = Scan(Image(), Tissue(tissue.m0), coils, everything, **noise)
 
-    rows, notes = [], list(reference.warnings)
+    rows, notes, kept = [], list(reference.warnings), FinishedRows(finished)
     with progress("Comparing", len(labelled)) as advance:
         for done, (label, model) in enumerate(labelled.items()):
             advance.description = f"Comparing {label}"
@@ -186,12 +193,14 @@ def compare_sequences(
                 voxel_mm=voxel_mm,
             )
             wrong = {n: value for n, value in (mismatch or {}).items() if n != "inversion" or _has(model, n)}
-            row, doubts = _row(with_compress(scan, compress), wrong, tolerance)
-            rows.append({"sequence": label, "readout_ms": readout} | row)
-            notes += [Caveat(f"{label}: {text}", text.status) for text in doubts]
+            scan, names = with_compress(scan, compress), {"sequence": label, "readout_ms": readout}
+            truths = true_scans(scan, wrong)
+            key = kept.key(names, scan, list(truths), *truths.values(), tolerance)
+            rows.append(kept.row(key, functools.partial(_row, names, scan, truths, tolerance)))
+            notes += [Caveat(f"{label}: {text}", text.status) for text in rows[-1].pop("warnings")]
     if not rows:
         raise InputError("No sequence fits into the scan time. Allow more, or use a Halton pattern.")
-    result = SequenceComparison(tuple(rows), tuple(notes))
+    result = SequenceComparison(tuple(rows), tuple(notes), kept.reused)
     issue_warnings(result)
     return result
 
@@ -266,8 +275,8 @@ def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, parti
     return dataclasses.replace(pattern, readouts=readouts) if readouts else None
 
 
-def _row(scan: Scan, mismatch: Mismatch, tolerance: float) -> tuple[Record, list[Caveat]]:
-    truths, whole = true_scans(scan, mismatch), scan_on(scan, "full")
+def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float) -> Record:
+    whole = scan_on(scan, "full")
     figures = check_at_full_size(whole, tolerance, 0)
     noise = figures["cv"] | figures["sd"]
     budget = error_budget(sampled_slices(whole), truths, noise)
@@ -278,11 +287,11 @@ def _row(scan: Scan, mismatch: Mismatch, tolerance: float) -> tuple[Record, list
     if leaning := [name for name, cv in figures["cv"].items() if cv**2 > PRIOR_SHARE * prior_variance[name]]:
         text = f"{' and '.join(leaning)} would rest on the prior. Allow more time, or raise the SNR."
         doubts.append(Caveat(text, Status.RESTS_ON_PRIOR))
-    row: Record = {
+    row = names | {
         "sigma": scan.sigma,
         "acceleration": float(as_sampling(scan.mask).acceleration),
         "scan_time_s": whole.scan_time_s,
     }
     row |= {name: figures[name] for name in ("eta", "eta_interval", "cv", "sd", "compression")}
     row |= {"mismatch": mean_errors(budget.errors), "budget": budget.errors}
-    return row | {"is_sound": figures["converged"] and not leaning}, doubts
+    return row | {"is_sound": figures["converged"] and not leaning, "warnings": doubts}
