@@ -66,5 +66,7 @@ def _reconstructed(raw: Path, truth: dict[str, np.ndarray], roi: np.ndarray, *op
     numbers, maps = json.loads(summary), tq.io.load_result(out)["maps"]
     yield row("slices converged", numbers["converged"], "", len(numbers["slices"]), "all")
     for name in sorted(truth.keys() & numbers["median_sd"].keys()):
-        error, sd = (np.sqrt(np.mean(one[roi > 0] ** 2)) for one in (maps[name] - truth[name], maps[f"{name}_sd"]))
+        error, sd = (
+            np.sqrt(np.mean(one[roi > 0] ** 2)) for one in (maps[name] - truth[name], maps[f"{name}_sd"])
+        )
         yield row(f"RMS error of {name}", error, "ms", sd, "its SD map")

@@ -1,6 +1,6 @@
 """Against what most labs do: images on a temporal subspace by conjugate gradients, then dictionary matching.
 
-The peers' rank and number of steps are tuned on the truth, and making their dictionary and kernel is not timed.
+The peers' rank and steps are tuned on the truth, and making their dictionary and kernel is not timed.
 """
 
 import functools
@@ -35,7 +35,7 @@ class _Dictionary:
         self.directions = np.linalg.svd(self.atoms, full_matrices=False)[2].T.astype(np.float32)
 
     def match(self, coefficients: np.ndarray) -> np.ndarray:
-        """From (K, N1, N2) to ln T1 and ln T2. The signals are real, so a voxel's phase is taken out first."""
+        """From (K, N1, N2) to ln T1 and ln T2. The signals are real, so the phase is taken out first."""
         atoms = self.atoms.astype(np.float32) @ self.directions[:, : len(coefficients)]
         atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
         voxels = coefficients.reshape(len(coefficients), -1).T
@@ -52,7 +52,9 @@ def against_subspace() -> Iterator[Row]:
         return 100 * float(np.sqrt(np.mean((tissues - scan.theta[..., 2:])[scan.roi] ** 2)))
 
     def ours() -> np.ndarray:
-        return np.asarray(tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma).theta)[..., 2:]
+        return np.asarray(tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma).theta)[
+            ..., 2:
+        ]
 
     solvers = {rank: _with_mrpro(scan, kspace, dictionary.directions[:, :rank]) for rank in _RANKS}
 
@@ -68,7 +70,9 @@ def against_subspace() -> Iterator[Row]:
         coefficients, bart_seconds = _with_bart(scan, kspace, dictionary.directions[:, :rank], steps)
         bart_seconds += once(lambda: dictionary.match(coefficients))
         yield row("a reconstruction", seconds[0], "s", bart_seconds, "bart pics -B, likewise")
-        yield row("  the RMS error of T1 and T2", own_error, "%", error(dictionary.match(coefficients)), "its")
+        yield row(
+            "  the RMS error of T1 and T2", own_error, "%", error(dictionary.match(coefficients)), "its"
+        )
 
 
 def _with_mrpro(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray) -> Callable[[int], np.ndarray]:
@@ -94,7 +98,7 @@ def _with_mrpro(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray) -> Callabl
 
 
 def _with_bart(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-    """The coefficients, and the seconds of the command. BART's axes are x, y, z, coil, map, echo, coefficient."""
+    """The coefficients, and the command's seconds. BART's axes are x, y, z, coil, map, echo, coefficient."""
     arrays = {
         "k": kspace.transpose(2, 3, 1, 0)[:, :, None, :, None],
         "coils": scan.coils.transpose(1, 2, 0)[:, :, None],
@@ -104,5 +108,7 @@ def _with_bart(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray, steps: int)
         for name, array in arrays.items():
             write_cfl(Path(folder, f"{name}.cfl"), array, overwrite=False)
         command = f"bart pics -l2 -r 0 -w 1 -i {steps} -B basis k coils out".split()
-        seconds = once(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True).returncode)
+        seconds = once(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True).returncode
+        )
         return np.moveaxis(np.squeeze(tq.io.read_array(Path(folder, "out"))), -1, 0), seconds

@@ -40,7 +40,8 @@ class Compression(eqx.Module):
     Attributes:
         rank: K, the temporal directions that stand in for the Q contrasts.
         channels: The virtual channels with which the optimiser's steps are found, or None for all. The cost
-            always has all channels, so this changes the time and not the optimum.
+            always has all channels, so this changes the time and not the optimum. The SD maps of raw data
+            take them too, where a check shows that this changes those by under 1%.
         table: The nodes along each tissue parameter of the table of signals. With None there is no table,
             and the model itself is projected on the directions.
         error: In a result, about how far the compression moves the maps, in posterior SDs: the RMS over all

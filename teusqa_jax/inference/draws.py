@@ -29,7 +29,7 @@ from ..models.layout import M0_REAL
 from .posterior import Posterior
 
 # The order of the right sides. After these come the draws, and then as many for the zeros, if there are any.
-_PROBE, _BIAS, _PRIOR_NOISE, _FIRST_DRAW = range(4)
+PROBE, _BIAS, _PRIOR_NOISE, _FIRST_DRAW = range(4)
 # The first so many need no new solve in a later round.
 SHARED_SOLVES = _BIAS + 1
 
@@ -123,7 +123,7 @@ def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], so
         from_prior=posterior.as_maps(from_prior),
         bias=posterior.as_maps(solved.value[_BIAS]),
         converged=jnp.all(solved.converged),
-        steps=solved.steps[_PROBE],
+        steps=solved.steps[PROBE],
     )
 
 

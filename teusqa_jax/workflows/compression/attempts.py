@@ -5,21 +5,20 @@ from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
 
 from ...checks import shape_text
 from ...errors import InputError
-from ...inference.compression import ERROR_SHARE, Compression, channel_overlaps, leaking_share, with_error
+from ...inference.compression import ERROR_SHARE, Compression, leaking_share, with_error
 from ...inference.estimator import Estimator
 from ...inference.problem import Compressed, Problem
 from ...inference.tabulation import TissueRange
 from ...models.compressed import SignalTable
-from ...runtime.devices import one_blas_thread
 from ...runtime.executor import stacked
 from ...runtime.single_precision import float32_resolves_costs, float32_suffices
 from ...sampling.base import Kspace
 from ...sampling.lines import sampled_rows
 from ...sampling.toeplitz import ToeplitzSampling
+from .channels import needed_channels
 from .compressor import MAX_TABLE_VALUES, Compressor, is_worth_compressing, table_sizes
 
 # Sizes are rounded up to a multiple of this, so that similar scans share their compiled code.
@@ -36,8 +35,6 @@ _MAX_RANK, _MAX_SHARE, _ALWAYS_CHEAP = 48, 0.5, 16
 _SIGNALS_PER_VOXEL = 30
 # A kernel in float32 then changes the cost by about 0.2% at most.
 _COST_ROUNDING = 0.02
-# The steps' channels may lose this share of the sensitivity.
-_LOST_BY_STEPS = 0.01
 
 
 def finer_rank(rank: int, contrasts: int) -> int:
@@ -162,7 +159,7 @@ def attempts_for(
     # What is missed of a derivative picks up the noise, which is one SD.
     expected = np.hypot(snr * share * directions.missed_signal, math.sqrt(unknowns) * directions.missed_slope)
     first = _rounded_up(int(np.sum(expected > aim)))
-    channels = _step_channels([one.values for one in rows], [one.coils for one, _ in slices])
+    channels = needed_channels([one.values for one in rows], [one.coils for one, _ in slices])
     contrasts = len(sampling.weights)
     most = max(_ALWAYS_CHEAP, min(_MAX_RANK, _MAX_SHARE * contrasts))
     ranks = [
@@ -194,22 +191,3 @@ def _table_error(compressor: Compressor, rank: int, nodes: int) -> float:
     cells = np.where(table.is_periodic, cells % (nodes - 1), cells).astype(int).clip(0, nodes - 2)
     errors = np.asarray(table.errors)[*cells.T, 0]
     return float(np.linalg.norm(errors) / (np.linalg.norm(compressor.curves.signals) or 1))
-
-
-def _step_channels(
-    samples: list[Complex[np.ndarray, "n C"]], coils: list[Complex[Array | np.ndarray, "C N1 N2"] | None]
-) -> int:
-    """As many as the most demanding slice needs. Without its coils, its samples stand in for them."""
-    needed = 1
-    with one_blas_thread:
-        for own, maps in zip(samples, coils, strict=True):
-            own = np.where(np.isfinite(own), own, 0).astype(complex)
-            overlaps = (
-                own.T @ own.conj() if maps is None else channel_overlaps(np.reshape(maps, (len(maps), -1)))
-            )
-            energy = np.linalg.eigvalsh(overlaps)
-            if maps is None:
-                # The weakest mixture holds only noise, which all have alike.
-                energy -= energy[0]
-            needed = max(needed, int(np.sum(np.cumsum(energy) > _LOST_BY_STEPS * energy.sum())))
-    return min(needed + needed % 2, samples[0].shape[1])

@@ -4,14 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ...inference.compression import Compression, from_numbers
 from ...inference.dictionary import prior_from_data
-from ...inference.draws import draw, total_variance
 from ...inference.empty_voxels import holding_empty
 from ...inference.espirit import espirit, espirit_bytes
 from ...inference.estimator import Estimator, Reconstruction
@@ -22,7 +20,7 @@ from ...inference.posterior import Posterior
 from ...inference.prior import Prior
 from ...inference.problem import Compressed, Problem, bytes_of
 from ...inference.region_sums import variance_of_sums
-from ...linalg.conjugate_gradients import Stopping
+from ...inference.sd_maps import variance_map
 from ...linalg.subspace import SAMPLED_VOXELS
 from ...models.base import SignalModel
 from ...models.layout import TISSUE, Roles
@@ -39,10 +37,8 @@ from ..arrays.reconstruction import fit_with_progress
 from ..method import sufficient_rank
 from .raw import RawData
 
-# SD maps from draws are for the eye: single voxels are then uncertain by several percent.
-_SD_DRAWS = 8
+# The tolerance from which the rank of SD maps follows.
 _SD_RANK_ERROR = 0.2
-_SD_STOPPING = Stopping(1e-2, 400)
 # With fewer samples to spare than this share, the residual says nothing about the noise.
 _MIN_SPARE_SHARE = 0.05
 # The residual may exceed the noise's by this factor before the excess counts, as both are estimates.
@@ -100,6 +96,7 @@ class SliceMethod:
         known: The names of the known parameters.
         regions: How many there are.
         rank: The temporal directions that draws and regions need.
+        channels: The virtual ones that the draws try first; None for all.
     """
 
     calibration: tuple[int, tuple[int, int]] | None
@@ -107,6 +104,7 @@ class SliceMethod:
     known: frozenset[str]
     regions: int
     rank: int
+    channels: int | None
 
 
 class SliceFit(eqx.Module):
@@ -220,12 +218,14 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     held = jnp.zeros(sampling.shape, bool) if found.held is None else found.held
     problem = data.problem.replace(coils=coils, prior=holding_empty(model, prior, found.held), theta=theta)
     smaller = problem.compressed_as(data.compressed)
-    posterior = Posterior(smaller, method.rank) if method.rank else None
-    variance = _variance(problem, posterior, method, data.needs_sds)
+    if method.tile is None:
+        variance = variance_map(smaller, method.rank, method.channels, data.needs_sds)
+    else:
+        variance = exact_variance(problem, method.tile)
     variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
     region_variance = jnp.zeros((0, 0))
-    if data.region is not None and posterior is not None:
-        roles = Roles.of(model.parameters, method.known)
+    if data.region is not None:
+        posterior, roles = Posterior(smaller, method.rank), Roles.of(model.parameters, method.known)
         region_variance = variance_of_sums(posterior, roles, jnp.where(held, -1, data.region), method.regions)
     usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
@@ -256,22 +256,6 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
         distance=found.distance,
         _compression=found._compression,
     )
-
-
-def _variance(
-    problem: Problem, posterior: Posterior | None, method: SliceMethod, with_aliasing: Bool[np.ndarray, ""]
-) -> Float[Array, "N1 N2 P"]:
-    if method.tile is not None:
-        return exact_variance(problem, method.tile)
-    assert posterior is not None
-    draws = draw(
-        posterior,
-        jax.random.key(0),
-        _SD_DRAWS,
-        _SD_STOPPING._replace(max_steps=_SD_STOPPING.max_steps * with_aliasing),
-    )
-    drawn = jnp.where(draws.converged, total_variance(draws.unaliased, jnp.mean(draws.aliasing, 0)), jnp.nan)
-    return jnp.where(with_aliasing, drawn, draws.unaliased)
 
 
 def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:

@@ -29,6 +29,7 @@ from ...sampling.lines import Lines, as_lines, line_numbers, line_positions
 from ...sampling.patterns.sizes import sizes_in_affine, voxel_size
 from ...sampling.scan_time import scan_time
 from ..compression.attempts import Attempt, attempts_for
+from ..compression.channels import channels_for_sd_maps
 from ..compression.refining import refined
 from ..inputs import check_compress, check_prior, known_sds, known_values
 from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
@@ -205,7 +206,8 @@ def reconstruct_volume(
                 return data._replace(compressed=attempt.parts_for(data.problem))
 
             rank = (attempt.sizes.rank if attempt.sizes else whole_rank()) if tile is None or labels else 0
-            method = SliceMethod(calibration, tile, roles.known, len(labels), rank)
+            channels = channels_for_sd_maps(attempt.sizes, len(mixing))
+            method = SliceMethod(calibration, tile, roles.known, len(labels), rank, channels)
             # Exact SDs need float64.
             is_single = tile is None and attempt.in_float32(samples, fit)
             if raw.slices == 1:
