@@ -11,6 +11,7 @@ import teusqa_jax as tq
 from tests import measured
 from tests.references import arguments, noisy
 from teusqa_jax.errors import StaleStateError
+from teusqa_jax.inference import minimise
 from teusqa_jax.runtime import programs
 from teusqa_jax.workflows.compression import attempts
 
@@ -118,8 +119,16 @@ def test_without_a_table_the_model_is_projected(monkeypatch):
 
 def test_fewer_channels_for_the_steps_leave_the_optimum_alone():
     scan = board()
-    few, every = (fitted(scan, compress=tq.Compression(12, channels, 96)) for channels in (4, 6))
+    few, every = (fitted(scan, compress=tq.Compression(12, channels, 96)) for channels in (2, 6))
     assert few.converged and sds_apart(scan, few, every) < 0.03
+
+
+def test_nor_do_they_keep_a_lattice_from_converging():
+    """Only the coils can unfold it, and the weak channels tell most about what is hard to unfold."""
+    scan = board(pattern=tq.Pattern("regular", (2, 2)))
+    few, every = (fitted(scan, compress=tq.Compression(12, channels, 96)) for channels in (2, 6))
+    assert few.converged and sds_apart(scan, few, every) < 0.03
+    assert few.iterations <= every.iterations + minimise._ITERATIONS_WITH_FEW_CHANNELS
 
 
 def test_another_sequence_of_that_size_compiles_only_its_table(monkeypatch):

@@ -214,12 +214,11 @@ def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
 
     finer, rank, channels = problem.operator(), problem.sizes.rank, problem.sizes.channels
     assert isinstance(finer, SubspaceOperator)
-    is_fewer = channels is not None and channels < problem.channels
-    step_coils = virtual_coils(finer.coils, channels) if channels and is_fewer else None
+    parts = virtual_coils(finer.coils, channels) if channels and channels < problem.channels else None
 
     def leading(subspace: Subspace | None, samples: Samples) -> tuple[SenseOperator, Samples]:
         assert subspace is not None
-        operator = dataclasses.replace(finer, subspace=subspace.leading(rank), step_coils=step_coils)
+        operator = dataclasses.replace(finer, subspace=subspace.leading(rank), virtual_coils=parts)
         return operator, samples._replace(images=samples.images[:rank])
 
     rough = rough and leading(problem.subspace.compensated, rough[1])

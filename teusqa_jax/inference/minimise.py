@@ -24,6 +24,8 @@ _UNIT_SD = 30.0
 _LINEAR_SNR = 5.0
 # The distance is needed to about 10% only.
 _FOR_DISTANCE = Stopping(0.2, 50)
+# A search that takes more iterations is held up by aliasing, and so needs the weak channels for its steps.
+_ITERATIONS_WITH_FEW_CHANNELS = 8
 
 
 class Outcome(NamedTuple):
@@ -115,10 +117,9 @@ def minimise(
             snr = jnp.abs(point.local.m0) * jnp.sqrt(precision.blocks[M0_REAL, M0_REAL])
             damping = damping + voxel_damping / (1 + (snr / _LINEAR_SNR) ** 2)
             gradient = block_product(inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
-            step = gauss_newton_step(point, precision, gradient, damping, Stopping(cg_tolerance, cg_steps))
-            step = corrected_step(
-                objective, point, precision, step, damping, jnp.where(is_active, distance, 0)
-            )
+            rough = precision.for_steps(takes_all=iterations >= _ITERATIONS_WITH_FEW_CHANNELS)
+            step = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
+            step = corrected_step(objective, point, rough, step, damping, jnp.where(is_active, distance, 0))
             return block_product(inverse_axes, step.T).T
 
         def update() -> tuple[Array, optax.OptState]:

@@ -119,8 +119,8 @@ class Objective(eqx.Module):
     def precision(self, local: Linearisation, penalty: LocalPenalty | None = None) -> Precision:
         """The Gauss–Newton matrix, with exact voxel blocks and the coupling between voxels on a subspace.
 
-        A poor subspace, or too few channels, slow the iteration and leave its result alone: the gradient is
-        always exact. The penalty is no part of the product, and only the preconditioner allows for it.
+        A poor subspace slows the iteration and leaves its result alone: the gradient is always exact. The
+        penalty is no part of the product, and only the preconditioner allows for it.
         """
         operator = self.operator
         # The subspace comes from a sample of voxels, which starts where the object is.
@@ -129,7 +129,7 @@ class Objective(eqx.Module):
         basis = principal_directions(local.curves, operator.density, from_the_centre).vectors[
             :, : self._rank()
         ]
-        fisher = FisherOperator(local, basis, operator.for_steps())
+        fisher = FisherOperator(local, basis, operator)
         own = fisher_blocks(local, operator) - fisher.blocks + self.prior.with_spatial(None).blocks
         # Only uneven sampling repays a preconditioner by frequency at every iteration.
         return Precision(

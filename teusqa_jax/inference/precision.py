@@ -10,7 +10,7 @@ import functools
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..linalg.conjugate_gradients import Operator, Solution, Stopping, conjugate_gradients, solve_many
 from ..linalg.voxelwise import block_inverse, block_product, in_single_precision
@@ -99,6 +99,10 @@ class Precision(eqx.Module):
     def without_aliasing(self, right_side: Float[Array, "P N"]) -> Float[Array, "P N"]:
         """B⁻¹·right_side."""
         return block_product(in_single_precision(self.block_covariance), right_side)
+
+    def for_steps(self, takes_all: Bool[ArrayLike, ""]) -> "Precision":
+        """With `NormalOperator.for_steps`. The blocks and the preconditioner stay."""
+        return eqx.tree_at(lambda same: same.fisher.normal, self, self.fisher.normal.for_steps(takes_all))
 
     def with_spatial(self, spatial: SpatialPrior) -> "Precision":
         """With S added to A. The blocks and the preconditioner stay."""

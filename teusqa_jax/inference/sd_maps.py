@@ -1,8 +1,8 @@
 """A slice's variance from a few draws, as maps from raw data come with it.
 
 The draws may take a few virtual channels. The others would add D to the precision A, and so lower the
-variance. Without aliasing it is known by how much, and that is applied. With aliasing the share is at most about
-uᵀ·D·u / uᵀ·b, for the probe's solution u = A⁻¹·b. The difference of the two is the error.
+variance. Without aliasing it is known by how much, and that is applied. With aliasing the share is at most
+about uᵀ·D·u / uᵀ·b, for the probe's solution u = A⁻¹·b. The difference of the two is the error.
 """
 
 import jax
@@ -44,12 +44,12 @@ def with_fewer_channels(
     problem: Problem, rank: int, channels: int, with_aliasing: Bool[ArrayLike, ""]
 ) -> tuple[Float[Array, "*shape P"], Float[Array, ""]]:
     """The variance, and about its mean relative error."""
-    mixed = virtual_coils(jnp.asarray(problem.coils), problem.channels)
+    strong, weak = virtual_coils(jnp.asarray(problem.coils), channels)
     local = linearise(problem.model, problem.voxels)
-    posterior = Posterior(problem.replace(coils=mixed[:channels]), rank, local)
+    posterior = Posterior(problem.replace(coils=strong), rank, local)
     variance, probe, solution = _drawn(posterior, with_aliasing)
     precision = posterior.precision
-    others = FisherOperator(local, precision.fisher.basis, problem.replace(coils=mixed[channels:]).operator())
+    others = FisherOperator(local, precision.fisher.basis, problem.replace(coils=weak).operator())
     unaliased = jnp.diagonal(block_inverse(precision.blocks + others.blocks))
     remaining = unaliased / jnp.diagonal(precision.block_covariance)
     error = jnp.abs(dot(solution, others(solution)) / dot(solution, probe) - (1 - jnp.mean(remaining)))

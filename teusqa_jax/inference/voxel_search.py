@@ -68,7 +68,7 @@ class _VoxelCost(eqx.Module):
         density = objective.operator.density
         local = point.local
         on_basis = precision.fisher.to_images(in_single_precision(step.T))
-        unaliased = in_single_precision(objective.operator.for_steps().sensitivity) * on_basis
+        unaliased = in_single_precision(sensitivity) * on_basis
         aliasing = precision.fisher.normal(on_basis) - unaliased
         aliasing = matrix_product(
             aliasing.T, in_single_precision(precision.fisher.basis * jnp.sqrt(density)[:, None]).T

@@ -52,6 +52,10 @@ class NormalOperator(eqx.Module):
     def noise_source(self) -> "NoiseSource":
         """What draws noise with this operator as its covariance."""
 
+    def for_steps(self, takes_all: Bool[ArrayLike, ""]) -> Self:
+        """What a Gauss–Newton step is found with. Unless it `takes_all` channels, it may be rough."""
+        return self
+
     def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"] | None:
         """At [p, r, d], the mean over voxels x of conj(images[p](x))·operator(x, x − d)·images[r](x − d).
 
@@ -90,10 +94,6 @@ class SenseOperator(eqx.Module):
     @abc.abstractmethod
     def density(self) -> Float[Array, " Q"]:
         """Each contrast's summed weights per voxel, with the zeros: 1/R at an acceleration of R."""
-
-    def for_steps(self) -> Self:
-        """What a Gauss–Newton step is found with. It may be rough, since the gradient decides the optimum."""
-        return self
 
     def contrast_images(self, images: Complex[Array, "_ *shape"]) -> Complex[Array, "Q *shape"]:
         """The images of the scan's own contrasts, from those that this operator takes."""

@@ -17,9 +17,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 
 from ..linalg.loops import when
-from ..linalg.voxelwise import accurate_sum, in_single_precision, matrix_product, sum_of_terms
+from ..linalg.voxelwise import (
+    accurate_sum,
+    in_single_precision,
+    matrix_product,
+    squared_magnitude,
+    sum_of_terms,
+)
 from .base import Coupling, Kspace, NormalOperator, Samples, SenseOperator
 from .cartesian import CartesianOperator
+from .leading_channels import LeadingChannels
 from .toeplitz import Backprojection, ToeplitzSampling
 
 
@@ -56,12 +63,12 @@ class SubspaceOperator(SenseOperator):
     """E and W for images of the K coefficients.
 
     Attributes:
-        step_coils: Fewer, virtual channels for the Gauss–Newton matrix; None for all.
+        virtual_coils: The coils as a few strong mixtures and the weak others, if steps are to be found so.
     """
 
     sampling: ToeplitzSampling
     subspace: Subspace
-    step_coils: Complex[Array, "V N1 N2"] | None = None
+    virtual_coils: tuple[Complex[Array, "V N1 N2"], Complex[Array, "C-V N1 N2"]] | None = None
 
     @property
     def is_uneven(self) -> bool:  # type: ignore[override]
@@ -70,9 +77,6 @@ class SubspaceOperator(SenseOperator):
     @property
     def density(self) -> Float[Array, " K"]:
         return jnp.asarray(self.subspace.density)
-
-    def for_steps(self) -> Self:
-        return self if self.step_coils is None else dataclasses.replace(self, coils=self.step_coils)
 
     def contrast_images(self, images: Complex[Array, "K N1 N2"]) -> Complex[Array, "Q N1 N2"]:
         return matrix_product(jnp.asarray(self.subspace.basis), _flat(images)).reshape(-1, *self.shape)
@@ -110,11 +114,14 @@ class SubspaceOperator(SenseOperator):
         pairs = in_single_precision(scaled.conj()[:, None, :, None] * scaled[None, :, None])
         whole, rank = in_single_precision(self._kernel()), basis.shape[1]
         kernel = matrix_product(pairs.reshape(-1, rank**2).T, whole.reshape(len(basis) ** 2, -1))
-        return self.sampling.convolution(
-            *in_single_precision(
-                (self.coils, kernel.reshape(rank, rank, *whole.shape[2:]), self.subspace.basis @ scaled)
-            )
+        shared = in_single_precision(
+            (kernel.reshape(rank, rank, *whole.shape[2:]), self.subspace.basis @ scaled)
         )
+        if self.virtual_coils is None:
+            return self.sampling.convolution(in_single_precision(self.coils), *shared)
+        strong, weak = in_single_precision(self.virtual_coils)
+        leading, others = (self.sampling.convolution(coils, *shared) for coils in (strong, weak))
+        return LeadingChannels(leading, others, squared_magnitude(weak).sum(0).ravel(), takes_all=np.True_)
 
     def coupling(self, tile: tuple[int, ...]) -> Coupling:
         raise NotImplementedError("The exact method takes a problem as it stands.")
