@@ -206,6 +206,18 @@ def test_monte_carlo_reports_it_and_resumes(tmp_path):
         tq.monte_carlo(scan, 4, resume=tq.io.load_tally(path), compress=False)
 
 
+def test_programs_that_compile_ahead_are_the_ones_that_run(tmp_path, monkeypatch):
+    scan, names, stored = board(channels=2, shape=(1, 8, 8)), [], programs.stored
+    np.save(tmp_path / "k.npy", noisy(arguments(scan)))
+    raw = tq.io.read_raw(tmp_path / "k.npy", axes="sqcyz")
+    monkeypatch.setattr(
+        programs, "stored", lambda function, *rest: names.append(function.__name__) or stored(function, *rest)
+    )
+    assert tq.reconstruct_volume(raw, MODEL, coils=scan.coils, sigma=scan.sigma).compression
+    stages = ["_prepared", "start_fit", "continue_fit", "checked", "_with_sds"]
+    assert [name for name in names if name in stages] == stages
+
+
 def test_raw_data_give_the_same_maps_and_residual(teusqa):
     """The truth has a stimulated echo, most of which lies outside the subspace. χ² must still show it."""
     scan = board(shape=(2, 16, 16))

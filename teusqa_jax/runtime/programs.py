@@ -64,6 +64,20 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+def compile_ahead(
+    function: Callable[..., Result], *arguments: PyTree, for_one_thread: bool = False
+) -> Result | None:
+    """Start to compile what a later call will need, so that several programs compile side by side.
+
+    Returns:
+        The result with shapes in place of its arrays, which can be the next function's argument here. It is
+        None where programs are not compiled in the background.
+    """
+    if is_under_transform() or jax.config.values["jax_disable_jit"] or not devices.is_one_cpu():
+        return None
+    return program_for(function, arguments, for_one_thread).result_shapes
+
+
 def is_under_transform() -> bool:
     """Whether `jit`, `grad` or the like is at work. Arguments cannot tell, as a closure hides values."""
     current = jax.extend.core.get_opaque_trace_state()
@@ -95,6 +109,7 @@ class Program(Generic[Result]):
     """A function for arguments of one kind. It compiles in the background, and its first use waits."""
 
     code: Future[_Code]
+    result_shapes: Result
 
     @property
     def executable(self) -> jax.stages.Compiled:
@@ -132,10 +147,10 @@ def program_for(function: Callable[..., Result], arguments: tuple, for_one_threa
 
 
 def _kind_of(leaf: object) -> object:
-    if not eqx.is_array(leaf):
+    if not (eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)):
         # The type tells 1 from 1.0 and True.
         return type(leaf), leaf
-    about = jax.typeof(leaf)
+    about = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
     return jax.ShapeDtypeStruct(about.shape, about.dtype, weak_type=about.weak_type)
 
 
@@ -163,7 +178,7 @@ def _program(
         recalled = stored(of_arrays, shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(recalled).lower(*shapes)
     is_double = bool(default_float == np.float64)
-    return Program(_compilers.submit(_compile, lowered, for_one_thread, is_double))
+    return Program(_compilers.submit(_compile, lowered, for_one_thread, is_double), lowered.out_info)
 
 
 def forget_programs() -> None:

@@ -23,7 +23,7 @@ from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.implicit import without_gradient
 from ...models.base import SignalModel
 from ...runtime.executor import gather, run_jobs
-from ...runtime.programs import compiled, is_under_transform
+from ...runtime.programs import compile_ahead, compiled, is_under_transform
 from ...runtime.progress import progress
 from ...runtime.single_precision import call_in_single_precision
 from ...runtime.snapshot import snapshot_of
@@ -157,6 +157,7 @@ def fit_with_progress(
     problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
 ) -> Reconstruction:
     """`estimate` of one slice. It pauses to show its progress, while its state stays on the device."""
+    compile_fit_ahead(problem, kspace, estimator, nearby)
     data, state = _start_fit(problem, kspace, estimator, nearby)
     stretch, farthest = math.ceil(_STRETCH_VALUES / (problem.model.contrasts * problem.coils.size)), 0.0
     at_most, done = state.passes_left() * int(estimator.max_iterations), 0
@@ -170,6 +171,20 @@ def fit_with_progress(
             done, farthest = max(int(found.iterations), 0), max(farthest, float(found.distance))
             advance(done, min(_expected_iterations(found, farthest, float(estimator.tolerance)), at_most))
     return _checked(problem.model, data, found, problem.sizes, estimator.tolerance) if data.finer else found
+
+
+def compile_fit_ahead(
+    problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None
+) -> Reconstruction | None:
+    """`compile_ahead` for the programs of `fit_with_progress`."""
+    started = compile_ahead(start_fit, problem, kspace, estimator, nearby)
+    going_on = started and compile_ahead(continue_fit, problem.model, *started, estimator, np.asarray(0))
+    if not (started and going_on):
+        return None
+    data, found = started[0], going_on[1]
+    if data.finer:
+        compile_ahead(checked, problem.model, data, found, problem.sizes, estimator.tolerance)
+    return found
 
 
 def _expected_iterations(found: Reconstruction, farthest: float, tolerance: float) -> int:

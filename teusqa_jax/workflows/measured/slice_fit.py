@@ -27,13 +27,13 @@ from ...models.layout import TISSUE, Roles
 from ...models.linearisation import images_of
 from ...report import Record
 from ...runtime.executor import run_jobs
-from ...runtime.programs import compiled
+from ...runtime.programs import compile_ahead, compiled
 from ...runtime.progress import progress
 from ...sampling.base import Sampling
 from ...sampling.lines import Lines
 from ...sampling.non_cartesian import NonCartesian
 from ...sampling.patterns.regions import centre_slices
-from ..arrays.reconstruction import fit_with_progress
+from ..arrays.reconstruction import compile_fit_ahead, fit_with_progress
 from ..method import sufficient_rank
 from .raw import RawData
 
@@ -172,6 +172,9 @@ def fit_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> Sli
 def fit_lone_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
     """`fit_slice` stage by stage, which shows its progress."""
     with progress("Slice", 2) as advance:
+        if (early := compile_ahead(_prepared, data, method)) is not None:
+            shapes = compile_fit_ahead(early.problem_of(data), early.kspace, estimator, data.nearby)
+            compile_ahead(_with_sds, (data, early, shapes), method, for_one_thread=True)
         prepared = compiled(_prepared)(data, method)
         problem = prepared.problem_of(data)
         found = fit_with_progress(problem, prepared.kspace, estimator, data.nearby)
