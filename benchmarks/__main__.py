@@ -44,6 +44,7 @@ LONG_JOBS = {
 STUDIES = {
     "shortcut": "study_prediction:shortcut",
     "coverage": "study_prediction:coverage",
+    "compression": "study_compression:against_whole",
     "vials": "study_estimator:vials",
     "air": "study_estimator:phantoms",
     "ellipse": "study_estimator:ellipse",

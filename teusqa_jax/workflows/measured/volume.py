@@ -144,7 +144,7 @@ def reconstruct_volume(
     )
     tile = exact_tile(samplings, len(model.names), None, BREAK_EVEN_FOR_MAPS)
     calibration = calibration_source(raw) if coils is None else None
-    whole_rank = functools.cache(lambda: rank_for(model, as_sampling(raw.sampling(raw.slices // 2))))
+    sd_rank = functools.cache(lambda: rank_for(model, as_sampling(raw.sampling(raw.slices // 2))))
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
@@ -205,7 +205,9 @@ def reconstruct_volume(
                 )
                 return data._replace(compressed=attempt.parts_for(data.problem))
 
-            rank = (attempt.sizes.rank if attempt.sizes else whole_rank()) if tile is None or labels else 0
+            # SDs need far fewer directions than a fit, whose errors the SNR multiplies.
+            rank = sd_rank() if tile is None or labels else 0
+            rank = min(rank, attempt.sizes.rank) if attempt.sizes else rank
             channels = channels_for_sd_maps(attempt.sizes, len(mixing))
             method = SliceMethod(calibration, tile, roles.known, len(labels), rank, channels)
             # Exact SDs need float64.
