@@ -8,14 +8,11 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 demo: .venv/installed
 	$(BIN)/teusqa demo --out demo --overwrite
 
-# When both suites are asked for, all unoptimised tests run together, and so share their traced programs.
-BOTH := $(and $(filter test,$(MAKECMDGOALS)),$(filter test-release,$(MAKECMDGOALS)))
-
 test: .venv/installed-dev
-	$(PYTEST) -m "not release$(if $(BOTH), or unoptimised)"
+	$(PYTEST) -m "not release"
 
 test-release: .venv/installed-dev
-	$(if $(BOTH),,$(PYTEST) -m "release and unoptimised")
+	$(PYTEST) -m "release and unoptimised"
 	$(PYTEST) --optimised -m "release and not unoptimised"
 
 lint: .venv/installed-dev

@@ -140,9 +140,9 @@ def test_old_programs_are_freed_before_the_process_runs_out_of_mappings(monkeypa
     # The test has a cache of its own, so that the others keep their programs.
     monkeypatch.setattr(programs, "_program", functools.lru_cache(programs._program.__wrapped__))
     sine = programs.compiled(jnp.sin)
-    for size in range(1, 21):
+    for size in range(1, 2 * programs._PROGRAMS_BETWEEN_COUNTS):
         sine(np.ones(size))
     full = devices.share_of_mappings()
     monkeypatch.setattr(programs, "MAX_SHARE_OF_MAPPINGS", 0)
-    assert sine(np.zeros(21)).sum() == 0
+    assert sine(np.zeros(size + 1)).sum() == 0
     assert 0 < devices.share_of_mappings() < full and programs._program.cache_info().currsize == 1

@@ -39,6 +39,8 @@ _BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
 _KEPT_PROGRAMS = 512
 # A solver's code takes hundreds of memory mappings, and XLA aborts the process when it gets no more.
 MAX_SHARE_OF_MAPPINGS = 0.7
+# Counting them takes as long as a small program's compiling.
+_PROGRAMS_BETWEEN_COUNTS = 10
 
 _compilers = ThreadPoolExecutor(devices.cores())
 
@@ -163,7 +165,8 @@ def _program(
     default_float: object,
 ) -> Program[Result]:
     """`default_float` only keeps the two precisions apart in the caches."""
-    if devices.share_of_mappings() > MAX_SHARE_OF_MAPPINGS:
+    is_due = _program.cache_info().misses % _PROGRAMS_BETWEEN_COUNTS == 0
+    if is_due and devices.share_of_mappings() > MAX_SHARE_OF_MAPPINGS:
         forget_programs()
 
     @functools.wraps(function)
