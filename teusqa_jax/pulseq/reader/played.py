@@ -1,6 +1,6 @@
 """What a Pulseq file plays: each RF pulse and each readout, with its time and its place in k-space.
 
-PyPulseq parses the file. Its own k-space calculation takes every sample of the scan at once, and in a file
+PyPulseq decodes the events. Its own k-space calculation takes every sample of the scan at once, and in a file
 before version 1.5 it mistakes a refocusing pulse below 90° for an excitation. So the gradients are summed
 here.
 """
@@ -21,11 +21,10 @@ from ...files.extras import pypulseq
 from ...files.stored import read_text, reading
 from ...report import Record
 from .roles import EXCITATION, REFOCUSING, Pulses, roles_of
+from .tables import ADC, EXTENSION, GRADIENTS, RF, Tables, read_tables
 
 MAX_BYTES = 2**28
-# The columns of PyPulseq's table of blocks.
-_RF, _GRADIENTS, _ADC, _EXTENSION = 1, (2, 3, 4), 5, 6
-_EVENT_NAMES = {_RF: "rf", 2: "gx", 3: "gy", 4: "gz", _ADC: "adc"}
+_EVENT_NAMES = {RF: "rf", 2: "gx", 3: "gy", 4: "gz", ADC: "adc"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,49 +93,66 @@ def read_played(path: Path) -> Played:
     if "[BLOCKS]" not in text:
         raise InputError(f"{path} is no Pulseq file, as it has no [BLOCKS]. Give the .seq that was played.")
     with reading(path), tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        # PyPulseq opens files by name, and knows one encoding and one separator.
-        clean = Path(scratch, "clean.seq")
-        clean.write_text(
-            "".join(" ".join(line.split()) + "\n" for line in text.split("\n")), "ascii", "replace"
-        )
-        sequence.read(str(clean), remove_duplicates=False)
-        blocks = _Blocks(sequence)
-        if not blocks.having(_ADC).size or not blocks.having(_RF).size:
+        tables = read_tables(text, path)
+        # PyPulseq opens files by name, and knows one encoding.
+        short = Path(scratch, "short.seq")
+        short.write_text(tables.for_pypulseq, "ascii", "replace")
+        sequence.read(str(short), remove_duplicates=False)
+        blocks = _Blocks(sequence, tables)
+        if not blocks.having(ADC).size or not blocks.having(RF).size:
             raise InputError(f"{path} lacks RF pulses or readouts. Give the .seq that was played.")
         pulses = _pulses(blocks)
         readouts = _readouts(blocks, pulses)
     signature = sequence.signature_value if isinstance(sequence.signature_value, str) else ""
-    waits = bool(sequence.trigger_library.data or sequence.soft_delay_library.data)
     return Played(
-        path, pulses, readouts, sequence.definitions, len(blocks.ids), blocks.duration_s, signature, waits
+        path,
+        pulses,
+        readouts,
+        sequence.definitions,
+        len(blocks.ids),
+        blocks.duration_s,
+        signature,
+        tables.may_wait,
     )
 
 
 class _Blocks:
     """The table of blocks. Each event is decoded once, however often it is played."""
 
-    def __init__(self, sequence: Any) -> None:  # noqa: ANN401
-        self._sequence, self._keys = sequence, list(sequence.block_events)
-        self.ids = np.array(list(sequence.block_events.values()))
-        durations = np.array([sequence.block_durations[key] for key in self._keys])
+    def __init__(self, sequence: Any, tables: Tables) -> None:  # noqa: ANN401
+        self._sequence, self.tables, self.ids = sequence, tables, tables.ids
+        if tables.version >= (1, 4):
+            durations = self.ids[:, 0] * sequence.block_duration_raster
+        else:
+            durations = np.array(list(sequence.block_durations.values()))
         self.start_s, self.duration_s = np.cumsum(durations) - durations, float(durations.sum())
-        self._events = {
-            column: self.decoded(column, lambda block, name=name: getattr(block, name))  # type: ignore[misc]
-            for column, name in _EVENT_NAMES.items()
-        }
+        self._events = {column: self._decoded(column) for column in _EVENT_NAMES}
         areas = np.column_stack(
-            [self._each(column, lambda g: _area_until(g, np.inf)) for column in _GRADIENTS]
+            [self._each(column, lambda g: _area_until(g, np.inf)) for column in GRADIENTS]
         )
+        areas = self.turned(areas, np.arange(len(areas)))
         self._area_before = np.cumsum(areas, 0) - areas
 
     def having(self, column: int) -> Int[np.ndarray, " n"]:
         return np.flatnonzero(self.ids[:, column])
 
-    def decoded(self, column: int, take: Callable[[SimpleNamespace], Any]) -> dict[int, Any]:
-        """By each id of this column, what `take` finds in the first block that has it."""
+    def turned(
+        self, vectors: Float[np.ndarray, "n 3"], rows: Int[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "n 3"]:
+        """From the axes of these blocks' gradients to those of the file."""
+        if not self.tables.rotations:
+            return vectors
+        ids, inverse = np.unique(self.ids[rows, EXTENSION], return_inverse=True)
+        matrices = np.array([self.tables.rotations.get(id_, np.eye(3)) for id_ in ids.tolist()])
+        return np.einsum("nij,nj->ni", matrices[inverse], vectors)
+
+    def _decoded(self, column: int) -> dict[int, SimpleNamespace]:
+        """Each event of this column by its id, from the first block that has it."""
         ids, rows = np.unique(self.ids[:, column], return_index=True)
         pairs = zip(ids.tolist(), rows.tolist(), strict=True)
-        return {id_: take(self._sequence.get_block(self._keys[row])) for id_, row in pairs if id_}
+        return {
+            id_: getattr(self._sequence.get_block(row + 1), _EVENT_NAMES[column]) for id_, row in pairs if id_
+        }
 
     def values(self, column: int, of: Callable[[SimpleNamespace], Any]) -> np.ndarray:
         """`of(event)` for each block that has an event in this column."""
@@ -148,7 +164,7 @@ class _Blocks:
     ) -> Float[np.ndarray, "n 3 ..."]:
         """Likewise `of(event, gradient)` for each axis. The gradient is None where there is none."""
         rows, by_axis = self.having(column), []
-        for axis in _GRADIENTS:
+        for axis in GRADIENTS:
             pairs, inverse = np.unique(self.ids[rows][:, [column, axis]], axis=0, return_inverse=True)
             found = [
                 of(self._events[column][event], self._events[axis].get(g)) for event, g in pairs.tolist()
@@ -201,23 +217,24 @@ def _pulses(blocks: _Blocks) -> Pulses:
         strength = np.interp(centre_s, *_corners(gradient), 0, 0) if gradient else 0.0
         return _area_until(gradient, centre_s), strength
 
-    area, strength = np.moveaxis(blocks.with_gradients(_RF, at_centre), -1, 0)
+    along_axes = np.moveaxis(blocks.with_gradients(RF, at_centre), -1, 0)
+    area, strength = (blocks.turned(vectors, blocks.having(RF)) for vectors in along_axes)
     selecting = np.take_along_axis(strength, np.argmax(np.abs(strength), 1)[:, None], 1)[:, 0]
-    offset_hz = blocks.values(_RF, lambda rf: rf.freq_offset)
+    offset_hz = blocks.values(RF, lambda rf: rf.freq_offset)
     pulses = Pulses(
-        time_s=blocks.start_s[blocks.having(_RF)] + blocks.values(_RF, lambda rf: rf.delay + rf.center),
-        flip_deg=blocks.values(_RF, flip_deg),
+        time_s=blocks.start_s[blocks.having(RF)] + blocks.values(RF, lambda rf: rf.delay + rf.center),
+        flip_deg=blocks.values(RF, flip_deg),
         phase_deg=blocks.values(
-            _RF, lambda rf: np.rad2deg(rf.phase_offset + 2 * np.pi * rf.freq_offset * rf.center)
+            RF, lambda rf: np.rad2deg(rf.phase_offset + 2 * np.pi * rf.freq_offset * rf.center)
         ),
-        is_swept=blocks.values(_RF, is_swept),
+        is_swept=blocks.values(RF, is_swept),
         slice_m=np.round(
             np.divide(offset_hz, selecting, np.full(len(area), np.nan), where=selecting != 0), 5
         ),
-        area=blocks.area_before(_RF) + area,
-        role=blocks.values(_RF, lambda rf: rf.use).astype(object),
+        area=blocks.area_before(RF) + area,
+        role=blocks.values(RF, lambda rf: rf.use).astype(object),
     )
-    return pulses._replace(role=roles_of(pulses, blocks.start_s[blocks.having(_ADC)]))
+    return pulses._replace(role=roles_of(pulses, blocks.start_s[blocks.having(ADC)]))
 
 
 def _readouts(blocks: _Blocks, pulses: Pulses) -> Readouts:
@@ -229,8 +246,9 @@ def _readouts(blocks: _Blocks, pulses: Pulses) -> Readouts:
         step = (k[-1] - k[0]) / max(1, index[-1])
         return k[0], step, np.abs(k - k[0] - step * index).max()
 
-    first, step, bend = np.moveaxis(blocks.with_gradients(_ADC, along_the_samples), -1, 0)
-    time_s = blocks.start_s[blocks.having(_ADC)] + blocks.values(_ADC, lambda adc: adc.delay + adc.dwell / 2)
+    first, step, bend = np.moveaxis(blocks.with_gradients(ADC, along_the_samples), -1, 0)
+    first, step = (blocks.turned(vectors, blocks.having(ADC)) for vectors in (first, step))
+    time_s = blocks.start_s[blocks.having(ADC)] + blocks.values(ADC, lambda adc: adc.delay + adc.dwell / 2)
     # Before the first pulse and after each: the area at which k is zero, the last excitation, the
     # refocusings.
     states = [(np.zeros(3), -1, 0)]
@@ -246,9 +264,9 @@ def _readouts(blocks: _Blocks, pulses: Pulses) -> Readouts:
     origins, excitations, counts = (np.array(column)[last] for column in zip(*states, strict=True))
     return Readouts(
         time_s=time_s,
-        samples=blocks.values(_ADC, lambda adc: adc.num_samples),
-        dwell_s=blocks.values(_ADC, lambda adc: adc.dwell),
-        first=blocks.area_before(_ADC) + first - origins,
+        samples=blocks.values(ADC, lambda adc: adc.num_samples),
+        dwell_s=blocks.values(ADC, lambda adc: adc.dwell),
+        first=blocks.area_before(ADC) + first - origins,
         step=step,
         bend=bend.max(1),
         excitation=excitations,
@@ -258,13 +276,12 @@ def _readouts(blocks: _Blocks, pulses: Pulses) -> Readouts:
 
 
 def _labels(blocks: _Blocks) -> dict[str, Int[np.ndarray, " n"]]:
-    changes = blocks.decoded(_EXTENSION, lambda block: list((block.label or {}).values()))
+    changes = blocks.tables.label_changes
     now = {change.label: 0 for some in changes.values() for change in some}
     at_readouts = []
-    for extension, adc in blocks.ids[:, [_EXTENSION, _ADC]].tolist():
-        # Within a block, values are set before they are raised.
-        for change in sorted(changes.get(extension, ()), key=lambda one: one.type == "labelinc"):
-            now[change.label] = int(change.value) + (now[change.label] if change.type == "labelinc" else 0)
+    for extension, adc in blocks.ids[:, [EXTENSION, ADC]].tolist():
+        for change in changes.get(extension, ()):
+            now[change.label] = change.value + now[change.label] * change.is_increment
         if adc:
             at_readouts.append(list(now.values()))
     return dict(zip(now, np.array(at_readouts, int).T, strict=True))
