@@ -8,6 +8,7 @@ import pytest
 import teusqa_jax as tq
 from tests import bounds
 from tests.references import arguments, complex_normal, noisy, small_scan
+from teusqa_jax.inference import espirit
 from teusqa_jax.io.cfl import write_cfl
 
 
@@ -27,6 +28,17 @@ def calibration_data(shape, size, sigma):
 def test_espirit_finds_the_true_coils(shape, size):
     kspace, coils, inside = calibration_data(shape, size, 0.005)
     assert correlation(tq.estimate_coils(kspace), coils, inside).min() > 0.99
+
+
+def test_interpolated_maps_are_those_of_every_voxel(monkeypatch):
+    kspace, coils, inside = calibration_data((150, 91), (24, 24), 0.005)
+    interpolated = np.asarray(tq.estimate_coils(kspace))
+    monkeypatch.setattr(espirit, "_MAX_NODES", 150)
+    direct = jax.jit(lambda centre: espirit.espirit(centre, (150, 91)))(kspace[:, 63:87, 33:57])
+    added = np.linalg.norm(interpolated - direct, axis=0)[inside]
+    own = np.sqrt(2 - 2 * correlation(direct, coils, inside))
+    # A tenth of ESPIRiT's own error adds 1% to its square.
+    assert added.max() < own.max() / 10 and np.linalg.norm(added) < np.linalg.norm(own) / 10
 
 
 def test_espirit_finds_the_noise_level_itself():

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..linalg.batching import map_batched
-from ..linalg.loops import fori_loop
+from ..linalg.loops import fori_loop, scan
 from ..linalg.subspace import normalised
 from ..linalg.voxelwise import matrix_product, overlap
 
@@ -14,6 +14,9 @@ DEFAULT_CROP = 0.8
 _MAX_KERNEL = 6
 # This leaves 3e-5 of a second eigenvector whose eigenvalue is 0.99 of the first.
 _SQUARINGS = 10
+# The maps are smooth, so they are found on at most so many nodes along an axis, and interpolated.
+_MAX_NODES = 64
+_TAPS = np.arange(-2, 4)
 # Singular values below this share of the largest belong to the edges of the object, and not to the coils.
 _SIGNAL_THRESHOLD = 0.008
 # Signal must exceed the largest singular value of noise by this factor.
@@ -43,11 +46,12 @@ def espirit(
     )
     patch_index = corners[:, :, None] + taps[:, None]
     lags = taps[:, :, None] - taps[:, None] + np.array(kernel)[:, None, None] - 1
+    nodes = [min(size, _MAX_NODES) for size in plane]
     waves = [
         jnp.asarray(
-            np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - k, k)) / n), centre.dtype
+            np.exp(2j * np.pi * np.outer(np.arange(m) / m - n // 2 / n, np.arange(1 - k, k))), centre.dtype
         )
-        for n, k in zip(plane, kernel, strict=True)
+        for m, n, k in zip(nodes, plane, kernel, strict=True)
     ]
 
     # The singular values that noise with σ = 1 gives.
@@ -68,12 +72,14 @@ def espirit(
         correlation = jnp.zeros((2 * kernel[0] - 1, 2 * kernel[1] - 1, channels, channels), data.dtype)
         correlation = correlation.at[lags[0], lags[1]].add(projector.transpose(1, 3, 0, 2))
         # 3. The sensitivities are what that matrix leaves unchanged: its eigenvector for the eigenvalue 1.
-        rows = jnp.einsum("xa,abcd->xbcd", waves[0], correlation).reshape(plane[0], len(waves[1].T), -1)
+        rows = jnp.einsum("xa,abcd->xbcd", waves[0], correlation).reshape(nodes[0], len(waves[1].T), -1)
         strength, maps = map_batched(
             lambda row: _leading_eigenpairs(matrix_product(waves[1], row).reshape(-1, channels, channels)),
             rows,
-            item_bytes=64 * plane[1] * channels**2,
+            item_bytes=64 * nodes[1] * channels**2,
         )
+        for axis, size in enumerate(plane):
+            strength, maps = _interpolated(strength, maps, axis, size)
         # The phase is that of the strongest virtual coil, which is smooth and vanishes nowhere in the object.
         flat = data.reshape(channels, -1)
         reference = jnp.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
@@ -84,6 +90,32 @@ def espirit(
     if centre.ndim == 3:
         return one_slice(centre)
     return map_batched(one_slice, centre, espirit_bytes(channels, plane))
+
+
+def _interpolated(
+    values: Float[Array, "M1 M2"], vectors: Complex[Array, "M1 M2 C"], axis: int, size: int
+) -> tuple[Float[Array, "_ _"], Complex[Array, "_ _ C"]]:
+    """Eigenpairs at `size` places along an axis that wraps around, by Lagrange's polynomials."""
+    nodes = values.shape[axis]
+    if nodes == size:
+        return values, vectors
+    before, remainder = np.divmod(np.arange(size) * nodes, size)
+    share, others = remainder / size, [np.delete(_TAPS, index) for index in range(len(_TAPS))]
+    weights = np.array(
+        [np.prod((share[:, None] - rest) / (tap - rest), 1) for tap, rest in zip(_TAPS, others, strict=True)]
+    )
+    nearest = vectors.take((before + (share > 0.5)) % nodes, axis)
+
+    def add(sums: tuple[Array, Array], tap: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        at, weight = tap[0], jnp.expand_dims(tap[1], 1 - axis)
+        own = vectors.take(at, axis, mode="clip")
+        # An eigenvector's phase is arbitrary, but the projection on it is smooth.
+        projected = (weight * overlap(own, nearest))[..., None] * own
+        return (sums[0] + weight * values.take(at, axis, mode="clip"), sums[1] + projected), None
+
+    zeros = jnp.zeros(nearest.shape[:2], values.dtype), jnp.zeros_like(nearest)
+    values, vectors = scan(add, zeros, ((before + _TAPS[:, None]) % nodes, weights.astype(values.dtype)))[0]
+    return values, normalised(vectors)
 
 
 def _leading_eigenpairs(
