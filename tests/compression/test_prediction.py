@@ -54,6 +54,8 @@ def test_the_budget_is_that_of_the_problem_as_it_stands():
     # Both stop within 0.05 SD of their optimum.
     assert abs(small.mismatch["B1"]["T2"] - whole.mismatch["B1"]["T2"]) < 0.1 * whole.cv["T2"]
     assert small.mismatch != whole.mismatch
+    assert small.to_dict()["budget_compression"]["error"] < 0.025
+    assert whole.to_dict()["budget_compression"] is None
 
 
 @pytest.mark.parametrize(

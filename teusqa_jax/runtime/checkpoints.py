@@ -1,11 +1,12 @@
 """The state of long runs on disk, and the digest of inputs by which resumed work notices a change."""
 
+import abc
 import hashlib
 import json
 import zipfile
 from collections.abc import Iterator, MutableMapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +17,8 @@ from ..files.atomic import FORMAT_VERSION, require_known_version, writing
 from ..models.base import SignalModel
 from ..report import Record
 from .programs import compiled
+
+Key = TypeVar("Key")
 
 
 def save_state(path: Path, fields: Record) -> None:
@@ -37,7 +40,36 @@ def load_state(path: Path) -> Record:
     return fields
 
 
-class SliceFolder(MutableMapping[int, Record]):
+class _Folder(MutableMapping[Key, Record]):
+    """Records that are also on disk, one file each."""
+
+    _records: dict[Key, Record]
+
+    @abc.abstractmethod
+    def _path(self, key: Key) -> Path: ...
+
+    def _fields(self, record: Record) -> Record:
+        return record
+
+    def __getitem__(self, key: Key) -> Record:
+        return self._records[key]
+
+    def __setitem__(self, key: Key, record: Record) -> None:
+        save_state(self._path(key), self._fields(record))
+        self._records[key] = record
+
+    def __delitem__(self, key: Key) -> None:
+        del self._records[key]
+        self._path(key).unlink(missing_ok=True)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+
+class SliceFolder(_Folder[int]):
     """Finished slices on disk, one file each, with which `reconstruct_volume(finished=…)` resumes.
 
     Args:
@@ -49,53 +81,25 @@ class SliceFolder(MutableMapping[int, Record]):
         paths = self._directory.glob("slice-[0-9][0-9][0-9][0-9][0-9].npz")
         self._records = {int(path.stem[6:]): load_state(path) for path in paths}
 
-    def _path(self, index: int) -> Path:
-        return self._directory / f"slice-{index:05d}.npz"
-
-    def __getitem__(self, index: int) -> Record:
-        return self._records[index]
-
-    def __setitem__(self, index: int, record: Record) -> None:
-        save_state(self._path(index), record)
-        self._records[index] = record
-
-    def __delitem__(self, index: int) -> None:
-        del self._records[index]
-        self._path(index).unlink(missing_ok=True)
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._records)
-
-    def __len__(self) -> int:
-        return len(self._records)
+    def _path(self, key: int) -> Path:
+        return self._directory / f"slice-{key:05d}.npz"
 
 
-class RowFolder(MutableMapping[str, Record]):
+class RowFolder(_Folder[str]):
     """A comparison's finished rows on disk, one file each, under keys that can be part of a file's name."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
-        self._rows = {
+        self._records = {
             path.stem[4:]: _from_json(json.loads(load_state(path)["row"]))
             for path in directory.glob("row-*.npz")
         }
 
-    def __getitem__(self, key: str) -> Record:
-        return self._rows[key]
+    def _path(self, key: str) -> Path:
+        return self._directory / f"row-{key}.npz"
 
-    def __setitem__(self, key: str, row: Record) -> None:
-        save_state(self._directory / f"row-{key}.npz", {"row": json.dumps(_for_json(row))})
-        self._rows[key] = row
-
-    def __delitem__(self, key: str) -> None:
-        del self._rows[key]
-        (self._directory / f"row-{key}.npz").unlink(missing_ok=True)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rows)
-
-    def __len__(self) -> int:
-        return len(self._rows)
+    def _fields(self, record: Record) -> Record:
+        return {"row": json.dumps(_for_json(record))}
 
 
 def _for_json(value: object) -> object:

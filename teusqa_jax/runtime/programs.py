@@ -53,14 +53,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> Result:
+        if _becomes_a_program():
+            program = program_for(function, arguments, for_one_thread=False)
+            program.announce()
+            return program(*arguments)
         if is_under_transform():
             return jitted(function, devices.batching()._replace(is_differentiated=True), arguments)
         if devices.is_accelerator() or jax.config.values["jax_disable_jit"]:
             return jitted(function, devices.batching(), arguments)
-        if devices.is_one_cpu():
-            program = program_for(function, arguments, for_one_thread=False)
-            program.announce()
-            return program(*arguments)
         return _jitted_for_cpu_devices(function, devices.batching(), arguments)
 
     return call
@@ -75,9 +75,11 @@ def compile_ahead(
         The result with shapes in place of its arrays, which can be the next function's argument here. It is
         None where programs are not compiled in the background.
     """
-    if is_under_transform() or jax.config.values["jax_disable_jit"] or not devices.is_one_cpu():
-        return None
-    return program_for(function, arguments, for_one_thread).result_shapes
+    return program_for(function, arguments, for_one_thread).result_shapes if _becomes_a_program() else None
+
+
+def _becomes_a_program() -> bool:
+    return not (is_under_transform() or jax.config.values["jax_disable_jit"]) and devices.is_one_cpu()
 
 
 def is_under_transform() -> bool:

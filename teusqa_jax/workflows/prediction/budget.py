@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...errors import Caveat, Status
-from ...inference.compression import table_errors
+from ...inference.compression import Compression, finest, from_numbers, table_errors
 from ...inference.estimator import TOLERANCE, Estimator, Reconstruction
 from ...inference.problem import Problem
 from ...inference.voxel_fit import fit_signals
@@ -42,19 +42,25 @@ _TOLERANCE = TOLERANCE / 2
 
 
 class Budget(NamedTuple):
-    """`errors` is `Evaluation.budget`. `maps` holds each case's error in theta, (S, n1, n2, P)."""
+    """`errors` is `Evaluation.budget`. `maps` holds each case's error in theta, (S, n1, n2, P).
+
+    Attributes:
+        compression: The finest of the fits with aliasing, with the worst error of all.
+    """
 
     errors: dict[str, dict[str, Record]]
     maps: dict[str, np.ndarray]
     warnings: tuple[str, ...]
+    compression: Compression | None
 
 
 def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping[str, float]) -> Budget:
     """Of each case in `truths`. `noise` is each reported parameter's CV or SD."""
-    errors, maps, notes = {}, {}, []
+    errors, maps, notes, used = {}, {}, [], [np.zeros(4)]
     with progress("Systematic errors", len(truths)) as advance:
         for done, (label, truth) in enumerate(truths.items(), 1):
-            own, maps[label], is_sure = _errors(on_grid, truth)
+            own, maps[label], is_sure, sizes = _errors(on_grid, truth)
+            used += sizes
             errors[label] = {
                 p.name: _summary(p, own[on_grid.roi][:, i], maps[label][on_grid.roi][:, i], noise[p.name])
                 for i, p in on_grid.scan.roles.reported
@@ -66,7 +72,7 @@ def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping
                 )
                 notes.append(Caveat(text, Status.NOT_CONVERGED))
             advance(done, len(truths))
-    return Budget(errors, maps, tuple(notes))
+    return Budget(errors, maps, tuple(notes), from_numbers(finest(np.array(used))))
 
 
 def mean_errors(errors: Mapping[str, Mapping[str, Record]]) -> dict[str, dict[str, float]]:
@@ -108,13 +114,13 @@ def _summary(parameter: Parameter, own: np.ndarray, whole: np.ndarray, noise: fl
     }
 
 
-def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool]:
-    """In theta, without aliasing and with it; and whether all fits ended."""
+def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool, list[np.ndarray]]:
+    """In theta, without aliasing and with it; whether all fits ended; and their compressions, as numbers."""
     scan, sampling = on_grid.scan, on_grid.problem.sampling
     real, aim = on_grid.resampled(truth.theta), on_grid.resampled(true_theta(scan, truth))
     estimator = Estimator(on_grid.estimator, _TOLERANCE)
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
-    aliases = math.prod(sampling.with_filled(None).period()) > 1
+    aliases, used = math.prod(sampling.with_filled(None).period()) > 1, []
     for i in on_grid.slices_with_roi():
         problem = on_grid.problem.at_slice(i)
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
@@ -127,16 +133,17 @@ def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, b
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         is_sure &= bool(np.mean(~np.asarray(has_settled)[on_grid.roi[i]]) <= _UNSETTLED_SHARE)
         if aliases:
-            theta, distance = _with_aliasing(problem.replace(theta=fitted), images, estimator, scan._compress)
+            theta, fits = _with_aliasing(problem.replace(theta=fitted), images, estimator, scan._compress)
             whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
-            is_sure &= distance <= TOLERANCE
-    return own, whole, is_sure
+            is_sure &= all(fit.distance <= TOLERANCE for fit in fits)
+            used += [np.asarray(fit._compression) for fit in fits]
+    return own, whole, is_sure, used
 
 
 def _with_aliasing(
     problem: Problem, images: Complex[Array, "Q *shape"], estimator: Estimator, compress: bool
-) -> tuple[np.ndarray, float]:
-    """The fit to the samples of the true images, from the problem's maps; and its distance from the optimum.
+) -> tuple[np.ndarray, list[Reconstruction]]:
+    """The fit to the samples of the true images, from the problem's maps; and the fits that it took.
 
     The blur of zero-filling is kept out of the result.
     """
@@ -151,13 +158,13 @@ def _with_aliasing(
 
     if literal := problem.sampling.with_zeros_as_samples():
         found = fitted_to(images, literal)
-        return np.asarray(found.theta), float(found.distance)
+        return np.asarray(found.theta), [found]
     # A trajectory's zeros take no values, so their blur is found by a fit to the model's own signals.
     found, blurred = (
         fitted_to(some, problem.sampling) for some in (images, _images_of(problem.model, problem.maps))
     )
     theta = np.asarray(found.theta - blurred.theta) + np.asarray(problem.maps)
-    return theta, float(max(found.distance, blurred.distance))
+    return theta, [found, blurred]
 
 
 _images_of = compiled(images_of)

@@ -217,6 +217,7 @@ class Evaluation(Report):
             "resolution": self.resolution,
             "mismatch": self.mismatch,
             "budget": self.budget,
+            "budget_compression": compression_record(self._budget and self._budget.compression),
             "smoothed": self.smoothed,
             "compression": self._check["compression"]
             if self._check

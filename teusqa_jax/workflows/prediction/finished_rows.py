@@ -24,13 +24,14 @@ class FinishedRows:
     """A changed input gives other keys, so no row is ever stale. Without a store nothing is digested.
 
     Attributes:
-        reused: How many rows were taken from the store.
+        reused: How many rows were taken from an earlier run.
     """
 
     def __init__(self, store: Rows) -> None:
         if not (store is None or isinstance(store, MutableMapping)):
             raise InputError(f"finished must be a dictionary, or be like one, but is {store!r}. Pass {{}}.")
         self._store, self.reused = store, 0
+        self._earlier = set(store or ())
 
     def key(self, *inputs: object) -> str:
         """For scans, earlier keys, and settings whose `repr` says all about them."""
@@ -48,9 +49,8 @@ class FinishedRows:
         """The one that is kept, or else a new one, which is kept at once."""
         if self._store is None:
             return compute()
-        if key in self._store:
-            self.reused += 1
-        else:
+        self.reused += key in self._earlier
+        if key not in self._store:
             self._store[key] = compute()
         return copy.deepcopy(self._store[key])
 
