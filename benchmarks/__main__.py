@@ -32,6 +32,7 @@ LONG_JOBS = {
     "train-gradient": "speed_gradients:of_fingerprinting",
     "warm": "speed_release:warm_calls",
     "long-trains": "speed_release:long_trains",
+    "jobs": "speed_release:jobs",
     "contrasts": "speed_iterative:growth_with_contrasts",
     "monte-carlo": "speed_release:monte_carlo",
     "volume": "speed_release:volume",

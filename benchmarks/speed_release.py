@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
-from .warm_calls import CALLS, LONG_TRAINS
+from .warm_calls import CALLS, JOBS, LONG_TRAINS
 
 _RELEASE = "fbc00a4"
 _ROOT = Path(__file__).parent.parent
@@ -76,6 +76,10 @@ def warm_calls() -> Iterator[Row]:
 
 def long_trains() -> Iterator[Row]:
     return _taking_turns(LONG_TRAINS, repeats=1)
+
+
+def jobs() -> Iterator[Row]:
+    return _taking_turns(JOBS, repeats=1)
 
 
 def _taking_turns(names: Iterable[str], repeats: int) -> Iterator[Row]:

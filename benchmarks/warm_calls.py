@@ -1,17 +1,21 @@
 """Run as a module, it times each call whose name it reads, with the release in the working folder."""
 
+import dataclasses
 import functools
+import importlib
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import teusqa_jax as tq
 
-from .measuring import phantom_scan, variance_call
+from .measuring import phantom_scan, teusqa, variance_call
 
 # What is timed, and what then tells its result's accuracy: an RMS error of ln T1 and ln T2, or an η.
 Call = tuple[Callable[[], object], Callable[[object], float] | None]
@@ -50,6 +54,37 @@ def _eta(scan: tq.Scan) -> Call:
     return functools.partial(tq.evaluate, scan, "full"), lambda found: found.eta["T2"]
 
 
+def _coil_maps() -> Call:
+    shape = 224, 176
+    kspace = tq.forward(tq.phantoms.head(shape).m0[None], tq.phantoms.coils(shape, 32), np.ones((1, *shape)))[
+        0
+    ]
+    return functools.partial(tq.estimate_coils, kspace), None
+
+
+def _raw_slice(has_noise_scan: bool = True, has_regions: bool = False) -> Call:
+    """To maps with their SDs. The coils are given."""
+    scan = _head((1, 64, 128))
+    tq.io.write_raw(path := Path(tempfile.mkdtemp(dir=_scratch().name), "raw.h5"), scan)
+    raw = tq.io.read_raw(path)
+    raw = raw if has_noise_scan else dataclasses.replace(raw, noise_covariance=None)
+    roi = scan.tissue.roi if has_regions else None
+    return (
+        functools.partial(tq.reconstruct_volume, raw, scan.model, coils=scan.coils, roi=roi),
+        lambda found: np.sqrt(np.mean(np.log(found.maps["T2"] / scan.tissue.maps["T2"])[scan.roi] ** 2)),
+    )
+
+
+def _sequence_file() -> Call:
+    scan = "--sequence ipfse-invivo --matrix 96x76 --readout 128 --fov-mm 256x192x152"
+    teusqa("pattern", *scan.split(), "--pulseq", "--out", folder := Path(_scratch().name, "played"))
+    # No public function reads a sequence without its data.
+    is_release = not Path(tq.__file__).with_name("runtime").exists()
+    module = importlib.import_module(f"teusqa_jax.{'io.pulseq' if is_release else 'pulseq.reader'}.played")
+    return functools.partial(module.read_played, folder / "scan.seq"), None
+
+
+_scratch = functools.cache(tempfile.TemporaryDirectory)
 _head, _SHAPED = functools.partial(phantom_scan, "head"), {"time_bandwidth": 2}
 CALLS: dict[str, Callable[[], Call]] = {
     "exact variance, 24×24": lambda: (variance_call(_head((24, 24))), None),
@@ -73,10 +108,17 @@ LONG_TRAINS: dict[str, Callable[[], Call]] = {
         _head((128, 128), tq.MRF(etl=1000), pattern=tq.Pattern("halton", 256))
     ),
 }
+JOBS: dict[str, Callable[[], Call]] = {
+    "coil maps, 224×176, 32 channels": _coil_maps,
+    "a raw slice to maps with SDs, 64×128": _raw_slice,
+    "the same with σ from the residual": lambda: _raw_slice(has_noise_scan=False),
+    "the same with region means": lambda: _raw_slice(has_regions=True),
+    "reading the in-vivo scan's Pulseq file": _sequence_file,
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    prepared = functools.cache(lambda name: (CALLS | LONG_TRAINS)[name]())
+    prepared = functools.cache(lambda name: (CALLS | LONG_TRAINS | JOBS)[name]())
     for line in sys.stdin:
         call, accuracy = prepared(line.strip())
         # BLAS threads of the other contestant spin for a while.

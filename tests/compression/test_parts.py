@@ -115,5 +115,5 @@ def test_the_misfit_on_a_subspace_is_that_of_the_contrasts(pattern):
 def test_virtual_coils_keep_all_of_dependent_channels():
     coils = tq.phantoms.coils((8, 8), 3).reshape(3, -1)
     many = (np.random.default_rng(0).normal(size=(7, 3, 2)) @ [1, 1j]) @ coils
-    few = np.asarray(virtual_coils(jnp.asarray(many), 3)[0])
+    few = np.asarray(virtual_coils(jnp.asarray(many))[:3])
     np.testing.assert_allclose(few.conj().T @ few, many.conj().T @ many, atol=1e-10)

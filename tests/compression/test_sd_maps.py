@@ -1,4 +1,4 @@
-"""SD maps from a few virtual channels, against the exact variance with all."""
+"""SD maps from a few virtual channels, and from a few pooled draws, against the exact variance."""
 
 import numpy as np
 import pytest
@@ -32,5 +32,24 @@ def test_where_aliasing_needs_the_others_all_are_taken():
     few, error = with_fewer_channels(problem, RANK, FEW, np.array(True))
     # The inverse is convex, so a check of first order errs on the safe side.
     assert error > 1 - np.mean(exact / few) > 0.05
-    # Eight draws of 1728 unknowns give their mean to √(2 / 13824) = 1.2%, if they are independent.
+    # Two draws of 1728 unknowns give their mean to √(2 / 3456) = 2.4% at worst, if they are independent.
     assert np.mean(variance_map(problem, RANK, FEW, np.array(True)) / exact) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [tq.Pattern("halton", 6), tq.Pattern("sreg", (2, 3), calibration=(4, 4))],
+    ids=["halton", "sreg"],
+)
+def test_two_pooled_draws_are_nearer_the_truth_than_eight_plain_ones(pattern):
+    scan = tq.Scan(
+        tq.FSE(etl=RANK, esp_ms=30), tq.phantoms.head(SHAPE), tq.phantoms.coils(SHAPE, 16), pattern, snr=500
+    )
+    inputs = scan.model, scan.theta, scan.coils, scan.mask, scan.sigma, scan.prior
+    exact = np.asarray(tq.posterior_variance(*inputs))
+    pooled = variance_map(problem_of(scan).at_slice(0), RANK, FEW, np.array(True))
+    plain = tq.posterior_variance(*inputs, draws=8, key=0)
+    pooled_error, plain_error = (
+        np.sqrt(np.mean((one / exact - 1)[scan.roi] ** 2)) for one in (pooled, plain)
+    )
+    assert pooled_error < plain_error

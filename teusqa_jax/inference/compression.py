@@ -88,13 +88,10 @@ def from_numbers(numbers: Float[ArrayLike, "... 4"] | None) -> Compression | Non
     return Compression(rank, channels or None, table or None, np.asarray(numbers)[..., 3])
 
 
-def virtual_coils(
-    coils: Complex[Array, "C *shape"], count: int
-) -> tuple[Complex[Array, "count *shape"], Complex[Array, "C-count *shape"]]:
-    """The mixtures of the channels that keep most of each voxel's sensitivity, and those that are left."""
+def virtual_coils(coils: Complex[Array, "C *shape"]) -> Complex[Array, "C *shape"]:
+    """Orthogonal mixtures of the channels, first those that keep most of each voxel's sensitivity."""
     flat = coils.reshape(len(coils), -1)
-    mixed = (jnp.linalg.eigh(channel_overlaps(flat))[1][:, ::-1].conj().T @ flat).reshape(coils.shape)
-    return mixed[:count], mixed[count:]
+    return (jnp.linalg.eigh(channel_overlaps(flat))[1][:, ::-1].conj().T @ flat).reshape(coils.shape)
 
 
 def channel_overlaps(coils: Complex[AnyArray, "C N"]) -> Complex[AnyArray, "C C"]:

@@ -54,10 +54,15 @@ class Draws(NamedTuple):
 
 def draw(posterior: Posterior, key: PRNGKeyArray, draws: int, stopping: Stopping) -> Draws:
     """One round of draws for the variance alone. `bias` and `from_prior` are not found."""
+    return summarise_draws(posterior, *solved_draws(posterior, key, draws, stopping))
+
+
+def solved_draws(
+    posterior: Posterior, key: PRNGKeyArray, draws: int, stopping: Stopping
+) -> tuple[Float[Array, "n P N"], Solution]:
+    """The right sides of `draw`, and their solutions."""
     right_sides = drawn_right_sides(posterior, key, draws, with_bias=False)
-    return summarise_draws(
-        posterior, right_sides, posterior.precision.solve(right_sides, stopping, has_probe=True)
-    )
+    return right_sides, posterior.precision.solve(right_sides, stopping, has_probe=True)
 
 
 def drawn_right_sides(

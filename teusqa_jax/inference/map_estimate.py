@@ -214,11 +214,13 @@ def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
 
     finer, rank, channels = problem.operator(), problem.sizes.rank, problem.sizes.channels
     assert isinstance(finer, SubspaceOperator)
-    parts = virtual_coils(finer.coils, channels) if channels and channels < problem.channels else None
+    mixed = virtual_coils(finer.coils) if channels else None
 
     def leading(subspace: Subspace | None, samples: Samples) -> tuple[SenseOperator, Samples]:
         assert subspace is not None
-        operator = dataclasses.replace(finer, subspace=subspace.leading(rank), virtual_coils=parts)
+        operator = dataclasses.replace(
+            finer, subspace=subspace.leading(rank), virtual_coils=mixed, needed_channels=channels or 0
+        )
         return operator, samples._replace(images=samples.images[:rank])
 
     rough = rough and leading(problem.subspace.compensated, rough[1])

@@ -1,5 +1,7 @@
 """Run an Optax optimiser on a slice's objective until it is near the optimum."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,6 @@ from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
 from ..linalg.loops import when, while_loop
 from ..linalg.voxelwise import block_cholesky, block_inverse, block_product, in_single_precision
 from ..models.layout import M0_REAL
-from ..models.linearisation import linearise
 from .objective import Objective, Point
 from .penalty import penalised_step
 from .precision import Precision
@@ -26,6 +27,8 @@ _LINEAR_SNR = 5.0
 _FOR_DISTANCE = Stopping(0.2, 50)
 # A search that takes more iterations is held up by aliasing, and so needs the weak channels for its steps.
 _ITERATIONS_WITH_FEW_CHANNELS = 8
+# In so many first iterations, and farther than so many SDs, the model's curvature limits a step's accuracy.
+_ROUGH_ITERATIONS, _ROUGH_DISTANCE = 5, 1.0
 
 
 class Outcome(NamedTuple):
@@ -37,13 +40,29 @@ class Outcome(NamedTuple):
     iterations: Int[Array, ""]
 
 
-class Search(NamedTuple):
-    """The state of a search, from which it can go on.
-
-    The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1.
-    """
+class Coordinates(NamedTuple):
+    """The optimiser works on z. With theta = start + axes·z, each voxel starts with a curvature of 1."""
 
     start: Float[Array, "N P"]
+    axes: Float[Array, "P P N"]
+    inverse_axes: Float[Array, "P P N"]
+
+    def for_curvature(self, blocks: Float[Array, "P P N"]) -> "Coordinates":
+        inverse_axes = block_cholesky(blocks).swapaxes(0, 1) / _UNIT_SD
+        return Coordinates(self.start, block_inverse(inverse_axes), inverse_axes)
+
+    def theta_of(self, z: Float[Array, "N P"]) -> Float[Array, "N P"]:
+        return self.start + block_product(self.axes, z.T).T
+
+    def in_z(self, cost: Float[Array, ""], gradient: Float[Array, "N P"]) -> tuple[Array, Array]:
+        """The value and the gradient that the optimiser sees."""
+        return cost / _UNIT_SD**2, block_product(self.axes.swapaxes(0, 1), gradient.T).T / _UNIT_SD**2
+
+
+class Search(NamedTuple):
+    """The state of a search, from which it can go on. Its axes are zero until it has looked at its start."""
+
+    coordinates: Coordinates
     z: Float[Array, "N P"]
     optimizer_state: optax.OptState
     best: Outcome
@@ -56,7 +75,9 @@ def first_search(start: Float[Array, "*shape P"], optimizer: optax.GradientTrans
     """A search that has not yet looked at its start."""
     voxels = start.reshape(-1, start.shape[-1])
     z, unknown = jnp.zeros_like(voxels), jnp.asarray(jnp.inf, start.dtype)
-    return Search(voxels, z, optimizer.init(z), Outcome(voxels, unknown, unknown, jnp.asarray(-1, int)))
+    axes = jnp.zeros((start.shape[-1], *voxels.T.shape), start.dtype)
+    best = Outcome(voxels, unknown, unknown, jnp.asarray(-1, int))
+    return Search(Coordinates(voxels, axes, axes), z, optimizer.init(z), best)
 
 
 def minimise(
@@ -68,36 +89,15 @@ def minimise(
     pause_at: ArrayLike,
 ) -> Search:
     """Go on with a search until it ends, or has made `pause_at` iterations."""
-    start, steering = search.start, optax.with_extra_args_support(optimizer)
-    root = block_cholesky(objective.voxel_blocks(linearise(objective.model, start)))
-    inverse_axes = root.swapaxes(0, 1) / _UNIT_SD
-    axes = block_inverse(inverse_axes)
-
-    def theta_of(z: Array) -> Array:
-        return start + block_product(axes, z.T).T
-
-    def in_z(cost: Array, gradient: Array) -> tuple[Array, Array]:
-        return cost / _UNIT_SD**2, block_product(axes.swapaxes(0, 1), gradient.T).T / _UNIT_SD**2
-
-    # Line searches differentiate this. The objective's own gradient is far cheaper than autodiff's.
-    @jax.custom_jvp
-    def value_at(z: Array) -> Array:
-        return in_z(*objective.cost_and_gradient(theta_of(z)))[0]
-
-    @value_at.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = in_z(*objective.cost_and_gradient(theta_of(*primals)))
-        return value, jnp.vdot(gradient, tangents[0])
-
-    def value_fn(z: Array, newton_step: object = None) -> Array:
-        # Optax's line searches hand on every extra argument that they do not know.
-        return value_at(z)
+    steering = optax.with_extra_args_support(optimizer)
 
     def goes_on(now: Search) -> Array:
         return now.goes_on(tolerance, jnp.minimum(max_iterations, pause_at))
 
     def iterate(now: Search) -> Search:
-        point = objective.with_penalty_blocks(objective.at(theta_of(now.z)))
+        point = objective.with_penalty_blocks(objective.at(now.coordinates.theta_of(now.z)))
+        at_start = functools.partial(now.coordinates.for_curvature, objective.voxel_blocks(point.local))
+        coordinates = when(now.best.iterations < 0, at_start, now.coordinates)
         precision = objective.precision(point.local, point.penalty)
         # Under `vmap`, a search that has ended comes here as long as any other goes on.
         is_active = goes_on(now)
@@ -116,23 +116,46 @@ def minimise(
             """The optimiser's callback: a damped Gauss–Newton step in z, corrected in each voxel."""
             snr = jnp.abs(point.local.m0) * jnp.sqrt(precision.blocks[M0_REAL, M0_REAL])
             damping = damping + voxel_damping / (1 + (snr / _LINEAR_SNR) ** 2)
-            gradient = block_product(inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
-            rough = precision.for_steps(takes_all=iterations >= _ITERATIONS_WITH_FEW_CHANNELS)
+            gradient = block_product(coordinates.inverse_axes.swapaxes(0, 1), z_gradient.T).T * _UNIT_SD**2
+            is_rough = (iterations < _ROUGH_ITERATIONS) & (distance > _ROUGH_DISTANCE)
+            rough = precision.for_steps(
+                jnp.where(is_rough, 0, 1 + (iterations >= _ITERATIONS_WITH_FEW_CHANNELS))
+            )
             step = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
             step = corrected_step(objective, point, rough, step, damping, jnp.where(is_active, distance, 0))
-            return block_product(inverse_axes, step.T).T
+            return block_product(coordinates.inverse_axes, step.T).T
 
         def update() -> tuple[Array, optax.OptState]:
-            value, gradient = in_z(point.cost, point.gradient)
+            value, gradient = coordinates.in_z(point.cost, point.gradient)
+            value_fn = _value_function(objective, coordinates)
             extra = {"value": value, "grad": gradient, "value_fn": value_fn, "newton_step": newton_step}
             updates, state = steering.update(gradient, now.optimizer_state, now.z, **extra)
             return optax.apply_updates(now.z, updates), state
 
         is_due = is_active & now._replace(best=best).goes_on(tolerance, max_iterations)
         z, state = when(is_due, update, (now.z, now.optimizer_state))
-        return Search(start, z, state, best)
+        return Search(coordinates, z, state, best)
 
     return while_loop(goes_on, iterate, search)
+
+
+def _value_function(objective: Objective, coordinates: Coordinates) -> Callable[..., Array]:
+    """Line searches differentiate it. The objective's own gradient is far cheaper than autodiff's."""
+
+    def value_and_gradient(z: Array) -> tuple[Array, Array]:
+        return coordinates.in_z(*objective.cost_and_gradient(coordinates.theta_of(z)))
+
+    @jax.custom_jvp
+    def value_at(z: Array) -> Array:
+        return value_and_gradient(z)[0]
+
+    @value_at.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(*primals)
+        return value, jnp.vdot(gradient, tangents[0])
+
+    # Optax's line searches hand on every extra argument that they do not know.
+    return lambda z, newton_step=None: value_at(z)
 
 
 def gauss_newton_step(

@@ -10,7 +10,7 @@ import functools
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..linalg.conjugate_gradients import Operator, Solution, Stopping, conjugate_gradients, solve_many
 from ..linalg.voxelwise import block_inverse, block_product, in_single_precision
@@ -100,9 +100,9 @@ class Precision(eqx.Module):
         """B⁻¹·right_side."""
         return block_product(in_single_precision(self.block_covariance), right_side)
 
-    def for_steps(self, takes_all: Bool[ArrayLike, ""]) -> "Precision":
+    def for_steps(self, care: Int[ArrayLike, ""]) -> "Precision":
         """With `NormalOperator.for_steps`. The blocks and the preconditioner stay."""
-        return eqx.tree_at(lambda same: same.fisher.normal, self, self.fisher.normal.for_steps(takes_all))
+        return eqx.tree_at(lambda same: same.fisher.normal, self, self.fisher.normal.for_steps(care))
 
     def with_spatial(self, spatial: SpatialPrior) -> "Precision":
         """With S added to A. The blocks and the preconditioner stay."""

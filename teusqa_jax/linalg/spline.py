@@ -13,6 +13,9 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..checks import namespace
 from .voxelwise import multiply, sum_of_terms
 
+# The four B-splines that reach into a cell, as columns of the coefficients of 1, t, t² and t³.
+_WEIGHTS_OF_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
 
 def spline_through(values: Inexact[np.ndarray, "*nodes K"]) -> Inexact[np.ndarray, "*knots K"]:
     """The coefficients of the spline that has these values. Each axis gets two more."""
@@ -40,21 +43,17 @@ def spline_at(
     cell, last = cell_of(position, knots), np.array(knots.shape[:-1], position.dtype) - 3
     nearest = jnp.where(position < 0, 0, jnp.where(position > last, last, position))
     patch = jax.lax.dynamic_slice(knots, (*cell, jnp.int32(0)), (*[4] * len(cell), knots.shape[-1]))
-    for within, beyond in zip(nearest - cell, (position - nearest) * extrapolate, strict=True):
-        weights = (at + beyond * slope for at, slope in zip(_weights(within), _slopes(within), strict=True))
-        patch = sum_of_terms(multiply(weight, patch[index]) for index, weight in enumerate(weights))
+    t, beyond = nearest - cell, (position - nearest) * extrapolate
+    powers = jnp.stack([jnp.ones_like(t), t + beyond, t * (t + 2 * beyond), t**2 * (t + 3 * beyond)], 1)
+    # As a matrix product, the weights are compiled once, and not into each sum that takes them.
+    for weights in powers @ _WEIGHTS_OF_POWERS.astype(t.dtype):
+        patch = sum_of_terms(multiply(weights[index], patch[index]) for index in range(4))
     return patch
 
 
-def _weights(t: Float[Array, ""] | float) -> tuple:
+def _weights(t: float) -> tuple:
     """Of the four coefficients around a cell, at the share t of the way through it."""
-    s = 1 - t
-    return s**3 / 6, 2 / 3 - t**2 * (1 - t / 2), 2 / 3 - s**2 * (1 - s / 2), t**3 / 6
-
-
-def _slopes(t: Float[Array, ""]) -> tuple:
-    s = 1 - t
-    return -(s**2) / 2, t * (1.5 * t - 2), s * (2 - 1.5 * s), t**2 / 2
+    return tuple(t ** np.arange(4) @ _WEIGHTS_OF_POWERS)
 
 
 @functools.cache

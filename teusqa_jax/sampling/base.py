@@ -52,8 +52,8 @@ class NormalOperator(eqx.Module):
     def noise_source(self) -> "NoiseSource":
         """What draws noise with this operator as its covariance."""
 
-    def for_steps(self, takes_all: Bool[ArrayLike, ""]) -> Self:
-        """What a Gauss–Newton step is found with. Unless it `takes_all` channels, it may be rough."""
+    def for_steps(self, care: Int[ArrayLike, ""]) -> Self:
+        """What a Gauss–Newton step is found with. With a `care` of 0 it may be rough; with 2 it is exact."""
         return self
 
     def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"] | None:

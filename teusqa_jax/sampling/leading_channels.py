@@ -1,45 +1,53 @@
 """EᴴWE in which the weak virtual channels count without their aliasing, and so take no FFT.
 
-That overrates what the scan tells about whatever aliasing hides. So it serves for an optimiser's steps, and
-can be switched to the true operator while a program runs.
+That overrates what the scan tells about whatever aliasing hides. So it serves for an optimiser's steps. How
+many channels are transformed can change while a program runs.
 """
 
 import dataclasses
 from typing import Self
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from ..linalg.loops import when
-from ..linalg.voxelwise import multiply
+from ..linalg.voxelwise import multiply, squared_magnitude
 from .base import NoiseSource, NormalOperator
+from .toeplitz import ToeplitzOperator
 
 
 class LeadingChannels(NormalOperator):
-    """The sum of two operators: that of the strong channels, and that of the others.
+    """It is the true operator, until `for_steps` leaves some channels out.
 
     Attributes:
-        others_sensitivity: The diagonal of `others`, which stands in for it unless `takes_all`.
+        whole: With virtual channels, the strongest first.
+        needed: So many of them keep nearly all of the sensitivity.
+        count: How many are transformed, or None for all.
+        others_sensitivity: The diagonal of the others' operator, which stands in for it.
     """
 
-    leading: NormalOperator
-    others: NormalOperator
-    others_sensitivity: Float[Array, " N"]
-    takes_all: Bool[ArrayLike, ""]
+    whole: ToeplitzOperator
+    needed: int = eqx.field(static=True)
+    count: Int[Array, ""] | None = None
+    others_sensitivity: Float[Array, " N"] | None = None
 
     def __call__(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
-        unaliased = multiply(self.others_sensitivity, images)
-        return self.leading(images) + when(
-            jnp.asarray(self.takes_all), lambda: self.others(images), unaliased
+        aliased = self.whole(images, self.count)
+        return (
+            aliased
+            if self.others_sensitivity is None
+            else aliased + multiply(self.others_sensitivity, images)
         )
 
-    def for_steps(self, takes_all: Bool[ArrayLike, ""]) -> Self:
-        return dataclasses.replace(self, takes_all=takes_all)
+    def for_steps(self, care: Int[ArrayLike, ""]) -> Self:
+        coils = self.whole.coils
+        count = jnp.array([-(-self.needed // 2), self.needed, len(coils)])[care]
+        power = squared_magnitude(coils).reshape(len(coils), -1)
+        others = (jnp.arange(len(coils)) >= count).astype(power.dtype) @ power
+        return dataclasses.replace(self, count=count, others_sensitivity=others)
 
     def noise_source(self) -> NoiseSource:
-        first, second = self.leading.noise_source(), self.others.noise_source()
-        return lambda key: first(jax.random.fold_in(key, 0)) + second(jax.random.fold_in(key, 1))
+        return self.whole.noise_source()
 
     def mean_coupling(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P P N1 N2"] | None:
-        return self.leading.mean_coupling(images)
+        return dataclasses.replace(self.whole, coils=self.whole.coils[: self.needed]).mean_coupling(images)

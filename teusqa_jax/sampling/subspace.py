@@ -19,15 +19,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
 from ..linalg.loops import when
 from ..linalg.voxelwise import (
     accurate_sum,
+    block_product,
     in_single_precision,
     matrix_product,
-    squared_magnitude,
     sum_of_terms,
 )
 from .base import Coupling, Kspace, NormalOperator, Samples, SenseOperator
 from .cartesian import CartesianOperator
 from .leading_channels import LeadingChannels
-from .toeplitz import Backprojection, ToeplitzSampling
+from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling
 
 
 class Subspace(eqx.Module):
@@ -63,12 +63,14 @@ class SubspaceOperator(SenseOperator):
     """E and W for images of the K coefficients.
 
     Attributes:
-        virtual_coils: The coils as a few strong mixtures and the weak others, if steps are to be found so.
+        virtual_coils: Mixtures of the coils, the strongest first, if steps are to be found with some of them.
+        needed_channels: How many of those keep nearly all of the sensitivity.
     """
 
     sampling: ToeplitzSampling
     subspace: Subspace
-    virtual_coils: tuple[Complex[Array, "V N1 N2"], Complex[Array, "C-V N1 N2"]] | None = None
+    virtual_coils: Complex[Array, "C N1 N2"] | None = None
+    needed_channels: int = eqx.field(static=True, default=0)
 
     @property
     def is_uneven(self) -> bool:  # type: ignore[override]
@@ -96,15 +98,27 @@ class SubspaceOperator(SenseOperator):
     def misfit(
         self, images: Complex[Array, "K N1 N2"], samples: Samples | None
     ) -> tuple[Float[Array, ""], Complex[Array, "K N1 N2"]]:
-        return self._misfit(self._kernel(), images, samples)
+        normal, flat = self._convolution(), _flat(images)
+        # A fit starts from empty maps.
+        return _misfit(
+            images, when(jnp.any(flat != 0), lambda: normal.in_groups(flat), jnp.zeros_like(flat)), samples
+        )
 
     def misfit_beyond(
         self, rank: int, images: Complex[Array, "K N1 N2"], samples: Samples
     ) -> tuple[Float[Array, ""], Complex[Array, "K N1 N2"]]:
         """`misfit` less that of the first `rank` coefficients, without the rounding of a difference."""
-        is_later = np.arange(len(images))[:, None, None] >= rank
+        if rank == len(images):
+            return jnp.zeros((), images.real.dtype), jnp.zeros_like(images)
+        normal, is_later = self._convolution(), np.arange(len(images))[:, None, None] >= rank
+
+        def without_the_leading_block(coil: Array, _: None) -> Array:
+            spectra = normal.to_spectrum(coil * images)
+            of_later = block_product(normal.kernel[:rank, rank:], spectra[rank:])
+            return jnp.concatenate([of_later, block_product(normal.kernel[rank:], spectra)])
+
         later = Backprojection(samples.images * is_later, jnp.zeros_like(samples.half_power))
-        return self._misfit(self._kernel() * (is_later | is_later[:, None]), images, later)
+        return _misfit(images, normal.combine_coils(without_the_leading_block, None), later)
 
     def power(self, images: Complex[Array, "K N1 N2"]) -> Float[Array, ""]:
         return 2 * self.misfit(images, None)[0]
@@ -119,9 +133,8 @@ class SubspaceOperator(SenseOperator):
         )
         if self.virtual_coils is None:
             return self.sampling.convolution(in_single_precision(self.coils), *shared)
-        strong, weak = in_single_precision(self.virtual_coils)
-        leading, others = (self.sampling.convolution(coils, *shared) for coils in (strong, weak))
-        return LeadingChannels(leading, others, squared_magnitude(weak).sum(0).ravel(), takes_all=np.True_)
+        mixed = self.sampling.convolution(in_single_precision(self.virtual_coils), *shared)
+        return LeadingChannels(mixed, self.needed_channels)
 
     def coupling(self, tile: tuple[int, ...]) -> Coupling:
         raise NotImplementedError("The exact method takes a problem as it stands.")
@@ -133,16 +146,8 @@ class SubspaceOperator(SenseOperator):
         measured = dataclasses.replace(self, sampling=self.sampling.with_filled(None), subspace=reached)
         return measured, CartesianOperator(self.coils, self.density[:, None, None] * filled)
 
-    def _misfit(self, kernel: Array, images: Array, samples: Samples | None) -> tuple[Array, Array]:
-        data = samples or Backprojection(jnp.zeros_like(images), jnp.zeros(1, images.real.dtype))
-        normal = self.sampling.convolution(self.coils, kernel, jnp.asarray(self.subspace.basis))
-        # A fit starts from empty maps.
-        seen = when(jnp.any(images != 0), lambda: normal(_flat(images)), jnp.zeros_like(_flat(images)))
-        gradient = seen.reshape(images.shape) - data.images
-        rest = gradient - data.images
-        by_voxel = sum_of_terms(images.real * rest.real + images.imag * rest.imag) / 2
-        # The two parts nearly cancel, and an optimiser compares what is left.
-        return accurate_sum(jnp.concatenate([by_voxel.ravel(), data.half_power])), gradient
+    def _convolution(self) -> ToeplitzOperator:
+        return self.sampling.convolution(self.coils, self._kernel(), jnp.asarray(self.subspace.basis))
 
     def _kernel(self) -> Inexact[Array, "K K F1 F2"]:
         """With the zeros. They weigh as much as each contrast's density, which the basis turns into 1."""
@@ -159,6 +164,18 @@ class SubspaceOperator(SenseOperator):
         return matrix_product(jnp.asarray(self.subspace.basis).conj().T, _flat(images)).reshape(
             -1, *self.shape
         )
+
+
+def _misfit(
+    images: Complex[Array, "K N1 N2"], seen: Complex[Array, "K N"], samples: Samples | None
+) -> tuple[Float[Array, ""], Complex[Array, "K N1 N2"]]:
+    """With its gradient, given N·images."""
+    data = samples or Backprojection(jnp.zeros_like(images), jnp.zeros(1, images.real.dtype))
+    gradient = seen.reshape(images.shape) - data.images
+    rest = gradient - data.images
+    by_voxel = sum_of_terms(images.real * rest.real + images.imag * rest.imag) / 2
+    # The two parts nearly cancel, and an optimiser compares what is left.
+    return accurate_sum(jnp.concatenate([by_voxel.ravel(), data.half_power])), gradient
 
 
 def _flat(images: Complex[Array, "K N1 N2"]) -> Complex[Array, "K N"]:

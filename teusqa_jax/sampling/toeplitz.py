@@ -1,17 +1,24 @@
 """EᴴWE as a Toeplitz operator: a convolution between the coils, which is a K×K matrix at each frequency."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PyTree
 
 from ..linalg.batching import current_batching
-from ..linalg.loops import scan
-from ..linalg.voxelwise import block_product, in_single_precision, sum_of_terms
+from ..linalg.loops import fori_loop, scan
+from ..linalg.voxelwise import block_product, in_single_precision, multiply, sum_of_terms
 from .base import Kspace, NormalOperator, Sampling
+
+# A kernel for more directions takes longer to read than the FFTs of one coil do.
+_SMALL_RANK = 10
+# More coils at once gain nothing, and nor do larger spectra.
+_GROUP_COILS, _GROUP_BYTES = 8, 2**26
 
 
 class Backprojection(NamedTuple):
@@ -73,19 +80,47 @@ class ToeplitzOperator(NormalOperator):
     kernel: Inexact[Array, "K K F1 F2"]
 
     @abc.abstractmethod
-    def to_spectrum(self, planes: Complex[Array, "K N1 N2"]) -> Complex[Array, "K F1 F2"]: ...
+    def to_spectrum(self, planes: Complex[Array, "... N1 N2"]) -> Complex[Array, "... F1 F2"]: ...
 
     @abc.abstractmethod
-    def from_spectrum(self, spectra: Complex[Array, "K F1 F2"]) -> Complex[Array, "K N1 N2"]: ...
+    def from_spectrum(self, spectra: Complex[Array, "... F1 F2"]) -> Complex[Array, "... N1 N2"]: ...
 
-    def __call__(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
+    def __call__(
+        self, images: Complex[Array, "K N"], count: Int[Array, ""] | None = None
+    ) -> Complex[Array, "K N"]:
+        """Through the first `count` coils, or all."""
         planes = images.reshape(-1, *self.coils.shape[1:])
         return self.combine_coils(
-            lambda coil, _: block_product(self.kernel, self.to_spectrum(coil * planes)), None
+            lambda coil, _: block_product(self.kernel, self.to_spectrum(coil * planes)), None, count
         )
 
+    def in_groups(self, images: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
+        """The same product, for a kernel that outgrows a cache: several coils share each reading of it."""
+        rank, channels = len(self.kernel), len(self.coils)
+        if current_batching().is_wide or rank <= _SMALL_RANK:
+            return self(images)
+        planes = images.reshape(rank, *self.coils.shape[1:])
+        fitting = _GROUP_BYTES // (self.kernel[0].size * self.coils.dtype.itemsize)
+        groups = math.ceil(channels / np.clip(fitting, 1, _GROUP_COILS))
+        coils = jnp.pad(self.coils, ((0, -channels % groups), (0, 0), (0, 0)))
+
+        def mix_row(row: Array, spectra: Complex[Array, "G K F1 F2"]) -> Array:
+            own, kernel = (jax.lax.dynamic_index_in_dim(one, row, 2, False) for one in (spectra, self.kernel))
+            mixed = sum_of_terms(multiply(kernel[:, j], own[:, j, None]) for j in range(rank))
+            return jax.lax.dynamic_update_index_in_dim(spectra, mixed, row, 2)
+
+        def add(total: Array, group: Complex[Array, "G N1 N2"]) -> tuple[Array, None]:
+            spectra = fori_loop(self.kernel.shape[2], mix_row, self.to_spectrum(group[:, None] * planes))
+            return total + sum_of_terms(group.conj()[:, None] * self.from_spectrum(spectra)), None
+
+        total = scan(add, jnp.zeros_like(planes), coils.reshape(groups, -1, *coils.shape[1:]))[0]
+        return total.reshape(images.shape)
+
     def combine_coils(
-        self, spectrum_of: Callable[[Array, PyTree], Array], per_coil: PyTree
+        self,
+        spectrum_of: Callable[[Array, PyTree], Array],
+        per_coil: PyTree,
+        count: Int[Array, ""] | None = None,
     ) -> Complex[Array, "K N"]:
         """Σ_c conj(coil_c)·from_spectrum(spectrum_of(coil_c, per_coil[c]))."""
 
@@ -93,11 +128,21 @@ class ToeplitzOperator(NormalOperator):
             coil, extra = item
             return (coil.conj() * self.from_spectrum(spectrum_of(coil, extra))).reshape(len(self.kernel), -1)
 
-        items = self.coils, per_coil
+        def add(index: Array, images: Array) -> Array:
+            return images + of_coil(
+                jax.tree.map(
+                    lambda leaf: jax.lax.dynamic_index_in_dim(
+                        leaf, index, keepdims=False, allow_negative_indices=False
+                    ),
+                    (self.coils, per_coil),
+                )
+            )
+
         if current_batching().is_wide:
-            return jnp.sum(jax.vmap(of_coil)(items), 0)
+            is_taken = count is None or jnp.arange(len(self.coils))[:, None, None] < count
+            return jnp.sum(jax.vmap(of_coil)((self.coils * is_taken, per_coil)), 0)
         zero = jnp.zeros((len(self.kernel), self.coils[0].size), self.coils.dtype)
-        return scan(lambda images, item: (images + of_coil(item), None), zero, items)[0]
+        return fori_loop(len(self.coils) if count is None else count, add, zero)
 
     def seen_by_the_coils(self, images: Complex[Array, "P L N"]) -> Complex[Array, "P L C N1 N2"]:
         return images.reshape(*images.shape[:2], 1, *self.coils.shape[1:]) * self.coils

@@ -19,7 +19,13 @@ from ...sampling.base import Kspace
 from ...sampling.lines import sampled_rows
 from ...sampling.toeplitz import ToeplitzSampling
 from .channels import needed_channels
-from .compressor import MAX_TABLE_VALUES, Compressor, is_worth_compressing, table_sizes
+from .compressor import (
+    MAX_TABLE_VALUES,
+    Compressor,
+    is_slower_than_a_table,
+    is_worth_compressing,
+    table_sizes,
+)
 
 # Sizes are rounded up to a multiple of this, so that similar scans share their compiled code.
 _SIZE_STEP = 4
@@ -164,19 +170,20 @@ def attempts_for(
     most = max(_ALWAYS_CHEAP, min(_MAX_RANK, _MAX_SHARE * contrasts))
     ranks = [
         rank
-        for rank in sorted({min(first, contrasts), min(first + _REFINING_DIRECTIONS, contrasts)})
+        for rank in (min(first, contrasts), min(first + _REFINING_DIRECTIONS, contrasts))
         if rank <= most and compressor.fits_in_memory(finer_rank(rank, contrasts), small_kernel)
     ]
     if not ranks:
         return [whole]
-    tables, finer = (
-        table_sizes(problem.model, _SIGNALS_PER_VOXEL * voxels * fits),
-        finer_rank(ranks[0], contrasts),
-    )
+    # With all contrasts kept, a table of a quick model saves nothing, and could only fail its check.
+    has_table = ranks[0] < contrasts or is_slower_than_a_table(problem.model)
+    tables = table_sizes(problem.model, _SIGNALS_PER_VOXEL * voxels * fits * has_table)
+    finer = finer_rank(ranks[0], contrasts)
     nodes = next((nodes for nodes in tables if snr * _table_error(compressor, finer, nodes) <= aim), None)
     # A second attempt takes the next table, which is both finer and wider.
-    sizes = map(Compression, ranks, (channels, channels), (nodes, next(tables, nodes)))
-    return [*(Attempt(one, prior_range, compressor, small_kernel) for one in sizes), whole]
+    sizes = dict.fromkeys(zip(ranks, (nodes, next(tables, nodes)), strict=False))
+    compressed = (Compression(rank, channels, table) for rank, table in sizes)
+    return [*(Attempt(one, prior_range, compressor, small_kernel) for one in compressed), whole]
 
 
 def _rounded_up(size: int) -> int:

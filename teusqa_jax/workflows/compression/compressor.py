@@ -49,17 +49,20 @@ def table_sizes(model: SignalModel, evaluations: float) -> Iterator[int]:
             yield nodes
 
 
-def table_for_voxel_fits(model: SignalModel, prior: Prior | None, voxels: int) -> SignalTable | None:
-    """A table of all contrasts, if that makes the fits of so many voxels clearly faster."""
+def is_slower_than_a_table(model: SignalModel) -> bool:
+    """Whether a signal clearly takes more arithmetic than a table of all contrasts would."""
     count = len(model.parameters)
-    nodes = next(table_sizes(model, _SIGNALS_OF_A_VOXEL_FIT * voxels), None) if count else None
-    if nodes is None or voxels < _FEW_VOXELS:
-        return None
     one, two = (
         operations(functools.partial(unit_signals, model), jax.ShapeDtypeStruct((size, count), float))
         for size in (2, 3)
     )
-    if two - one < _CLEARLY_SLOWER * 3 * 4**count * model.contrasts:
+    return two - one >= _CLEARLY_SLOWER * 3 * 4**count * model.contrasts
+
+
+def table_for_voxel_fits(model: SignalModel, prior: Prior | None, voxels: int) -> SignalTable | None:
+    """A table of all contrasts, if that makes the fits of so many voxels clearly faster."""
+    nodes = next(table_sizes(model, _SIGNALS_OF_A_VOXEL_FIT * voxels), None) if model.parameters else None
+    if nodes is None or voxels < _FEW_VOXELS or not is_slower_than_a_table(model):
         return None
     own = functools.partial(signals_of, model)
     with one_blas_thread:

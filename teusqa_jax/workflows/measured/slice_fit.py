@@ -221,14 +221,15 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     held = jnp.zeros(sampling.shape, bool) if found.held is None else found.held
     problem = data.problem.replace(coils=coils, prior=holding_empty(model, prior, found.held), theta=theta)
     smaller = problem.compressed_as(data.compressed)
+    posterior = None if data.region is None else Posterior(smaller, method.rank)
     if method.tile is None:
-        variance = variance_map(smaller, method.rank, method.channels, data.needs_sds)
+        variance = variance_map(smaller, method.rank, method.channels, data.needs_sds, posterior)
     else:
         variance = exact_variance(problem, method.tile)
     variance = variance.at[..., TISSUE].set(jnp.where(held[..., None], prior.variance, variance)[..., TISSUE])
     region_variance = jnp.zeros((0, 0))
-    if data.region is not None:
-        posterior, roles = Posterior(smaller, method.rank), Roles.of(model.parameters, method.known)
+    if posterior and data.region is not None:
+        roles = Roles.of(model.parameters, method.known)
         region_variance = variance_of_sums(posterior, roles, jnp.where(held, -1, data.region), method.regions)
     usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
