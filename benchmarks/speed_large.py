@@ -22,10 +22,12 @@ def whole_head(readout: int = 256) -> Iterator[Row]:
         (readout, 224, 176),
         tq.Pattern("halton", 4, elliptical=True, calibration=(24, 24), calibration_contrast=4),
     )
-    tissue = tq.phantoms.head(shape)
+    # Coils of that size are past a phantom's limit, so eight planes in a row share theirs.
+    tissue, coils = tq.phantoms.head(shape), tq.phantoms.coils((readout // 8, *shape[1:]), 32)
+    sigma = tq.Scan(tq.QALAS(), tq.phantoms.head((len(coils), *shape[1:])), coils, pattern).sigma
     with tempfile.TemporaryDirectory() as scratch:
         raw = Path(scratch, "raw.h5")
-        tq.io.write_raw(raw, tq.Scan(tq.QALAS(), tissue, tq.phantoms.coils(shape, 32), pattern))
+        tq.io.write_raw(raw, tq.Scan(tq.QALAS(), tissue, coils.repeat(8, 0), pattern, sigma=sigma))
         yield from _reconstructed(raw, tissue.maps, tissue.roi)
 
 
@@ -70,3 +72,5 @@ def _reconstructed(raw: Path, truth: dict[str, np.ndarray], roi: np.ndarray, *op
             np.sqrt(np.mean(one[roi > 0] ** 2)) for one in (maps[name] - truth[name], maps[f"{name}_sd"])
         )
         yield row(f"RMS error of {name}", error, "ms", sd, "its SD map")
+        scores = ((maps[name] - truth[name]) / maps[f"{name}_sd"])[roi > 0]
+        yield row("  its median size in SDs", np.median(np.abs(scores)), "", 0.6745, "that of noise")
