@@ -1,4 +1,5 @@
 PYTHON ?= python3
+RELEASE_CHECKS ?= release
 BIN := .venv/bin
 # With a worker on each core, BLAS threads would only wait for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
@@ -12,8 +13,8 @@ test: .venv/installed-dev
 	$(PYTEST) -m "not release"
 
 test-release: .venv/installed-dev
-	$(PYTEST) -m "release and unoptimised"
-	$(PYTEST) --optimised -m "release and not unoptimised"
+	$(PYTEST) -m "$(RELEASE_CHECKS) and unoptimised"
+	$(PYTEST) --optimised -m "$(RELEASE_CHECKS) and not unoptimised"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -79,6 +79,7 @@ def test_every_code_block_runs(page, clone):
         assert text in printed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_ends_in_a_figure_as_stored_and_when_run(path, tmp_path, monkeypatch):
     import nbclient

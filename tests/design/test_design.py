@@ -29,6 +29,7 @@ def test_pair_energy_predicts_the_loss_of_eta():
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_a_designed_mask_also_helps_a_subject_it_did_not_see():
     coils, pattern = tq.phantoms.coils((24, 24), 4), tq.Pattern("halton", 6)
     first, second, unseen = (
@@ -133,6 +134,7 @@ def test_a_designed_protocol_is_playable_and_within_its_limits():
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_joint_design_beats_timing_alone_and_lowers_no_eta():
     scan = small_scan()
     alone, joint = (tq.design_sequence(scan, with_pattern=both, effort=0.2) for both in (False, True))
