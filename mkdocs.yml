@@ -52,6 +52,7 @@ nav:
       - jax.md
   - Measured data:
       - images.md
+      - methods-from-files.md
       - raw-data.md
       - smoothing.md
       - warnings.md

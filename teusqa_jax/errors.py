@@ -39,6 +39,7 @@ class Status(enum.Flag):
         LITTLE_TISSUE: The tissue mask is empty, or holds little of the object.
         APPROXIMATE: An approximation that the result uses does not hold here.
         NO_GAIN: A design found nothing better than its start.
+        AMBIGUOUS: Two distant answers fit the data equally well.
     """
 
     OK = 0
@@ -51,6 +52,7 @@ class Status(enum.Flag):
     LITTLE_TISSUE = enum.auto()
     APPROXIMATE = enum.auto()
     NO_GAIN = enum.auto()
+    AMBIGUOUS = enum.auto()
 
 
 class Caveat(str):

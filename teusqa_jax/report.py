@@ -98,6 +98,11 @@ def percent(fraction: float | None) -> str | None:
     return None if fraction is None else f"{100 * fraction:.3g}%" if abs(fraction) >= 1e-4 else "<0.01%"
 
 
+def reused_lines(count: int, what: str = "result") -> list[str]:
+    """For the heading of a result that took stored work."""
+    return [f"{count} {what}(s) are taken from an earlier run with the same inputs"] * bool(count)
+
+
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"

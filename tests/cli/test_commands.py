@@ -213,6 +213,7 @@ def test_unequal_turns_are_reported(teusqa):
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_the_papers_experiments(teusqa):
     result = teusqa.json("paper --quick --out p")
     assert set(result["comparisons"]) == {"IP-FSE", "GRASE", "FSE"}

@@ -13,6 +13,7 @@ import teusqa_jax as tq
 from tests.io.formats import save
 from tests.references import SMALL_IPFSE, small_scan
 from teusqa_jax.cli import cache
+from teusqa_jax.pulseq.reader.played import read_played
 
 from .test_commands import SEQUENCE, SMALL
 
@@ -106,3 +107,20 @@ def test_the_cache_keeps_what_was_used_last(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     cache.trim(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "old-cache", "other.txt"}
+
+
+def test_a_spokes_duration_reaches_the_sequence_file_and_its_limit_is_told(teusqa):
+    spokes = "pattern --sequence spgr --matrix 12x12 --pattern radial --spokes 12"
+    files = []
+    for ms in (1.2, 2.4):
+        teusqa.json(spokes, f"--spoke-ms {ms} --pulseq --fov-mm 192x192x5 --out p --overwrite")
+        readouts = read_played(Path("p/scan.seq")).readouts
+        files.append(1000 * (readouts.samples * readouts.dwell_s)[-1])
+    assert files == pytest.approx([1.2, 2.4], rel=0.05)
+    assert "has room for" in teusqa.json(spokes, "--spoke-ms 50")["warnings"][0]
+    assert "partitions" in teusqa.refusal(spokes.replace("12x12", "100000000x12x12"))
+
+
+def test_a_slice_profile_in_a_volume_is_doubted(teusqa):
+    scan = "simulate --sequence spgr --matrix 2x8x8 --channels 1 --acceleration 1 --time-bandwidth 2 --out s"
+    assert "encoded in 3D" in teusqa.json(scan)["warnings"][0]

@@ -106,6 +106,7 @@ def test_a_simulated_scan_comes_back(name, teusqa):
 
 @pytest.mark.release
 @pytest.mark.parametrize("name", SHORT)
+@pytest.mark.long
 def test_a_design_gains_and_its_protocol_can_be_played(name, teusqa):
     scan = "--matrix 16x16 --acceleration 2 --snr 300"
     result = teusqa.json(

@@ -105,7 +105,7 @@ class RawScan:
             "TR": [TR_MS],
             "TE": ECHO_TIMES,
             "TI": [],
-            "flipAngle_deg": [],
+            "flipAngle_deg": [90],
             "sequence_type": [],
         } | timings
 

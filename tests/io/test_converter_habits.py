@@ -110,14 +110,17 @@ def test_unused_tis_give_no_t1_map(teusqa, scan, ti):
 
 
 def test_a_gradient_echo_is_named(scan):
-    assert "T2*" in stored(scan.write(scan.lines(), sequence_type=["Flash"]))[1].warnings[0]
-    protocol = tq.io.read_raw(scan.write(scan.lines(), sequence_type=["Flash"], flipAngle_deg=[20])).protocol
-    assert tq.preset(**protocol).names[2:] == ("T2star", "B0")
+    for stated in ({"sequence_type": ["Flash"]}, {"flipAngle_deg": [20]}):
+        assert tq.preset(**stored(scan.write(scan.lines(), **stated))[1].protocol).names[2:] == (
+            "T2star",
+            "B0",
+        )
+    assert "--sequence fse, or spgr" in stored(scan.write(scan.lines(), flipAngle_deg=[]))[1].warnings[0]
 
 
 def test_fields_that_disagree_are_put_to_the_user(teusqa, scan):
     path = scan.write(scan.noise_scan() + scan.lines(), echo_spacing=[9.3])
-    assert "9.3 ms, but its echo times are 25 ms apart" in teusqa.refusal("reconstruct", path)
+    assert "9.3 ms, but the echo times are 25 ms apart" in teusqa.refusal("reconstruct", path)
     assert right_maps(teusqa, path, "--esp-ms 25")["warnings"] == []
     path = scan.write(scan.noise_scan() + scan.lines())
     assert "but the header gives 25" in teusqa.json("reconstruct", path, "--esp-ms 10")["warnings"][0]
@@ -130,10 +133,10 @@ def test_more_trains_than_the_header_has_tis(teusqa, scan):
     right_maps(teusqa, path, "--ti-ms 150,700,2200", truth={"T1": T1, "T2": T2})
 
 
-def test_uneven_echo_times_name_the_model_that_fits_them(teusqa, scan):
+def test_uneven_echo_times_are_separate_spin_echoes(teusqa, scan):
     path = scan.write(scan.noise_scan() + scan.lines(echo_times=(10, 35, 110)), TE=(10, 35, 110))
-    remedy = teusqa.refusal("reconstruct", path).partition("give ")[2]
-    assert right_maps(teusqa, path, remedy)["warnings"] == []
+    for options in ("", "--sequence spin-echo --te-ms 10,35,110"):
+        assert right_maps(teusqa, path, options)["warnings"] == []
 
 
 @pytest.mark.parametrize("numbers", [(0, 2, 4), (1, 2, 3)])
@@ -184,6 +187,8 @@ def test_siemens_flag_29_marks_imaging_lines(scan, flagged):
     lines = scan.lines()
     marked = [line.changed(flags=[FLAG_29] * flagged(line)) for line in lines]
     assert_reads_as(scan.write(marked, vendor="SIEMENS"), scan.write(lines, "clean", vendor="SIEMENS"))
+    said = stored(scan.folder / "scan.h5")[1].warnings
+    assert ["raw-data correction" in text for text in said] == [True] * (not all(map(flagged, lines)))
 
 
 def test_flag_29_of_other_writers_is_what_the_specification_says(scan):

@@ -97,10 +97,11 @@ def test_counters_and_protocol(tmp_path):
 @pytest.mark.parametrize(
     ("te", "flips", "settings", "doubt"),
     [
-        ([10, 20, 30, 40], [90, 120], {"esp_ms": 10, "flip_deg": [120]}, ""),
-        ([80], [150], {"flip_deg": [150]}, ""),
-        ([10, 20, 40, 80], [90], {}, "not evenly spaced"),
-        ([3, 8, 13, 18], [15], {"esp_ms": 5}, "not those of a spin-echo train"),
+        ([10, 20, 30, 40], [90, 120], {"etl": 4, "esp_ms": 10, "flip_deg": 120}, ""),
+        ([80], [150], {"etl": 4, "flip_deg": 150}, ""),
+        ([10, 20, 40, 80], [90], {"sequence": "spin-echo", "te_ms": [10, 20, 40, 80]}, ""),
+        ([3, 8, 13, 18], [15], {"sequence": "spgr", "flip_deg": 15, "te_ms": [3, 8, 13, 18]}, ""),
+        ([10, 20, 30, 40], [90, 150, 120], {"etl": 4, "esp_ms": 10}, "do not fit the contrasts"),
     ],
 )
 def test_header_timings_are_used_only_where_they_fit(tmp_path, te, flips, settings, doubt):
@@ -109,8 +110,8 @@ def test_header_timings_are_used_only_where_they_fit(tmp_path, te, flips, settin
     )
     lines = [readout(np.ones((1, 4)), idx={"contrast": q}) for q in range(4)]
     raw = tq.io.read_raw(write(tmp_path / "a.h5", header(4, 2, 1, sequence=timing), lines))
-    assert raw.protocol == {"sequence": "fse", "etl": 4} | settings
-    assert [doubt in text for text in raw.warnings] == [True] * bool(doubt)
+    assert raw.protocol == {"sequence": "fse"} | settings
+    assert doubt in raw.warnings[0] if doubt else not raw.warnings
 
 
 @pytest.mark.parametrize("oversampling", [1, 2])

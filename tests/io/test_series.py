@@ -34,6 +34,7 @@ def decay(te_ms):
 
 def echo_files(folder, times=TE, timed=True, **fields):
     """In the shell's order."""
+    fields = {"ScanningSequence": "SE"} | fields if timed else fields
     return sorted(
         save(folder / f"s_e{n}.nii", decay(te), **({"EchoTime": te / 1000} if timed else {}) | fields)
         for n, te in enumerate(times, 1)
@@ -45,6 +46,7 @@ def recovery(ti_ms):
 
 
 def ti_files(folder, **fields):
+    fields |= {"ScanningSequence": "SE\\IR"}
     return [
         save(folder / f"ti{ti}.nii", recovery(ti), InversionTime=ti / 1000, RepetitionTime=6, **fields)
         for ti in TI
@@ -115,6 +117,7 @@ def test_echoes_at_several_tis(tmp_path):
             InversionTime=ti / 1e3,
             EchoTime=te / 1e3,
             RepetitionTime=1 + ti / 1e3,
+            FlipAngle=90,
         )
         for n, (ti, te) in enumerate(pairs)
     ]
@@ -162,6 +165,7 @@ def test_philips_scale_is_taken_out_exactly_once(tmp_path, applied):
             "PhilipsRescaleSlope": rescale,
             "EchoTime": 0.01,
             "RepetitionTime": 6,
+            "FlipAngle": 90,
         }
         fields["UsePhilipsFloatNotDisplayScaling"] = int(applied != "display, saved anew")
         files.append(save(tmp_path / f"{ti}.nii", values, slope, InversionTime=ti / 1000, **fields))
@@ -258,9 +262,9 @@ def test_tis_typed_to_suit_the_shells_order_stay(tmp_path):
         ("[1]", "no sidecar"),
         ("{}", "no sidecar with its timings"),
         ('{"EchoTime": 0.02}', "same timings"),
-        ('{"EchoTime": 0.01, "FlipAngle": 3}', "same echo times at every flip angle"),
-        ('{"EchoTime": 0.01, "FlipAngle": 130}', "differ in their flip angle"),
-        ('{"EchoTime": 0.01, "RepetitionTime": 1}', "differ in their TR"),
+        ('{"EchoTime": 0.01, "FlipAngle": 3}', "s_e1.nii has the echo times 10 ms"),
+        ('{"EchoTime": 0.01, "FlipAngle": 130}', "s_e1.nii has the echo times 10 ms"),
+        ('{"EchoTime": 0.01, "RepetitionTime": 1}', "s_e1.nii has the echo times 10 ms"),
     ],
 )
 def test_sidecars_that_cannot_be_trusted_are_refused(tmp_path, text, message):
@@ -305,6 +309,7 @@ def write_dicom(folder, number, times):
         file = pydicom.Dataset()
         file.SOPClassUID, file.Modality, file.SeriesInstanceUID = pydicom.uid.MRImageStorage, "MR", uid
         file.SeriesNumber, file.SeriesDescription, file.InstanceNumber = number, f"scan {number}", echo
+        file.ScanningSequence = "SE"
         file.EchoTime, file.EchoNumbers, file.RepetitionTime = te, echo, 3000
         file.PatientName = file.InstitutionName = file.StationName = file.ImageComments = "SECRET"
         file.ImageOrientationPatient, file.ImagePositionPatient = [1, 0, 0, 0, 1, 0], [10, 20, 30]

@@ -257,3 +257,17 @@ def test_a_block_reads_the_centre_of_kspace_at_the_pulse_that_the_model_takes(ce
 def test_refusals(make, message):
     with pytest.raises(tq.InputError, match=message):
         make()
+
+
+def test_mp2rage_blocks_may_differ_in_their_spacing():
+    model, mz = tq.MP2RAGE((670, 3800), (7, 6), 6700, (6, 30), lines=150), 1.0
+    for _ in range(20):
+        mz, now, signals = -mz, 0.0, []
+        for ti, flip, spacing in ((670, np.deg2rad(7), 6), (3800, np.deg2rad(6), 30)):
+            for time in ti + spacing * np.arange(-75, 75):
+                mz, now = 1 - (1 - mz) * np.exp((now - time) / T1), time
+                signals += [mz * np.sin(flip)] * int(time == ti)
+                mz *= np.cos(flip)
+        mz = 1 - (1 - mz) * np.exp((now - 6700) / T1)
+    np.testing.assert_allclose(model.signal(T1), signals, rtol=1e-9)
+    assert model.playable() == model

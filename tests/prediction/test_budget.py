@@ -1,8 +1,11 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
 import teusqa_jax as tq
+from teusqa_jax.workflows.prediction import sequences
 
 from ..references import SMALL_IPFSE, small_scan
 
@@ -107,3 +110,33 @@ def test_sequences_are_compared_at_one_proton_density_and_with_their_own_noise()
         assert (row["cv"]["T2"], row["scan_time_s"]) == pytest.approx((cv, 64), rel=1e-3)
     assert result.best == {"T2": "short"}
     assert "slow is left out" in result.warnings[0]
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_the_snr_of_a_comparison_is_that_of_an_image(channels):
+    tissue, coils = (
+        tq.Tissue(np.pad(np.ones((4, 4)), 2), T1=1000.0, T2=80.0),
+        tq.phantoms.coils((8, 8), channels),
+    )
+    (row,) = tq.compare_sequences(
+        ["spgr"], tissue, coils, tq.Pattern("regular", 1), snr=400, readout_ms={"spgr": 5}
+    ).rows
+    # Coils with a root sum of squares of 1 leave the noise of a sample in each voxel.
+    assert row["sigma"] == pytest.approx(1 / 400)
+
+
+def test_the_check_at_full_size_has_the_estimator_that_was_asked_for():
+    scan = small_scan((32, 32), tq.Pattern("halton", 1, phase_resolution=0.75), tq.FSE(etl=4))
+    with warnings.catch_warnings(action="ignore"):
+        assert tq.evaluate(scan, estimator="map")._for_regions.estimator == "map"
+
+
+def test_a_sequence_that_was_not_solved_gets_no_cv(monkeypatch):
+    solve = sequences.check_at_full_size
+    monkeypatch.setattr(
+        sequences, "check_at_full_size", lambda *inputs: solve(*inputs) | {"converged": False}
+    )
+    tissue, coils = tq.phantoms.head((8, 8)), tq.phantoms.coils((8, 8), 4)
+    with pytest.warns(tq.ResultWarning, match="no η and no CV"):
+        result = tq.compare_sequences(["spgr"], tissue, coils, tq.Pattern("regular", 1))
+    assert np.isnan(result.rows[0]["cv"]["T1"]) and "%" not in str(result) and "nan" not in str(result)

@@ -95,3 +95,18 @@ def test_a_signature_in_the_data_must_be_that_of_the_sequence(data, monkeypatch)
     assert tq.io.read_raw(dat, seq=seq).contrasts == 3
     with pytest.raises(tq.InputError, match="signature of another file"):
         tq.io.read_raw(dat, seq=seq)
+
+
+def test_lines_with_the_raw_data_correction_get_their_factors(data, tmp_path):
+    with contextlib.redirect_stdout(io.StringIO()):
+        (scan,) = twixtools.read_twix(str(data / "siemens" / "gre.dat"), verbose=False, parse_pmu=False)
+        lines = [line.convert_to_local() for line in scan["mdb"]]
+        for line in lines[::3]:
+            # As the file's header has them.
+            line.data = line.data / np.array([[2.010299 - 0.193098j], [2.003815 + 0.141164j]], np.complex64)
+            line.add_flag("RAWDATACORRECTION")
+        twixtools.write_twix([scan | {"mdb": lines}], str(tmp_path / "scaled.dat"))
+    found, original = (
+        images_in(tq.io.read_raw(path)) for path in (tmp_path / "scaled.dat", data / "siemens" / "gre.dat")
+    )
+    np.testing.assert_allclose(found, original, atol=1e-5 * np.abs(original).max())

@@ -81,6 +81,7 @@ def test_its_runs_resume_though_its_sigma_was_off_in_the_fifth_digit():
     near, far = (
         type(one)(one.fingerprint, one.done, 0, one.mean, one.squares) for one in states if one.done == 2
     )
-    assert tq.monte_carlo(scan, 3, resume=near).runs == 3
+    with pytest.warns(tq.ResultWarning, match="earlier release"):
+        assert tq.monte_carlo(scan, 3, resume=near).runs == 3
     with pytest.raises(tq.InputError, match="other inputs"):
         tq.monte_carlo(scan, 3, resume=far)

@@ -112,8 +112,6 @@ def design(
     output.export(result.scan.model, result.scan.mask)
     if output.folder:
         figures.pattern(output, result.scan.mask)
-    # After the export, so that the design is kept even if it turns out too large for a sequence file.
-    played, played_text = pulseq.write(result.scan.model, result.scan.mask, setup, output)
     asked = (
         {
             "vary": vary,
@@ -125,12 +123,15 @@ def design(
         | search
         | pulseq.record()
     )
-    numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)} | played
-    output.finish(
-        numbers,
-        run_record("design", scan.model, subject, pattern, model_file=sequence.model, **asked),
-        text=f"{result}{played_text}",
-    )
+    numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)}
+    record = run_record("design", scan.model, subject, pattern, model_file=sequence.model, **asked)
+    try:
+        played, played_text = pulseq.write(result.scan.model, result.scan.mask, setup, output)
+    except InputError as error:
+        output.notes.append(f"There is no sequence file. {error}")
+        output.save(numbers, record)
+        raise InputError(f"{error} The design is saved in {output.out} without a sequence file.") from error
+    output.finish(numbers | played, record, text=f"{result}{played_text}")
 
 
 def _bounds(text: str) -> Bounds:

@@ -89,7 +89,7 @@ def fit(
         prior=read_prior(prior) if prior else None,
         exclude=excluded,
         clip=clip,
-        magnitude=magnitude,
+        magnitude=found.magnitude if magnitude is None else magnitude,
         offset=offset,
         known=assumed | read_known(known, found.geometry),
         known_sd=read_known_sd(known_sd),
@@ -120,4 +120,9 @@ def fit(
         known_sd=known_sd,
         compress=compress,
     )
-    output.finish(result, record, with_sd_maps(result), found.geometry, f"{protocol_text(played)}\n{result}")
+    marked = (
+        {"ambiguous": result.ambiguous} if result.ambiguous is not None and result.ambiguous.any() else {}
+    )
+    output.finish(
+        result, record, with_sd_maps(result) | marked, found.geometry, f"{protocol_text(played)}\n{result}"
+    )

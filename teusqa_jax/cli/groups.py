@@ -48,6 +48,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             if isinstance(error, jax.errors.JAXTypeError):
                 problem += "\nIn a model, use jax.numpy in place of numpy, and jnp.where in place of if."
             raise InputError(f"{place} failed: {problem}") from error
+        finally:
+            made["output"].discard_unsaved()
 
     flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
     expanded.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]

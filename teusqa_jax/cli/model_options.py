@@ -15,6 +15,7 @@ from ..checks import require_choice
 from ..errors import InputError
 from ..io.arrays import read_array
 from ..io.settings import read_toml
+from ..io.text_numbers import names_a_text_file, read_numbers
 from ..models.base import SignalModel
 from ..models.layout import TISSUE
 from ..models.pulses import PULSE_PARAMETERS, with_parameters
@@ -39,7 +40,7 @@ class SequenceOptions:
         Option(
             "--set",
             metavar="NAME=VALUE",
-            help="Any setting: a number, a list such as 1,2,3, or an array file.",
+            help="Any setting: a number, a list such as 1,2,3, or a .txt, .csv or array file.",
         ),
     ] = None
     ti_ms: Annotated[str | None, Option(help="Inversion times, such as 2400,1100,50,400.")] = None
@@ -64,7 +65,8 @@ class SequenceOptions:
         options: Settings = {name: value for name in _SINGLE if (value := getattr(self, name)) is not None}
         for name in _LISTS:
             if (text := getattr(self, name)) is not None:
-                values = parsing.numbers(text, "--" + name.replace("_", "-"))
+                option = "--" + name.replace("_", "-")
+                values = read_numbers(text) if names_a_text_file(text) else parsing.numbers(text, option)
                 options[name] = values if len(values) > 1 else values[0]
         for name, text in parsing.pairs(self.assignments, "--set", "etl=12").items():
             if (name := name.replace("-", "_")) in (*options, *NAME_KEYS):
@@ -142,7 +144,7 @@ def where_in(path: Path, error: Exception) -> str | None:
 
 
 def setting_value(name: str, text: str) -> object:
-    """A boolean, a number, a list of numbers, the numbers in an array file, or else the text itself."""
+    """A boolean, a number, a list of numbers, the numbers in a file, or else the text itself."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:
@@ -151,6 +153,8 @@ def setting_value(name: str, text: str) -> object:
             for part in text.removesuffix(",").split(",")
         ]
     except ValueError:
+        if names_a_text_file(text):
+            return read_numbers(text)
         if not parsing.names_a_file(text):
             return text
         values = np.squeeze(read_array(text))

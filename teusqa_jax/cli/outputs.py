@@ -5,6 +5,7 @@ import dataclasses
 import glob
 import json
 import os
+import shutil
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -15,9 +16,9 @@ import numpy as np
 from typer import Option
 
 from ..errors import InputError, ResultWarning, Status, status_names
-from ..files.atomic import refuse_existing, writing
+from ..files.atomic import move_together, partial_name, refuse_existing, writing
 from ..io.geometry import Geometry
-from ..io.results import RESULT_FILE, export, idle_exports, record, save_result
+from ..io.results import RESULT_FILE, earlier_maps, export, idle_exports, record, save_result
 from ..models.base import SignalModel
 from ..models.registry import settings_of
 from ..report import Record, Report
@@ -47,7 +48,7 @@ class OutputOptions:
 
     def __post_init__(self) -> None:
         self._inputs: set[Path] = set()
-        self._figures: set[str] = set()
+        self._outdated, self._unsaved = set(_FIGURES), partial_name()
         self._claimed: set[str] = set()
         # Warnings about the input that the result itself does not know of.
         self.notes: list[str] = []
@@ -75,8 +76,8 @@ class OutputOptions:
 
     @property
     def folder(self) -> Path | None:
-        """Where this process writes, if it does."""
-        return self.out if jax.process_index() == 0 else None
+        """Where this process writes, if it does: a hidden folder, which `save` empties into `out`."""
+        return self.out / self._unsaved if self.out and jax.process_index() == 0 else None
 
     def claim(self, *patterns: str) -> None:
         """Refuse before the work, rather than after it, if a file that will be written is in the way."""
@@ -112,13 +113,9 @@ class OutputOptions:
 
     def export(self, model: SignalModel, mask: np.ndarray | Trajectory) -> None:
         """Write the files for the scanner. An earlier result's go, lest they be taken for this one's."""
-        if not self.folder:
-            return
-        if self.overwrite and (self.folder / RESULT_FILE).exists():
-            for name in (*idle_exports(mask), *[SEQUENCE_FILE] * (not self.has_claimed(SEQUENCE_FILE))):
-                if (self.folder / name).resolve() not in self._inputs:
-                    (self.folder / name).unlink(missing_ok=True)
-        export(self.folder, model, mask, overwrite=self.overwrite)
+        if self.folder:
+            self._outdated |= {*idle_exports(mask), SEQUENCE_FILE}
+            export(self.folder, model, mask)
 
     @contextlib.contextmanager
     def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[np.ndarray]:
@@ -126,12 +123,36 @@ class OutputOptions:
         from matplotlib.figure import Figure
         from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-        assert self.out is not None
+        assert self.folder is not None
         figure = Figure((width * columns, 3.8 * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         yield figure.subplots(rows, columns, squeeze=False)
-        with writing(self.out / name, self.overwrite) as partial:
+        with writing(self.folder / name, overwrite=True) as partial:
             figure.savefig(partial, dpi=130, bbox_inches="tight")
-        self._figures.add(name)
+
+    def save(
+        self,
+        result: Report | Record,
+        settings: Record,
+        maps: Mapping[str, np.ndarray] | None = None,
+        geometry: Geometry | None = None,
+    ) -> Record:
+        """Put the result, with all that was written so far, in the place of any earlier one."""
+        numbers = dict(result.to_dict() if isinstance(result, Report) else result)
+        numbers["warnings"] = [*self.notes, *numbers.get("warnings", ())]
+        flags = status_names(Status.CHECK_INPUT) if self.notes else []
+        numbers["status"] = list(dict.fromkeys([*flags, *numbers.get("status", ())]))
+        if self.folder and self.out:
+            save_result(self.folder, numbers, settings=settings, maps=maps, geometry=geometry)
+            earlier = [*earlier_maps(self.out), *(self.out / name for name in self._outdated)]
+            is_replaced = self.overwrite and (self.out / RESULT_FILE).exists()
+            outdated = [path for path in earlier if is_replaced and path.resolve() not in self._inputs]
+            move_together(self.folder, self.out, RESULT_FILE, outdated, self.overwrite)
+        return numbers
+
+    def discard_unsaved(self) -> None:
+        """After a failure, the output folder is as it was."""
+        if self.folder:
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def finish(
         self,
@@ -142,23 +163,7 @@ class OutputOptions:
         text: str | None = None,
     ) -> None:
         """Save and print the result, with `notes` among its warnings. `text` replaces its table."""
-        numbers = dict(result.to_dict() if isinstance(result, Report) else result)
-        numbers["warnings"] = [*self.notes, *numbers.get("warnings", ())]
-        flags = status_names(Status.CHECK_INPUT) if self.notes else []
-        numbers["status"] = list(dict.fromkeys([*flags, *numbers.get("status", ())]))
-        if self.folder:
-            if (self.folder / RESULT_FILE).exists() and self.overwrite:
-                for name in set(_FIGURES) - self._figures:
-                    (self.folder / name).unlink(missing_ok=True)
-            save_result(
-                self.folder,
-                numbers,
-                settings=settings,
-                maps=maps,
-                geometry=geometry,
-                overwrite=self.overwrite,
-                keep=self._inputs,
-            )
+        numbers = self.save(result, settings, maps, geometry)
         if jax.process_index() != 0:
             return
         if self.as_json:
@@ -177,7 +182,7 @@ class OutputOptions:
 def estimate_files(model: SignalModel | None = None) -> list[str]:
     """What `fit` and `reconstruct` write, for `claim`. The parameters' maps are known once the model is."""
     names = [glob.escape(parameter.name) for parameter in model.parameters] if model else []
-    maps = ["support", "held", "M0", "offset", *names, *(f"{name}_sd" for name in names)]
+    maps = ["support", "held", "ambiguous", "M0", "offset", *names, *(f"{name}_sd" for name in names)]
     return ["maps.png", *(f"{name}.nii.gz" for name in maps)]
 
 

@@ -9,7 +9,7 @@ from typer import Option
 
 import teusqa_jax as tq
 
-from ..checks import shape_text
+from ..checks import require_count, shape_text
 from ..errors import InputError
 from ..inference.estimator import TISSUE_ESTIMATOR
 from ..io.results import EXPORTED, write_csv
@@ -17,11 +17,12 @@ from ..report import Record, duration
 from ..sampling.kinds import as_sampling
 from ..sampling.patterns.recipe import NAMES, TRAJECTORIES, mask_or_trajectory
 from ..sampling.scan_time import interleaving_notes
-from ..sampling.trajectory import changed
+from ..sampling.trajectory import MAX_PARTITIONS, changed
 from ..workflows.prediction.comparison import Comparison
 from ..workflows.prediction.evaluation import DEFAULT_TOLERANCE
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.finished_rows import Rows
+from ..workflows.scan.dwell import trajectory_notes
 from . import figures, parsing
 from .comparing_sequences import compare_sequences
 from .inputs import (
@@ -274,7 +275,7 @@ def pattern(
         "scan_time_s": float(tq.scan_time(model, mask)),
         "lines": sampling.readouts if isinstance(mask, tq.Trajectory) else mask.sum((1, 2)),
     }
-    output.notes += interleaving_notes(model, mask)
+    output.notes += [*interleaving_notes(model, mask), *trajectory_notes(mask, model)]
     played, played_text = pulseq.write(model, mask, setup, output)
     output.export(model, mask)
     if output.folder:
@@ -292,6 +293,7 @@ def _sampling(
     pattern: PatternOptions, model: tq.SignalModel, matrix: str, fov_mm: str | None
 ) -> np.ndarray | tq.Trajectory:
     *partitions, n1, n2 = parsing.sizes(matrix, "--matrix", (2, 3) if pattern.is_trajectory else (2,))
+    require_count("The partitions in --matrix", max(partitions, default=1), maximum=MAX_PARTITIONS)
     made = pattern.build((n1, n2), model.contrasts)
     if isinstance(made, tq.Pattern):
         voxel_mm = np.divide(parsing.lengths(fov_mm, "--fov-mm")[:2], (n1, n2)).tolist() if fov_mm else None
@@ -302,11 +304,11 @@ def _sampling(
 def demo(output: OutputOptions) -> None:
     """Compare the six patterns on a built-in phantom. Writes a table and figures, by default in ./demo."""
     output.out = output.out or Path("demo")
-    output.claim("cv.png", "pattern.png")
+    output.claim("cv.png", "pattern.png", "comparison.csv", "comparison.png")
     subject, patterns = SubjectOptions(matrix=_DEMO_MATRIX), PatternOptions(acceleration="1x1,2x2,4x4,8x4")
-    # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
-    compare(subject, SequenceOptions(), patterns, output, grid=_DEMO_MATRIX)
     if output.folder:
         scan, _ = subject.scan(tq.IPFSE(), PatternOptions(), output)
         figures.prediction(output, tq.evaluate(scan, scan.plane))
         figures.pattern(output, scan.mask)
+    # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
+    compare(subject, SequenceOptions(), patterns, output, grid=_DEMO_MATRIX)

@@ -29,7 +29,7 @@ class PulseqOptions:
         str | None,
         Option(
             metavar="XxYxZ",
-            help="With --pulseq, or for a spiral without maps: the field of view. In 2D, Z is the slice.",
+            help="With --pulseq, or for a spiral of `pattern`: the field of view. In 2D, Z is the slice.",
         ),
     ] = None
     bandwidth_hz: Annotated[
@@ -62,9 +62,10 @@ class PulseqOptions:
             raise InputError(
                 "--pulseq needs the readout and the field of view, as in --readout 128 --fov-mm 256x192x152"
             )
-        return tq.ScanSetup(
-            parsing.lengths(self.fov_mm, "--fov-mm"), readout, self.bandwidth_hz, pattern.limits
-        )
+        if pattern.spoke_ms and self.bandwidth_hz:
+            raise InputError("--spoke-ms and --bandwidth-hz both set how long a spoke takes. Give one.")
+        bandwidth_hz = 1000 / pattern.spoke_ms if pattern.spoke_ms else self.bandwidth_hz
+        return tq.ScanSetup(parsing.lengths(self.fov_mm, "--fov-mm"), readout, bandwidth_hz, pattern.limits)
 
     def as_played(
         self, model: SignalModel, sampling: AnySampling, setup: tq.ScanSetup | None, output: OutputOptions

@@ -18,7 +18,8 @@ from ..models.base import SignalModel
 from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
 from ..sampling.patterns.sizes import sizes_in_affine
 from ..workflows.measured.raw import RawData
-from ..workflows.measured.timings import agree, assumed_timings, listed
+from ..workflows.protocol.inference import infer
+from ..workflows.protocol.timings import agree, assumed_timings, listed
 from . import figures, parsing
 from .inputs import (
     CoilAxisOption,
@@ -51,6 +52,10 @@ def reconstruct(
     seq: Annotated[
         str | None, Option(metavar="FILE.seq", help="The Pulseq file that played the scan.")
     ] = None,
+    insist: Annotated[
+        bool,
+        Option("--insist", help="Use --seq even if time stamps, labels or a signature speak against it."),
+    ] = False,
     counters: Annotated[
         str | None,
         Option(metavar="set,contrast", help="The ISMRMRD counters that make up the contrast, slowest first."),
@@ -111,6 +116,7 @@ def reconstruct(
         trajectory=trajectory,
         trajectory_unit=trajectory_unit,
         matrix=parsing.plane(matrix, "--matrix") if matrix else None,
+        insist=insist,
     )
     model, data = _settle_protocol(data, sequence)
     output.claim(*estimate_files(model))
@@ -162,6 +168,7 @@ def reconstruct(
         model_file=sequence.model,
         raw=raw[0] if len(raw) == 1 else raw,
         seq=seq,
+        insist=insist or None,
         trajectory=trajectory,
         trajectory_unit=trajectory_unit,
         matrix=matrix,
@@ -208,12 +215,23 @@ def _stated_contrasts(sequence: SequenceOptions) -> int | None:
 
 def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalModel, RawData]:
     """The model from the header and the options, and the data with the warnings that then remain."""
-    given, settings = sequence.given, sequence.with_header(data.protocol)
+    given, header, doubts = sequence.given, data.protocol, list(data.doubts)
+    if given and data._facts and "model" not in given:
+        # The options may name the method, and so change what the header's timings mean.
+        found, earlier = infer(data._facts, given), infer(data._facts).doubts
+        # Where they do not fit the method that is named, the options stand.
+        own = (
+            [one if one.setting else dataclasses.replace(one, blocking=False) for one in found.doubts]
+            if "sequence" in given
+            else found.doubts
+        )
+        header, doubts = found.settings or header, [*own, *(one for one in doubts if one not in earlier)]
+    settings = sequence.with_header(header)
     relevant = (None, "sequence", *setting_names(model_class(settings)))
     # The header's doubts are about the built-in sequences.
     doubts = [
         doubt
-        for doubt in data.doubts
+        for doubt in doubts
         if "model" not in settings and doubt.setting in relevant and doubt.setting not in given
     ]
     if blocking := next((doubt for doubt in doubts if doubt.blocking), None):
@@ -222,7 +240,7 @@ def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalMo
     overridden = [
         f"The options give {name} = {listed(given[name])}, which is used, but the header gives "
         f"{listed(value)}."
-        for name, value in data.protocol.items()
+        for name, value in header.items()
         if name in given and name.endswith(("_ms", "_deg")) and not agree(given[name], value)
     ]
     notes = (*data.notes, *overridden, *assumed_timings(model, settings))

@@ -38,6 +38,12 @@ def simulate(
     output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
     scan, geometry = subject.scan(sequence.build(), pattern, output)
     output.notes += scan.warnings
+    pulses = getattr(scan.model, "pulses", None)
+    if pulses and pulses.shapes and len(scan.tissue.shape) == 3 and min(scan.tissue.shape) > 1:
+        output.notes.append(
+            "The model has a slice profile, but the volume is encoded in 3D, where no voxel has one. Leave "
+            "the profile out, or simulate one slice."
+        )
     if correlation:
         covariance = 2 * scan.sigma**2 * tq.phantoms.noise_correlation(scan.coils.shape[-3], correlation)
         scan = tq.Scan(

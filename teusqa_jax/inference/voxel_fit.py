@@ -81,20 +81,24 @@ def dictionary_of(model: SignalModel, pooled: Prior) -> Dictionary:
 
 
 def fit_images(
-    voxels: tuple[Inexact[Array, "V Q"], Bool[Array, "V Q"], Prior],
+    voxels: tuple[Inexact[Array, "V Q"], Bool[Array, "V Q"], Prior, Int[Array, " V"]],
     model: SignalModel,
     sigma: Float[Array, ""],
     dictionary: Dictionary,
     kind: ImageKind,
 ) -> VoxelFits:
-    """Fit some voxels, of which `voxels` has the samples, which of those are used, and the prior."""
-    samples, used, prior = voxels
+    """Fit some voxels.
 
-    def fit(measured: Array, used: Array, prior: VoxelPrior) -> VoxelFits:
+    Args:
+        voxels: The samples, which of those are used, the prior, and the atom to start from or −1.
+    """
+    samples, used, prior, atoms = voxels
+
+    def fit(measured: Array, used: Array, prior: VoxelPrior, atom: Array) -> VoxelFits:
         cost = _VoxelCost(model, measured, used / sigma, prior, kind)
 
         def search() -> tuple[_Point, Array]:
-            starts = jax.vmap(cost.scaled)(_best_atoms(measured / sigma, used, dictionary, kind, sigma))
+            starts = jax.vmap(cost.scaled)(_best_atoms(measured / sigma, used, dictionary, kind, sigma, atom))
             ends, converged = jax.vmap(functools.partial(_levenberg_marquardt, cost))(starts)
             winner = jnp.argmin(jnp.nan_to_num(ends.cost, nan=jnp.inf))
             return jax.tree.map(lambda leaf: leaf[winner], (ends, converged))
@@ -104,7 +108,7 @@ def fit_images(
         best, converged = without_gradient(search)
         return cost.result(cost.at(cost.with_derivatives(best)), converged)
 
-    each = samples, used, VoxelPrior.of(prior, samples.shape[:1])
+    each = samples, used, VoxelPrior.of(prior, samples.shape[:1]), atoms
     return map_in_groups(lambda voxel: fit(*voxel), each, VOXELS_AT_ONCE)
 
 
@@ -140,6 +144,7 @@ def _best_atoms(
     dictionary: Dictionary,
     kind: ImageKind,
     sigma: Array,
+    given: Int[Array, ""],
 ) -> Float[Array, "starts P"]:
     tissues, atoms = dictionary.tissues, jnp.abs(dictionary.atoms) if kind.is_magnitude else dictionary.atoms
     overlap, power = atoms.conj() @ in_sds, squared_magnitude(atoms) @ used + 1e-9
@@ -151,7 +156,7 @@ def _best_atoms(
         side = jnp.sign(tissues[:, 0] - tissues[best[0], 0])
         others = (jnp.argmax(jnp.where(side == sign, log_posterior, -jnp.inf)) for sign in (-1, 1))
         best += [jnp.where(dictionary.has_nulls(), other, best[0]) for other in others]
-    chosen = jnp.stack(best)
+    chosen = jnp.where(given < 0, jnp.stack(best), given)
     return joined(sigma * overlap[chosen] / power[chosen], tissues[chosen])
 
 

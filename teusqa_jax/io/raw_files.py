@@ -45,6 +45,7 @@ def read_raw(
     trajectory: Source | None = None,
     trajectory_unit: str | None = None,
     matrix: tuple[int, int] | None = None,
+    insist: bool = False,
 ) -> RawData:
     """Read raw data from ISMRMRD (.h5, .mrd) or Siemens (.dat), or from an array.
 
@@ -72,6 +73,7 @@ def read_raw(
             ISMRMRD. By default it is recognised by where the trajectory ends.
         matrix: (N1, N2) of a non-Cartesian scan's maps. By default the header's, or the smallest that holds
             the trajectory.
+        insist: Use `seq` even if the data's time stamps, labels or signature say that another played them.
 
     Returns:
         The lines, on disk, with what the headers say of geometry, noise and protocol. Its `warnings` list
@@ -85,6 +87,10 @@ def read_raw(
         raise InputError("There is no raw file to read. Give at least one.")
     if fourier_sign not in (None, -1, 1):
         raise InputError(f"The Fourier sign must be -1 or +1, but is {fourier_sign!r}.")
+    if insist and seq is None:
+        raise InputError(
+            "--insist overrules the checks of a sequence file. Give that (--seq), or leave it out."
+        )
     require_distinct(sources)
     if matrix is not None:
         check_size(matrix, 1)
@@ -97,7 +103,7 @@ def read_raw(
 
         noise_path = None if noise_scan is None else Path(noise_scan)
         paths, seq_path = [Path(name) for name in sources], None if seq is None else Path(seq)
-        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path, options)
+        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path, options, insist)
     if seq is not None:
         raise InputError(
             "A sequence file describes readouts, in ISMRMRD or Siemens data. An array needs none."

@@ -92,7 +92,7 @@ def save_result(
         for name, values in maps.items()
     }
     text = json.dumps(record(result, settings) | {"maps": files, _SHAPES_KEY: shapes}, indent=1)
-    for path in set(_earlier_maps(directory)) - {Path(path).resolve() for path in keep}:
+    for path in set(earlier_maps(directory)) - {Path(path).resolve() for path in keep}:
         if path.name not in files.values():
             path.unlink(missing_ok=True)
     (directory / RESULT_FILE).unlink(missing_ok=True)
@@ -102,7 +102,7 @@ def save_result(
         partial.write_text(text + "\n")
 
 
-def _earlier_maps(directory: Path) -> list[Path]:
+def earlier_maps(directory: Path) -> list[Path]:
     """The map files that the folder's result.json lists, if it has one that is ours."""
     try:
         result = json.loads((directory / RESULT_FILE).read_bytes())

@@ -16,7 +16,7 @@ from .longitudinal import Step, inversion, recovery, spoiled_pulses, steady_cycl
 from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, decay_until, readout_within
-from .setting import Numbers, list_setting, positive_setting, require_degrees
+from .setting import Numbers, list_setting, positive_setting, require_degrees, value_count
 from .timing import spaced_out
 
 MAX_LINES = 1024
@@ -30,7 +30,7 @@ class _Blocks(PulsedModel):
     ti_ms: Float[Array, " TIs"]
     flip_deg: Float[Array, "..."]
     tr_ms: Float[Array, ""]
-    esp_ms: Float[Array, ""]
+    esp_ms: Float[Array, "..."]
     lines: int = eqx.field(static=True)
     centre: int = eqx.field(static=True)
     has_inversion = True
@@ -43,6 +43,7 @@ class _Blocks(PulsedModel):
         esp_ms: Numbers,
         lines: int,
         centre: int | None,
+        spacings: int | None = None,
     ) -> None:
         require_count("lines", lines, maximum=MAX_LINES)
         centre = lines // 2 if centre is None else centre
@@ -50,13 +51,16 @@ class _Blocks(PulsedModel):
         self.lines, self.centre, self.pulses = int(lines), int(centre), None
         self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
         self.flip_deg = positive_setting("flip_deg", flip_deg, self._block_count, "contrast")
-        self.tr_ms, self.esp_ms = positive_setting("tr_ms", tr_ms), positive_setting("esp_ms", esp_ms)
+        self.tr_ms, self.esp_ms = (
+            positive_setting("tr_ms", tr_ms),
+            positive_setting("esp_ms", esp_ms, spacings, "block"),
+        )
 
     def __check_init__(self) -> None:
         if is_traced(self):
             return
         require_degrees(self.flip_deg, 90)
-        waits, length = self._waits_ms(np), self.lines * float(self.esp_ms)
+        waits, length = self._waits_ms(np), self.lines * np.max(np.asarray(self.esp_ms))
         if (worst := -waits.min()) > 1e-6 * float(self.tr_ms):
             ti = np.asarray(self.ti_ms)
             what, remedy = "The first block would start before the inversion", "Raise the first TI"
@@ -112,8 +116,11 @@ class _Blocks(PulsedModel):
         return {"ti_ms": (10, 8000), "tr_ms": (1000, 10000), "flip_deg": (1, 15)}
 
     def playable(self) -> Self:
-        ti_ms = spaced_out(self.ti_ms, self.centre * self.esp_ms, self.lines * self.esp_ms)
-        end = self._lead_ms(jnp) + ti_ms[-1] + (self.lines - self.centre) * self.esp_ms
+        esp = jnp.broadcast_to(self.esp_ms, self.ti_ms.shape)
+        before, after = self.centre * esp, (self.lines - self.centre) * esp
+        # Only two blocks can differ in their spacing, so one distance serves all.
+        ti_ms = spaced_out(self.ti_ms, before[0], after[0] + before[-1])
+        end = self._lead_ms(jnp) + ti_ms[-1] + after[-1]
         return eqx.tree_at(
             lambda model: (model.ti_ms, model.tr_ms), self, (ti_ms, jnp.maximum(self.tr_ms, end))
         )
@@ -181,13 +188,13 @@ class MP2RAGE(_InversionBlocks):
     """MP2RAGE (Marques et al., NeuroImage 2010, doi:10.1016/j.neuroimage.2009.10.002), by default as at 3 T.
 
     It is `LookLocker` with two long blocks, and has the same equations and assumptions. theta is (Re M0, Im
-    M0, ln T1). Two magnitudes leave T1 ambiguous, so fit the two complex images, and not the uniform one.
+    M0, ln T1). Two magnitudes leave T1 ambiguous, so fit complex images, or give the first its sign.
 
     Args:
         ti_ms: From the inversion to each block's pulse `centre`.
         flip_deg: The flip angle: one value, or one per block.
         tr_ms: From inversion to inversion.
-        esp_ms: From pulse to pulse within a block.
+        esp_ms: From pulse to pulse within a block: one value, or one for each of two blocks.
         lines: The pulses of a block, each of which reads one line.
         centre: Which of them reads the centre of k-space, counted from 0. By default the middle one.
     """
@@ -201,7 +208,9 @@ class MP2RAGE(_InversionBlocks):
         lines: int = 176,
         centre: int | None = None,
     ) -> None:
-        self._set_blocks(ti_ms, flip_deg, tr_ms, esp_ms, lines, centre)
+        self._set_blocks(
+            ti_ms, flip_deg, tr_ms, esp_ms, lines, centre, 2 if value_count(ti_ms) == 2 else None
+        )
 
 
 class QALAS(_Blocks):

@@ -19,7 +19,7 @@ from .base import SignalModel
 from .fingerprinting import MRF
 from .prepared import MP2RAGE, QALAS, LookLocker
 from .pulses import PULSE_SETTINGS, PulsedModel
-from .simple import Image, SpinEcho
+from .simple import Image, InversionRecovery, SpinEcho
 from .spgr import SPGR
 from .spin_echo import FSE, GRASE, IPFSE
 from .subset import Subset
@@ -34,6 +34,7 @@ PRESETS: dict[str, tuple[type[SignalModel], Settings]] = {
     "fse": (FSE, {}),
     "grase": (GRASE, {}),
     "spin-echo": (SpinEcho, {}),
+    "inversion-recovery": (InversionRecovery, {}),
     "spgr": (SPGR, {}),
     "look-locker": (LookLocker, {}),
     "mp2rage": (MP2RAGE, {}),
@@ -46,7 +47,7 @@ NAME_KEYS = ("sequence", "model")
 # The contrasts that a `Subset` keeps of the model which the other settings describe.
 SUBSET_KEY = "kept_contrasts"
 # No scanner plays timings below these, in ms, so they were given in seconds.
-_SHORTEST_MS = {"esp_ms": 0.1, "ti_ms": 10, "te_ms": 0.5, "tr_ms": 1}
+_SHORTEST_MS = {"esp_ms": 0.1, "ti_ms": 10, "te_ms": 0.5, "tr_ms": 1, "t2_prep_ms": 1}
 
 
 def preset(sequence: str, **settings: object) -> SignalModel:
@@ -55,7 +56,8 @@ def preset(sequence: str, **settings: object) -> SignalModel:
     Args:
         sequence: "ipfse", "ipfse-invivo", "fse" or "grase", which are the paper's protocols; "spgr",
             "look-locker", "mp2rage", "qalas" or "mrf"; "spin-echo" for separate spin echoes (`te_ms`,
-            `tr_ms`); or "image" for a single contrast (`tr_ms`).
+            `tr_ms`); "inversion-recovery" for one gradient echo after each inversion (`ti_ms`, `tr_ms`,
+            `flip_deg`); or "image" for a single contrast (`tr_ms`).
         **settings: Arguments of that sequence's class, such as `etl=12`, or of its `with_pulses`.
 
     Returns:
@@ -121,6 +123,10 @@ def model_from(settings: Settings) -> SignalModel:
         for name, shortest in _SHORTEST_MS.items():
             if np.max(values := np.asarray(getattr(model, name, shortest))) < shortest:
                 raise InputError(f"{name} = {values.tolist()} looks like seconds. Give it in milliseconds.")
+        if isinstance(model, MRF) and (largest := np.max(np.asarray(model.flip_deg))) <= np.pi:
+            raise InputError(
+                f"The train's largest angle is {largest:g}, which looks like radians. Give degrees."
+            )
     return (
         Subset(model, contrasts=np.ravel(settings[SUBSET_KEY]).tolist()) if SUBSET_KEY in settings else model
     )

@@ -1,4 +1,4 @@
-"""The two plainest scans: a single image, and spin echoes that are each acquired on their own."""
+"""The plainest scans: a single image, and echoes that are each acquired on their own."""
 
 from collections.abc import Mapping
 
@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import is_traced
+from ..checks import is_traced, namespace
 from ..errors import InputError
 from .base import Shot, SignalModel
-from .parameter import T2
+from .longitudinal import Step, inversion, recovery
+from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import SPIN_ECHO_OVERHEAD_MS, readout_within
-from .setting import Numbers, list_setting, positive_setting
+from .setting import Numbers, list_setting, positive_setting, require_degrees
 
 
 class Image(SignalModel):
@@ -77,3 +78,52 @@ class SpinEcho(PulsedModel):
 
     def shots(self) -> list[Shot]:
         return [Shot(self.tr_ms, [contrast]) for contrast in range(len(self.te_ms))]
+
+
+class InversionRecovery(PulsedModel):
+    """One gradient echo after each inversion: s = M0·sin α·(1 − 2·exp(−TI/T1) + E)/(1 + E·cos α).
+
+    E is exp(−TR/T1), and each TI is in its steady state. The decay until the echo is part of the apparent M0.
+
+    Args:
+        ti_ms: From the inversion to the excitation, for each contrast.
+        tr_ms: From inversion to inversion: one value, or one per TI.
+        flip_deg: The excitation's angle α: one value, or one per TI.
+    """
+
+    ti_ms: Float[Array, " Q"]
+    tr_ms: Float[Array, "..."]
+    flip_deg: Float[Array, "..."]
+    parameters = WithPulseParameters(T1)
+    has_inversion = True
+
+    def __init__(
+        self, ti_ms: Numbers = (50, 400, 1100, 2500), tr_ms: Numbers = 5000, flip_deg: Numbers = 90
+    ) -> None:
+        self.ti_ms, self.pulses = list_setting("ti_ms", ti_ms, "TIs"), None
+        self.tr_ms = positive_setting("tr_ms", tr_ms, len(self.ti_ms), "TI")
+        self.flip_deg = positive_setting("flip_deg", flip_deg, len(self.ti_ms), "TI")
+
+    def __check_init__(self) -> None:
+        if not is_traced(self):
+            require_degrees(self.flip_deg, 90)
+            if (late := np.max(np.asarray(self.ti_ms) - np.asarray(self.tr_ms))) > 0:
+                raise InputError(f"A TI overruns its TR by {late:g} ms. Raise tr_ms.")
+
+    def default_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"ti_ms": (20, float(np.min(np.asarray(self.tr_ms))))}
+
+    def signal(self, t1_ms: Float[Array, ""], *pulse_values: Array) -> Float[Array, " Q"]:
+        def at(transmit: Transmit) -> Float[Array, " Q"]:
+            flip, in_phase = transmit.excite(self.flip_deg)
+            prepared = inversion(transmit.inversion).then(recovery(self.ti_ms, t1_ms))
+            shot = prepared.then(Step(jnp.cos(flip))).then(recovery(self.tr_ms - self.ti_ms, t1_ms))
+            return prepared(shot.steady_state()) * jnp.sin(flip) * in_phase
+
+        return self._over_the_voxel(at, pulse_values)
+
+    def shots(self) -> list[Shot]:
+        xp = namespace(self)
+        ti_ms = xp.asarray(self.ti_ms)
+        tr_ms = xp.broadcast_to(self.tr_ms, ti_ms.shape)
+        return [Shot(tr_ms[contrast], [contrast], ti_ms[contrast]) for contrast in range(len(ti_ms))]

@@ -62,7 +62,8 @@ def sequence_bars(comparison: SequenceComparison, parameter: str, ax: Axes | Non
     require_choice("parameter", parameter, {name for row in comparison.rows for name in row["cv"]})
     ax = axes_or_new(ax)
     rows = sorted(
-        (row for row in comparison.rows if parameter in row["cv"]), key=lambda row: row["cv"][parameter]
+        (row for row in comparison.rows if parameter in row["cv"]),
+        key=lambda row: np.nan_to_num(row["cv"][parameter], nan=np.inf),
     )
     cv = [100 * row["cv"][parameter] for row in rows]
     has_budget, places = any(row["budget"] for row in rows), np.arange(len(rows))

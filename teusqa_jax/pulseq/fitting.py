@@ -65,6 +65,10 @@ def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list
             "scanner from schedule.csv."
         )
     playable = cast(Playable, model)
+    if np.size(getattr(model, "esp_ms", 0)) > 1:
+        raise InputError(
+            "Blocks that differ in the spacing of their pulses cannot be exported. Give one esp_ms."
+        )
     if layout.spokes is not None and playable.has_refocusing:
         raise InputError(
             f"Spokes can be exported only with gradient echoes, and {type(model).__name__} has spin echoes. "

@@ -1,6 +1,7 @@
 """The state of long runs on disk, and the digest of inputs by which resumed work notices a change."""
 
 import abc
+import dataclasses
 import hashlib
 import json
 import zipfile
@@ -9,16 +10,22 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from ..errors import Caveat, InputError, Status, status_names
 from ..files.atomic import FORMAT_VERSION, require_known_version, writing
+from ..inference.dictionary import prior_grid
+from ..inference.prior import Prior
 from ..models.base import SignalModel
+from ..models.layout import TISSUE
+from ..models.linearisation import unit_signals
 from ..report import Record
 from .programs import compiled
 
 Key = TypeVar("Key")
+_TELLING_TISSUES = 64
 
 
 def save_state(path: Path, fields: Record) -> None:
@@ -136,6 +143,46 @@ def fingerprint(*inputs: object) -> str:
     return digest.hexdigest()
 
 
+def full_fingerprint(*inputs: object) -> str:
+    """Also of all that is no leaf: names, static settings, and what a model's code gives for many tissues.
+
+    Releases stored only `fingerprint`, which their checkpoints are still held to.
+    """
+    behaviour = [
+        (
+            rounded(np.nan_to_num(_telling_signals(model))),
+            [dataclasses.astuple(one) for one in model.parameters],
+        )
+        for model in _models(inputs)
+    ]
+    return fingerprint(inputs, behaviour, repr(_outline(inputs)))
+
+
+def _outline(value: object, is_static: bool = False) -> object:
+    """Its structure and static fields. Unlike a tree's definition, that is the same in every process."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return type(value).__name__, [
+            (
+                field.name,
+                _outline(getattr(value, field.name, None), is_static or field.metadata.get("static", False)),
+            )
+            for field in dataclasses.fields(value)
+        ]
+    if isinstance(value, dict):
+        return [(key, _outline(value[key], is_static)) for key in sorted(value)]
+    if isinstance(value, tuple | list):
+        return [_outline(item, is_static) for item in value]
+    return value if value is None or (is_static and isinstance(value, int | float | str)) else ...
+
+
+def unrecorded_note(what: str) -> str:
+    """For work whose checkpoint has no `full_fingerprint`."""
+    return (
+        f"{what} are from an earlier release. It did not record settings such as states, which parameter has "
+        "a known SD, or all of a model's code. If one of those has changed, delete the checkpoints."
+    )
+
+
 def fingerprints_around(number: float, share: float, *inputs: object) -> Iterator[str]:
     """Each fingerprint that `inputs` could have, if their leaf `number` were off by up to this share."""
     leaves = _leaves(inputs)
@@ -150,9 +197,13 @@ def fingerprints_around(number: float, share: float, *inputs: object) -> Iterato
 
 
 def _leaves(inputs: tuple) -> list:
-    models = [leaf for leaf in jax.tree.leaves(inputs, is_leaf=_is_model) if _is_model(leaf)]
-    # A model's static settings and its code are no leaves, but show in its signal.
-    return jax.tree.leaves((inputs, [rounded(_typical_signal(model)) for model in models]))
+    return jax.tree.leaves(
+        (inputs, [rounded(np.asarray(_telling_signals(model))[0]) for model in _models(inputs)])
+    )
+
+
+def _models(inputs: tuple) -> list[SignalModel]:
+    return [leaf for leaf in jax.tree.leaves(inputs, is_leaf=_is_model) if _is_model(leaf)]
 
 
 def _as_bytes(leaf: object) -> bytes:
@@ -176,5 +227,8 @@ def _is_model(value: object) -> bool:
 
 
 @compiled
-def _typical_signal(model: SignalModel) -> jax.Array:
-    return model(model.to_theta(1.0, *(p.typical + (0 if p.log else p.spread / 3) for p in model.parameters)))
+def _telling_signals(model: SignalModel) -> jax.Array:
+    """That of a typical tissue, and then those of a grid over the default prior."""
+    typical = model.to_theta(1.0, *(p.typical + (0 if p.log else p.spread / 3) for p in model.parameters))
+    grid = prior_grid(model, Prior.default(model, 1.0), _TELLING_TISSUES)[0]
+    return unit_signals(model, jnp.concatenate([jnp.asarray(typical)[None, TISSUE], grid]))

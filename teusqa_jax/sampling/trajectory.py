@@ -18,6 +18,7 @@ _MAX_KERNEL_VALUES = 2**30
 EDGE_MARGIN = 1.01
 # As a share of the way to that edge.
 _SHORT_REACH = 0.5
+MAX_PARTITIONS = 2**12
 
 
 def require_trajectory_size(samples: tuple[int, ...], plane: tuple[int, ...]) -> None:
@@ -73,7 +74,7 @@ class Trajectory(eqx.Module):
         partitions: int = 1,
     ) -> None:
         _check_shapes(positions, plane, weights)
-        require_count("partitions", partitions)
+        require_count("partitions", partitions, maximum=MAX_PARTITIONS)
         if readout_ms is not None:
             require_positive("readout_ms", readout_ms)
         xp = namespace(positions, weights)

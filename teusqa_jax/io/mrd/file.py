@@ -15,7 +15,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
 from ...files.stored import reading, require_bytes
-from ...workflows.measured.raw import Doubt
+from ...workflows.protocol.facts import Doubt, Facts
 
 # Readout headers, as a structured array with the specification's field names.
 Heads = np.ndarray
@@ -55,6 +55,7 @@ class MrdFile:
         doubts: What is doubtful about the file, or about the sequence that describes it.
         spokes: From a sequence file, each readout's first position and its step, in cycles across the field
             of view.
+        played: What that file states about the contrasts.
     """
 
     path: Path
@@ -66,6 +67,7 @@ class MrdFile:
     _records: Records
     doubts: tuple[Doubt, ...] = ()
     spokes: Float[np.ndarray, "readouts 2 2"] | None = None
+    played: Facts | None = None
 
     def batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[Complex[np.ndarray, "C samples"]]]:
         """The readouts numbered `rows`, which must ascend, a bounded batch at a time.

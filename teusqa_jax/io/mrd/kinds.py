@@ -60,6 +60,12 @@ def classify(file: MrdFile) -> Kinds:
             "and are left out. If they are imaging lines, clear that flag."
         )
     wanted &= ~skipped
+    if (scaled := np.count_nonzero(marked & wanted)) and plain.any():
+        notes.append(
+            f"The scanner scaled {scaled} lines of {file.path} for its raw-data correction, whose factors "
+            "the file lacks. Unless the converter applied them, the images are wrong. Give the .dat file "
+            "instead."
+        )
 
     imaging, reference = wanted & ~only, wanted & (only | both)
     if _centre_is_flagged_away(file, imaging, wanted & only):

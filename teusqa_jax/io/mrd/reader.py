@@ -55,12 +55,13 @@ def read_ismrmrd(
     noise_path: Path | None,
     seq: Path | None,
     trajectory: TrajectoryOptions,
+    insist: bool,
 ) -> RawData:
     """One scan from its files. `io.read_raw` describes the arguments."""
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(open_raw(path, fourier_sign, seq is not None)) for path in paths]
         if seq is not None:
-            files = [with_sequence(file, seq, contrasts) for file in files]
+            files = [with_sequence(file, seq, contrasts, insist) for file in files]
         noise_files = (
             files if noise_path is None else [stack.enter_context(open_raw(noise_path, fourier_sign))]
         )
@@ -108,7 +109,7 @@ def _read(
     covariance, noise_notes = scan_noise(
         noise_files, scans[0], grid.channels, float(imaging["sample_time_us"][0])
     )
-    protocol, doubts = protocol_of(timings, sizes)
+    (protocol, doubts, _), facts = protocol_of(timings, sizes)
     corrections, phase_notes = zip(*(_phase_of(part, grid, count, protocol) for part in parts), strict=True)
     raw = RawData(
         grid.shape,
@@ -124,6 +125,7 @@ def _read(
         doubts=(*doubts, *dict.fromkeys(doubt for file in files for doubt in file.doubts)),
         reference_measured=_common_span(spans[places[:, 0] == count]),
         conjugated=scans[0].conjugate,
+        _facts=facts,
     )
 
     heads = np.concatenate([part.file.heads[part.rows] for part in parts])
@@ -153,11 +155,12 @@ def _with_trajectory(
     )
     dwell_us = float(scans[0].heads["sample_time_us"][imaging[scans[0]]][0])
     covariance, noise_notes = scan_noise(noise_files, scans[0], raw.channels, dwell_us)
-    protocol, doubts = protocol_of(timings, sizes)
+    (protocol, doubts, _), facts = protocol_of(timings, sizes)
     return dataclasses.replace(
         raw,
         noise_covariance=covariance,
         protocol=protocol,
+        _facts=facts,
         notes=(
             *raw.notes,
             *(note for kind in kinds.values() for note in kind.notes),

@@ -19,7 +19,7 @@ from ...errors import InputError
 from ...files.extras import optional_module
 from ...files.stored import reading
 from ...report import Record
-from ...workflows.measured.raw import Doubt
+from ...workflows.protocol.facts import Doubt
 from . import header
 from .file import Heads, MrdFile, flag_bits, survey
 
@@ -54,13 +54,20 @@ _USER_COUNTERS = ("Ida", "Idb", "Idc", "Idd", "Ide")
 # These two are as siemens_to_ismrmrd has them. A noise scan within a measurement takes this long.
 _NOISE_BANDWIDTH, _NOISE_SCAN_US = 0.793, 7680
 _CARTESIAN, _THREE_DIMENSIONAL = 1, 4
+# After the last column's name come the rows: a coil's name, its FFT scale, and the factor's two parts.
+_CORRECTION_TABLE = re.compile(r'"dRawDataCorrectionFactorIm">(.*?)<(?:Param|Method|Event)', re.DOTALL)
+_CORRECTION_ROW = re.compile(r'\{\s*"[^"]*"\s*\}\s*\{[^{}]*\}' + 2 * r"\s*\{\s*([-+.\deE]*)\s*\}")
 
 
 class _Records:
-    """The readouts as ISMRMRD records, read from the file when they are asked for."""
+    """The readouts as ISMRMRD records, read from the file when they are asked for.
 
-    def __init__(self, lines: list[Line], heads: Heads) -> None:
-        self._lines, self._heads = lines, heads
+    Args:
+        corrections: The factor of each channel, by the index of each line that takes it.
+    """
+
+    def __init__(self, lines: list[Line], heads: Heads, corrections: dict[int, np.ndarray]) -> None:
+        self._lines, self._heads, self._corrections = lines, heads, corrections
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -68,8 +75,9 @@ class _Records:
     def __getitem__(self, rows: slice) -> np.ndarray:
         records = np.zeros(len(self._heads[rows]), ismrmrd.hdf5.acquisition_dtype)
         records["head"] = self._heads[rows]
-        for record, line in zip(records, self._lines[rows], strict=True):
-            record["data"] = np.ascontiguousarray(line.data, np.complex64).view(np.float32).ravel()
+        for record, row in zip(records, range(len(self))[rows], strict=True):
+            data = self._lines[row].data * self._corrections.get(row, 1)
+            record["data"] = np.ascontiguousarray(data, np.complex64).view(np.float32).ravel()
         return records
 
 
@@ -93,7 +101,8 @@ def read_siemens(path: Path, fourier_sign: int | None, has_sequence: bool) -> Mr
             raise InputError(f"{path} holds no readouts in its last measurement. Export it again.")
         own = _heads(lines, last["hdr"], has_own_noise_scan=not is_pulseq)
         heads = np.concatenate([*(_heads(some, one["hdr"], False) for one, some in noise), own])
-        records = _Records([*(line for _, some in noise for line in some), *lines], heads)
+        corrections = _corrections(path, last, lines, first_row=len(heads) - len(lines))
+        records = _Records([*(line for _, some in noise for line in some), *lines], heads, corrections)
         _, power, peak = survey(path, records)
         imaging = [line for line in lines if line.is_image_scan()] or lines
         described = _header(path, last["hdr"], imaging, is_pulseq and not has_sequence)
@@ -121,6 +130,23 @@ def _measurements(path: Path) -> list[Record]:
         if not found:
             raise EOFError("it holds no measurement")
         return found
+
+
+def _corrections(path: Path, measurement: Record, lines: list[Line], first_row: int) -> dict[int, np.ndarray]:
+    """The scanner records some lines with another gain, flags them, and keeps each channel's factor."""
+    flagged = [row for row, line in enumerate(lines) if line.is_flag_set("RAWDATACORRECTION")]
+    if not flagged:
+        return {}
+    channels = lines[flagged[0]].mdh.UsedChannels
+    # twixtools does not parse this table. It stands several times, and lists the channels in their order.
+    for table in _CORRECTION_TABLE.findall(measurement["hdr_str"].tobytes().decode("latin-1")):
+        factors = [complex(float(re_ or 0), float(im or 0)) for re_, im in _CORRECTION_ROW.findall(table)]
+        if len(factors) >= channels and all(factors[:channels]):
+            return dict.fromkeys((first_row + row for row in flagged), np.array(factors[:channels])[:, None])
+    raise InputError(
+        f"{path} has lines that need the raw-data correction, but no factors for its {channels} channels in "
+        "a form that is supported. Convert it to ISMRMRD with a tool that applies them."
+    )
 
 
 def _heads(lines: list[Line], protocol: Record, has_own_noise_scan: bool) -> Heads:

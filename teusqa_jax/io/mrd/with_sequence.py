@@ -13,11 +13,11 @@ from jaxtyping import Int
 from ...errors import InputError
 from ...files.stored import reading
 from ...pulseq.definitions import Carried, carried_by
+from ...pulseq.reader.contrasts import Contrasts, contrasts_of, slices_of
 from ...pulseq.reader.lattice import Lattice, lattice_of
 from ...pulseq.reader.played import Played, read_played
-from ...pulseq.reader.protocol import Contrasts, contrasts_of, slices_of
 from ...runtime.progress import progress
-from ...workflows.measured.raw import Doubt
+from ...workflows.protocol.facts import Doubt
 from ..trajectory_units import CYCLES
 from . import header
 from .file import Heads, MrdFile, flag_bits, has_flag, is_siemens
@@ -25,6 +25,8 @@ from .kinds import AUXILIARY
 
 # A Siemens scanner's time stamps count these.
 _TICK_S = 2.5e-3
+# Over the sequence's own time, they span 1.004 times as much on real scanners.
+_CLOCK_RATES = 1.0, 1.005
 _DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 # Where the lines truly belong, the mean radius of their power is far below this share of their own.
 _NEAR_THE_CENTRE = 0.8
@@ -33,7 +35,7 @@ _NEAR_THE_CENTRE = 0.8
 Match = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
 
 
-def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> MrdFile:
+def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None, insist: bool) -> MrdFile:
     """`file` as if its scanner had known all that the sequence at `path` says. A mere noise scan stays."""
     if has_flag(file.heads, *AUXILIARY).all():
         return file
@@ -45,8 +47,10 @@ def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> Mr
     lattice = lattice_of(played, carried and carried.matrix)
     contrasts = contrasts_of(played, lattice, carried, stated_contrasts)
     shrink = _readout_shrink(file, played, lattice, (rows, events))
-    if problem := _contradiction(file, played, carried, (rows, events)):
-        raise _foreign(file, played, problem)
+    problem = _contradiction(file, played, carried, (rows, events))
+    if problem and not insist:
+        raise InputError(f"{_foreign(file, played, problem)} If it is, add --insist.")
+    overruled = [Doubt(f"{path} is used, although {problem}.")] if problem else []
 
     heads = file.heads.copy()
     heads[rows] = _described(file, heads[rows], played, lattice, contrasts, events, shrink)
@@ -65,8 +69,15 @@ def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None) -> Mr
         parameters[header.UNIT_PARAMETER], spokes = CYCLES, np.zeros((len(heads), 2, 2))
         spokes[rows] = lattice.spokes[events]
     described.sequenceParameters, described.userParameters = None, header.text_parameters(parameters)
-    doubts = (*file.doubts, *contrasts.doubts, *_signal_doubts(file, played, lattice, (rows, events)))
-    return dataclasses.replace(file, header=described, heads=heads, doubts=doubts, spokes=spokes)
+    doubts = (
+        *file.doubts,
+        *overruled,
+        *contrasts.doubts,
+        *_signal_doubts(file, played, lattice, (rows, events)),
+    )
+    return dataclasses.replace(
+        file, header=described, heads=heads, doubts=doubts, spokes=spokes, played=contrasts.facts
+    )
 
 
 def _match(file: MrdFile, played: Played) -> Match:
@@ -121,7 +132,8 @@ def _contradiction(file: MrdFile, played: Played, carried: Carried | None, match
     ticks = heads["acquisition_time_stamp"].astype(int)
     if is_siemens(file.header) and ticks[-1] > ticks[0] and not played.waits_for_triggers:
         planned = readouts.time_s[match[1]] - readouts.time_s[match[1][0]]
-        late_s = np.abs((ticks - ticks[0]) * _TICK_S - planned)
+        stamped = (ticks - ticks[0]) * _TICK_S
+        late_s = np.abs(stamped - np.clip(stamped[-1] / planned[-1], *_CLOCK_RATES) * planned)
         if np.any(late_s > 4 * _TICK_S + 1e-3 * planned):
             return f"the data's time stamps are up to {late_s.max():.3g} s off its timing"
     return None

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...files.extras import optional_module
-from ...workflows.measured.timings import listed
+from ...workflows.protocol.timings import listed
 from .pixels import part_of
 from .sidecar import Sidecar, find_sidecar
 

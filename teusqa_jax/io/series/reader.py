@@ -12,20 +12,25 @@ from jaxtyping import Inexact
 from ...errors import InputError
 from ...models.base import SignalModel
 from ...models.parameter import T2
-from ...models.registry import Settings
+from ...models.registry import NAME_KEYS, Settings
 from ...models.spgr import SPGR
 from ...models.spin_echo import IPFSE
 from ...models.subset import Subset
 from ...report import issue_warnings
+from ...workflows.protocol.inference import shared_settings
+from ...workflows.protocol.names import method_named_in
 from ..arrays import Source, open_array
 from ..file_order import is_shell_sorted, natural_key, numbers_in, require_distinct, shell_order_note, shown
 from ..geometry import Geometry
 from ..maps import read_stack
 from . import dicom
+from .facts import facts_of
 from .images import Image, joined_parts, load_images, without_saturation
-from .protocol import Protocol, from_options, from_sidecars, require_agreement, shared_settings
+from .pixels import Part
+from .protocol import Protocol, accepted, from_options, from_sidecars
 from .sidecar import find_sidecar, is_nifti
 from .timing import Timing, timings_of
+from .uniform import is_uniform, with_signs
 
 # What a wildcard picks up beside dcm2niix's images.
 _COMPANIONS = (".json", ".bval", ".bvec")
@@ -35,7 +40,7 @@ _COMPANIONS = (".json", ".bval", ".bvec")
 class ImageSeries:
     """Images with the sequence that made them, as `read_series` returns them.
 
-    Fit them with `fit(series.model, series.images, known=series.known)`.
+    Fit them with `fit(series.model, series.images, known=series.known, magnitude=series.magnitude)`.
 
     Attributes:
         images: (Q, …) in the model's order, complex if both parts were given. Saturated pixels are NaN.
@@ -44,6 +49,7 @@ class ImageSeries:
             ΔB0 without phases.
         geometry: The files' grid, for `write_map`.
         warnings: What was doubtful in the files, and how it was read.
+        magnitude: False if the images are known to have their signs, as from MP2RAGE's uniform image.
     """
 
     images: Inexact[np.ndarray, "Q ..."]
@@ -51,6 +57,7 @@ class ImageSeries:
     known: dict[str, float]
     geometry: Geometry
     warnings: tuple[str, ...]
+    magnitude: bool | None = None
 
 
 def read_series(
@@ -139,24 +146,30 @@ def _has_timed_volumes(path: Path) -> bool:
 def _read_one_file(
     path: Path, given: Settings, echoes: Sequence[int] | None, insist: bool, contrast_axis: str | None
 ) -> ImageSeries:
+    doubts = []
     if not insist and (sidecar := find_sidecar(path)):
+        facts = facts_of(timings_of(sidecar, 1) or [Timing()], [path], sidecar)
+        if not given.keys() & set(NAME_KEYS) and (name := method_named_in(facts.names, facts.description)):
+            given = given | {"sequence": name}
         if not given:
             raise InputError(
                 f"{sidecar.path} gives the timings of one image, which is no series. Give a file for each "
                 "contrast or, if this one holds them all, the protocol by options."
             )
-        stated = shared_settings(sidecar, given)
-        require_agreement(stated, given)
-        given = stated | given
+        shared = shared_settings(facts, given)
+        doubts, given = accepted(shared, given), shared.settings | given
     model, notes = from_options(given, echoes)
     images, geometry = read_stack(path, model.contrasts, contrast_axis)
-    return ImageSeries(images, model, {}, geometry, tuple(notes))
+    return ImageSeries(images, model, {}, geometry, (*doubts, *notes))
 
 
 def _read_files(
     paths: list[Path], given: Settings, echoes: Sequence[int] | None, insist: bool, keep_saturated: bool
 ) -> ImageSeries:
-    images, geometry = load_images(paths)
+    loaded, geometry = load_images(paths)
+    uniforms = [] if insist or "model" in given else list(filter(is_uniform, loaded))
+    if not (images := [image for image in loaded if image not in uniforms]):
+        raise InputError(f"{paths[0]} is MP2RAGE's uniform image. Give the images of both TIs with it.")
     images, saturation_notes = (images, []) if keep_saturated else without_saturation(images)
     images, part_notes = joined_parts(images)
     known = {}
@@ -164,16 +177,27 @@ def _read_files(
     if insist or not (all(image.timing for image in images) if is_one_train else _are_timed(images)):
         protocol = _in_the_order_of_names(images, given, echoes, insist)
     else:
-        assert images[0].sidecar is not None
-        protocol = from_sidecars(
-            [image.timing for image in images if image.timing], images[0].sidecar, given, echoes
-        )
+        is_mp2rage = bool(uniforms) and not given.keys() & set(NAME_KEYS)
+        protocol = from_sidecars(images, given | ({"sequence": "mp2rage"} if is_mp2rage else {}), echoes)
         played = protocol.model.model if isinstance(protocol.model, Subset) else protocol.model
-        if isinstance(played, IPFSE) and len(images) == len(played.ti_ms) and not echoes:
+        if isinstance(played, IPFSE) and len(protocol.order) == len(played.ti_ms) and not echoes:
             known = {T2.name: float(np.asarray(T2.typical))}
-    values = np.stack([images[index].values for index in protocol.order])
+    ordered, magnitude = [images[index] for index in protocol.order], None
+    if (
+        uniforms
+        and len(ordered) == 2
+        and ordered[0].part is Part.MAGNITUDE
+        and np.isrealobj(ordered[0].values)
+    ):
+        ordered[0], magnitude = with_signs(ordered[0], ordered[1], uniforms[0]), False
+    elif uniforms:
+        part_notes = [
+            *part_notes,
+            f"{uniforms[0].path} is not used. It only gives two magnitudes their sign.",
+        ]
+    notes = *saturation_notes, *part_notes, *protocol.notes
     return ImageSeries(
-        values, protocol.model, known, geometry, (*saturation_notes, *part_notes, *protocol.notes)
+        np.stack([image.values for image in ordered]), protocol.model, known, geometry, notes, magnitude
     )
 
 

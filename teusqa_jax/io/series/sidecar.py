@@ -18,7 +18,8 @@ _LONGEST_S = {
     "InversionTime": 30,
     "RepetitionTime": 100,
     "RepetitionTimePreparation": 100,
-    "RepetitionTimeExcitation": 1,
+    "RepetitionTimeExcitation": 100,
+    "RepetitionTimeInversion": 100,
     "T2PrepDuration": 1,
 }
 _NIFTI_ENDING = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
@@ -69,6 +70,12 @@ class Sidecar:
 def is_nifti(source: str | Path) -> bool:
     """Whether the name is that of a NIfTI file."""
     return bool(_NIFTI_ENDING.search(str(source)))
+
+
+def bids_suffix(image: Path) -> str:
+    """The last part of a BIDS name, which tells the method, such as "MESE"; or nothing."""
+    *entities, suffix = _NIFTI_ENDING.sub("", image.name).split("_")
+    return suffix if entities and entities[0].startswith("sub-") else ""
 
 
 def find_sidecar(image: Path) -> Sidecar | None:

@@ -68,10 +68,12 @@ def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> La
     matrix, fov_mm, lines = [2 * reach], [1000 / step], []
     for place, axis in enumerate(others, 1):
         index, length_mm = _indices(played, readouts.first[:, axis] * encoded, encoded, stated_mm[axis])
-        needed = max(-2 * index[encoded].min(), 2 * index[encoded].max() + 1)
+        low, high = index[encoded].min(), index[encoded].max()
+        # Lines that run down from +N/2 lack −N/2, which on a grid of N is the same line.
+        needed = 2 * high if high == 1 - low else max(-2 * low, 2 * high + 1)
         matrix.append(max(int(needed), stated_matrix[place] if stated_matrix else 1))
         fov_mm.append(length_mm)
-        lines.append(index + matrix[-1] // 2)
+        lines.append((index + matrix[-1] // 2) % matrix[-1])
     require_slice_size(1, 1, tuple(matrix), tuple(matrix[1:]))
     return Lattice(
         axes=(along, others[0], others[1]),

@@ -71,7 +71,10 @@ def read_tables(text: str, path: Path) -> Tables:
             f"{path} uses the Pulseq extension {', '.join(unknown)}, which is not supported. Write the "
             "sequence without it."
         )
-    changes, rotations = _followed(np.unique(ids[:, EXTENSION]), sections.get("[EXTENSIONS]", []), kinds)
+    chain = {id_: rest for id_, *rest in (map(int, row.split()) for row in sections.get("[EXTENSIONS]", []))}
+    # In a file of version 1.4, PyPulseq keeps the links to soft delays, and leaves out their table.
+    has_lost_delays = version < (1, 5) and any(kind not in kinds for kind, _, _ in chain.values())
+    changes, rotations = _followed(np.unique(ids[:, EXTENSION]), chain, kinds, has_lost_delays)
 
     kept = np.arange(len(ids))
     # In older files, a block's duration or the start of a shaped gradient follows from the blocks around it.
@@ -84,7 +87,7 @@ def read_tables(text: str, path: Path) -> Tables:
     short = "".join(
         name + body for name, body in bodies.items() if not name.lower().strip("[").startswith("extension")
     )
-    may_wait = any(name in _WAITS and rows for name, rows in kinds.values())
+    may_wait = has_lost_delays or any(name in _WAITS and rows for name, rows in kinds.values())
     return Tables(version, ids, changes, rotations, may_wait, short + "\n")
 
 
@@ -93,10 +96,12 @@ def _rows(body: str) -> list[str]:
 
 
 def _followed(
-    firsts: Int[np.ndarray, " n"], links: list[str], kinds: dict[int, tuple[str, dict[int, list[str]]]]
+    firsts: Int[np.ndarray, " n"],
+    chain: dict[int, list[int]],
+    kinds: dict[int, tuple[str, dict[int, list[str]]]],
+    skips_unknown: bool,
 ) -> tuple[dict[int, list[LabelChange]], dict[int, Float[np.ndarray, "3 3"]]]:
     """Each block names the first link of a chain of extensions."""
-    chain = {id_: rest for id_, *rest in (map(int, row.split()) for row in links)}
     changes: dict[int, list[LabelChange]] = {}
     rotations = {}
     for first in filter(None, firsts.tolist()):
@@ -106,6 +111,8 @@ def _followed(
                 raise ValueError("A chain of extensions has no end")
             seen.add(link)
             kind, reference, link = chain[link]
+            if skips_unknown and kind not in kinds:
+                continue
             name, row = kinds[kind][0], kinds[kind][1][reference]
             if name.startswith("LABEL"):
                 changes.setdefault(first, []).append(LabelChange(name == "LABELINC", row[1], int(row[0])))

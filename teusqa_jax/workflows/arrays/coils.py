@@ -1,5 +1,6 @@
 """Coil sensitivities from k-space."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex
@@ -7,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex
 from ...checks import is_traced, require_finite, shape_text
 from ...errors import InputError
 from ...inference.espirit import DEFAULT_CROP, espirit
+from ...runtime.devices import one_blas_thread
 from ...runtime.programs import compiled
 from ...sampling.calibration import MIN_CALIBRATION, is_large_enough, sampled_centre
 from ...sampling.patterns.regions import centre_slices
@@ -53,7 +55,10 @@ def estimate_coils(
     elif calibration is None:
         raise InputError("Under a transform the centre cannot be found. Give calibration=(12, 12), say.")
     centre = jnp.asarray(kspace, complex)[..., *centre_slices(shape[-2:], calibration)]
-    return _espirit(centre, shape[-2:], jnp.asarray(crop, float), jnp.asarray(sigma, float))
+    with one_blas_thread:
+        return jax.block_until_ready(
+            _espirit(centre, shape[-2:], jnp.asarray(crop, float), jnp.asarray(sigma, float))
+        )
 
 
 _espirit = compiled(espirit)

@@ -31,6 +31,7 @@ class Fit(Report):
         unexplained: The RMS of the part of the residual that is no noise, over that of the signal.
         warnings: Why the maps may not be trustworthy. `status` has their kinds.
         compression: That of a table which stood in for the model, with the worst voxel's error; or None.
+        ambiguous: The voxels of `support` that a second, distant answer fits as well. None under a transform.
     """
 
     maps: dict[str, np.ndarray]
@@ -45,6 +46,7 @@ class Fit(Report):
     unexplained: float
     warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     compression: Compression | None = None
+    ambiguous: Bool[np.ndarray, "..."] | None = None
 
     def _numbers(self) -> Record:
         return {
@@ -57,6 +59,7 @@ class Fit(Report):
             "magnitude": self.magnitude,
             "voxels": int(self.support.sum()),
             "not_converged": int(np.sum(self.support & ~self.converged)),
+            "ambiguous_voxels": None if self.ambiguous is None else int(self.ambiguous.sum()),
             "compression": compression_record(self.compression),
         }
 

@@ -15,7 +15,15 @@ from ...inference.compression import ERROR_SHARE, Compression, table_errors, wit
 from ...inference.empty_voxels import SURE_SIGNAL
 from ...inference.estimator import TOLERANCE
 from ...inference.prior import PRIOR_SHARE, Prior
-from ...inference.voxel_fit import ATOMS, VOXELS_AT_ONCE, ImageKind, VoxelFits, dictionary_of, fit_images
+from ...inference.voxel_fit import (
+    ATOMS,
+    VOXELS_AT_ONCE,
+    Dictionary,
+    ImageKind,
+    VoxelFits,
+    dictionary_of,
+    fit_images,
+)
 from ...models.base import SignalModel
 from ...models.layout import Roles
 from ...models.pulses import with_parameters
@@ -25,6 +33,7 @@ from ...runtime.programs import compiled, is_under_transform
 from ..compression.compressor import table_for_voxel_fits
 from ..inputs import check_compress
 from ..scan.tissue import has_signal
+from .ambiguity import Rivals, ambiguity_notes
 from .fit_result import Fit
 from .image_series import (
     as_roi,
@@ -126,7 +135,7 @@ def fit(
 
     Warns:
         ResultWarning: If the fit is poor, σ does not match the residual, a parameter rests on the prior,
-            or hardly any tissue is found.
+            two answers fit equally well, or hardly any tissue is found.
     """
     check_compress(compress)
     model = with_parameters(model, known)
@@ -171,10 +180,16 @@ def fit(
 
     table = table_for_voxel_fits(model, whole_prior, len(bright)) if compress else None
 
-    def solve(rows: np.ndarray, sigma: float, model: SignalModel = table or model) -> VoxelFits:
+    row_prior = whole_prior.select(lambda maps: maps[samples.where])
+    dictionary = _dictionary_of(table or model, row_prior.pooled())
+
+    def solve(
+        rows: np.ndarray, sigma: float, model: SignalModel = table or model, atoms: np.ndarray | None = None
+    ) -> VoxelFits:
         as_sigma(sigma)
-        own_prior = whole_prior.select(lambda maps: maps[samples.where][rows])
-        return _fit_on_all_cores(model, samples.data[rows], samples.used[rows], sigma, own_prior, kind)
+        starts = np.full(len(rows), -1) if atoms is None else atoms
+        voxels = samples.data[rows], samples.used[rows], row_prior.select(lambda maps: maps[rows]), starts
+        return _fit_on_all_cores(model, voxels, sigma, dictionary, kind)
 
     # Background voxels say little of the noise: their magnitudes are not normal, and many files zero them.
     telling = np.flatnonzero(bright & (samples.freedom > 0))
@@ -208,9 +223,8 @@ def fit(
         if telling.size
         else []
     )
-    prior_share = np.asarray(found.variance) / np.asarray(
-        free_prior.select(lambda maps: maps[samples.where]).variance
-    )
+    free_prior = free_prior.select(lambda maps: maps[samples.where])
+    prior_share = np.asarray(found.variance) / np.asarray(free_prior.variance)
     evidence = Evidence(
         unexplained=_unexplained(samples, found, roles, telling),
         chi_square=np.array(chi_square if sigma_is_given else []),
@@ -224,6 +238,12 @@ def fit(
     # Along a parameter that the data leave open, the cost is too flat to converge on.
     undetermined = np.any(prior_share[:, [index for index, _ in roles.reported]] > PRIOR_SHARE, 1)
     notes += _voxel_notes(samples.lost, ~(found.converged | undetermined)[in_tissue], is_negative & magnitude)
+    rivals = Rivals(
+        model, roles, found, lambda rows, atoms: solve(rows, sigma, atoms=atoms), free_prior, sigma
+    )
+    seen = dictionary._replace(atoms=np.abs(dictionary.atoms)) if magnitude else dictionary  # type: ignore[arg-type]
+    is_ambiguous = rivals.marked(np.flatnonzero(in_tissue), seen, samples.data, samples.used)
+    notes += ambiguity_notes(is_ambiguous[in_tissue], magnitude)
 
     theta, support = samples.as_map(found.theta), samples.as_map(in_tissue, False)
     maps, sd = (
@@ -245,6 +265,7 @@ def fit(
         unexplained=evidence.unexplained,
         warnings=(*notes, *judge(evidence, roles)),
         compression=compression,
+        ambiguous=samples.as_map(is_ambiguous, False),
     )
     issue_warnings(result)
     return result
@@ -252,20 +273,19 @@ def fit(
 
 def _fit_on_all_cores(
     model: SignalModel,
-    data: Inexact[np.ndarray, "V Q"],
-    used: Bool[np.ndarray, "V Q"],
+    chosen: tuple[Inexact[np.ndarray, "V Q"], Bool[np.ndarray, "V Q"], Prior, Int[np.ndarray, " V"]],
     sigma: float,
-    prior: Prior,
+    dictionary: Dictionary,
     kind: ImageKind,
 ) -> VoxelFits:
-    """In chunks of one size, so that one compilation serves every image. `prior` may have a row for each."""
-    dictionary, count = _dictionary_of(model, prior.pooled()), len(model.names)
+    """`fit_images` in chunks of one size, so that one compilation serves every image."""
+    (data, used, prior, atoms), count = chosen, len(model.names)
     kind = kind._replace(may_lose_signs=kind.may_lose_signs and bool(dictionary.has_nulls()))
     for_each = (
         np.broadcast_to(prior.mean, (len(data), count)),
         np.broadcast_to(prior.covariance, (len(data), count, count)),
     )
-    voxels = data, used, eqx.tree_at(lambda same: (same.mean, same.covariance), prior, for_each)
+    voxels = data, used, eqx.tree_at(lambda same: (same.mean, same.covariance), prior, for_each), atoms
     starts = range(0, len(data), VOXELS_AT_ONCE)
     chunks = (np.minimum(np.arange(start, start + VOXELS_AT_ONCE), len(data) - 1) for start in starts)
     results = run_jobs(

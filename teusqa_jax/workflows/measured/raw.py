@@ -15,6 +15,7 @@ from ...models.registry import Settings
 from ...sampling.fourier import to_kspace
 from ...sampling.reach import beyond_the_lines
 from ...sampling.trajectory import Trajectory
+from ..protocol.facts import Doubt, Facts
 from .noise import outermost
 
 MAX_SLICE_VALUES = 2**29
@@ -32,20 +33,6 @@ def require_slice_size(contrasts: int, channels: int, shape: tuple[int, ...], pl
             f"the limits (1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check "
             "the header."
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Doubt:
-    """Something in a file's timings that does not fit the protocol made from them.
-
-    Attributes:
-        setting: The setting whose being given by the user settles it, if there is one.
-        blocking: Whether maps would be meaningless until then.
-    """
-
-    text: str
-    setting: str | None = None
-    blocking: bool = False
 
 
 class LineStore:
@@ -114,6 +101,7 @@ class RawData:
     doubts: tuple[Doubt, ...] = ()
     reference_measured: tuple[float, float] = (0.0, 1.0)
     conjugated: bool = False
+    _facts: Facts | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

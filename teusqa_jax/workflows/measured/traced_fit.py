@@ -87,5 +87,9 @@ def _fit_in_one_program(
     voxels: tuple[Array, Array, Prior], model: SignalModel, sigma: Array, kind: ImageKind
 ) -> VoxelFits:
     return fit_images(
-        voxels, model, sigma, without_gradient(lambda: dictionary_of(model, voxels[2].pooled())), kind
+        (*voxels, jnp.full(len(voxels[0]), -1)),
+        model,
+        sigma,
+        without_gradient(lambda: dictionary_of(model, voxels[2].pooled())),
+        kind,
     )

@@ -1,5 +1,6 @@
 """Reconstruct a whole scan. Memory follows the batch of slices, and finished slices can be stored."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -20,7 +21,7 @@ from ...models.base import SignalModel
 from ...models.layout import Roles
 from ...models.pulses import with_parameters
 from ...report import Record, issue_warnings
-from ...runtime.checkpoints import fingerprint, rounded
+from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
 from ...runtime.executor import run_jobs
 from ...runtime.progress import Progress, progress
 from ...runtime.single_precision import call_in_single_precision
@@ -159,7 +160,10 @@ def reconstruct_volume(
     )
     settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
     identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
-    if any(record["fingerprint"] != identity for record in finished.values()):
+    inputs = full_fingerprint(identity, settings, raw.is_2d, raw.measured, noise_source, filled)
+    if any(
+        (one["fingerprint"], one.get("inputs", inputs)) != (identity, inputs) for one in finished.values()
+    ):
         raise StaleStateError(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
             "(--overwrite)."
@@ -168,6 +172,10 @@ def reconstruct_volume(
         raise StaleStateError(
             "The finished slices were compressed. Allow that, or start afresh (--overwrite)."
         )
+
+    reused = len(finished)
+    if unrecorded := sum("inputs" not in record for record in finished.values()):
+        notes.append(unrecorded_note(f"{unrecorded} finished slice(s)"))
 
     probed = np.unique(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int)).tolist()
     length = max(
@@ -220,7 +228,12 @@ def reconstruct_volume(
 
         fits = refined(attempts_for(samples, fit, compress, raw.slices), fits_by, indices, fit)
         for index, (found, is_refined) in zip(indices, fits, strict=True):
-            origin = {"fingerprint": identity, "estimator": estimator, "refined": is_refined}
+            origin = {
+                "fingerprint": identity,
+                "inputs": inputs,
+                "estimator": estimator,
+                "refined": is_refined,
+            }
             yield index, slice_record(found, raw, index, len(mixing), sigma) | origin
 
     with progress("Reconstructing", raw.slices, on_progress) as advance:
@@ -244,6 +257,7 @@ def reconstruct_volume(
     result = assemble(
         raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
     )
+    result = dataclasses.replace(result, reused=reused)
     if smoothing is not None:
         result = with_smoothness(result, records, voxel_mm, raw.plane)
     issue_warnings(result)

@@ -11,7 +11,7 @@ from ...inference.compression import Compression, finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR
 from ...inference.smoothing import element_voxels
 from ...models.layout import M0, Roles
-from ...report import Record, Report, Table, duration, medians, percent
+from ...report import Record, Report, Table, duration, medians, percent, reused_lines
 from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..compression.reporting import compression_lines, compression_record
 from ..prediction.region_means import Regions, describe_regions, region_tables
@@ -70,6 +70,7 @@ class Volume(Report):
             Without one, None.
         compression: The largest sizes to which a slice was compressed, with the worst error; or None.
         refined: How many slices failed their first compression's check, and went on with less.
+        reused: How many slices were finished already, by an earlier run with the same inputs.
     """
 
     maps: dict[str, np.ndarray]
@@ -90,6 +91,7 @@ class Volume(Report):
     smoothed: Record | None = None
     compression: Compression | None = None
     refined: int = 0
+    reused: int = 0
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -109,6 +111,7 @@ class Volume(Report):
             "slices": self.slices,
             "smoothed": self.smoothed,
             "compression": compression_record(self.compression, self.refined),
+            "reused": self.reused,
         }
 
     def _heading(self) -> list[str]:
@@ -122,6 +125,7 @@ class Volume(Report):
             f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
             f"σ = {self.sigma:.4g} ({self.noise_source})",
             f"Slices: {counts}",
+            *reused_lines(self.reused, "slice"),
             *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
             * bool(self.held.any()),
             *resolution_lines(self.resolution),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ...checks import shape_text
 from ...errors import Caveat, InputError, Status, status_names, status_of
-from ...report import Record, Report, Table, issue_warnings, percent
+from ...report import Record, Report, Table, issue_warnings, percent, reused_lines
 from ...runtime.progress import Progress, progress
 from ...sampling.patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text, varied
 from ...sampling.patterns.resolution import resolution_lines
@@ -15,7 +15,7 @@ from ...sampling.patterns.sizes import Acceleration
 from ..scan.scan import Scan, with_compress
 from .evaluation import DEFAULT_TOLERANCE, sweep
 from .evaluation_result import STAND_IN, Evaluation, eta_text
-from .finished_rows import FinishedRows, Rows, reused_lines
+from .finished_rows import FinishedRows, Rows
 from .full_size import AGREEMENT, check_at_full_size, full_size_notes
 from .grid import Grid, ScanOnGrid, scan_on
 

@@ -122,7 +122,7 @@ def with_smoothing(result: Evaluation, smoothing: Smoothing | None, key: Seed) -
 
 def with_full_size_check(small: Evaluation, tolerance: float, key: Seed = 0) -> Evaluation:
     """An evaluation on a small grid, with its check at full size."""
-    whole = scan_on(small.scan, "full")
+    whole = scan_on(small.scan, "full", estimator=small._problem.estimator)
     full_size = check_at_full_size(whole, tolerance, key)
     warnings = (*small.warnings, *full_size_notes(small.eta, full_size))
     return dataclasses.replace(small, warnings=warnings, _check=full_size, _for_regions=sampled_slices(whole))

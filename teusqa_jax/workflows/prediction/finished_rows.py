@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...models.layout import TISSUE
 from ...report import Record
-from ...runtime.checkpoints import fingerprint
+from ...runtime.checkpoints import full_fingerprint
 from ..compression.signals import signals_of
 from ..scan.scan import Scan
 
@@ -38,7 +38,7 @@ class FinishedRows:
         if self._store is None:
             return ""
         described = (_described(one) if isinstance(one, Scan) else repr(one) for one in inputs)
-        return fingerprint(importlib.metadata.version("teusqa-jax"), *described)
+        return full_fingerprint(importlib.metadata.version("teusqa-jax"), *described)
 
     def missing(self, keys: list[str]) -> list[int]:
         """The indices of those that `row` will compute, if it is given them all in turn."""
@@ -53,10 +53,6 @@ class FinishedRows:
         if key not in self._store:
             self._store[key] = compute()
         return copy.deepcopy(self._store[key])
-
-
-def reused_lines(reused: int) -> list[str]:
-    return [f"{reused} result(s) are taken from an earlier run with the same inputs"] * bool(reused)
 
 
 def _described(scan: Scan) -> tuple:

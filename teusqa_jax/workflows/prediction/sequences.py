@@ -20,18 +20,19 @@ from ...models.registry import preset
 from ...models.simple import Image
 from ...models.subset import Subset
 from ...models.timing import cartesian_readout_ms
-from ...report import Record, Report, Table, duration, issue_warnings, percent
+from ...report import Record, Report, Table, duration, issue_warnings, percent, reused_lines
 from ...runtime.progress import progress
 from ...sampling.kinds import as_sampling
 from ...sampling.patterns.recipe import MAX_READOUTS, Pattern
 from ...sampling.patterns.sizes import VoxelSize
 from ...sampling.scan_time import scan_time
+from ..scan.dwell import trajectory_notes
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import PatternOrSampling, Scan, with_compress
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
 from .evaluation import DEFAULT_TOLERANCE
-from .finished_rows import FinishedRows, Rows, reused_lines
+from .finished_rows import FinishedRows, Rows
 from .full_size import check_at_full_size, sampled_slices
 from .grid import scan_on
 
@@ -47,7 +48,8 @@ class SequenceComparison(Report):
     Attributes:
         rows: For each sequence: its label under "sequence"; "readout_ms", "sigma", "acceleration" and
             "scan_time_s"; "eta", "eta_interval", "cv", "sd", "mismatch" and "budget" as in `Evaluation`, at
-            full size; and "is_sound", which is False if it did not converge or rests on the prior.
+            full size; and "is_sound", which is False if it did not converge or rests on the prior. One that
+            did not converge has NaN for η, the CVs and the SDs.
         warnings: Why a row may not hold, or is missing. `status` has their kinds.
     """
 
@@ -83,8 +85,8 @@ class SequenceComparison(Report):
             [
                 *(row["sequence"], f"{row['readout_ms']:.1f}", f"{row['acceleration']:.3g}"),
                 f"{row['scan_time_s'] / 60:.1f}",
-                *(row["eta"].get(name) for name in names),
-                *(percent(row["cv"].get(name)) for name in names),
+                *(_solved(row["eta"].get(name)) for name in names),
+                *(percent(_solved(row["cv"].get(name))) for name in names),
                 "" if row["is_sound"] else "*",
             ]
             for row in self.rows
@@ -95,7 +97,9 @@ class SequenceComparison(Report):
             for label, by_name in row["budget"].items():
                 errors.append([row["sequence"], label])
                 for one in map(by_name.get, names):
-                    errors[-1] += [f"{one['mean']:+.2%}", f"{one['total']:.2%}"] if one else [None, None]
+                    errors[-1] += (
+                        [f"{one['mean']:+.2%}", percent(_solved(one["total"]))] if one else [None, None]
+                    )
         return [[header, *precision], *([errors] if errors[1:] else [])]
 
 
@@ -131,7 +135,8 @@ def compare_sequences(
         pattern: The recipe for all. By default Halton 8×4.
         scan_time_s: Give each sequence the acceleration at which it takes this long, in place of the
             pattern's own. One that has time to spare is sampled fully and averaged.
-        snr: That of an image of the proton density itself, with a readout of 5 ms. By default 500.
+        snr: That of a fully sampled image of the proton density itself, with a readout of 5 ms: its RMS in
+            the ROI, over the noise SD of its real part. By default 500.
         sigma: Instead, the noise SD of a sample in such a readout.
         noise_covariance: As in `Scan`, for such a readout.
         readout_ms: The true duration of some sequences' readouts, by label.
@@ -162,6 +167,14 @@ def compare_sequences(
     if snr is None and sigma is None and noise_covariance is None:
         snr = DEFAULT_SNR
     everything, maps = Pattern("regular", 1), _relaxation_maps(tissue)
+    if snr is not None and sigma is None:
+        require_positive("snr", snr)
+        white = Scan(
+            Image(), Tissue(tissue.m0), coils, everything, sigma=1, noise_covariance=noise_covariance
+        ).coils
+        image = np.abs(np.nan_to_num(tissue.m0)) * np.linalg.norm(white, axis=-3)
+        sigma = float(np.sqrt(np.mean(image[tissue.roi != 0] ** 2))) / snr
+        snr = None
     noise: Record = {"snr": snr, "sigma": sigma, "noise_covariance": noise_covariance}
     reference = Scan(Image(), Tissue(tissue.m0), coils, everything, **noise)
 
@@ -203,6 +216,10 @@ def compare_sequences(
     result = SequenceComparison(tuple(rows), tuple(notes), kept.reused)
     issue_warnings(result)
     return result
+
+
+def _solved(value: float | None) -> float | None:
+    return None if value is None or math.isnan(value) else value
 
 
 def _labelled(models: Mapping[str, SignalModel] | Iterable[str | SignalModel]) -> dict[str, SignalModel]:
@@ -278,11 +295,16 @@ def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, parti
 def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float) -> Record:
     whole = scan_on(scan, "full")
     figures = check_at_full_size(whole, tolerance, 0)
-    noise = figures["cv"] | figures["sd"]
-    budget = error_budget(sampled_slices(whole), truths, noise)
-    doubts = [text for text in budget.warnings if isinstance(text, Caveat)]
     if not figures["converged"]:
-        doubts.append(Caveat("The solves did not converge, so the true η is lower.", Status.NOT_CONVERGED))
+        # An unfinished solve can understate a CV by any factor.
+        figures |= {kind: dict.fromkeys(figures[kind], math.nan) for kind in ("eta", "cv", "sd")}
+        figures["eta_interval"] = dict.fromkeys(figures["eta"], (math.nan, math.nan))
+    budget = error_budget(sampled_slices(whole), truths, figures["cv"] | figures["sd"])
+    doubts = [text for text in budget.warnings if isinstance(text, Caveat)]
+    doubts += map(Caveat, trajectory_notes(scan.mask, scan.model))
+    if not figures["converged"]:
+        text = "The solves did not converge, so it has no η and no CV. The samples hardly determine its maps."
+        doubts.append(Caveat(text, Status.NOT_CONVERGED))
     prior_variance: dict[str, float] = scan.roles.named(np.asarray(Prior.default(scan.model, 1.0).variance))
     if leaning := [name for name, cv in figures["cv"].items() if cv**2 > PRIOR_SHARE * prior_variance[name]]:
         text = f"{' and '.join(leaning)} would rest on the prior. Allow more time, or raise the SNR."

@@ -12,7 +12,8 @@ from ...inference.compression import Compression, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.randomness import Seed
-from ...report import Record, Report, Table, issue_warnings, percent
+from ...report import Record, Report, Table, issue_warnings, percent, reused_lines
+from ...runtime.checkpoints import unrecorded_note
 from ..compression.reporting import compression_lines, compression_record
 from ..method import MAX_DRAWS
 from ..prediction.budget import as_stated, stated_text
@@ -63,6 +64,7 @@ class MonteCarlo(Report):
         warnings: Why the figures may not hold. `status` has their kinds.
         compression: The largest sizes to which a run was compressed, with the worst error; or None.
         refined: How many reconstructions failed their first compression's check, and went on with less.
+        reused: How many reconstructions were taken from `resume`.
     """
 
     eta: dict[str, float]
@@ -87,6 +89,7 @@ class MonteCarlo(Report):
     smoothed_error: Float[np.ndarray, "*FE N1 N2 P"] | None = None
     compression: Compression | None = None
     refined: int = 0
+    reused: int = 0
 
     @property
     def smoothed(self) -> Record | None:
@@ -133,13 +136,19 @@ class MonteCarlo(Report):
             "runs": self.runs,
             "not_converged": self.not_converged,
             "compression": compression_record(self.compression, self.refined),
+            "reused": self.reused,
         }
 
     def _heading(self) -> list[str]:
         line = f"{self.runs} runs of the {self.estimator} estimator; {self.not_converged} did not converge"
         if self.finer:
             line += f". Simulated on {shape_text(self.finer)}, where edges ring"
-        return [*self.predicted._heading(), line, *compression_lines(self.compression, self.refined)]
+        return [
+            *self.predicted._heading(),
+            line,
+            *reused_lines(self.reused, "reconstruction"),
+            *compression_lines(self.compression, self.refined),
+        ]
 
     def _tables(self) -> list[Table]:
         rows: list[list[object]] = [
@@ -279,6 +288,9 @@ def monte_carlo(
         on_checkpoint=on_checkpoint,
     )
     result = measure(predicted, tally, runs, None if fine_truth is None else fine_truth.shape[-3:-1])
+    if resume is not None:
+        notes = [unrecorded_note("The saved runs")] * (not resume.inputs)
+        result = dataclasses.replace(result, reused=resume.done, warnings=(*result.warnings, *notes))
     issue_warnings(result)
     return result
 
@@ -297,6 +309,7 @@ def measure(
     variance, error = as_maps(tally.squares / (runs - 1)), as_maps(tally.mean)
     named = scan.roles.named
     mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
+    bias = error[scan.roi].mean(0)
     on_grid = downsample(variance, predicted.grid, (-3, -2))[predicted.roi]
     # A voxel that never left its start, or is always held, has no scatter at all.
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -333,8 +346,11 @@ def measure(
         eta_interval={name: eta_interval(value, runs - 1) for name, value in eta.items()},
         cv=named(mean_sd.tolist(), log=True),
         sd=named(mean_sd.tolist(), log=False),
-        bias=named(error[scan.roi].mean(0).tolist()),
-        rms_bias=named(np.sqrt(np.maximum(np.mean((error**2 - variance / runs)[scan.roi], 0), 0)).tolist()),
+        bias=named(bias.tolist()),
+        # An RMS is never below its mean, however much of it chance seems to explain.
+        rms_bias=named(
+            np.sqrt(np.maximum(np.mean((error**2 - variance / runs)[scan.roi], 0), bias**2)).tolist()
+        ),
         ratios=ratios,
         estimator_ratios=estimator_ratios,
         regions=_regions(predicted, tally, runs),

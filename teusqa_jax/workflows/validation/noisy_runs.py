@@ -18,7 +18,7 @@ from ...inference.simulation import noisy_scan
 from ...inference.smoothing import Smoothing
 from ...linalg.randomness import Seed, host_generator, key_from_words
 from ...models.base import wrap_periodic
-from ...runtime.checkpoints import fingerprint, fingerprints_around
+from ...runtime.checkpoints import fingerprint, fingerprints_around, full_fingerprint
 from ...runtime.executor import run_jobs
 from ...runtime.progress import progress
 from ...sampling.kinds import as_sampling
@@ -97,6 +97,9 @@ def noisy_runs(
     sums = len(chosen), len(labels), len(scan.roles.reported)
     fresh = Tally(
         fingerprint=identity,
+        inputs=full_fingerprint(
+            identity, model, source.model, scan.prior, smoothing, problem.sampling.filled
+        ),
         done=0,
         not_converged=0,
         mean=np.zeros_like(truth),
@@ -188,7 +191,7 @@ def _with_result(
 
 
 def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
-    if saved.fingerprint != fresh.fingerprint:
+    if saved.fingerprint != fresh.fingerprint or saved.inputs not in ("", fresh.inputs):
         raise StaleStateError(
             "The saved runs belong to other inputs or settings. Restore those, or start afresh (--overwrite)."
         )
@@ -196,6 +199,7 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
         raise StaleStateError(
             f"The saved experiment is past {runs} runs already. Ask for more, or start afresh (--overwrite)."
         )
+    saved = dataclasses.replace(saved, inputs=fresh.inputs)
     if saved.labels != fresh.labels:
         return dataclasses.replace(saved, region_mean=None, region_squares=None)
     return saved

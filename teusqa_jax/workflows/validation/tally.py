@@ -32,6 +32,7 @@ class Tally:
         smoothed_squares: As `squares`, likewise.
         compression: The rank, channels, table and error of the finest `Compression` so far, or zeros.
         refined: How many reconstructions failed their first compression's check.
+        inputs: A fuller fingerprint, which releases did not store.
     """
 
     fingerprint: str
@@ -48,6 +49,7 @@ class Tally:
     smoothed_squares: Float[np.ndarray, "S N1 N2 P"] | None = None
     compression: Float[np.ndarray, " 4"] | None = None
     refined: int = 0
+    inputs: str = ""
 
 
 def add_in_place(value: np.ndarray, count: int, mean: np.ndarray, squares: np.ndarray) -> None:

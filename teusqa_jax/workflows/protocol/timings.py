@@ -1,18 +1,15 @@
-"""What raw headers and image sidecars have in common: timings that a file states, and doubts about them."""
+"""Compare the timings that files state, and say which ones only a preset gave."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...models.base import SignalModel
 from ...models.registry import Settings, settings_of
-from .raw import Doubt
 
 # Scanners round the timings that they report, to about this fraction.
 TOLERANCE = 0.02
 _SHOWN = 20
-_GRADIENT_ECHO_NAMES = re.compile(r"flash|\bgr\b|gre|gradient|ssfp|fisp|spgr|[ft]fe|tfl|rage", re.IGNORECASE)
 
 
 def agree(first: float | Sequence[float], second: float | Sequence[float]) -> bool:
@@ -30,22 +27,6 @@ def is_evenly_spaced(times_ms: Sequence[float]) -> bool:
 def listed(values: float | Sequence[float]) -> str:
     """As an option takes them, such as 10,20,40."""
     return ",".join(f"{value:g}" for value in np.ravel(values))
-
-
-def is_gradient_echo(sequence_name: str) -> bool:
-    """Whether a vendor's name for the sequence is that of one."""
-    return bool(_GRADIENT_ECHO_NAMES.search(sequence_name))
-
-
-def gradient_echo_doubts(sequence_name: str) -> list[Doubt]:
-    """A doubt if a vendor's name for the sequence is that of a gradient echo, and else none."""
-    if not is_gradient_echo(sequence_name):
-        return []
-    text = (
-        "The files name a gradient-echo sequence, but the model is a spin echo. What is called T2 is then "
-        "T2*, and a T1 is wrong. Name the right one (--sequence)."
-    )
-    return [Doubt(text)]
 
 
 def assumed_timings(model: SignalModel, stated: Settings) -> list[str]:
