@@ -82,7 +82,7 @@ def issue_warnings(result: HasWarnings) -> None:
 
 
 def _cell(value: object) -> str:
-    if value is None:
+    if value is None or (isinstance(value, float) and np.isnan(value)):
         return "–"
     if isinstance(value, float):
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:#.4g}"
@@ -95,7 +95,9 @@ def medians(maps: Mapping[str, np.ndarray], where: np.ndarray) -> dict[str, floa
 
 
 def percent(fraction: float | None) -> str | None:
-    return None if fraction is None else f"{100 * fraction:.3g}%" if abs(fraction) >= 1e-4 else "<0.01%"
+    if fraction is None or np.isnan(fraction):
+        return None
+    return f"{100 * fraction:.3g}%" if abs(fraction) >= 1e-4 else "<0.01%"
 
 
 def reused_lines(count: int, what: str = "result") -> list[str]:

@@ -117,7 +117,7 @@ def test_a_spokes_duration_reaches_the_sequence_file_and_its_limit_is_told(teusq
         readouts = read_played(Path("p/scan.seq")).readouts
         files.append(1000 * (readouts.samples * readouts.dwell_s)[-1])
     assert files == pytest.approx([1.2, 2.4], rel=0.05)
-    assert "has room for" in teusqa.json(spokes, "--spoke-ms 50")["warnings"][0]
+    assert "has room for" in teusqa.json(spokes, "--spoke-ms 50")["warnings"][-1]
     assert "partitions" in teusqa.refusal(spokes.replace("12x12", "100000000x12x12"))
 
 

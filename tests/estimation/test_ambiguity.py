@@ -41,3 +41,13 @@ def test_any_model_is_checked_voxel_by_voxel():
     with pytest.warns(tq.ResultWarning, match="two distant answers"):
         found = tq.fit(Folded(), noisy_images(Folded(), x, 1e-3), sigma=1e-3, magnitude=False, roi=np.ones(3))
     assert found.ambiguous.tolist() == [True, True, False]
+
+
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_a_reconstruction_is_checked_too(tmp_path):
+    x = np.where(np.arange(8) < 4, 1.0, 3.0) * np.ones((8, 1))
+    parts = Folded(), tq.Tissue(np.ones((8, 8)), x=x), np.ones((1, 8, 8)), tq.Pattern("regular", 1)
+    tq.io.write_raw(tmp_path / "raw.h5", tq.Scan(*parts, sigma=1e-3))
+    found = tq.reconstruct_volume(tq.io.read_raw(tmp_path / "raw.h5"), Folded())
+    assert tq.Status.AMBIGUOUS in found.status
+    np.testing.assert_array_equal(found.ambiguous[0], x == 1)

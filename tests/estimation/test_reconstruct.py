@@ -155,3 +155,17 @@ def test_a_users_model_is_never_put_in_float32():
     own = measured.SaturationRecovery(np.linspace(100, 3000, 72))
     models = tq.IPFSE(), tq.Subset(tq.IPFSE(), echoes=range(9)), own, tq.Subset(own, echoes=[0])
     assert [single_precision.is_built_in(model) for model in models] == [True, True, False, False]
+
+
+@pytest.mark.release
+@pytest.mark.unoptimised
+def test_a_protocol_that_was_designed_for_b1_converges_at_any_b1():
+    """With three parameters, fat and fluid have other basins, and long curved valleys."""
+    timings = (780.15, 872.95, 3279.05, 3371.85), (15, 15, 15, 15, 8.92), 5591
+    model = tq.QALAS(*timings, lines=16, t2_prep_ms=82.24).with_pulses(estimate=["B1"])
+    for b1 in (0.7, 0.85, 1.0, 1.2):
+        tissue = tq.phantoms.head((16, 16)).replace(B1=b1)
+        scan = tq.Scan(model, tissue, tq.phantoms.coils((16, 16)), tq.Pattern("halton", 2))
+        found = run(arguments(scan))
+        assert found.converged
+        assert np.abs(found.theta - scan.theta)[tissue.m0 != 0, 2].max() < 0.3

@@ -5,7 +5,6 @@ import pytest
 from scipy.optimize import least_squares
 
 import teusqa_jax as tq
-from teusqa_jax.workflows.prediction import sequences
 
 from ..references import SMALL_IPFSE, small_scan
 
@@ -129,14 +128,3 @@ def test_the_check_at_full_size_has_the_estimator_that_was_asked_for():
     scan = small_scan((32, 32), tq.Pattern("halton", 1, phase_resolution=0.75), tq.FSE(etl=4))
     with warnings.catch_warnings(action="ignore"):
         assert tq.evaluate(scan, estimator="map")._for_regions.estimator == "map"
-
-
-def test_a_sequence_that_was_not_solved_gets_no_cv(monkeypatch):
-    solve = sequences.check_at_full_size
-    monkeypatch.setattr(
-        sequences, "check_at_full_size", lambda *inputs: solve(*inputs) | {"converged": False}
-    )
-    tissue, coils = tq.phantoms.head((8, 8)), tq.phantoms.coils((8, 8), 4)
-    with pytest.warns(tq.ResultWarning, match="no η and no CV"):
-        result = tq.compare_sequences(["spgr"], tissue, coils, tq.Pattern("regular", 1))
-    assert np.isnan(result.rows[0]["cv"]["T1"]) and "%" not in str(result) and "nan" not in str(result)

@@ -33,7 +33,7 @@ def shot(output: OutputOptions, playback: tq.Playback) -> None:
 def prediction(output: OutputOptions, result: Evaluation) -> None:
     scan = result.scan
     units = {parameter.name: parameter.unit for parameter in scan.model.parameters}
-    if not result.cv:
+    if not result.cv or np.isnan(result.variance).all():
         return
     with output.figure("cv.png", len(result.cv), 2) as axes:
         axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {sampling_label(scan)}")

@@ -120,9 +120,4 @@ def fit(
         known_sd=known_sd,
         compress=compress,
     )
-    marked = (
-        {"ambiguous": result.ambiguous} if result.ambiguous is not None and result.ambiguous.any() else {}
-    )
-    output.finish(
-        result, record, with_sd_maps(result) | marked, found.geometry, f"{protocol_text(played)}\n{result}"
-    )
+    output.finish(result, record, with_sd_maps(result), found.geometry, f"{protocol_text(played)}\n{result}")

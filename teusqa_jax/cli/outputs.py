@@ -188,7 +188,10 @@ def estimate_files(model: SignalModel | None = None) -> list[str]:
 
 def with_sd_maps(result: Fit | Volume) -> dict[str, np.ndarray]:
     """All maps of an estimate, by the names of their files."""
-    return result.maps | {f"{name}_sd": sd for name, sd in result.sd.items()} | {"support": result.support}
+    maps = result.maps | {f"{name}_sd": sd for name, sd in result.sd.items()} | {"support": result.support}
+    if result.ambiguous is not None and result.ambiguous.any():
+        maps["ambiguous"] = result.ambiguous
+    return maps
 
 
 def protocol_text(model: SignalModel) -> str:

@@ -263,6 +263,8 @@ def pattern(
     output.claim("pattern.png", *EXPORTED)
     pulseq.claim(output, also_for=("fov_mm",) * (pattern.name == "spiral"))
     output.notes += pattern.idle_notes(is_played=pulseq.pulseq)
+    if pattern.spoke_ms and pattern.name != "spiral" and not pulseq.pulseq:
+        output.notes.append("--spoke-ms is not used: it changes only a spiral or a Pulseq file.")
     model = sequence.build()
     mask = _sampling(pattern, model, matrix, pulseq.fov_mm)
     setup = pulseq.setup(pattern, mask)

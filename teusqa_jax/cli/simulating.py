@@ -38,6 +38,11 @@ def simulate(
     output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
     scan, geometry = subject.scan(sequence.build(), pattern, output)
     output.notes += scan.warnings
+    output.notes += [
+        f"{option} is not used: it concerns the fit. Give it to teusqa reconstruct."
+        for option, value in (("--prior", subject.prior), ("--known-sd", subject.known_sd))
+        if value
+    ]
     pulses = getattr(scan.model, "pulses", None)
     if pulses and pulses.shapes and len(scan.tissue.shape) == 3 and min(scan.tissue.shape) > 1:
         output.notes.append(

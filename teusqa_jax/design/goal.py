@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..checks import require_choice
+from ..checks import require_choice, require_positive
 from ..errors import InputError
 from ..runtime.checkpoints import fingerprint
 from ..sampling.encoding import Encoding, own_encoding_refusal
@@ -21,6 +21,7 @@ from ..workflows.scan.scan import Scan, with_compress
 Weights = Mapping[str, float] | None
 # The weight of each entry of theta in the geometric mean. They sum to 1.
 Exponents = Float[np.ndarray, " P"]
+_MAX_EFFORT = 1000
 
 
 def as_scans(scans: Scan | Sequence[Scan], compress: bool = True) -> list[Scan]:
@@ -41,6 +42,12 @@ def as_scans(scans: Scan | Sequence[Scan], compress: bool = True) -> list[Scan]:
             "The scans of one design must share their model, matrix and pattern. Only the subject may differ."
         )
     return listed
+
+
+def check_effort(effort: float) -> None:
+    require_positive("effort", effort)
+    if effort > _MAX_EFFORT:
+        raise InputError(f"The effort is {effort:g}, but at most {_MAX_EFFORT}. The default is 1.")
 
 
 def exponents_of(scan: Scan, weights: Weights) -> Exponents:
@@ -81,14 +88,13 @@ def score(scans: Sequence[Scan], exponents: Exponents) -> Scored:
     evaluations = tuple(evaluate_on_grid(scan_on(scan, "full")) for scan in scans)
     values, errors = [], []
     for result in evaluations:
-        sd = result.cv | result.sd
+        sd = result._least_sd
         weights = result.scan.roles.named(exponents.tolist())
         values.append(
             -sum(weight * math.log(sd[name] ** 2 * result.scan_time_s) for name, weight in weights.items())
         )
-        errors.append(
-            max((result.eta_standard_error[name] / eta for name, eta in result.eta.items()), default=0)
-        )
+        shares = [result.eta_standard_error[name] / eta for name, eta in result.eta.items()]
+        errors.append(max(np.nan_to_num(shares), default=0))
     return Scored(evaluations, float(np.mean(values)), float(np.mean(values)), float(np.mean(errors)))
 
 
@@ -98,7 +104,7 @@ def with_total_error(
     """Valued by −Σ exponent·ln(total error²), with the noise of a scan of `seconds`."""
     values = []
     for result in scored.evaluations:
-        named, sd = result.scan.roles.named, result.cv | result.sd
+        named, sd = result.scan.roles.named, result._least_sd
         weights, bias = named(exponents.tolist()), named(squared_bias.tolist())
         squares = {name: sd[name] ** 2 * result.scan_time_s / seconds + bias[name] for name in weights}
         values.append(-sum(weight * math.log(squares[name]) for name, weight in weights.items()))

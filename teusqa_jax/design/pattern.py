@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..checks import require_positive
 from ..errors import InputError
 from ..linalg.randomness import Seed, host_generator
 from ..linalg.voxelwise import sum_of_terms
@@ -23,7 +22,7 @@ from ..sampling.trajectory import Trajectory
 from ..workflows.scan.scan import Scan
 from .angles import improve_angles, require_round
 from .balance import best_shift, room_in_tile
-from .goal import Exponents, Scored, Weights, as_scans, exponents_of, score
+from .goal import Exponents, Scored, Weights, as_scans, check_effort, exponents_of, score
 from .pair_energy import pair_energy, tile_loss
 from .quick_eta import sample_subjects
 from .result import Design, design_between
@@ -83,7 +82,7 @@ def design_pattern(
     """
     listed = as_scans(scans, compress)
     exponents = exponents_of(listed[0], weights)
-    require_positive("effort", effort)
+    check_effort(effort)
     require_designable(listed[0])
     with progress("Designing", on_progress=on_progress) as advance:
         start = score(listed, exponents)

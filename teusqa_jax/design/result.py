@@ -32,7 +32,8 @@ class Design(Report):
     `design_pattern` and `design_sequence` return it.
 
     Attributes:
-        gain: The ratio of their weighted geometric means of η, over all subjects.
+        gain: The ratio of their weighted geometric means of η, over all subjects. It is a lower bound if the
+            start was not solved.
         before: The evaluation of the first subject's scan at the start.
         after: The same for the design.
         warnings: What to know before using the design. `status` has their kinds.
@@ -62,7 +63,8 @@ class Design(Report):
         return self.after.to_dict() | {"gain": self.gain, "start": self.before.to_dict()}
 
     def _heading(self) -> list[str]:
-        lines = [f"Design: {self.gain:.3f}× the starting η, measured at full size"]
+        bound = "at least " * any(map(math.isnan, self.before.eta.values()))
+        lines = [f"Design: {bound}{self.gain:.3f}× the starting η, measured at full size"]
         for field in dataclasses.fields(self.model):
             old = getattr(self.before.scan.model, field.name)
             new = getattr(self.model, field.name)

@@ -8,7 +8,6 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..checks import require_positive
 from ..errors import InputError
 from ..linalg.randomness import Seed, host_generator
 from ..models.base import SignalModel
@@ -22,7 +21,16 @@ from ..runtime.progress import Progress, Task, progress
 from ..sampling.scan_time import scan_time
 from ..workflows.scan.mismatch import Mismatch
 from ..workflows.scan.scan import Scan
-from .goal import Scored, Weights, as_scans, exponents_of, score, with_first_budget, with_total_error
+from .goal import (
+    Scored,
+    Weights,
+    as_scans,
+    check_effort,
+    exponents_of,
+    score,
+    with_first_budget,
+    with_total_error,
+)
 from .hardware import hardware_for
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_designable
@@ -108,7 +116,7 @@ def design_sequence(
     if bounds is None and "B1" in cases and isinstance(model, IPFSE | FSE | GRASE):
         bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
     exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
-    require_positive("effort", effort)
+    check_effort(effort)
     if with_pattern:
         require_designable(listed[0])
     is_allowed = bool(limits.allows(model))

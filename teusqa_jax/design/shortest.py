@@ -72,7 +72,7 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool 
     def attempt(lines: int) -> tuple[float, Evaluation]:
         """How many times too large the worst variance is."""
         result = evaluate_on_grid(scan_on(scan.replace(pattern=sampling_with(lines)), "full"))
-        excess = max((result.cv[name] / target) ** 2 for name, target in target_cv.items())
+        excess = max((result._least_sd[name] / target) ** 2 for name, target in target_cv.items())
         return (excess if result.converged else max(excess, 2)), result
 
     # `enough` lines meet the target, and `too_few` do not.

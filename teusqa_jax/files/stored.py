@@ -86,7 +86,7 @@ def choose_variable(path: Path, name: str | None, names: list[str]) -> str:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path | str) -> Iterator[None]:
     """File libraries fail on damaged input in many ways of their own; all mean the same to a user."""
     try:
         yield

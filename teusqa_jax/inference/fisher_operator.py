@@ -27,6 +27,7 @@ class FisherOperator(eqx.Module):
     normal: NormalOperator
     basis: Inexact[Array, "Q K"]
     channels: int = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
     curves: Inexact[Array, "P-1 K N"]
     m0: Complex[Array, " N"]
     blocks: Float[Array, "P P N"]
@@ -34,7 +35,7 @@ class FisherOperator(eqx.Module):
     def __init__(self, local: Linearisation, basis: Inexact[Array, "Q K"], operator: SenseOperator) -> None:
         projected = local.curves @ (basis.conj() * jnp.sqrt(operator.density)[:, None])
         self.normal = operator.normal_operator(basis)
-        self.basis, self.channels = basis, len(operator.coils)
+        self.basis, self.channels, self.shape = basis, len(operator.coils), operator.shape
         self.curves = in_single_precision(jnp.moveaxis(projected, 0, -1))
         self.m0 = in_single_precision(local.m0)
         self.blocks = jnp.moveaxis(

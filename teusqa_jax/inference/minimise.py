@@ -122,7 +122,8 @@ def minimise(
                 jnp.where(is_rough, 0, 1 + (iterations >= _ITERATIONS_WITH_FEW_CHANNELS))
             )
             step = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
-            step = corrected_step(objective, point, rough, step, damping, jnp.where(is_active, distance, 0))
+            to_go, is_late = jnp.where(is_active, distance, 0), iterations >= _ROUGH_ITERATIONS
+            step = corrected_step(objective, point, rough, step, damping, to_go, is_late)
             return block_product(coordinates.inverse_axes, step.T).T
 
         def update() -> tuple[Array, optax.OptState]:

@@ -9,9 +9,16 @@ Those make the convolution that is nearest to it (Chan, SIAM J. Sci. Stat. Compu
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.voxelwise import block_cholesky, block_inverse, block_product, in_single_precision
+from ..linalg.voxelwise import (
+    block_cholesky,
+    block_inverse,
+    block_product,
+    in_single_precision,
+    squared_magnitude,
+)
 from ..models.layout import M0_IMAGINARY, M0_REAL
 from .fisher_operator import FisherOperator
 
@@ -19,6 +26,8 @@ from .fisher_operator import FisherOperator
 _RANK = 4
 # A frequency that nothing samples must not be amplified without bound.
 _RIDGE = 1e-2
+# Below this share of M0's RMS, a voxel's own phase may be that of noise.
+_WEAK = 0.2
 
 
 class Preconditioner(eqx.Module):
@@ -37,7 +46,7 @@ class Preconditioner(eqx.Module):
         """For A with these voxel blocks; None if the sampling is no convolution."""
         axes = block_inverse(block_cholesky(blocks)).swapaxes(0, 1)
         # The first two axes change M0 alone. Turned to its phase, they mean the same in every voxel.
-        phase = jnp.exp(1j * jnp.angle(fisher.m0))
+        phase = _smooth_phase(fisher.m0, fisher.shape)
         real, imaginary = axes[:, M0_REAL], axes[:, M0_IMAGINARY]
         axes = axes.at[:, M0_REAL].set(phase.real * real + phase.imag * imaginary)
         axes = in_single_precision(axes.at[:, M0_IMAGINARY].set(phase.real * imaginary - phase.imag * real))
@@ -54,3 +63,12 @@ class Preconditioner(eqx.Module):
         scaled = block_product(self.axes.swapaxes(0, 1), gradient).reshape(self.gain.shape[1:])
         filtered = jnp.fft.ifft2(block_product(self.gain, jnp.fft.fft2(scaled))).real
         return block_product(self.axes, filtered.reshape(gradient.shape))
+
+
+def _smooth_phase(m0: Complex[Array, " N"], shape: tuple[int, ...]) -> Complex[Array, " N"]:
+    """That of M0, carried on into the air. A random phase there would leave A far from any convolution."""
+    cycles = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in shape), indexing="ij")
+    spectrum = jnp.fft.fftn(m0.reshape(shape)) / (1 + np.sum(np.square(cycles), 0, np.float32))
+    power = squared_magnitude(m0)
+    smooth = jnp.where(power > _WEAK**2 * jnp.mean(power), m0, jnp.fft.ifftn(spectrum).ravel())
+    return jnp.exp(1j * jnp.angle(smooth))

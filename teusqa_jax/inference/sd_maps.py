@@ -27,7 +27,9 @@ _DRAWS = 2
 # The neighbours lie within so many voxels. One counts less if its variance without aliasing differs by over a
 # factor of e, as that of air does.
 _REACH = 2
-_STOPPING = Stopping(1e-2, 400)
+_TOLERANCE = 1e-2
+# The gaps between spokes take many steps to resolve.
+_MAX_STEPS, _MAX_STEPS_OF_A_TRAJECTORY = 400, 3000
 # Of the variance, so 1% of an SD.
 _MAX_ERROR = 0.02
 
@@ -46,7 +48,7 @@ def variance_map(
     """
 
     def with_all() -> Array:
-        return _drawn(posterior or Posterior(problem, rank), with_aliasing)[0]
+        return _drawn(posterior or Posterior(problem, rank), _stopping(problem, with_aliasing))[0]
 
     if channels is None:
         return with_all()
@@ -61,7 +63,7 @@ def with_fewer_channels(
     strong, weak = jnp.split(virtual_coils(jnp.asarray(problem.coils)), [channels])
     local = linearise(problem.model, problem.voxels)
     posterior = Posterior(problem.replace(coils=strong), rank, local)
-    variance, probe, solution = _drawn(posterior, with_aliasing)
+    variance, probe, solution = _drawn(posterior, _stopping(problem, with_aliasing))
     precision = posterior.precision
     others = FisherOperator(local, precision.fisher.basis, problem.replace(coils=weak).operator())
     unaliased = jnp.diagonal(block_inverse(precision.blocks + others.blocks))
@@ -71,14 +73,19 @@ def with_fewer_channels(
     return variance * posterior.as_maps(remaining.T), error
 
 
-def _drawn(posterior: Posterior, with_aliasing: Bool[ArrayLike, ""]) -> tuple[Array, Array, Array]:
-    """The variance, the probe and its solution."""
-    stopping = _STOPPING._replace(max_steps=jnp.where(with_aliasing, _STOPPING.max_steps, 0))
+def _stopping(problem: Problem, with_aliasing: Bool[ArrayLike, ""]) -> Stopping:
+    steps = _MAX_STEPS_OF_A_TRAJECTORY if problem.sampling.is_uneven else _MAX_STEPS
+    return Stopping(_TOLERANCE, jnp.where(with_aliasing, steps, 0))
+
+
+def _drawn(posterior: Posterior, stopping: Stopping) -> tuple[Array, Array, Array]:
+    """The variance, the probe and its solution. Without steps, the variance is that without aliasing."""
     right_sides, solved = solved_draws(posterior, jax.random.key(0), _DRAWS, stopping)
     draws = summarise_draws(posterior, right_sides, solved)
     aliasing = _pooled(jnp.mean(draws.aliasing, 0), draws.unaliased)
     drawn = jnp.where(draws.converged, total_variance(draws.unaliased, aliasing), jnp.nan)
-    return jnp.where(with_aliasing, drawn, draws.unaliased), right_sides[PROBE], solved.value[PROBE]
+    variance = jnp.where(stopping.max_steps > 0, drawn, draws.unaliased)
+    return variance, right_sides[PROBE], solved.value[PROBE]
 
 
 def _pooled(aliasing: Float[Array, "N1 N2 P"], unaliased: Float[Array, "N1 N2 P"]) -> Float[Array, "N1 N2 P"]:

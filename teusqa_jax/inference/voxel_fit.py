@@ -5,6 +5,7 @@ truth.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -74,10 +75,11 @@ class ImageKind(NamedTuple):
     has_offset: bool = False
 
 
-def dictionary_of(model: SignalModel, pooled: Prior) -> Dictionary:
-    """For a prior that all voxels share."""
+def dictionary_of(model: SignalModel, pooled: Prior, signals: Callable = unit_signals) -> Dictionary:
+    """For a prior that all voxels share. `signals` may find the atoms in another way."""
     tissues, penalty = prior_grid(model, pooled, ATOMS)
-    return Dictionary(tissues, penalty, jnp.nan_to_num(unit_signals(model, tissues)))
+    atoms = signals(model, tissues)
+    return Dictionary(tissues, penalty, namespace(atoms).nan_to_num(atoms))
 
 
 def fit_images(

@@ -8,9 +8,10 @@ linear step. That takes no FFT beyond one product with the normal operator.
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..linalg.loops import fori_loop, when
 from ..linalg.subspace import normalised
@@ -27,12 +28,14 @@ _NEAR_SD = 0.5
 # cross the flat valleys of empty voxels, but overshoot together while aliasing is still strong.
 _LENGTHS_FAR = (1.0, 0.4, 0.0)
 _LENGTHS_NEAR = (1.0, 0.4, 2.0)
+# A voxel in a curved valley may gain from none of those. So late in a search, it creeps rather than stays.
+_LENGTHS_LATE = (1.0, 0.4, 0.1)
 # All voxels move at once and alias onto each other, so straying from the linear step is made this much
 # dearer.
 _CAUTION_FAR = 5.0
 _CAUTION_NEAR = 2.0
-# An atom only has to find the right basin.
-_ATOMS = 256
+# An atom only has to find the right basin. For up to two parameters, and for more.
+_ATOMS, _ATOMS_FOR_MORE = 256, 12**3
 # It must win by this many contrasts' worth of what no atom explains, which chance seldom gives.
 _ATOM_MARGIN = 20
 
@@ -112,7 +115,8 @@ class _VoxelCost(eqx.Module):
     def best_atom(self) -> tuple[Float[Array, "N T"], Float[Array, ""]]:
         """The change to each voxel's best dictionary atom, and by how much that must win to be believed."""
         model, operator = self.objective.model, self.objective.operator
-        tissues, penalty = prior_grid(model, self.objective.pooled_prior, _ATOMS)
+        count = _ATOMS if len(model.parameters) < 3 else _ATOMS_FOR_MORE
+        tissues, penalty = prior_grid(model, self.objective.pooled_prior, count)
         root_density = jnp.sqrt(operator.density)
         atoms = in_single_precision(normalised(jnp.nan_to_num(unit_signals(model, tissues)) * root_density))
         scale = jnp.sqrt(operator.sensitivity)[:, None] * root_density
@@ -120,16 +124,33 @@ class _VoxelCost(eqx.Module):
         seen = in_single_precision(
             (self.weighted_linear - self.image_gradient) / jnp.where(scale > 0, scale, 1)
         )
-        match = matrix_product(seen, atoms.conj().T)
-        log_posterior = (match.real**2 + match.imag**2) / 2 - in_single_precision(penalty)
-        best = jnp.max(log_posterior, 1)
+        best, index = _best_match(seen, atoms, in_single_precision(penalty))
         unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - best
         margin = _ATOM_MARGIN * (1 + jnp.mean(unexplained) / len(root_density))
-        # Ten times as fast as `argmax` on a CPU. XLA may compute the values twice, with other rounding.
-        is_best = log_posterior >= (best - 1e-6 * jnp.abs(best) - 1e-5)[:, None]
-        index = jnp.min(jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1), 1)
         change = tissues[index] - self.theta[:, TISSUE]
         return jnp.where(self.objective.prior.is_held[:, TISSUE], 0, change), margin.astype(self.theta.dtype)
+
+
+def _best_match(
+    seen: Complex[Array, "N Q"], atoms: Inexact[Array, "A Q"], penalty: Float[Array, " A"]
+) -> tuple[Float[Array, " N"], Int[Array, " N"]]:
+    """Each voxel's highest log posterior, and the atom that has it."""
+
+    def among(atoms: Array, penalty: Array) -> tuple[Array, Array]:
+        match = matrix_product(seen, atoms.conj().T)
+        log_posterior = (match.real**2 + match.imag**2) / 2 - penalty
+        best = jnp.max(log_posterior, 1)
+        # Ten times as fast as `argmax` on a CPU. XLA may compute the values twice, with other rounding.
+        is_best = log_posterior >= (best - 1e-6 * jnp.abs(best) - 1e-5)[:, None]
+        return best, jnp.min(jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1), 1)
+
+    if len(atoms) <= _ATOMS:
+        return among(atoms, penalty)
+    # In groups, to bound the memory.
+    groups = np.resize(np.arange(len(atoms), dtype=np.int32), (-(-len(atoms) // _ATOMS), _ATOMS))
+    best, index = jax.lax.map(lambda group: among(*group), (atoms[groups], penalty[groups]))
+    winner = jnp.argmax(best, 0)
+    return jnp.max(best, 0), jnp.asarray(groups)[winner, index[winner, np.arange(len(seen))]]
 
 
 def corrected_step(
@@ -139,6 +160,7 @@ def corrected_step(
     step: Float[Array, "N P"],
     damping: Float[Array, " N"],
     distance: Float[Array, ""],
+    is_late: Bool[Array, ""],
 ) -> Float[Array, "N P"]:
     """Each voxel's best of: some multiples of its step, and, while far from the optimum, a dictionary atom.
 
@@ -151,7 +173,8 @@ def corrected_step(
     # No step goes farther than one SD of the prior, unless it takes a known parameter to its value.
     in_prior_sds = jnp.where(objective.prior.is_held, 0, jnp.abs(step) / objective.prior.sd)
     tissue_step = step[:, TISSUE] / jnp.maximum(jnp.max(in_prior_sds[:, TISSUE], 1), 1)[:, None]
-    lengths = jnp.where(is_far, jnp.array(_LENGTHS_FAR), jnp.array(_LENGTHS_NEAR))
+    far = jnp.where(is_late, jnp.array(_LENGTHS_LATE), jnp.array(_LENGTHS_FAR))
+    lengths = jnp.where(is_far, far, jnp.array(_LENGTHS_NEAR))
     jump, margin = when(is_far, voxels.best_atom, (tissue_step, jnp.zeros((), step.dtype)))
     tissue_changes = jnp.concatenate([lengths[:, None, None] * tissue_step, jump[None]])
 

@@ -19,12 +19,21 @@ _DIRECTIONS = 128
 _WITHIN_REACH = 0.25
 # Readouts of one length make a disc if they reach this share of it in every direction.
 _ROUND = 0.9
+# A coil spreads a line over about so many others.
+_RIM = 3
 
 
 def beyond_the_lines(mask: Real[np.ndarray, "Q N1 N2"]) -> Bool[np.ndarray, "N1 N2"] | None:
     """Where k-space lies outside the hull of all contrasts' lines, or None if they reach all of it."""
     beyond = _beyond_the_lines(np.any(np.asarray(mask) > 0, 0))
     return beyond if beyond.any() else None
+
+
+def within_the_rim(beyond: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2"]:
+    """`beyond`, and the lines near it. K-space wraps around."""
+    for axis in (0, 1):
+        beyond = np.any([np.roll(beyond, step, axis) for step in range(-_RIM, _RIM + 1)], 0)
+    return beyond
 
 
 def _beyond_the_lines(sampled: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2"]:

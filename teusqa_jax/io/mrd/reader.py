@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -27,6 +28,8 @@ from .phase_correction import PhaseCorrection, measure_phase
 from .protocol import Timings, merged, protocol_of, timings_of
 from .readout import extents, to_image_space
 from .with_sequence import with_sequence
+
+Found = TypeVar("Found")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +68,7 @@ def read_ismrmrd(
         noise_files = (
             files if noise_path is None else [stack.enter_context(open_raw(noise_path, fourier_sign))]
         )
-        with reading(paths[0]):
+        with reading(paths[0] if len(paths) == 1 else f"One of {', '.join(map(str, paths))}"):
             raw = _read(files, noise_files, counters, contrasts, trajectory)
     if noise_path is not None and raw.noise_covariance is None:
         raise InputError(
@@ -82,7 +85,7 @@ def _read(
     contrasts: int | None,
     trajectory: TrajectoryOptions,
 ) -> RawData:
-    kinds = {file: classify(file) for file in files}
+    kinds = _of_each(files, classify)
     scans = [file for file in files if kinds[file].imaging.any()]
     if not scans:
         reasons = "".join(f" {note}" for kind in kinds.values() for note in kind.notes)
@@ -137,6 +140,15 @@ def _read(
     return raw
 
 
+def _of_each(files: list[MrdFile], find: Callable[[MrdFile], Found]) -> dict[MrdFile, Found]:
+    """A failure is then blamed on its own file."""
+    found = {}
+    for file in files:
+        with reading(file.path):
+            found[file] = find(file)
+    return found
+
+
 def _with_trajectory(
     scans: list[MrdFile],
     kinds: dict[MrdFile, Kinds],
@@ -172,7 +184,7 @@ def _with_trajectory(
 
 
 def _shared_grid(scans: list[MrdFile], kinds: dict[MrdFile, Kinds]) -> Grid:
-    grids = [grid_of(file, kinds[file].imaging) for file in scans]
+    grids = list(_of_each(scans, lambda file: grid_of(file, kinds[file].imaging)).values())
     for file, grid in zip(scans, grids, strict=True):
         if not grid.matches(grids[0]) or file.conjugate != scans[0].conjugate:
             raise InputError(
@@ -190,7 +202,7 @@ def _contrasts_of(
     Files whose headers differ in TI or TE are sorted by it. Files with equal headers are repeats, unless
     the protocol has `contrasts` for them all; they then stay in the order given.
     """
-    timings = {file: timings_of(file) for file in scans}
+    timings = _of_each(scans, timings_of)
     keys = {file: (timings[file].ti, timings[file].te) for file in scans}
     distinct = sorted(set(keys.values()))
     own = {}

@@ -51,7 +51,11 @@ class _ByValue:
 
 @functools.lru_cache(_KEPT_SIGNALS)
 def _remembered_signals(key: _ByValue) -> Inexact[np.ndarray, "A Q"]:
-    model, tissues = key.arguments
+    return fresh_signals(*key.arguments)
+
+
+def fresh_signals(model: SignalModel, tissues: Float[np.ndarray, "A T"]) -> Inexact[np.ndarray, "A Q"]:
+    """`signals_of` outside a transform, for tissues that will not come again."""
     count = -(-len(tissues) // _TISSUES_AT_ONCE)
     batches = np.resize(tissues, (count, _TISSUES_AT_ONCE, tissues.shape[1]))
     results = run_jobs(

@@ -11,16 +11,21 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ...errors import Caveat, Status
 from ...inference.prior import Prior
-from ...inference.voxel_fit import Dictionary, VoxelFits
+from ...inference.voxel_fit import Dictionary, ImageKind, VoxelFits
 from ...models.base import SignalModel, wrap_periodic
-from ...models.layout import TISSUE, Roles
+from ...models.layout import M0_IMAGINARY, M0_REAL, TISSUE, Roles
 from ...models.pulses import PULSE_PARAMETERS
 from ...report import percent
+from ..compression.signals import fresh_signals
+from .voxel_jobs import dictionary_for, fit_on_all_cores
 
 # A rival's χ², with the prior's, is less than this above the fit's, and it is over so many SDs away.
 _AS_GOOD, _APART_SDS = 6.0, 4.0
 # All voxels are searched only if one of so many has a rival. Matches are found for as many at a time.
 _SAMPLE = 256
+_AT_ONCE = 2**14
+# The grid alone does not lower a match by this factor.
+_NEAR_MATCH = 0.8
 # Noise near a null leaves a few voxels ambiguous in any series of magnitudes.
 _NOTABLE_SHARE = 0.05
 
@@ -31,6 +36,8 @@ class Rivals:
     Args:
         refit: Fits these rows again, each from this atom of the dictionary.
         prior: For all rows, or for each; without the known values.
+        peaks_only: Do not also start from the atoms beside each fit. Those find the rivals that lost signs
+            or a flat cost make, which have no peak of their own.
     """
 
     def __init__(
@@ -41,7 +48,9 @@ class Rivals:
         refit: Callable[[Int[np.ndarray, " n"], Int[np.ndarray, " n"]], VoxelFits],
         prior: Prior,
         sigma: float,
+        peaks_only: bool = False,
     ) -> None:
+        self._peaks_only = peaks_only
         self._model, self._found, self._refit, self._prior, self._sigma = model, found, refit, prior, sigma
         # A pulse that is too weak or too strong can give the same signal, and the same tissue.
         self._judged = [index for index, one in roles.reported if one.name not in PULSE_PARAMETERS]
@@ -76,8 +85,8 @@ class Rivals:
 
     def _starts(
         self, dictionary: Dictionary, data: np.ndarray, used: np.ndarray, rows: np.ndarray
-    ) -> Int[np.ndarray, "4 n"]:
-        """The two best other peaks, and the atoms beside the fit, for a rival without a peak; or −1."""
+    ) -> Int[np.ndarray, "starts n"]:
+        """The two best other peaks, and the atoms beside the fit; or −1."""
         from scipy.ndimage import maximum_filter
 
         tissues, atoms = np.asarray(dictionary.tissues), np.asarray(dictionary.atoms)
@@ -100,9 +109,11 @@ class Rivals:
 
         cells = cells_from(theta[:, TISSUE])
         is_peak &= (match >= 0) & (np.abs(cells).max(-1) > 1)
+        if self._peaks_only:
+            is_peak &= match >= _NEAR_MATCH * match.max(1, keepdims=True) - _AS_GOOD * self._sigma**2
         second = best(is_peak)
         third = best(is_peak & (np.abs(cells_from(tissues[second])).max(-1) > 1.5))
-        beside = (best(np.abs(cells[..., 0] - side) <= 0.5) for side in (-1.5, 1.5))
+        beside = (best(np.abs(cells[..., 0] - side) <= 0.5) for side in (-1.5, 1.5) if not self._peaks_only)
         return np.array([second, third, *beside])
 
     def _has_rival(self, rows: np.ndarray, starts: np.ndarray) -> Bool[np.ndarray, " n"]:
@@ -125,6 +136,55 @@ class Rivals:
         prior = self._prior.select(lambda maps: maps[rows])
         of_prior = (np.asarray(fits.theta) - np.asarray(prior.mean)) ** 2 / np.asarray(prior.variance)
         return np.sum(np.abs(fits.residual) ** 2, 1) / self._sigma**2 + of_prior[:, self._judged].sum(1)
+
+
+def ambiguous_in_volume(
+    model: SignalModel,
+    roles: Roles,
+    theta: Float[np.ndarray, "V P"],
+    variance: Float[np.ndarray, "V P"],
+    snr: Float[np.ndarray, " V"],
+    priors: tuple[Prior, Prior],
+    is_sampled: Bool[np.ndarray, " Q"],
+) -> Bool[np.ndarray, " V"]:
+    """Which voxels of a reconstruction have a rival, while all others stay as they are.
+
+    To change one voxel costs as much χ² as in an image series that holds its fitted signal, at its SNR.
+
+    Args:
+        priors: Without the known values, and with them.
+    """
+    is_marked = np.zeros(len(theta), bool)
+    if not (len(theta) and roles.reported):
+        return is_marked
+    dictionary = dictionary_for(model, priors[1].pooled())
+
+    def marked(rows: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        unit = fresh_signals(model, theta[rows, TISSUE]) * is_sampled
+        m0 = snr[rows] / np.linalg.norm(unit, axis=1)
+        data, used = unit * m0[:, None], np.broadcast_to(is_sampled, unit.shape)
+        free, whole = (_with_free_m0(one.select(lambda maps: maps[rows]), m0.max()) for one in priors)
+
+        def refit(some: np.ndarray, atoms: np.ndarray) -> VoxelFits:
+            voxels = data[some], used[some], whole.select(lambda maps: maps[some]), atoms
+            return fit_on_all_cores(model, voxels, 1.0, dictionary, ImageKind())
+
+        own = VoxelFits(theta[rows], 0 * m0, variance[rows], 0 * data, m0 > 0)  # type: ignore[arg-type]
+        rivals = Rivals(model, roles, own, refit, free, 1.0, peaks_only=True)
+        return rivals.marked(np.arange(len(rows)), dictionary, data, used)
+
+    rows = np.arange(len(theta))
+    if marked(rows[:: -(-len(rows) // _SAMPLE)]).any():
+        for part in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
+            is_marked[part] = marked(part)
+    return is_marked
+
+
+def _with_free_m0(prior: Prior, size: float) -> Prior:
+    wide = prior.holding(
+        dict.fromkeys((M0_REAL, M0_IMAGINARY), 0.0), dict.fromkeys((M0_REAL, M0_IMAGINARY), 100 * size)
+    )
+    return Prior(wide.mean, wide.covariance, prior.measured)
 
 
 def ambiguity_notes(is_ambiguous: Bool[np.ndarray, " voxels"], is_magnitude: bool) -> list[Caveat]:

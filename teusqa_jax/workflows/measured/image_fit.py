@@ -1,11 +1,8 @@
 """Fit a model to an image series, voxel by voxel."""
 
 import dataclasses
-import operator
 from collections.abc import Iterable, Mapping
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
@@ -16,19 +13,12 @@ from ...inference.empty_voxels import SURE_SIGNAL
 from ...inference.estimator import TOLERANCE
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...inference.voxel_fit import (
-    ATOMS,
-    VOXELS_AT_ONCE,
-    Dictionary,
-    ImageKind,
     VoxelFits,
-    dictionary_of,
-    fit_images,
 )
 from ...models.base import SignalModel
 from ...models.layout import Roles
 from ...models.pulses import with_parameters
 from ...report import issue_warnings
-from ...runtime.executor import gather, run_jobs
 from ...runtime.programs import compiled, is_under_transform
 from ..compression.compressor import table_for_voxel_fits
 from ..inputs import check_compress
@@ -48,6 +38,7 @@ from .judgement import Evidence, judge, tissue_mask
 from .noise import sigma_from_texture
 from .saturation import saturation_level, saturation_note
 from .traced_fit import traced_fit
+from .voxel_jobs import dictionary_for, fit_on_all_cores
 
 # Interpolation leaves a few negative values in magnitudes; a signed series has them all over its tissue.
 _SIGNED_SHARE = 0.05
@@ -181,7 +172,7 @@ def fit(
     table = table_for_voxel_fits(model, whole_prior, len(bright)) if compress else None
 
     row_prior = whole_prior.select(lambda maps: maps[samples.where])
-    dictionary = _dictionary_of(table or model, row_prior.pooled())
+    dictionary = dictionary_for(table or model, row_prior.pooled())
 
     def solve(
         rows: np.ndarray, sigma: float, model: SignalModel = table or model, atoms: np.ndarray | None = None
@@ -189,7 +180,7 @@ def fit(
         as_sigma(sigma)
         starts = np.full(len(rows), -1) if atoms is None else atoms
         voxels = samples.data[rows], samples.used[rows], row_prior.select(lambda maps: maps[rows]), starts
-        return _fit_on_all_cores(model, voxels, sigma, dictionary, kind)
+        return fit_on_all_cores(model, voxels, sigma, dictionary, kind)
 
     # Background voxels say little of the noise: their magnitudes are not normal, and many files zero them.
     telling = np.flatnonzero(bright & (samples.freedom > 0))
@@ -271,36 +262,7 @@ def fit(
     return result
 
 
-def _fit_on_all_cores(
-    model: SignalModel,
-    chosen: tuple[Inexact[np.ndarray, "V Q"], Bool[np.ndarray, "V Q"], Prior, Int[np.ndarray, " V"]],
-    sigma: float,
-    dictionary: Dictionary,
-    kind: ImageKind,
-) -> VoxelFits:
-    """`fit_images` in chunks of one size, so that one compilation serves every image."""
-    (data, used, prior, atoms), count = chosen, len(model.names)
-    kind = kind._replace(may_lose_signs=kind.may_lose_signs and bool(dictionary.has_nulls()))
-    for_each = (
-        np.broadcast_to(prior.mean, (len(data), count)),
-        np.broadcast_to(prior.covariance, (len(data), count, count)),
-    )
-    voxels = data, used, eqx.tree_at(lambda same: (same.mean, same.covariance), prior, for_each), atoms
-    starts = range(0, len(data), VOXELS_AT_ONCE)
-    chunks = (np.minimum(np.arange(start, start + VOXELS_AT_ONCE), len(data) - 1) for start in starts)
-    results = run_jobs(
-        fit_images,
-        (jax.tree.map(operator.itemgetter(rows), voxels) for rows in chunks),
-        *(model, np.asarray(sigma, float), dictionary, kind),
-        count=len(starts),
-        item_bytes=32 * VOXELS_AT_ONCE * ATOMS,
-    )
-    return jax.tree.map(
-        lambda field: np.concatenate(field)[: len(data)], gather("Fitting", results, len(starts))
-    )
-
-
-_dictionary_of, _table_errors = compiled(dictionary_of), compiled(table_errors)
+_table_errors = compiled(table_errors)
 
 
 def _rows_to_fit(

@@ -16,6 +16,8 @@ from ..scan.tissue import has_signal
 POOR_FIT = 0.07
 # Beyond this factor in χ², SD maps are off by more than a fifth.
 _CHI_SQUARE_FACTOR = 1.5
+# σ from a few samples of one slice is itself uncertain, so only errors of twice the noise count.
+_CHI_SQUARE_FACTOR_WITHOUT_SIGMA = 4
 # A fit to noise alone gives a signal-to-noise ratio of about 2, and seldom more than 3 or ever 5.
 _NOISE_SNR = 3
 _TISSUE_SNR = 5
@@ -29,12 +31,14 @@ class Evidence:
     Attributes:
         unexplained: The RMS of the part of the residual that is no noise, over that of the signal.
         chi_square: Of each slice: the squared residual over σ², per degree of freedom. NaN where unknown,
-            and empty if σ was itself taken from the residual.
+            and empty if it is 1 by construction.
         freedom: The degrees of freedom behind each of those.
         prior_share: Of each voxel of the tissue mask: the posterior variance over the prior's.
         support: The tissue mask.
         snr: Of each voxel: the norm of its fitted signal over the noise. None if the user drew the mask.
         likely_causes: What makes this kind of data fit poorly, as the end of a sentence.
+        from_the_grid: The part of each χ² that sharp edges may cause, however right the model is.
+        is_sigma_known: If not, σ is that of the residual where there is least signal.
     """
 
     unexplained: float
@@ -44,6 +48,8 @@ class Evidence:
     support: Bool[np.ndarray, "..."]
     snr: Float[np.ndarray, "..."] | None
     likely_causes: str
+    from_the_grid: Float[np.ndarray, " slices"] | float = 0.0
+    is_sigma_known: bool = True
 
 
 def tissue_mask(
@@ -85,13 +91,15 @@ def _noise_mismatch(evidence: Evidence) -> list[Caveat]:
     def where(found: np.ndarray) -> str:
         return f"In {percent(found.mean())} of the slices the" if len(values) > 1 else "The"
 
-    notes = []
-    if (high := values > allowed).any():
+    notes, cause = [], "Either σ is too low, or the model"
+    if not evidence.is_sigma_known:
+        allowed, cause = np.maximum(allowed, _CHI_SQUARE_FACTOR_WITHOUT_SIGMA), "The model"
+    if (high := values - evidence.from_the_grid > allowed).any():
         notes.append(
             f"{where(high)} residual is well above the noise (χ² up to {values[high].max():.3g}), so the SD "
-            f"maps are too low. Either σ is too low, or the model does not fit: {evidence.likely_causes}."
+            f"maps are too low. {cause} does not fit: {evidence.likely_causes}."
         )
-    if (low := values < 1 / allowed).any():
+    if evidence.is_sigma_known and (low := values < 1 / allowed).any():
         notes.append(
             f"{where(low)} residual is well below the noise (χ² down to {values[low].min():.3g}), so the SD "
             "maps are too high. Likely causes: a σ or a noise scan that belongs to other data, another "

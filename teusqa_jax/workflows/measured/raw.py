@@ -13,7 +13,7 @@ from ...checks import shape_text
 from ...errors import InputError
 from ...models.registry import Settings
 from ...sampling.fourier import to_kspace
-from ...sampling.reach import beyond_the_lines
+from ...sampling.reach import beyond_the_lines, within_the_rim
 from ...sampling.trajectory import Trajectory
 from ..protocol.facts import Doubt, Facts
 from .noise import outermost
@@ -226,6 +226,10 @@ class RawData:
         sampled = np.zeros((1, *self.plane), bool)
         sampled[(0, slice(None), k1) if self.is_2d else (0, k1, k2)] = True
         return beyond_the_lines(sampled)
+
+    def _at_the_rim(self, index: int, filled: np.ndarray | None) -> Bool[np.ndarray, "#Q plane1 plane2"]:
+        """The samples that coils and edges mix with k-space which the maps do not have."""
+        return np.zeros((1, *self.plane), bool) if filled is None else within_the_rim(filled)[None]
 
     def _lines_of(self, index: int) -> np.ndarray:
         return np.flatnonzero(self.lines[:, 2] == index) if self.is_2d else np.arange(len(self.lines))

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from ...errors import InputError
 from ...report import percent
 from ...sampling.fourier import to_images
-from ...sampling.reach import beyond_the_samples
+from ...sampling.reach import beyond_the_samples, within_the_rim
 from ...sampling.trajectory import (
     Trajectory,
     changed,
@@ -76,6 +76,13 @@ class TrajectoryData(RawData):
 
     def _beyond_reach(self) -> Bool[np.ndarray, "N1 N2"] | None:
         return self._filled
+
+    def _at_the_rim(self, index: int, filled: np.ndarray | None) -> Bool[np.ndarray, "Q L M"]:
+        # Between its lines, the maps' k-space wraps around the matrix, and the object's does not.
+        beyond = np.zeros(self.plane, bool) if filled is None else filled.copy()
+        beyond[0] = beyond[:, 0] = True
+        lines = np.round(np.nan_to_num(self._positions_of(index))).astype(int) + np.array(self.plane) // 2
+        return within_the_rim(beyond)[*np.moveaxis(lines % self.plane, -1, 0)]
 
     def _noise_shares(self) -> float:
         return 1.0

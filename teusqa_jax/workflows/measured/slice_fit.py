@@ -43,6 +43,8 @@ _SD_RANK_ERROR = 0.2
 _MIN_SPARE_SHARE = 0.05
 # The residual may exceed the noise's by this factor before the excess counts, as both are estimates.
 _NOISE_MARGIN = 1.25
+# Sharp edges leave a residual at the rim of k-space, and up to this share of it at all other samples.
+_RIM_LEAK = 0.1
 # σ comes from this many real numbers, which gives it to about 1%; or from half of all, if that is fewer.
 _QUIET_NUMBERS = 4000
 
@@ -262,25 +264,36 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     )
 
 
-def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float) -> Record:
+def slice_record(
+    fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float, filled: np.ndarray | None
+) -> Record:
     """What is kept of slice `index`, as a checkpoint stores it.
 
     "residual_sigma" is the noise level that the residual shows. It comes from the samples that have
-    least signal, so that an error of the model or the coils hardly adds to it.
+    least signal, so that an error of the model or the coils hardly adds to it. Neither it nor χ²
+    counts the samples at the rim of k-space, which the maps' voxels cannot describe. "from_the_grid" is
+    about the part of χ² that spreads from there.
     """
     # The real numbers that were measured in each line.
     counts = 2 * channels * (raw.weights(index)[:-1] > 0)
     spare_share = 1 - float(fit.unknowns) / max(counts.sum(), 1)
+    power, at_the_rim = np.asarray(fit.residual_power), raw._at_the_rim(index, filled) & (counts > 0)
+    at_the_rim &= counts[at_the_rim].sum() < counts.sum() / 2
+    rim_power = power[at_the_rim].sum() / max(counts[at_the_rim].sum(), 1)
+    counts, power = counts * ~at_the_rim, power * ~at_the_rim
     freedom = spare_share * counts.sum() * raw.measured_share
     noisy = counts * raw._noise_shares()
-    power = np.asarray(fit.residual_power)
     chi_square = residual_sigma = unexplained_power = np.nan
+    from_the_grid = 0.0
     if spare_share > _MIN_SPARE_SHARE and not np.isnan(fit.theta).any():
         # The fit uses up more of some contrasts than of others, which shows when it has little to spare.
         contrast_power = np.asarray(fit.contrast_power) if spare_share > 0.75 else np.ones(len(counts))
         quiet = _quietest(noisy, contrast_power, raw._radius(index))
         residual_sigma = np.sqrt(power[quiet].sum() / (spare_share * noisy[quiet].sum()))
         chi_square = power.sum() / (freedom * sigma**2)
+        if at_the_rim.any():
+            residual_sigma = min(residual_sigma, sigma * np.sqrt(chi_square))
+            from_the_grid = _RIM_LEAK * max(rim_power * counts.sum() - power.sum(), 0) / (freedom * sigma**2)
         unexplained_power = max(power.sum() - _NOISE_MARGIN * freedom * residual_sigma**2, 0)
     kept = (
         "theta",
@@ -299,6 +312,7 @@ def slice_record(fit: SliceFit, raw: RawData, index: int, channels: int, sigma: 
         "sigma": sigma,
         "residual_sigma": residual_sigma,
         "chi_square": chi_square,
+        "from_the_grid": from_the_grid,
         "freedom": freedom,
         "unexplained_power": unexplained_power,
     }

@@ -49,7 +49,7 @@ from .slice_fit import (
     rank_for,
     slice_record,
 )
-from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_smoothness
+from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_ambiguity, with_smoothness
 
 # So many slices show how far to compress, and whether float32 suffices.
 _PROBED_SLICES = 7
@@ -111,7 +111,8 @@ def reconstruct_volume(
 
     Warns:
         ResultWarning: For what was doubtful in the files, and if the fit is poor, σ does not match the
-            residual, a parameter rests on the prior, or hardly any tissue is found.
+            residual, a parameter rests on the prior, two answers fit equally well, or hardly any tissue is
+            found.
     """
     if raw.contrasts != model.contrasts:
         raise InputError(
@@ -234,7 +235,7 @@ def reconstruct_volume(
                 "estimator": estimator,
                 "refined": is_refined,
             }
-            yield index, slice_record(found, raw, index, len(mixing), sigma) | origin
+            yield index, slice_record(found, raw, index, len(mixing), sigma, filled) | origin
 
     with progress("Reconstructing", raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
@@ -252,12 +253,15 @@ def reconstruct_volume(
             advance(raw.slices, raw.slices)
 
     records = [finished[index] for index in range(raw.slices)]
-    prior_variance = np.asarray((prior or Prior.default(model, 1.0)).variance)
+    free_prior = prior or Prior.default(model, 1.0)
+    prior_variance = np.asarray(free_prior.variance)
     seconds = float(scan_time(model, raw.line_counts(raw.slices // 2)[:-1]))
     result = assemble(
         raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
     )
     result = dataclasses.replace(result, reused=reused)
+    priors = free_prior, free_prior.holding(held, held_sd)
+    result = with_ambiguity(result, raw, records, model, roles, priors)
     if smoothing is not None:
         result = with_smoothness(result, records, voxel_mm, raw.plane)
     issue_warnings(result)

@@ -9,12 +9,15 @@ from ...checks import shape_text
 from ...errors import Caveat, Status
 from ...inference.compression import Compression, finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR
+from ...inference.prior import Prior
 from ...inference.smoothing import element_voxels
+from ...models.base import SignalModel
 from ...models.layout import M0, Roles
 from ...report import Record, Report, Table, duration, medians, percent, reused_lines
 from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..compression.reporting import compression_lines, compression_record
 from ..prediction.region_means import Regions, describe_regions, region_tables
+from .ambiguity import ambiguity_notes, ambiguous_in_volume
 from .judgement import Evidence, judge, tissue_mask
 from .raw import RawData
 from .raw_trajectory import TrajectoryData
@@ -71,6 +74,7 @@ class Volume(Report):
         compression: The largest sizes to which a slice was compressed, with the worst error; or None.
         refined: How many slices failed their first compression's check, and went on with less.
         reused: How many slices were finished already, by an earlier run with the same inputs.
+        ambiguous: The voxels with tissue whose samples fit a second, distant answer as well.
     """
 
     maps: dict[str, np.ndarray]
@@ -92,6 +96,7 @@ class Volume(Report):
     compression: Compression | None = None
     refined: int = 0
     reused: int = 0
+    ambiguous: Bool[np.ndarray, "FE N1 N2"] | None = None
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -169,11 +174,12 @@ def assemble(
 
     support, (sigma, noise_source) = tissue_mask(peak_signal, snr) & ~held, noise
     data_power = np.nansum(per_slice("data_power"))
-    independent = slice(0) if noise_source == FROM_RESIDUAL else slice(None)
     evidence = Evidence(
         unexplained=float(np.sqrt(np.nansum(per_slice("unexplained_power")) / (data_power or 1))),
-        chi_square=per_slice("chi_square")[independent],
-        freedom=per_slice("freedom")[independent],
+        chi_square=per_slice("chi_square"),
+        freedom=per_slice("freedom"),
+        from_the_grid=per_slice("from_the_grid"),
+        is_sigma_known=noise_source != FROM_RESIDUAL,
         prior_share=(variance / prior_variance)[support],
         support=support,
         snr=snr,
@@ -225,6 +231,28 @@ def assemble(
     )
 
 
+def with_ambiguity(
+    volume: Volume,
+    raw: RawData,
+    records: list[Record],
+    model: SignalModel,
+    roles: Roles,
+    priors: tuple[Prior, Prior],
+) -> Volume:
+    """With the voxels that have two answers. `priors` are those without the known values, and with them."""
+    support, completed = volume.support, [_completed(record) for record in records]
+    theta, variance, snr = (
+        np.stack([record[name] for record in completed], raw.slice_axis)[support].astype(float)
+        for name in ("theta", "variance", "snr")
+    )
+    free, whole = (prior.select(lambda maps: maps[support]) for prior in priors)
+    is_sampled = raw.line_counts(raw.slices // 2)[:-1].reshape(raw.contrasts, -1).any(1)
+    ambiguous = np.zeros_like(support)
+    ambiguous[support] = ambiguous_in_volume(model, roles, theta, variance, snr, (free, whole), is_sampled)
+    notes = ambiguity_notes(ambiguous[support], is_magnitude=False)
+    return dataclasses.replace(volume, ambiguous=ambiguous, warnings=(*volume.warnings, *notes))
+
+
 def with_smoothness(
     volume: Volume, records: list[Record], voxel_mm: tuple[float, float], plane: tuple[int, int]
 ) -> Volume:
@@ -259,6 +287,7 @@ def _completed(record: Record) -> Record:
     with np.errstate(all="ignore"):
         snr = m0 / np.sqrt(np.nan_to_num(record["variance"][..., M0].mean(-1)))
     missing = {"peak_signal": m0, "snr": snr, "freedom": np.inf, "data_power": 0, "unexplained_power": 0}
+    missing["from_the_grid"] = 0
     return missing | {"held": np.zeros(m0.shape, bool), "estimator": MAP_ESTIMATOR} | record
 
 
@@ -282,7 +311,7 @@ def _slice_notes(records: list[Record]) -> list[Caveat]:
             "did not converge; if their χ² is near 1, allow more iterations",
             Status.NOT_CONVERGED,
         ),
-        (without_sd, "have no SD maps, because the data do not determine their maps", Status.RESTS_ON_PRIOR),
+        (without_sd, "have no SD maps, because the data hardly determine their maps", Status.RESTS_ON_PRIOR),
     )
     return [
         Caveat(f"The slices numbered {', '.join(map(str, np.flatnonzero(found)))} {text}.", status)

@@ -98,6 +98,8 @@ def budget_table(errors: Mapping[str, Mapping[str, Record]], parameters: list[Pa
 
 def stated_text(parameter: Parameter, value: float, sign: str = "") -> str:
     """For a table."""
+    if np.isnan(value):
+        return "–"
     return f"{value:{sign}.2%}" if parameter.log else f"{value:{sign}.3g} {parameter.unit}".rstrip()
 
 

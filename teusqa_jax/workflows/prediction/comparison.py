@@ -196,14 +196,15 @@ def _confirm_winner(
         row["compression"] = row["full_size"]["compression"]
         row["warnings"] = (*row["warnings"], *full_size_notes(row["eta"], row["full_size"]))
         row["status"] = status_names(status_of(row["warnings"]))
-        best = max(best, _merit(row["full_size"]) if row["full_size"]["converged"] else 0)
+        best = max(best, _merit(row["full_size"]))
         checked.append(row)
     return sorted(checked, key=lambda row: -_merit(row["full_size"]))
 
 
 def _merit(figures: Record) -> float:
-    """The geometric mean of the parameters' η."""
-    return math.prod(figures["eta"].values()) ** (1 / max(len(figures["eta"]), 1))
+    """The geometric mean of the parameters' η, or 0 if the scan was not solved."""
+    merit = math.prod(figures["eta"].values()) ** (1 / max(len(figures["eta"]), 1))
+    return 0 if math.isnan(merit) else merit
 
 
 def _is_off(row: Record) -> bool:

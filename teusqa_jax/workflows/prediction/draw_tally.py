@@ -73,9 +73,9 @@ class DrawTally:
         failure = None
         if not self._converged:
             failure = (
-                "The solves did not converge within their limit of steps, so the true η is lower than this. "
-                "The mask leaves the maps nearly undetermined; use another, or the exact method on a small "
-                "grid."
+                "The solves did not converge within their limit of steps, so there is no CV, and only an "
+                "upper bound on η. The mask leaves the maps nearly undetermined; use another, or the exact "
+                "method on a small grid."
             )
         elif self._excess() > 1:
             failure = f"η did not reach its tolerance in {count} draws. Go by its interval."

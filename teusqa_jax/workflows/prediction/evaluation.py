@@ -24,7 +24,7 @@ from .evaluation_result import Evaluation
 from .full_size import check_at_full_size, full_size_notes, sampled_slices
 from .grid import Grid, ScanOnGrid, scan_on
 from .smoothed import predict_smoothed
-from .solve import ROUND_DRAWS, Variance, solve_by_draws, solve_exactly
+from .solve import ROUND_DRAWS, Variance, precision_figures, solve_by_draws, solve_exactly
 
 DEFAULT_TOLERANCE = 0.01
 _ONE_AXIS = Caveat(
@@ -161,27 +161,24 @@ def sweep(
 def summarise(on_grid: ScanOnGrid, solution: Variance) -> Evaluation:
     """From maps of the variance to means over the ROI."""
     scan, maps = on_grid.scan, solution.statistics
+    if not solution.solved:
+        maps = jax.tree.map(lambda array: array * np.nan, maps)
     posterior, scatter, bias = (
         np.asarray(a)[on_grid.roi] for a in (maps.posterior_variance, maps.variance, maps.bias)
     )
 
-    def named(values: np.ndarray, log: bool | None = None) -> dict[str, float]:
-        return scan.roles.named(values.tolist(), log)
+    def named(values: np.ndarray) -> dict[str, float]:
+        return scan.roles.named(values.tolist())
 
-    eta = 1 / (solution.mean_sd**2 * on_grid.scan_time_s)
-    standard_error = 2 * eta * solution.standard_error / solution.mean_sd
-    margin = standard_error * (interval_factor(solution.draws) if solution.draws else 0)
+    error = solution.standard_error / solution.mean_sd
+    margin = error * (interval_factor(solution.draws) if solution.draws else 0)
+    figures = precision_figures(scan.roles, solution.mean_sd, margin, on_grid.scan_time_s, solution.solved)
     prior_share = named(np.mean(1 - scatter / posterior, 0))
     failure = [Caveat(solution.failure, Status.NOT_CONVERGED)] if solution.failure else []
     shape = (*scan.tissue.shape[:-2], *on_grid.grid[-2:])
     return Evaluation(
-        eta=named(eta, log=True),
-        cv=named(solution.mean_sd, log=True),
-        sd=named(solution.mean_sd, log=False),
-        eta_standard_error=named(standard_error, log=True),
-        eta_interval=scan.roles.named(
-            list(zip((eta - margin).tolist(), (eta + margin).tolist(), strict=True)), log=True
-        ),
+        **figures,
+        eta_standard_error={name: 2 * eta * named(error)[name] for name, eta in figures["eta"].items()},
         estimator_sd=named(np.sqrt(scatter).mean(0)),
         bias=named(np.sqrt(np.mean(bias**2, 0))),
         prior_share=prior_share,
@@ -194,6 +191,7 @@ def summarise(on_grid: ScanOnGrid, solution: Variance) -> Evaluation:
         roi=on_grid.roi.reshape(shape),
         warnings=(*on_grid.warnings, *failure, *_tissue_notes(scan), *_prior_notes(prior_share)),
         _problem=on_grid,
+        _least_sd=named(solution.mean_sd),
         compression=solution.compression,
     )
 

@@ -53,7 +53,8 @@ class Evaluation(Report):
         method: "exact" or "matrix-free".
         tile: The size of the exact method's independent blocks.
         draws: How many the matrix-free method made.
-        converged: False if the matrix-free method did not reach its tolerance.
+        converged: False if the matrix-free method did not reach its tolerance. If a solve itself did not
+            converge, η, the CVs and their maps are NaN, and only the top of `eta_interval` is known.
         statistics: Maps of the posterior variance, and of the estimator's variance and bias.
         roi: The voxels that the means are taken over.
         warnings: Why the figures may not hold. `status` has their kinds.
@@ -78,6 +79,8 @@ class Evaluation(Report):
     roi: Bool[np.ndarray, "*FE n1 n2"]
     warnings: tuple[str, ...]
     _problem: ScanOnGrid
+    # `cv` and `sd`; or their lower bounds, where those are NaN.
+    _least_sd: dict[str, float] = dataclasses.field(default_factory=dict, kw_only=True)
     _check: Record | None = None
     _for_regions: ScanOnGrid | None = None
     _budget: Budget | None = None
@@ -283,10 +286,14 @@ class Evaluation(Report):
 def eta_text(figures: Record, name: str) -> str | float | None:
     """A parameter's η for a table, with half its interval if it has one."""
     eta = figures["eta"].get(name)
+    if eta is not None and math.isnan(eta):
+        return f"under {figures['eta_interval'][name][1]:.3g}"
     margin = eta and figures["eta_interval"][name][1] - eta
     return f"{eta:.4g} ± {margin:.2g}" if margin else eta
 
 
 def error_text(parameter: Parameter, value: float) -> str | None:
     """An SD or a bias in theta's units, for a table."""
+    if math.isnan(value):
+        return None
     return percent(value) if parameter.log else f"{value:.3g} {parameter.unit}".rstrip()

@@ -23,7 +23,15 @@ from ..compression.reporting import compression_record
 from ..method import BREAK_EVEN_FOR_ETA
 from .draw_tally import interval_factor
 from .grid import ScanOnGrid
-from .solve import ROUND_DRAWS, StepLimits, Variance, solve_by_draws, solve_exactly
+from .solve import (
+    ROUND_DRAWS,
+    StepLimits,
+    Variance,
+    best_case_eta,
+    precision_figures,
+    solve_by_draws,
+    solve_exactly,
+)
 
 _SLICES = 4
 # Sound patterns need under a hundred steps for each solve.
@@ -60,13 +68,7 @@ def check_at_full_size(whole: ScanOnGrid, tolerance: float, key: Seed) -> Record
         if slices > 1:
             scatter = np.std(factors, 0, ddof=1) / np.mean(factors, 0)
             margin = np.hypot(margin, interval_factor(slices) * scatter * math.sqrt(left_out / slices))
-    eta, named = 1 / (mean_sd**2 * whole.scan_time_s), whole.scan.roles.named
-    interval = zip((eta * (1 - 2 * margin)).tolist(), (eta * (1 + 2 * margin)).tolist(), strict=True)
-    return {
-        "eta": named(eta.tolist(), log=True),
-        "eta_interval": named(list(interval), log=True),
-        "cv": named(mean_sd.tolist(), log=True),
-        "sd": named(mean_sd.tolist(), log=False),
+    return precision_figures(whole.scan.roles, mean_sd, margin, whole.scan_time_s, solution.solved) | {
         "slices": slices,
         "converged": solution.solved,
         "compression": compression_record(solution.compression),
@@ -76,15 +78,15 @@ def check_at_full_size(whole: ScanOnGrid, tolerance: float, key: Seed) -> Record
 def full_size_notes(small_eta: dict[str, float], full_size: Record) -> list[Caveat]:
     """Warnings if the small grid is off, or if the check could not tell."""
     notes, is_wide = [], False
-    errors = {name: eta / full_size["eta"][name] - 1 for name, eta in small_eta.items()}
+    errors = {name: eta / best_case_eta(full_size)[name] - 1 for name, eta in small_eta.items()}
     for name, (low, high) in full_size["eta_interval"].items():
         is_wide |= not high - low < 2 * AGREEMENT * full_size["eta"][name]
     if not full_size["converged"]:
         # An unfinished solve understates the variance, so only an η that is too high is sure to be off.
         errors = {name: error for name, error in errors.items() if error > 0}
         text = (
-            "The check at full size did not converge within its limit of steps, so the true η is lower than "
-            "it shows. The pattern leaves the maps nearly undetermined. Use another, or grid 'full', which "
+            "The check at full size did not converge within its limit of steps, so it gives only an upper "
+            "bound on η. The pattern leaves the maps nearly undetermined. Use another, or grid 'full', which "
             "goes on."
         )
         notes.append(Caveat(text, Status.NOT_CONVERGED))

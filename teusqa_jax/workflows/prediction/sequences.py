@@ -85,8 +85,8 @@ class SequenceComparison(Report):
             [
                 *(row["sequence"], f"{row['readout_ms']:.1f}", f"{row['acceleration']:.3g}"),
                 f"{row['scan_time_s'] / 60:.1f}",
-                *(_solved(row["eta"].get(name)) for name in names),
-                *(percent(_solved(row["cv"].get(name))) for name in names),
+                *(row["eta"].get(name) for name in names),
+                *(percent(row["cv"].get(name)) for name in names),
                 "" if row["is_sound"] else "*",
             ]
             for row in self.rows
@@ -97,9 +97,7 @@ class SequenceComparison(Report):
             for label, by_name in row["budget"].items():
                 errors.append([row["sequence"], label])
                 for one in map(by_name.get, names):
-                    errors[-1] += (
-                        [f"{one['mean']:+.2%}", percent(_solved(one["total"]))] if one else [None, None]
-                    )
+                    errors[-1] += [f"{one['mean']:+.2%}", percent(one["total"])] if one else [None, None]
         return [[header, *precision], *([errors] if errors[1:] else [])]
 
 
@@ -218,10 +216,6 @@ def compare_sequences(
     return result
 
 
-def _solved(value: float | None) -> float | None:
-    return None if value is None or math.isnan(value) else value
-
-
 def _labelled(models: Mapping[str, SignalModel] | Iterable[str | SignalModel]) -> dict[str, SignalModel]:
     if isinstance(models, Mapping):
         pairs = list(models.items())
@@ -295,10 +289,6 @@ def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, parti
 def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float) -> Record:
     whole = scan_on(scan, "full")
     figures = check_at_full_size(whole, tolerance, 0)
-    if not figures["converged"]:
-        # An unfinished solve can understate a CV by any factor.
-        figures |= {kind: dict.fromkeys(figures[kind], math.nan) for kind in ("eta", "cv", "sd")}
-        figures["eta_interval"] = dict.fromkeys(figures["eta"], (math.nan, math.nan))
     budget = error_budget(sampled_slices(whole), truths, figures["cv"] | figures["sd"])
     doubts = [text for text in budget.warnings if isinstance(text, Caveat)]
     doubts += map(Caveat, trajectory_notes(scan.mask, scan.model))

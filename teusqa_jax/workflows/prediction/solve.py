@@ -15,6 +15,8 @@ from ...inference.posterior import Posterior
 from ...inference.precision import Precision
 from ...linalg.conjugate_gradients import Solution, Stopping
 from ...linalg.randomness import Seed, host_generator, key_from_words
+from ...models.layout import Roles
+from ...report import Record
 from ...runtime.executor import gather, run_jobs, stacked
 from ...runtime.programs import compiled
 from ...runtime.progress import progress
@@ -54,6 +56,37 @@ class Variance:
     failure: str | None = None
     solved: bool = True
     compression: Compression | None = None
+
+
+def precision_figures(
+    roles: Roles,
+    mean_sd: Float[np.ndarray, " P"],
+    margin: Float[np.ndarray, " P"],
+    seconds: float,
+    is_solved: bool,
+) -> Record:
+    """η with its interval, the CVs and the SDs, by name. `margin` is relative to `mean_sd`.
+
+    An unfinished solve can understate a variance by any factor, so it gives only an upper bound on η.
+    """
+    eta = 1 / (mean_sd**2 * seconds)
+    low, high = eta * (1 - 2 * margin), eta * (1 + 2 * margin)
+    if not is_solved:
+        eta, mean_sd, low = eta * np.nan, mean_sd * np.nan, np.zeros_like(low)
+    return {
+        "eta": roles.named(eta.tolist(), log=True),
+        "eta_interval": roles.named(list(zip(low.tolist(), high.tolist(), strict=True)), log=True),
+        "cv": roles.named(mean_sd.tolist(), log=True),
+        "sd": roles.named(mean_sd.tolist(), log=False),
+    }
+
+
+def best_case_eta(figures: Record) -> dict[str, float]:
+    """η, or its upper bound where the scan was not solved."""
+    return {
+        name: figures["eta_interval"][name][1] if np.isnan(eta) else eta
+        for name, eta in figures["eta"].items()
+    }
 
 
 def solve_exactly(scans: Sequence[ScanOnGrid]) -> Iterator[Variance]:

@@ -29,6 +29,7 @@ from .finer_grid import finer_maps
 from .noisy_runs import noisy_runs, roi_slices
 from .tally import Tally, eta_interval, sd_bias_factor
 
+_MAX_RUNS = 10**6
 # Held voxels have no scatter. This share of them raises η by 1%.
 _FEW_HELD = 0.005
 
@@ -258,7 +259,7 @@ def monte_carlo(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    require_count("runs", runs, 2)
+    require_count("runs", runs, 2, _MAX_RUNS)
     scan = with_compress(scan, compress)
     estimator = estimator or (resume.estimator if resume else TISSUE_ESTIMATOR)
     on_grid = scan_on(scan, grid, estimator=estimator)
