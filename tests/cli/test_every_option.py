@@ -295,6 +295,9 @@ def content(path):
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return file["dataset/xml"][0], [one.tobytes() for one in file["dataset/data"]["data"]]
+    if path.suffix == ".mat":
+        # Its header holds the time.
+        return path.read_bytes()[128:]
     return gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
 
 
@@ -334,6 +337,6 @@ def test_no_option_is_ignored(teusqa, inputs, start, monkeypatch):
             ignored.append(f"{option} alone")
         (before, _), (after, said) = run(merged(base, context)), run(merged(base, context, given))
         is_named = any(name in said.replace("_", "-") for name in (option[2:], NAMED_AS.get(option, option)))
-        if not is_named and (after is None or after == before):
+        if not is_named and (after == before or after is None) and (before, after) != (None, None):
             ignored.append(f"{option}: {said}")
     assert not ignored, "\n".join(ignored)

@@ -10,7 +10,7 @@ import numpy as np
 import teusqa_jax as tq
 from teusqa_jax.cli import main
 
-from .files import positions_m, write_unlabelled
+from .files import load, positions_m, write_unlabelled
 
 SHAPE, FOV_MM, CHANNELS = (6, 12, 10), (48, 96, 80), 4
 SCANS = {
@@ -50,26 +50,32 @@ def _teusqa(*words):
 
 
 def _played(path):
-    """(readouts, channels, samples), with a little noise."""
+    return played(path, load(path), phantom(), FOV_MM, tq.phantoms.coils(SHAPE, CHANNELS), 0.0079)
+
+
+def played(path, written, maps, fov_mm, coils, voxel_m):
+    """Each readout's (channels, samples), with a little noise. `written` is PyPulseq's sequence."""
     with warnings.catch_warnings(action="ignore"):
         import MRzeroCore as mr0
         import torch
 
-        (t1, t2, m0), coils = phantom(), tq.phantoms.coils(SHAPE, CHANNELS)
+        t1, t2, m0 = maps
         # The default backend takes a pulse's area for its angle, which is wrong for an adiabatic one.
         inside, sequence = m0 > 0, mr0.Sequence.import_file(str(path), backend="pydisseqt")
         spins = mr0.CustomVoxelPhantom(
-            positions_m(SHAPE, FOV_MM)[inside].tolist(),
+            positions_m(m0.shape, fov_mm)[inside].tolist(),
             T1=(t1[inside] / 1000).tolist(),
             T2=(t2[inside] / 1000).tolist(),
             T2dash=1e6,
             D=0.0,
-            voxel_size=0.0079,
+            voxel_size=voxel_m,
             voxel_shape="exact_sinc",
         ).build()
         spins.coil_sens = torch.tensor(np.moveaxis(coils, 1, 0)[:, inside], dtype=torch.cfloat)
         graph = mr0.compute_graph(sequence, spins, 2000, 1e-5)
         signal = mr0.execute_graph(graph, sequence, spins, 1e-5, 1e-5, print_progress=False).numpy()
-    readouts = signal.reshape(-1, 2 * SHAPE[0], CHANNELS).swapaxes(1, 2)
-    noise = np.random.default_rng(0).standard_normal((*readouts.shape[:2], 4 * SHAPE[0])).view(complex)
-    return readouts + 1e-5 * np.abs(readouts).max() * noise
+    counts = [int(adc.num_samples) for index in written.block_events if (adc := written.get_block(index).adc)]
+    # It leaves out a noise scan before the first pulse.
+    signal = np.pad(signal, ((sum(counts) - len(signal), 0), (0, 0)))
+    noise = np.random.default_rng(0).standard_normal((len(signal), 2 * signal.shape[1])).view(complex)
+    return np.split((signal + 1e-5 * np.abs(signal).max() * noise).T, np.cumsum(counts)[:-1], 1)

@@ -47,6 +47,17 @@ def compare_sequences(
     models = _models(sequence)
     # IP-FSE needs just the maps that a comparison does.
     tissue, coils, geometry = subject.tissue_and_coils(tq.IPFSE(), pattern, output)
+    names = {name for model in models.values() for name in model.names}
+    given = {"T1": subject.t1, "T2": subject.t2, "B0": subject.b0} | parsing.pairs(
+        subject.maps, "--map", "T2=80"
+    )
+    # Maps of T1 and T2 are required, whatever the sequences.
+    for name in sorted(
+        {name for name in given if given[name]} - names - ({"T1", "T2"} if subject.m0 else set())
+    ):
+        output.notes.append(f"No sequence has a parameter {name}, so its --map is not used.")
+    if sequence.model and all(type(model).__module__.startswith("teusqa_jax.") for model in models.values()):
+        output.notes.append("--model is not used: no protocol file in --sequence names its class.")
     recipe = pattern.build(geometry.plane, 1)
     assert isinstance(recipe, tq.Pattern)
     readouts = parsing.pairs(readout_ms, "--readout-ms", "mrf=5")
@@ -62,9 +73,7 @@ def compare_sequences(
         readout_ms={label: parsing.numbers(text, "--readout-ms", 1)[0] for label, text in readouts.items()},
         known=read_known(subject.known, geometry),
         known_sd=read_known_sd(subject.known_sd),
-        mismatch=read_mismatch(
-            mismatch, {name for model in models.values() for name in model.names}, geometry
-        ),
+        mismatch=read_mismatch(mismatch, names, geometry),
         tolerance=tolerance,
         voxel_mm=geometry.plane_voxel_mm,
         compress=compress,

@@ -19,6 +19,7 @@ from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
 from ..sampling.patterns.sizes import sizes_in_affine
 from ..workflows.measured.raw import RawData
 from ..workflows.protocol.inference import infer
+from ..workflows.protocol.spin_echoes import undetermined_by
 from ..workflows.protocol.timings import agree, assumed_timings, listed
 from . import figures, parsing
 from .inputs import (
@@ -130,6 +131,8 @@ def reconstruct(
         name: np.reshape(values, data.shape) if np.ndim(values) else values
         for name, values in read_known(known, geometry).items()
     }
+    if not (prior or "etl" in sequence.given or "T2" in sequence.estimated):
+        known_maps = undetermined_by(model) | known_maps
     labels = read_maps({"roi": roi}, grid=geometry)[0]["roi"].real.reshape(data.shape) if roi else None
     finished = tq.io.SliceFolder(output.out / "checkpoints") if output.out else None
 

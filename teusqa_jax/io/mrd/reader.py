@@ -26,7 +26,7 @@ from .non_cartesian import is_cartesian, read_trajectory_scan
 from .opening import open_raw
 from .phase_correction import PhaseCorrection, measure_phase
 from .protocol import Timings, merged, protocol_of, timings_of
-from .readout import extents, to_image_space
+from .readout import extents, shared_part, to_image_space
 from .with_sequence import with_sequence
 
 Found = TypeVar("Found")
@@ -108,7 +108,8 @@ def _read(
     require_slice_size(count, grid.channels, grid.shape, grid.shape[:2] if grid.is_2d else grid.shape[1:])
     parts, position_notes = _place_all(files, kinds, numberings, grid, count)
     places = np.concatenate([part.places for part in parts])
-    spans = np.concatenate([part.extents for part in parts]) / grid.samples
+    ends = np.concatenate([part.extents for part in parts])
+    spans, kept = ends / grid.samples, shared_part(ends[places[:, 0] < count], grid.samples)
     covariance, noise_notes = scan_noise(
         noise_files, scans[0], grid.channels, float(imaging["sample_time_us"][0])
     )
@@ -119,7 +120,7 @@ def _read(
         count,
         grid.is_2d,
         places,
-        _store(parts, corrections, grid),
+        _store(parts, corrections, grid, kept),
         covariance,
         grid.affine,
         protocol,
@@ -134,6 +135,8 @@ def _read(
     heads = np.concatenate([part.file.heads[part.rows] for part in parts])
     stated = max(timings.contrast_counts(), default=len(timings.ti) * count)
     if problem := pooling_problem(raw, heads, names, stated):
+        if counters is None and facts and facts.unmodelled:
+            raise InputError(f"The scan in {facts.source} is {facts.unmodelled}. There is no model for that.")
         if counters is None:
             raise InputError(f"{problem}\nTo average them all the same, give --counters {','.join(names)}")
         return dataclasses.replace(raw, notes=(*raw.notes, problem))
@@ -292,13 +295,15 @@ def _phase_of(
     return measure_bipolar(part.file, part.rows[is_imaging], part.places[is_imaging], grid, te_ms)
 
 
-def _store(parts: list[_Lines], corrections: Sequence[PhaseCorrection | None], grid: Grid) -> LineStore:
+def _store(
+    parts: list[_Lines], corrections: Sequence[PhaseCorrection | None], grid: Grid, kept: slice
+) -> LineStore:
     store = LineStore((grid.shape[0], sum(len(part.rows) for part in parts), grid.channels))
     for part, correction in zip(parts, corrections, strict=True):
         done = 0
         for readouts in part.file.batches(part.rows):
             batch = slice(done, done + len(readouts))
-            lines = to_image_space(readouts, part.extents[batch, 0], grid)
+            lines = to_image_space(readouts, part.extents[batch, 0], grid, kept)
             if not grid.is_2d and not np.isfinite(lines).all():
                 raise InputError(
                     f"A readout in {part.file.path} holds NaN or infinity, which would reach every slice. "

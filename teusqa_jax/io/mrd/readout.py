@@ -56,12 +56,27 @@ def extents(
     return along_k if np.isin(along_k[backwards, 0], along_k[forwards, 0]).all() else as_stored
 
 
+def shared_part(extents: Int[np.ndarray, "lines 2"], samples: int) -> slice:
+    """What all these lines cover, if they differ: contrasts that were blurred differently fit no model."""
+    is_alike = np.ptp(extents, axis=0).max() <= _PEAK_UNCERTAINTY
+    return slice(0, samples) if is_alike else slice(extents[:, 0].max(), extents[:, 1].min())
+
+
 def to_image_space(
-    readouts: list[Complex[np.ndarray, "C n"]], starts: Int[np.ndarray, " lines"], grid: Grid
+    readouts: list[Complex[np.ndarray, "C n"]],
+    starts: Int[np.ndarray, " lines"],
+    grid: Grid,
+    kept: slice | None = None,
 ) -> Complex[np.ndarray, "FE lines C"]:
-    """Fill each readout up with zeros, transform it, and remove its oversampling."""
+    """Fill each readout up with zeros, transform it, and remove its oversampling.
+
+    Args:
+        kept: The part of the filled readouts that counts; by default all.
+    """
     filled = np.zeros((len(readouts), grid.channels, grid.samples), np.complex64)
     for line, values, start in zip(filled, readouts, starts, strict=True):
         line[:, start : start + values.shape[1]] = values
+    if kept is not None:
+        filled[..., : kept.start] = filled[..., kept.stop :] = 0
     left = grid.samples // 2 - grid.shape[0] // 2
     return to_images(filled.transpose(2, 0, 1))[left : left + grid.shape[0]]

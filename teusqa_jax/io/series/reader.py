@@ -11,14 +11,13 @@ from jaxtyping import Inexact
 
 from ...errors import InputError
 from ...models.base import SignalModel
-from ...models.parameter import T2
 from ...models.registry import NAME_KEYS, Settings
 from ...models.spgr import SPGR
-from ...models.spin_echo import IPFSE
 from ...models.subset import Subset
 from ...report import issue_warnings
 from ...workflows.protocol.inference import shared_settings
 from ...workflows.protocol.names import method_named_in
+from ...workflows.protocol.spin_echoes import undetermined_by
 from ..arrays import Source, open_array
 from ..file_order import is_shell_sorted, natural_key, numbers_in, require_distinct, shell_order_note, shown
 from ..geometry import Geometry
@@ -179,9 +178,7 @@ def _read_files(
     else:
         is_mp2rage = bool(uniforms) and not given.keys() & set(NAME_KEYS)
         protocol = from_sidecars(images, given | ({"sequence": "mp2rage"} if is_mp2rage else {}), echoes)
-        played = protocol.model.model if isinstance(protocol.model, Subset) else protocol.model
-        if isinstance(played, IPFSE) and len(protocol.order) == len(played.ti_ms) and not echoes:
-            known = {T2.name: float(np.asarray(T2.typical))}
+        known = {} if echoes else undetermined_by(protocol.model)
     ordered, magnitude = [images[index] for index in protocol.order], None
     if (
         uniforms

@@ -88,6 +88,9 @@ def contrasts_of(played: Played, lattice: Lattice, carried: Carried | None, stat
         found = _after_inversions(played, lattice, timing, blocks)
     else:
         found = _gradient_echoes(played, timing, has_trains)
+    if not found.facts.unmodelled and _differ_in_preparation(played, lattice, timing, found):
+        what = "prepared by pulses that differ between the repeats of a line, such as for T2 or T1ρ"
+        found = found._replace(facts=_unmodelled(found.facts, what))
     sets, echoes = np.zeros((2, len(imaging)), int)
     sets[imaging], echoes[imaging] = found.sets, found.echoes
     edited = f"{played.path} was changed after it was written, so its protocol is taken from its pulses."
@@ -115,8 +118,27 @@ def _unmodelled(facts: Facts, what: str) -> Facts:
     return Facts(facts.source, sets, unmodelled=what, doubts=facts.doubts)
 
 
+def _differ_in_preparation(played: Played, lattice: Lattice, timing: _Timing, found: _Layout) -> bool:
+    """Whether one line of one contrast is read after different pulses, other than dummy excitations."""
+    pulses, imaging = played.pulses, played.readouts.is_imaging
+    is_dummy = (pulses.role == EXCITATION) & np.isin(pulses.flip_deg, timing.flip)
+    times = np.append(pulses.time_s[~is_dummy & (pulses.role != INVERSION)], np.inf)
+    # The first other pulse since the readout before, if it comes before the excitation.
+    first = times[np.searchsorted(times, np.append(0, played.readouts.time_s[imaging][:-1]))]
+    lead = _groups(1000 * np.maximum(pulses.time_s[timing.excitation] - first, 0))
+    places = np.column_stack([found.sets, found.echoes, slices_of(played)[imaging], lattice.lines[imaging]])
+    # Dummy shots lie before the first readout of a scan or of a contrast.
+    is_later = np.append(False, np.diff(found.sets) == 0)
+    counts = [len(np.unique(rows[is_later], axis=0)) for rows in (places, np.column_stack([places, lead]))]
+    return counts[1] > counts[0]
+
+
 def _other_pulses(played: Played) -> tuple[Doubt, ...]:
-    if np.isin(played.pulses.role, [EXCITATION, REFOCUSING, INVERSION]).all():
+    pulses = played.pulses
+    # Before version 1.5, one that saturates fat passes for an excitation, stronger than any that is read.
+    read = played.readouts.excitation[played.readouts.is_imaging]
+    is_read_like = pulses.flip_deg <= pulses.flip_deg[read].max() + 1
+    if np.all(np.isin(pulses.role, [REFOCUSING, INVERSION]) | (pulses.role == EXCITATION) & is_read_like):
         return ()
     return (Doubt(f"The saturation or preparation pulses of {played.path} are not in the model."),)
 
@@ -204,7 +226,18 @@ def _gradient_echoes(played: Played, timing: _Timing, has_trains: bool) -> _Layo
     )
     if played.readouts.refocusings[played.readouts.is_imaging].any():
         facts = _unmodelled(facts, "a mixture of spin echoes and gradient echoes")
+    elif (played.pulses.role == REFOCUSING).any():
+        facts = _unmodelled(facts, "prepared by refocused pulses, such as for T2")
+    elif sets.any() and (timing.inversion < 0).all() and _has_pauses(timing.tr, sets):
+        text = f"{played.path} pauses between its lines, but the model is in a steady state. T1 may be wrong."
+        facts = dataclasses.replace(facts, doubts=(Doubt(text),))
     return _Layout(sets, echoes, facts)
+
+
+def _has_pauses(tr: Float[np.ndarray, " m"], sets: Int[np.ndarray, " m"]) -> bool:
+    """Other than between one set and the next."""
+    is_late = tr > 1.5 * np.array(_by_group(tr, sets))[sets]
+    return len(np.unique(np.cumsum(~is_late)[is_late])) > sets.max() + 1
 
 
 def _block_count(played: Played, lattice: Lattice, timing: _Timing, stated: int | None) -> int:

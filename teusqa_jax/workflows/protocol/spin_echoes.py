@@ -5,8 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...models.base import SignalModel
+from ...models.parameter import T2
 from ...models.registry import Settings
-from ...models.spin_echo import MAX_ETL
+from ...models.spin_echo import IPFSE, MAX_ETL
+from ...models.subset import Subset
 from .facts import Conflict, Doubt, Facts, Match, one_or_all, unused_inversion
 from .timings import agree, is_evenly_spaced, listed
 
@@ -147,3 +150,10 @@ def _with_angles(facts: Facts, found: Match) -> Match:
         )
         doubts += (Doubt(text, "sequence"),)
     return Match(found.settings | refocusing, doubts, found.echoes)
+
+
+def undetermined_by(model: SignalModel) -> dict[str, float]:
+    """Values to hold the parameters at which the scan cannot tell: T2, with one echo for each TI."""
+    played = model.model if isinstance(model, Subset) else model
+    has_one_echo = isinstance(played, IPFSE) and model.contrasts == len(played.ti_ms)
+    return {T2.name: float(np.asarray(T2.typical))} if has_one_echo else {}
