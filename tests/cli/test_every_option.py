@@ -120,7 +120,7 @@ CASES = {
     "--max-rf-power": ("1", "--vary sequence"),
     "--target-cv": ("T2=0.1", "-effort"),
     "--rebalance": ("--no-rebalance", f"{IPFSE} --ti-ms 50,400,2400 --weights T1=1"),
-    "--effort": ("0.1", "--vary sequence"),
+    "--effort": ("1", "--matrix 24x24 --acceleration 4"),
 }
 KSPACE = "+kspace.npy --sequence fse --etl 4 --axes qcxyz"
 RADIAL = "+samples.npy --sequence fse --etl 4 --trajectory spokes.npy -coils --virtual-coils 1"
@@ -178,7 +178,12 @@ ALREADY_MET = {
     "--insist",
 }
 # The words by which a refusal names these.
-NAMED_AS = {"--etl": "contrasts", "--delta-t-ms": "contrasts", "--coil-axis": "axis for the channels"}
+NAMED_AS = {
+    "--etl": "contrasts",
+    "--delta-t-ms": "contrasts",
+    "--coil-axis": "axis for the channels",
+    "--max-rf-power": "RF limit",
+}
 
 OWN_MODEL = """
 import jax.numpy as jnp

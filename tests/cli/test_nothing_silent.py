@@ -124,3 +124,16 @@ def test_a_spokes_duration_reaches_the_sequence_file_and_its_limit_is_told(teusq
 def test_a_slice_profile_in_a_volume_is_doubted(teusqa):
     scan = "simulate --sequence spgr --matrix 2x8x8 --channels 1 --acceleration 1 --time-bandwidth 2 --out s"
     assert "encoded in 3D" in teusqa.json(scan)["warnings"][0]
+
+
+@pytest.mark.release
+@pytest.mark.unoptimised
+def test_the_advice_of_simulate_holds_with_a_sequence_file(teusqa):
+    plan = "pattern --sequence spgr --matrix 12x10 --acceleration 2"
+    teusqa.json(plan, "--pulseq --readout 4 --fov-mm 32x192x160 --out p")
+    advice = teusqa.run("simulate --protocol p/protocol.toml --mask p/mask.npy --matrix 4x12x10 --out s")[1]
+    assert "--coils s/coils.nii.gz" in advice
+    played, plain = (
+        teusqa.json("reconstruct s/raw.h5 --coils s/coils.nii.gz", more) for more in ("--seq p/scan.seq", "")
+    )
+    assert played["median"] == pytest.approx(plain["median"], rel=1e-3)

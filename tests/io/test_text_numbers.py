@@ -12,6 +12,7 @@ TRAIN = [5.5, 20.25, 40.0]
     "text",
     [
         "5.5\n20.25\n40\n",
+        "Angles of scan 2\n5.5\n20.25\n40\n",
         "5.500e+00 2.025e+01  4.0e+01",
         "5.5, 20.25, 40,\r\n",
         "5,5;20,25;40",
@@ -33,6 +34,11 @@ def test_one_row_or_one_column(tmp_path, text, encoding):
         ("tr,flip\n10,5.5\n11,20\n", r"a\.txt:flip"),
         ("5.5\nn/a\n40", "Line 2 .* no number"),
         ("5.5\nnan\n", "Line 2 .* no number"),
+        ("flip\nNaN\n20\n", "Line 2 .* no number"),
+        ("flip\nabout 5\n20\n", "Line 2"),
+        ("5.5\n#DIV/0!\n40\n", "Line 2 .* no number"),
+        ('flip\n""\n40\n', "Line 2 .* empty cell"),
+        ("note,flip\nfirst,5.5\nlast,20\n", r"a\.txt:flip"),
         ("", "no numbers"),
     ],
 )

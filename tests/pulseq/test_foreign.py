@@ -154,3 +154,37 @@ def test_time_stamps_may_run_as_a_scanners_do_and_can_be_overruled(tmp_path):
     with pytest.raises(tq.InputError, match=r"time stamps.*--insist"):
         read(1.02)
     assert "is used, although" in read(1.02, insist=True).warnings[0]
+
+
+def test_a_preparation_that_changes_between_repeats_is_named(tmp_path):
+    def t2_preparation(wait_s):
+        half = [pp.make_delay(wait_s / 2)]
+        return [
+            [pulse(90, "preparation")],
+            half,
+            [pulse(180, "preparation")],
+            half,
+            [pulse(90, "preparation")],
+        ]
+
+    blocks = [
+        block
+        for wait_s in (0.02, 0.06)
+        for line in range(-4, 4)
+        for block in (*t2_preparation(wait_s), [SPOILER], *gradient_echo(line), [pp.make_delay(1)])
+    ]
+    assert "T2 or T1ρ" in scanned(tmp_path, blocks)._facts.unmodelled
+
+
+def test_pauses_that_break_the_steady_state_are_named(tmp_path):
+    def doubts(pause_s):
+        blocks = [
+            block
+            for flip in (4, 20)
+            for line in range(-4, 4)
+            for block in (*gradient_echo(line, flip), [pp.make_delay(1e-3 + pause_s * (line % 3 == 0))])
+        ]
+        (tmp_path / "raw.h5").unlink(missing_ok=True)
+        return " ".join(scanned(tmp_path, blocks).warnings)
+
+    assert "pauses between" not in doubts(0) and "pauses between" in doubts(0.5)

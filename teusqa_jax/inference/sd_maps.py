@@ -84,7 +84,7 @@ def _drawn(posterior: Posterior, stopping: Stopping) -> tuple[Array, Array, Arra
     draws = summarise_draws(posterior, right_sides, solved)
     aliasing = _pooled(jnp.mean(draws.aliasing, 0), draws.unaliased)
     drawn = jnp.where(draws.converged, total_variance(draws.unaliased, aliasing), jnp.nan)
-    variance = jnp.where(stopping.max_steps > 0, drawn, draws.unaliased)
+    variance = jnp.where(jnp.greater(stopping.max_steps, 0), drawn, draws.unaliased)
     return variance, right_sides[PROBE], solved.value[PROBE]
 
 

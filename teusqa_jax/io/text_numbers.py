@@ -11,6 +11,9 @@ from ..errors import InputError
 from ..files.stored import read_text
 
 _SOURCE = re.compile(r"(.*\.(?:txt|csv|tsv))(?::([^/\\]+))?", re.IGNORECASE)
+_SPREADSHEET_ERROR = r"#(N/A|[A-Z/0]+[!?])"
+# What stands for a number that is missing, and so is no title.
+_GAP = re.compile(rf"[-+]?(nan|inf|infinity)|n/?a|null|none|[-?]+|{_SPREADSHEET_ERROR}", re.IGNORECASE)
 
 
 def names_a_text_file(source: str) -> bool:
@@ -23,9 +26,12 @@ def read_numbers(source: str) -> list[float]:
     assert found is not None
     path, column = Path(found[1]).expanduser(), found[2]
     rows = _rows(path)
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_numeric(cells)), None)
+    first = _first_of_the_body([cells for _, cells in rows], column)
     if first is None:
-        raise InputError(f"{path} holds no numbers. Write one on each line, such as 12.5")
+        raise InputError(
+            f"{path} holds no numbers in its first column. Write one on each line, such as 12.5, or name the "
+            f"column, as in {path}:flip"
+        )
     names, body = rows[first - 1][1] if first else [], rows[first:]
     if column is not None:
         require_choice(f"column of {path}", column, names)
@@ -49,7 +55,7 @@ def read_numbers(source: str) -> list[float]:
 def _rows(path: Path) -> list[tuple[int, list[str]]]:
     """Each line's number and its cells, without those that are empty."""
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
-    lines = [re.sub(r"(^\s*%|#).*", "", line) for line in text.split("\n")]
+    lines = [re.sub(rf"(^\s*%|(?!{_SPREADSHEET_ERROR})#).*", "", line) for line in text.split("\n")]
     # Where semicolons or tabs part the cells, a comma is a decimal one.
     separator = next((mark for mark in ";\t," if any(mark in line for line in lines)), " ")
     try:
@@ -59,6 +65,8 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
         ]
     except csv.Error as error:
         raise InputError(f"{path} is no list of numbers ({error}). Write one on each line.") from error
+    if gap := next((number for number, line in enumerate(lines, 1) if line.strip() == '""'), None):
+        raise InputError(f"Line {gap} of {path} has an empty cell. Give its number, or delete the line.")
     for cells in table:
         while cells and not cells[-1]:
             cells.pop()
@@ -67,10 +75,19 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
     return [(line, cells[margin:]) for line, cells in rows]
 
 
+def _first_of_the_body(rows: list[list[str]], column: str | None) -> int | None:
+    if header := next((index for index, cells in enumerate(rows[:-1], 1) if column in cells), None):
+        return header
+    first = next((index for index, cells in enumerate(rows) if _is_numeric(cells)), None)
+    # Between a header and its numbers, a word before a number is a slip and no title.
+    if first and first > 1 and re.fullmatch(r"\S+ [-+]?\d[\d.,]*", " ".join(rows[first - 1])):
+        return first - 1
+    return first
+
+
 def _is_numeric(cells: list[str]) -> bool:
-    return bool(re.match(r"[-+]?[.,]?\d", cells[0])) and not re.search(
-        r"[a-df-z]{2}", "".join(cells), re.IGNORECASE
-    )
+    has_words = re.search(r"[a-df-z]{2}", "".join(cells), re.IGNORECASE)
+    return bool(_GAP.fullmatch(cells[0]) or (re.match(r"[-+]?[.,]?\d", cells[0]) and not has_words))
 
 
 def _number(path: Path, line: int, cell: str) -> float:

@@ -55,12 +55,16 @@ def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None, insis
     heads = file.heads.copy()
     heads[rows] = _described(file, heads[rows], played, lattice, contrasts, events, shrink)
     described = copy.deepcopy(file.header)
-    size, fov_mm = lattice.matrix, lattice.fov_mm
+    size, fov_mm, kept_mm = lattice.matrix, lattice.fov_mm, lattice.kept_mm
+    if header.own_protocol(file.header):
+        # A simulated scan keeps the field of view of its true maps and coils.
+        own_mm = header.field_of_view_mm(file.header.encoding[0]).tolist()
+        fov_mm, kept_mm = (own_mm[0] * fov_mm[0] / kept_mm, own_mm[1], own_mm[2]), own_mm[0]
     # A slice that the sequence gives no thickness keeps the header's.
     thickness_mm = fov_mm[2] or header.field_of_view_mm(file.header.encoding[0])[2]
     described.encoding = [
         header.cartesian_encoding(
-            (size[0] // shrink, *size[1:]), (fov_mm[0] / shrink, fov_mm[1], thickness_mm), lattice.kept_mm
+            (size[0] // shrink, *size[1:]), (fov_mm[0] / shrink, fov_mm[1], thickness_mm), kept_mm
         )
     ]
     parameters, spokes = {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)}, None

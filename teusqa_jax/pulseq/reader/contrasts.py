@@ -127,7 +127,7 @@ def _differ_in_preparation(played: Played, lattice: Lattice, timing: _Timing, fo
     first = times[np.searchsorted(times, np.append(0, played.readouts.time_s[imaging][:-1]))]
     lead = _groups(1000 * np.maximum(pulses.time_s[timing.excitation] - first, 0))
     places = np.column_stack([found.sets, found.echoes, slices_of(played)[imaging], lattice.lines[imaging]])
-    # Dummy shots lie before the first readout of a scan or of a contrast.
+    # Dummy shots lie before the first readout of a scan or of a set.
     is_later = np.append(False, np.diff(found.sets) == 0)
     counts = [len(np.unique(rows[is_later], axis=0)) for rows in (places, np.column_stack([places, lead]))]
     return counts[1] > counts[0]

@@ -169,7 +169,7 @@ def ambiguous_in_volume(
             voxels = data[some], used[some], whole.select(lambda maps: maps[some]), atoms
             return fit_on_all_cores(model, voxels, 1.0, dictionary, ImageKind())
 
-        own = VoxelFits(theta[rows], 0 * m0, variance[rows], 0 * data, m0 > 0)  # type: ignore[arg-type]
+        own = VoxelFits(theta[rows], 0 * m0, variance[rows], 0 * data, m0 > 0)
         rivals = Rivals(model, roles, own, refit, free, 1.0, peaks_only=True)
         return rivals.marked(np.arange(len(rows)), dictionary, data, used)
 

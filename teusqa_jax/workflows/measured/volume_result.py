@@ -246,7 +246,7 @@ def with_ambiguity(
         for name in ("theta", "variance", "snr")
     )
     free, whole = (prior.select(lambda maps: maps[support]) for prior in priors)
-    is_sampled = raw.line_counts(raw.slices // 2)[:-1].reshape(raw.contrasts, -1).any(1)
+    is_sampled = raw.line_counts(raw.slices // 2)[:-1].sum((1, 2)) > 0
     ambiguous = np.zeros_like(support)
     ambiguous[support] = ambiguous_in_volume(model, roles, theta, variance, snr, (free, whole), is_sampled)
     notes = ambiguity_notes(ambiguous[support], is_magnitude=False)
