@@ -180,8 +180,10 @@ def test_large_slices_run_side_by_side_in_float32_to_the_same_maps(tmp_path, sca
     double, programs = from_slices(tmp_path, slices, sigma=scan.sigma), []
 
     def spy(function, given, **options):
-        programs.append((program_for(function, given, **options), given[0].problem.sampling.weights.dtype))
-        return programs[-1][0]
+        program = program_for(function, given, **options)
+        if hasattr(given[0], "problem"):
+            programs.append((program, given[0].problem.sampling.weights.dtype))
+        return program
 
     monkeypatch.setattr(single_precision, "_WORTHWHILE_VALUES", 0)
     monkeypatch.setattr(executor, "program_for", spy)

@@ -54,6 +54,7 @@ class Rivals:
         self._model, self._found, self._refit, self._prior, self._sigma = model, found, refit, prior, sigma
         # A pulse that is too weak or too strong can give the same signal, and the same tissue.
         self._judged = [index for index, one in roles.reported if one.name not in PULSE_PARAMETERS]
+        self._estimated = [index for index, _ in roles.estimated]
         self._known = [index for index, name in enumerate(model.names) if name in roles.known]
 
     def marked(
@@ -135,7 +136,7 @@ class Rivals:
     def _chi_square(self, fits: VoxelFits, rows: np.ndarray) -> Float[np.ndarray, " n"]:
         prior = self._prior.select(lambda maps: maps[rows])
         of_prior = (np.asarray(fits.theta) - np.asarray(prior.mean)) ** 2 / np.asarray(prior.variance)
-        return np.sum(np.abs(fits.residual) ** 2, 1) / self._sigma**2 + of_prior[:, self._judged].sum(1)
+        return np.sum(np.abs(fits.residual) ** 2, 1) / self._sigma**2 + of_prior[:, self._estimated].sum(1)
 
 
 def ambiguous_in_volume(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from ...checks import as_sigma, is_traced
-from ...errors import Caveat, InputError, Status
+from ...errors import Caveat, InputError, Status, status_of
 from ...inference.compression import ERROR_SHARE, Compression, table_errors, with_error
 from ...inference.empty_voxels import SURE_SIGNAL
 from ...inference.estimator import TOLERANCE
@@ -234,7 +234,10 @@ def fit(
     )
     seen = dictionary._replace(atoms=np.abs(dictionary.atoms)) if magnitude else dictionary  # type: ignore[arg-type]
     is_ambiguous = rivals.marked(np.flatnonzero(in_tissue), seen, samples.data, samples.used)
-    notes += ambiguity_notes(is_ambiguous[in_tissue], magnitude)
+    verdict = judge(evidence, roles)
+    # A parameter that is left open has many answers, and its own warning says so.
+    is_told = undetermined & (Status.RESTS_ON_PRIOR in status_of(verdict))
+    notes += ambiguity_notes((is_ambiguous & ~is_told)[in_tissue], magnitude)
 
     theta, support = samples.as_map(found.theta), samples.as_map(in_tissue, False)
     maps, sd = (
@@ -254,7 +257,7 @@ def fit(
         ),
         converged=samples.as_map(found.converged, False),
         unexplained=evidence.unexplained,
-        warnings=(*notes, *judge(evidence, roles)),
+        warnings=(*notes, *verdict),
         compression=compression,
         ambiguous=samples.as_map(is_ambiguous, False),
     )
