@@ -34,7 +34,6 @@ def test_evaluate_gives_only_a_bound(teusqa, monkeypatch):
         f"evaluate {SCAN} --grid full --mismatch B1=0.9",
         f"compare {SCAN} --grid full --pattern halton",
         f"compare {SCAN.replace('fse --etl 6', 'spgr,mp2rage')}",
-        f"design {SCAN} --effort 0.01",
     ],
 )
 def test_no_table_shows_one(teusqa, command):
@@ -43,3 +42,11 @@ def test_no_table_shows_one(teusqa, command):
     tables = [block for block in out.split("\n\n")[1:] if not block.startswith(("Warning", "mismatch"))]
     assert "converge" in out and "nan" not in out and "%" not in "".join(tables)
     assert Path("r/result.json").exists()
+
+
+def test_a_design_says_why_its_start_has_none(teusqa):
+    status, out, err = teusqa.run("design", SCAN, "--effort 0.01 --out r")
+    assert status == 0, err
+    (start,) = (line for line in out.splitlines() if line.startswith("start"))
+    assert "%" not in start and "nan" not in out
+    assert "at least" in out and "The start's solves did not converge" in out

@@ -124,6 +124,11 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
         notes.append(
             Caveat("Nothing better than the start was found, so it is returned unchanged.", Status.NO_GAIN)
         )
+    elif not before.converged:
+        notes.append(
+            "The start's solves did not converge, so it has no η or CV. The gain is over an upper bound on "
+            "its η."
+        )
     if grown := [
         name for name in after.cv if _worst_total(after, name) > _WORSE * _worst_total(before, name)
     ]:
