@@ -18,7 +18,7 @@ from ..io.settings import read_nominal
 from ..report import Record
 from ..runtime.progress import progress
 from ..workflows.scan.scan import Scan
-from ..workflows.validation.noisy_runs import noisy_runs, roi_slices
+from ..workflows.validation.noisy_runs import prepare_runs, roi_slices
 from ..workflows.validation.paper import RUN_SETTINGS, rerun_paper
 from ..workflows.validation.paper_cases import FULL, QUICK
 from ..workflows.validation.tally import Tally
@@ -209,7 +209,7 @@ def paper(
             output,
             name,
             effort.runs,
-            lambda **state: noisy_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state),
+            lambda **state: prepare_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state)(),
         )
 
     with progress("The paper's experiments") as advance:

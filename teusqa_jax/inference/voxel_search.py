@@ -5,17 +5,20 @@ each voxel minimises its true, nonlinear cost over a few candidates, given that 
 linear step. That takes no FFT beyond one product with the normal operator.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Real
 
 from ..linalg.loops import fori_loop, when
 from ..linalg.subspace import normalised
-from ..linalg.voxelwise import in_single_precision, matrix_product, multiply, overlap, squared_magnitude
+from ..linalg.voxelwise import in_single_precision, matrix_product, multiply, short_sums, squared_magnitude
 from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
 from ..models.linearisation import unit_signals
 from .dictionary import prior_grid
@@ -90,10 +93,11 @@ class _VoxelCost(eqx.Module):
         """Change the tissue so, and fit M0 anew with the cost's first term counted `caution` times."""
         operator = self.objective.operator
         signal = unit_signals(self.objective.model, self.theta[:, TISSUE] + tissue_change)
-        power = operator.sensitivity * jnp.sum(squared_magnitude(signal) * operator.density, 1)
-        on_linear, on_gradient = (
-            overlap(signal, images) for images in (self.weighted_linear, self.image_gradient)
+        power, on_linear, on_gradient = short_sums(
+            squared_magnitude(signal) * operator.density,
+            *(multiply(signal.conj(), images) for images in (self.weighted_linear, self.image_gradient)),
         )
+        power *= operator.sensitivity
 
         def cost_and_force(change: Array, weight: ArrayLike) -> tuple[Array, Array]:
             """The force is minus the cost's gradient by M0."""
@@ -139,10 +143,11 @@ def _best_match(
     def among(atoms: Array, penalty: Array) -> tuple[Array, Array]:
         match = matrix_product(seen, atoms.conj().T)
         log_posterior = (match.real**2 + match.imag**2) / 2 - penalty
-        best = jnp.max(log_posterior, 1)
+        best = _over_atoms(jnp.maximum, log_posterior).max(1)
         # Ten times as fast as `argmax` on a CPU. XLA may compute the values twice, with other rounding.
         is_best = log_posterior >= (best - 1e-6 * jnp.abs(best) - 1e-5)[:, None]
-        return best, jnp.min(jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1), 1)
+        indices = jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1)
+        return best, _over_atoms(jnp.minimum, indices).min(1)
 
     if len(atoms) <= _ATOMS:
         return among(atoms, penalty)
@@ -151,6 +156,11 @@ def _best_match(
     best, index = jax.lax.map(lambda group: among(*group), (atoms[groups], penalty[groups]))
     winner = jnp.argmax(best, 0)
     return jnp.max(best, 0), jnp.asarray(groups)[winner, index[winner, np.arange(len(seen))]]
+
+
+def _over_atoms(combine: Callable[[Array, Array], Array], values: Real[Array, "N A"]) -> Real[Array, "N _"]:
+    """Up to eight columns combined into each one, which XLA vectorises far better than a long reduction."""
+    return functools.reduce(combine, jnp.split(values, math.gcd(values.shape[1], 8), 1))
 
 
 def corrected_step(

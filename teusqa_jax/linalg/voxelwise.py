@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .loops import Tree, fori_loop, scan
+from .loops import Tree, fori_loop, scan, varying
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
@@ -39,6 +39,12 @@ def overlap(left: Inexact[Array, "... Q"], right: Complex[Array, "... Q"]) -> Co
         real += jnp.sum(left.imag * right.imag, -1)
         imaginary -= jnp.sum(left.imag * right.real, -1)
     return jax.lax.complex(real, imaginary)
+
+
+def short_sums(*terms: Inexact[Array, "... Q"]) -> tuple[Inexact[Array, "..."], ...]:
+    """Each one's sum along the last axis. In one pass, what they have in common is computed only once."""
+    zeros = tuple(varying(jnp.zeros((), one.dtype)) for one in terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (terms[0].ndim - 1,))
 
 
 def matrix_product(left: Inexact[Array, "I J"], right: Inexact[Array, "J K"]) -> Inexact[Array, "I K"]:

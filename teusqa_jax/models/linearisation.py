@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from ..linalg.batching import current_batching, map_batched, map_for_gradient
 from ..linalg.voxelwise import multiply, overlap, sum_of_terms
 from .base import SignalModel, unit_signal
-from .layout import TISSUE, m0_of
+from .layout import TISSUE, joined, m0_of
 
 Model = TypeVar("Model", bound=SignalModel)
 
@@ -80,7 +80,7 @@ class Linearisation(eqx.Module):
     def from_images(self, images: Complex[Array, "N Q"]) -> Float[Array, "N P"]:
         """Re{Jᴴ·images}. It turns a gradient by the images into one by theta."""
         overlaps = overlap(self.curves, images[:, None])
-        return (self.factors().conj() * overlaps[:, self.curve_of]).real
+        return joined(overlaps[:, 0], (self.m0.conj()[:, None] * overlaps[:, 1:]).real)
 
     def information(self, weights: Float[Array, "#N #Q"]) -> Float[Array, "N P P"]:
         """Each voxel's own Fisher matrix Re{Jᴴ·diag(weights)·J}, where the weights are inverse variances."""

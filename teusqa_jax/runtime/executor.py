@@ -23,7 +23,7 @@ from jaxtyping import PyTree
 
 from ..linalg.batching import current_batching
 from . import devices
-from .programs import Program, compiled, program_for
+from .programs import Program, compile_ahead, compiled, program_for
 from .progress import progress
 from .single_precision import narrowed, widened
 
@@ -58,9 +58,7 @@ def run_jobs(
         single_precision: Compute in float32. The results come back in the usual precision.
         to_host: Return NumPy arrays. Otherwise the results stay on the device, for another program.
     """
-    # JAX keeps this setting for each thread, so the workers have to be told.
-    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64 and not single_precision
-    precision = functools.partial(jax.enable_x64, bool(is_double))
+    precision = _precision(single_precision)
     if single_precision:
         items, shared = map(narrowed, items), narrowed(shared)
     if devices.is_one_cpu():
@@ -72,6 +70,21 @@ def run_jobs(
     if single_precision:
         return map(widened, results)
     return map(jax.device_get, results) if to_host else results
+
+
+def compile_job_ahead(
+    function: Callable[..., object], item: PyTree, *shared: object, single_precision: bool = False
+) -> None:
+    """`compile_ahead` for a later `run_jobs` with items like this one."""
+    arguments = narrowed((item, *shared)) if single_precision else (item, *shared)
+    with _precision(single_precision)():
+        compile_ahead(function, *arguments, for_one_thread=True)
+
+
+def _precision(is_single: bool) -> Callable[[], contextlib.AbstractContextManager]:
+    """JAX keeps this setting for each thread, so the workers have to be told."""
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64 and not is_single
+    return functools.partial(jax.enable_x64, bool(is_double))
 
 
 def gather(description: str, results: Iterable[Result], count: int) -> Result:

@@ -103,19 +103,21 @@ class Cartesian(ToeplitzSampling):
                 return spectra.at[at].add(multiply(row.conj(), weighted[..., None]), mode="drop"), None
 
             empty = jnp.zeros((self.frequencies, len(coils), rank), coils.dtype)
-            spectra = jnp.moveaxis(scan(add, empty, (kspace.at, weights * values, basis))[0], 0, -1)
+            spectra = scan(add, empty, (kspace.at, weights * values, basis))[0]
         else:
             values, weights = usable(jnp.asarray(kspace / sigma), weights), weights[:, None]
             spectra = matrix_product(basis.conj().T, (weights * values).reshape(len(basis), -1))
-            spectra = spectra.reshape(rank, len(coils), -1).swapaxes(0, 1)
+            spectra = spectra.reshape(rank, len(coils), -1).T
         phase = _origin_phase(coils).conj()
 
         def add_channel(images: Array, channel: tuple[Array, Array]) -> tuple[Array, None]:
-            coil, own = channel
-            plain = jnp.fft.ifftshift(own.reshape(images.shape), _PLANE) * phase
+            coil, index = channel
+            # Transposed channel by channel, the spectra stay in a cache.
+            plain = jnp.fft.ifftshift(spectra[:, index].T.reshape(images.shape), _PLANE) * phase
             return images + coil.conj() * jnp.fft.ifft2(plain, norm="ortho"), None
 
-        images = scan(add_channel, jnp.zeros((rank, *self.shape), coils.dtype), (coils, spectra))[0]
+        zero = jnp.zeros((rank, *self.shape), coils.dtype)
+        images = scan(add_channel, zero, (coils, jnp.arange(len(coils))))[0]
         return Backprojection(images, jnp.sum(weights * squared_magnitude(values), -1).ravel() / 2)
 
     def image_energy(

@@ -109,11 +109,16 @@ class ToeplitzOperator(NormalOperator):
             mixed = sum_of_terms(multiply(kernel[:, j], own[:, j, None]) for j in range(rank))
             return jax.lax.dynamic_update_index_in_dim(spectra, mixed, row, 2)
 
-        def add(total: Array, group: Complex[Array, "G N1 N2"]) -> tuple[Array, None]:
-            spectra = fori_loop(self.kernel.shape[2], mix_row, self.to_spectrum(group[:, None] * planes))
-            return total + sum_of_terms(group.conj()[:, None] * self.from_spectrum(spectra)), None
+        def add_coil(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            coil, spectra = item
+            return total + coil.conj() * self.from_spectrum(spectra), None
 
-        total = scan(add, jnp.zeros_like(planes), coils.reshape(groups, -1, *coils.shape[1:]))[0]
+        def add_group(total: Array, group: Complex[Array, "G N1 N2"]) -> tuple[Array, None]:
+            # The FFTs go coil by coil, which keeps them in a cache.
+            spectra = jax.lax.map(lambda coil: self.to_spectrum(coil * planes), group)
+            return scan(add_coil, total, (group, fori_loop(self.kernel.shape[2], mix_row, spectra)))
+
+        total = scan(add_group, jnp.zeros_like(planes), coils.reshape(groups, -1, *coils.shape[1:]))[0]
         return total.reshape(images.shape)
 
     def combine_coils(

@@ -26,7 +26,7 @@ from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import Scan, with_compress
 from ..scan.tissue import Tissue, downsample, has_signal
 from .finer_grid import finer_maps
-from .noisy_runs import noisy_runs, roi_slices
+from .noisy_runs import prepare_runs, roi_slices
 from .tally import Tally, eta_interval, sd_bias_factor
 
 _MAX_RUNS = 10**6
@@ -270,12 +270,7 @@ def monte_carlo(
     smoothing = smoothing_of(smoothness, scan.model, scan.voxel_mm)
     true_scan = next(iter(truths.values()), None)
     fine_truth = None if finer is None else finer_maps(true_scan or scan, finer)
-    # As many draws as runs keep the prediction's own scatter well below that of the measurement.
-    predicted = evaluate_on_grid(on_grid, draws=min(runs, MAX_DRAWS), key=key)
-    if on_grid.is_full_size:
-        predicted = dataclasses.replace(predicted, _for_regions=on_grid)
-    predicted = with_smoothing(with_budget(predicted, truths), smoothing, key)
-    tally = noisy_runs(
+    make_runs = prepare_runs(
         scan,
         runs,
         key,
@@ -288,7 +283,12 @@ def monte_carlo(
         resume=resume,
         on_checkpoint=on_checkpoint,
     )
-    result = measure(predicted, tally, runs, None if fine_truth is None else fine_truth.shape[-3:-1])
+    # As many draws as runs keep the prediction's own scatter well below that of the measurement.
+    predicted = evaluate_on_grid(on_grid, draws=min(runs, MAX_DRAWS), key=key)
+    if on_grid.is_full_size:
+        predicted = dataclasses.replace(predicted, _for_regions=on_grid)
+    predicted = with_smoothing(with_budget(predicted, truths), smoothing, key)
+    result = measure(predicted, make_runs(), runs, None if fine_truth is None else fine_truth.shape[-3:-1])
     if resume is not None:
         notes = [unrecorded_note("The saved runs")] * (not resume.inputs)
         result = dataclasses.replace(result, reused=resume.done, warnings=(*result.warnings, *notes))

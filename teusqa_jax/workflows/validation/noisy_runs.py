@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +20,7 @@ from ...inference.smoothing import Smoothing
 from ...linalg.randomness import Seed, host_generator, key_from_words
 from ...models.base import wrap_periodic
 from ...runtime.checkpoints import fingerprint, fingerprints_around, full_fingerprint
-from ...runtime.executor import run_jobs
+from ...runtime.executor import compile_job_ahead, run_jobs
 from ...runtime.progress import progress
 from ...sampling.kinds import as_sampling
 from ...sampling.lines import Lines
@@ -45,7 +46,7 @@ def roi_slices(scan: Scan) -> np.ndarray:
     return np.flatnonzero(scan.roi.reshape(-1, math.prod(as_sampling(scan.mask).shape)).any(1))
 
 
-def noisy_runs(
+def prepare_runs(
     scan: Scan,
     runs: int,
     key: Seed,
@@ -58,9 +59,10 @@ def noisy_runs(
     smoothing: Smoothing | None = None,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
-) -> Tally:
-    """Reconstruct `runs` noisy copies of each slice with some ROI. `monte_carlo` describes the arguments.
+) -> Callable[[], Tally]:
+    """A function that reconstructs `runs` noisy copies of each slice with some ROI.
 
+    Their solver compiles in the background until it is called. `monte_carlo` describes the arguments.
     `fine_truth` is theta on a finer grid, to simulate from. `true_scan` is simulated in place of `scan`.
 
     Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
@@ -128,36 +130,43 @@ def noisy_runs(
         of_chosen(scan.roi),
     )
     scanned = list(zip(slices, clean, strict=True))
+    attempts = attempts_for(scanned, fit, scan._compress, _USUAL_RUNS * len(chosen), single_precision)
+
+    def job(attempt: Attempt, run: int, index: int) -> tuple[Problem, Lines, np.ndarray]:
+        words = np.random.SeedSequence([seed, run, index]).generate_state(2)
+        return attempt(slices[index]), clean[index], words
+
+    def in_float32(attempt: Attempt) -> bool:
+        return single_precision or attempt.in_float32(scanned, fit)
 
     def solve(attempt: Attempt, numbers: Sequence[int], nearby: NearbyFit | None) -> Iterator[Reconstruction]:
-        def job(run: int, index: int) -> tuple[Problem, Lines, np.ndarray]:
-            words = np.random.SeedSequence([seed, run, index]).generate_state(2)
-            return attempt(slices[index]), clean[index], words
-
         return run_jobs(
             _noisy_run,
-            (job(*divmod(number, len(chosen))) for number in numbers),
+            (job(attempt, *divmod(number, len(chosen))) for number in numbers),
             fit,
             nearby,
             count=1 if nearby else total,
             item_bytes=bytes_of(attempt(slices[0])),
-            single_precision=single_precision or attempt.in_float32(scanned, fit),
+            single_precision=in_float32(attempt),
         )
 
-    attempts = attempts_for(scanned, fit, scan._compress, _USUAL_RUNS * len(chosen), single_precision)
-    results = refined(attempts, solve, range(tally.done, total), fit)
-    next_checkpoint = 0.0
-    with progress("Monte Carlo", total) as advance:
-        for result, is_refined in results:
-            tally = dataclasses.replace(
-                _with_result(tally, scan, result, truth, region, in_roi), refined=tally.refined + is_refined
-            )
-            advance(tally.done, total)
-            # A copy of all slices' moments after each single slice would cost the square of their number.
-            if on_checkpoint and (tally.done % len(chosen) == 0 or time.monotonic() > next_checkpoint):
-                on_checkpoint(copy.deepcopy(tally))
-                next_checkpoint = time.monotonic() + _CHECKPOINT_S
-    return tally
+    def make_runs(tally: Tally) -> Tally:
+        next_checkpoint = 0.0
+        with progress("Monte Carlo", total) as advance:
+            for result, is_refined in refined(attempts, solve, range(tally.done, total), fit):
+                tally = _with_result(tally, scan, result, truth, region, in_roi)
+                tally = dataclasses.replace(tally, refined=tally.refined + is_refined)
+                advance(tally.done, total)
+                # A copy of all slices' moments after each single slice would cost the square of their number.
+                if on_checkpoint and (tally.done % len(chosen) == 0 or time.monotonic() > next_checkpoint):
+                    on_checkpoint(copy.deepcopy(tally))
+                    next_checkpoint = time.monotonic() + _CHECKPOINT_S
+        return tally
+
+    if tally.done < total:
+        first = attempts[0]
+        compile_job_ahead(_noisy_run, job(first, 0, 0), fit, None, single_precision=in_float32(first))
+    return functools.partial(make_runs, tally)
 
 
 def _with_result(
