@@ -45,7 +45,8 @@ def test_no_table_shows_one(teusqa, command):
 
 
 def test_a_design_says_why_its_start_has_none(teusqa):
-    status, out, err = teusqa.run("design", SCAN, "--effort 0.01 --out r")
+    # The designed mask repeats, so it is solved exactly. It clearly beats even the bound of a random start.
+    status, out, err = teusqa.run("design", SCAN, "--pattern random --effort 0.01 --out r")
     assert status == 0, err
     (start,) = (line for line in out.splitlines() if line.startswith("start"))
     assert "%" not in start and "nan" not in out

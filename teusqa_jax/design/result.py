@@ -63,7 +63,7 @@ class Design(Report):
         return self.after.to_dict() | {"gain": self.gain, "start": self.before.to_dict()}
 
     def _heading(self) -> list[str]:
-        bound = "at least " * any(map(math.isnan, self.before.eta.values()))
+        bound = "at least " * _is_unsolved(self.before)
         lines = [f"Design: {bound}{self.gain:.3f}× the starting η, measured at full size"]
         for field in dataclasses.fields(self.model):
             old = getattr(self.before.scan.model, field.name)
@@ -106,6 +106,11 @@ class Design(Report):
         return [[header, *rows], *([errors] if errors[1:] else [])]
 
 
+def _is_unsolved(evaluation: Evaluation) -> bool:
+    """`converged` does not tell: it is also false for sound solves whose draws missed the tolerance."""
+    return math.isnan(sum(evaluation.cv.values()) + sum(evaluation.sd.values()))
+
+
 def _worst_total(evaluation: Evaluation, name: str) -> float:
     return max((case[name]["total"] for case in evaluation.budget.values()), default=0)
 
@@ -124,7 +129,7 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
         notes.append(
             Caveat("Nothing better than the start was found, so it is returned unchanged.", Status.NO_GAIN)
         )
-    elif not before.converged:
+    elif _is_unsolved(before):
         notes.append(
             "The start's solves did not converge, so it has no η or CV. The gain is over an upper bound on "
             "its η."
