@@ -13,6 +13,7 @@ from .conftest import ROOT
 
 pytestmark = pytest.mark.release
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_PAGES = ("design.md", "trajectories.md", "tutorial.md")
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 # An environment that lives for one test need only compile the modules that it imports.
 ENVIRONMENT |= {"PIP_COMPILE": "false", "PYTHONDONTWRITEBYTECODE": ""}
@@ -51,7 +52,14 @@ def clone(tmp_path):
     return folder
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in LONG_PAGES))
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_every_code_block_runs(page, clone):
     """A page's blocks run in order in one clone, and its Python blocks share their variables.
 

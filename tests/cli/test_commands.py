@@ -239,6 +239,7 @@ def test_the_version_is_the_one_that_results_record(teusqa):
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_the_vials_show_that_the_small_grid_flatters_tsreg(teusqa, vials):
     result = teusqa.json("evaluate", *vials, "--pattern tsreg --acceleration 8x4")
     assert result["eta"]["T1"] > 1.05 * result["full_size"]["eta_interval"]["T1"][1]

@@ -77,6 +77,8 @@ def test_sidecars_give_the_sequence(name, teusqa):
     assert result["median"] == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_a_fingerprinting_train_keeps_the_order_of_its_volumes(teusqa):
     model = tq.MRF(np.tile([10, 30, 50, 30], 8), 10)
     images = np.broadcast_to(1000j * np.asarray(model.signal(900.0, 80.0)), (4, 4, 1, 32))
@@ -174,6 +176,7 @@ def test_measured_flip_angle_images_with_their_b1_map(data, teusqa):
 @pytest.mark.release
 # The phantom's B1 is near 1, where a spin echo says little of it.
 @pytest.mark.filterwarnings("ignore:The data do not determine B1", "ignore:.*voxels did not converge")
+@pytest.mark.long
 def test_nist_t2_with_a_slice_profile_and_b1_is_within_five_percent(data):
     found = measured.nist_t2_with_real_pulses(data)
     assert np.median([abs(found[sphere] / value - 1) for sphere, value in measured.NIST_T2.items()]) < 0.05

@@ -58,6 +58,8 @@ def test_an_awkward_matrix_keeps_its_line_counts_and_calibration():
     "calibration", [{}, {"calibration": (8, 8)}, {"calibration": (8, 8), "calibration_contrast": 9}]
 )
 @pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_lines_leave_a_useless_ti_unless_the_tis_take_turns(interleaved, calibration):
     # The last TI nulls the tissue and says little about T2.
     model = tq.IPFSE((3000, 50, 650), 3200, etl=4, esp_ms=25, interleaved=interleaved)
@@ -116,6 +118,8 @@ def test_sequence_design_finds_the_closed_form_optimum():
     assert tq.design_sequence(scan, {"te_ms": (5, 50)}, effort=0.2).model.te_ms == pytest.approx(50)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_a_designed_protocol_is_playable_and_within_its_limits():
     scan = small_scan()
     bounds = {"ti_ms": (30, 1500), "tr_ms": (300, 2000), "esp_ms": (8, 30), "flip_deg": (100, 180)}

@@ -150,6 +150,8 @@ def test_two_undersampled_axes_are_one_plane_and_doubt_is_refused(tmp_path, slic
         tq.io.read_raw(save(tmp_path / "k", "npy", np.ones((4, 4, 3, 5, 6))), contrasts=4)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_regions_held_voxels_and_zero_filling_are_those_of_the_prediction(tmp_path):
     tissue = tq.Tissue(np.zeros((2, 24, 20)), np.zeros((2, 24, 20), int), T1=900, T2=70)
     # A smooth object, so that hardly any of it lies in the k-space that is left out.

@@ -8,6 +8,8 @@ from tests import references
 from tests.references import arguments, small_scan
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_the_default_keeps_the_small_grid_and_adds_the_full_size():
     scan = tq.Scan(tq.IPFSE(), tq.phantoms.head((32, 24)), tq.phantoms.coils((32, 24)))
     with pytest.warns(tq.ResultWarning, match="too high for T2"):

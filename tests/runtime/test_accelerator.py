@@ -101,7 +101,7 @@ def as_accelerator(monkeypatch):
     "task, tolerance",
     [
         # Its dictionary of real pulses is slow without optimisation.
-        (budget, 0.01),
+        pytest.param(budget, 0.01, marks=pytest.mark.long),
         *(
             pytest.param(*case, marks=pytest.mark.unoptimised)
             for case in (

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.release
 SHAPE = (12, 12)
 
 
+@pytest.mark.long
 def test_a_mismatch_and_a_finer_grid_err_as_they_do_for_the_same_lines_of_a_mask():
     scan = references.small_scan((8, 8), np.ones((4, 8, 8), bool), plain.FSE, snr=1e4)
     lines = scan.replace(
