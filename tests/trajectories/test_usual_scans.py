@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import binary_dilation
 from scipy.special import j1
 
 import teusqa_jax as tq
@@ -33,14 +34,33 @@ def test_chi_square_is_judged_by_the_model_and_not_by_the_grid(tmp_path):
     assert judged(disc * np.array([1.04, 1, 1.04, 1])[:, None, None, None], sigma)
 
 
-@pytest.mark.long
-def test_the_sd_maps_of_256_voxels_across_describe_the_scatter(tmp_path):
-    shape = 256, 256
-    parts = tq.SPGR(), tq.phantoms.head(shape), tq.phantoms.coils(shape), tq.Pattern("radial", readouts=101)
-    scan, found = tq.Scan(*parts, snr=3000), []
+def scanned_twice(tissue, spokes, snr, folder):
+    """The first volume, and the scatter of T1 in white matter over the SD maps."""
+    pattern, found = tq.Pattern("radial", readouts=spokes), []
+    scan = tq.Scan(tq.SPGR(), tissue, tq.phantoms.coils(tissue.shape), pattern, snr=snr)
     for key in (0, 1):
-        tq.io.write_raw(tmp_path / f"{key}.h5", scan, key=key)
-        raw = tq.io.read_raw(tmp_path / f"{key}.h5")
+        tq.io.write_raw(folder / f"{snr}-{key}.h5", scan, key=key)
+        raw = tq.io.read_raw(folder / f"{snr}-{key}.h5")
         found.append(tq.reconstruct_volume(raw, scan.model, coils=np.moveaxis(scan.coils, 0, 1)[..., None]))
     scores = (found[0].maps["T1"] - found[1].maps["T1"]) / np.hypot(*(one.sd["T1"] for one in found))
-    assert np.std(scores[scan.tissue.roi == 1]) == pytest.approx(1, abs=0.1)
+    return found[0], np.std(scores[tissue.roi == 1])
+
+
+def test_ringing_is_not_taken_for_tissue_and_is_reported_once_it_outgrows_the_noise(tmp_path):
+    head = tq.phantoms.head((96, 96))
+    # A dim patch and a lone voxel, in the corners.
+    m0 = head.m0.copy()
+    m0[3:10, 3:10], m0[88, 88] = 0.05, 0.5
+    tissue = head.replace(m0=m0, T1=np.where(head.m0 == 0, 500, head.maps["T1"]))
+    far_air = ~binary_dilation(m0 != 0, np.ones((3, 3)))
+    for snr in (700, 3000):
+        volume, ratio = scanned_twice(tissue, 38, snr, tmp_path)
+        held = volume.held.reshape(m0.shape)
+        assert held[far_air].mean() > 0.95 and not held[m0 != 0].any()
+        assert (tq.Status.APPROXIMATE in volume.status) == (snr == 3000)
+        assert snr == 3000 or ratio == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.long
+def test_the_sd_maps_of_256_voxels_across_describe_the_scatter(tmp_path):
+    assert scanned_twice(tq.phantoms.head((256, 256)), 101, 3000, tmp_path)[1] == pytest.approx(1, abs=0.1)

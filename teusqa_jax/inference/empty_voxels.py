@@ -5,13 +5,14 @@ them held, only M0 is left to fit, which is what the prediction assumes.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..linalg.voxelwise import squared_magnitude, sum_of_terms
 from ..models.base import SignalModel
 from ..models.layout import entries
 from ..models.linearisation import images_of
-from ..sampling.base import SenseOperator
+from ..sampling.base import Filled, SenseOperator
+from ..sampling.reach import apodised
 from .prior import Prior
 
 # A fit to noise alone gives a voxel a signal-to-noise ratio above 3 about one time in four, and above 8
@@ -19,21 +20,30 @@ from .prior import Prior
 _NOISE_LIKE, SURE_SIGNAL = 3.0, 8.0
 # So noise does not fill nine tenths of a patch of 5×5 voxels, and tissue does from a ratio of about 4.
 _PATCH, _TISSUE_SHARE = 5, 0.9
+# Of its apodised magnitude, apodised tissue keeps all, white noise about 0.4, and ringing about 0.1.
+_IN_PHASE = 0.6
 
 
-def signal_to_noise(
-    model: SignalModel, theta: Float[Array, "*shape P"], operator: SenseOperator
-) -> Float[Array, "*shape"]:
-    """The norm of each voxel's fitted samples, over σ."""
-    power = jnp.tensordot(operator.density, squared_magnitude(images_of(model, theta)), 1)
-    return jnp.sqrt(power * operator.sensitivity.reshape(operator.shape))
-
-
-def empty_voxels(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+def empty_voxels(
+    model: SignalModel, theta: Float[Array, "*shape P"], operator: SenseOperator, filled: Filled
+) -> Bool[Array, "*shape"]:
     """Those that are weak themselves, and are no part of a patch of tissue.
 
-    One voxel of dim tissue cannot be told from air, but a patch of it can.
+    One voxel of dim tissue cannot be told from air, but a patch of it can. Zero-filling makes edges ring into
+    the air, at a high SNR far above the noise. Unlike tissue, ringing changes its sign from voxel to voxel,
+    and so cancels when the images are apodised.
     """
+
+    def signal_to_noise(images: Complex[Array, "Q *shape"]) -> Float[Array, "*shape"]:
+        power = jnp.tensordot(operator.density, squared_magnitude(images), 1)
+        return jnp.sqrt(power * operator.sensitivity.reshape(operator.shape))
+
+    images = images_of(model, theta)
+    snr = signal_to_noise(images)
+    if filled is not None:
+        smooth = apodised(jnp.concatenate([images, snr[None]]), filled)
+        is_ringing = signal_to_noise(smooth[:-1]) < _IN_PHASE * smooth[-1].real
+        snr = jnp.where(is_ringing & jnp.any(filled), 0, snr)
     centres = _patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE
     return (snr < SURE_SIGNAL) & (_patch_mean(centres) == 0)
 

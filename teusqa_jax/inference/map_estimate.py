@@ -24,11 +24,11 @@ from ..linalg.loops import when, while_loop
 from ..models.base import SignalModel, wrap_periodic
 from ..models.compressed import CompressedModel
 from ..models.layout import M0
-from ..sampling.base import Kspace, Samples, Sampling, SenseOperator
+from ..sampling.base import Filled, Kspace, Samples, Sampling, SenseOperator
 from ..sampling.subspace import Subspace, SubspaceOperator
 from .compression import ERROR_SHARE, Compression, as_numbers, compression_error, virtual_coils
 from .dictionary import prior_from_data
-from .empty_voxels import empty_voxels, holding_empty, signal_to_noise
+from .empty_voxels import empty_voxels, holding_empty
 from .estimator import TISSUE_ESTIMATOR, Estimator, Reconstruction
 from .fitted_smoothing import spatial_prior_of_fit
 from .hessian import with_derivatives
@@ -62,6 +62,7 @@ class FitData(NamedTuple):
 
     Attributes:
         compensated: What the rough pass fits, if that differs.
+        filled: The part of k-space that is filled with zeros.
         finer: What the fit of a compressed problem is checked with.
     """
 
@@ -69,6 +70,7 @@ class FitData(NamedTuple):
     samples: Samples
     compensated: tuple[SenseOperator, Samples] | None
     prior: Prior
+    filled: Filled
     finer: tuple[SubspaceOperator, Samples] | None = None
 
     def empty_maps(self) -> Float[Array, "*shape P"]:
@@ -202,7 +204,7 @@ def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
         # A compressed problem has its kernels already.
         return None if problem.subspace else operator, operator.from_kspace(kspace, problem.sigma)
 
-    prior, rough = problem.prior or prior_from_data(problem, kspace), None
+    prior, rough, filled = problem.prior or prior_from_data(problem, kspace), None, problem.sampling.filled
     if problem.theta is None and (compensated := problem.sampling.density_compensated()):
         # As a loop, the two share their compiled code.
         both = jax.lax.map(encoded, jax.tree.map(lambda *two: jnp.stack(two), problem.sampling, compensated))
@@ -210,7 +212,7 @@ def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
     else:
         plain = encoded(problem.sampling)
     if not (problem.subspace and problem.sizes):
-        return FitData(plain[0], plain[1], rough, prior)
+        return FitData(plain[0], plain[1], rough, prior, filled)
 
     finer, rank, channels = problem.operator(), problem.sizes.rank, problem.sizes.channels
     assert isinstance(finer, SubspaceOperator)
@@ -224,7 +226,7 @@ def _fit_data(problem: Problem, kspace: Kspace) -> FitData:
         return operator, samples._replace(images=samples.images[:rank])
 
     rough = rough and leading(problem.subspace.compensated, rough[1])
-    return FitData(*leading(problem.subspace, plain[1]), rough, prior, (finer, plain[1]))
+    return FitData(*leading(problem.subspace, plain[1]), rough, prior, filled, (finer, plain[1]))
 
 
 def checked(
@@ -271,7 +273,7 @@ def continue_fit(
         theta = maps_of(state)
         if state.held is None:
             return state.next_pass(theta, estimator)
-        held = empty_voxels(signal_to_noise(model, theta, data.operator))
+        held = empty_voxels(model, theta, data.operator, data.filled)
         return state.next_pass(jnp.where(held[..., None], empty_maps, theta), estimator)._replace(held=held)
 
     def after_plain_pass(state: FitState) -> FitState:

@@ -6,8 +6,9 @@ resolution, the missing side of partial Fourier. Scanners fill that with zeros.
 """
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Array, Bool, Complex, Float, Int, Real
 
 from ..checks import namespace
 
@@ -34,6 +35,21 @@ def within_the_rim(beyond: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2
     for axis in (0, 1):
         beyond = np.any([np.roll(beyond, step, axis) for step in range(-_RIM, _RIM + 1)], 0)
     return beyond
+
+
+def apodised(
+    images: Complex[Array, "n N1 N2"], beyond: Bool[Array | np.ndarray, "N1 N2"]
+) -> Complex[Array, "n N1 N2"]:
+    """Under a Hann window in k-space, which along each axis ends at the nearer end of what is reached."""
+
+    def along(is_reached: Bool[Array, " N"]) -> Float[Array, " N"]:
+        distance = np.abs(np.arange(len(is_reached)) - len(is_reached) // 2)
+        end = jnp.maximum(jnp.where(is_reached, len(is_reached) / 2, distance).min(), 1)
+        return jnp.cos(jnp.pi / 2 * jnp.minimum(distance / end, 1)) ** 2
+
+    reached = ~jnp.asarray(beyond)
+    window = jnp.fft.ifftshift(along(reached.any(1))[:, None] * along(reached.any(0)) * reached)
+    return jnp.fft.ifft2(jnp.fft.fft2(images) * window.astype(images.real.dtype))
 
 
 def _beyond_the_lines(sampled: Bool[np.ndarray, "N1 N2"]) -> Bool[np.ndarray, "N1 N2"]:

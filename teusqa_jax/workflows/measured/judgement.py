@@ -22,6 +22,8 @@ _CHI_SQUARE_FACTOR_WITHOUT_SIGMA = 4
 _NOISE_SNR = 3
 _TISSUE_SNR = 5
 _SLIVER = 1 / 3
+# With this part of χ² from the grid, spokes scatter by about a tenth more than their SD maps.
+_RINGING = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Evidence:
     likely_causes: str
     from_the_grid: Float[np.ndarray, " slices"] | float = 0.0
     is_sigma_known: bool = True
+    is_trajectory: bool = False
 
 
 def tissue_mask(
@@ -67,6 +70,7 @@ def judge(evidence: Evidence, roles: Roles) -> list[Caveat]:
     poor_fit = _poor_fit(evidence)
     return [
         *(poor_fit or _noise_mismatch(evidence)),
+        *_ringing(evidence),
         *_on_the_prior(evidence, roles),
         *_little_tissue(evidence),
     ]
@@ -106,6 +110,18 @@ def _noise_mismatch(evidence: Evidence) -> list[Caveat]:
             "bandwidth or another scale; or data that were filtered."
         )
     return [Caveat(text, Status.NOISE_MISMATCH) for text in notes]
+
+
+def _ringing(evidence: Evidence) -> list[Caveat]:
+    """The gaps between spokes amplify it, and its pattern changes with the voxels that are held."""
+    if not (evidence.is_trajectory and np.any(np.greater(evidence.from_the_grid, _RINGING))):
+        return []
+    text = (
+        "At this SNR, edges ring well above the noise, as the readouts end before the object's detail does. "
+        "The SD maps leave that out, and are too low for single voxels. Go by the means of regions, or use "
+        "more readouts."
+    )
+    return [Caveat(text, Status.APPROXIMATE)]
 
 
 def _on_the_prior(evidence: Evidence, roles: Roles) -> list[Caveat]:

@@ -180,6 +180,7 @@ def assemble(
         freedom=per_slice("freedom"),
         from_the_grid=per_slice("from_the_grid"),
         is_sigma_known=noise_source != FROM_RESIDUAL,
+        is_trajectory=isinstance(raw, TrajectoryData),
         prior_share=(variance / prior_variance)[support],
         support=support,
         snr=snr,
