@@ -26,26 +26,30 @@ _IN_PHASE = 0.6
 
 def empty_voxels(
     model: SignalModel, theta: Float[Array, "*shape P"], operator: SenseOperator, filled: Filled
-) -> Bool[Array, "*shape"]:
-    """Those that are weak themselves, and are no part of a patch of tissue.
+) -> tuple[Bool[Array, "*shape"], Bool[Array, "*shape"]]:
+    """Those that are weak themselves, and are no part of a patch of tissue; and those to be fitted anew.
 
     One voxel of dim tissue cannot be told from air, but a patch of it can. Zero-filling makes edges ring into
     the air, at a high SNR far above the noise. Unlike tissue, ringing changes its sign from voxel to voxel,
-    and so cancels when the images are apodised.
+    and so cancels when the images are apodised. Weak voxels at an edge have fitted that ringing too.
     """
 
     def signal_to_noise(images: Complex[Array, "Q *shape"]) -> Float[Array, "*shape"]:
         power = jnp.tensordot(operator.density, squared_magnitude(images), 1)
         return jnp.sqrt(power * operator.sensitivity.reshape(operator.shape))
 
+    def is_empty(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+        return (snr < SURE_SIGNAL) & (_patch_mean(_patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE) == 0)
+
     images = images_of(model, theta)
     snr = signal_to_noise(images)
-    if filled is not None:
-        smooth = apodised(jnp.concatenate([images, snr[None]]), filled)
-        is_ringing = signal_to_noise(smooth[:-1]) < _IN_PHASE * smooth[-1].real
-        snr = jnp.where(is_ringing & jnp.any(filled), 0, snr)
-    centres = _patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE
-    return (snr < SURE_SIGNAL) & (_patch_mean(centres) == 0)
+    if filled is None:
+        return (is_empty(snr),) * 2
+    smooth = apodised(jnp.concatenate([images, snr[None]]), filled)
+    # Under a transform, a trajectory that reaches everywhere has `filled` too.
+    around = smooth[-1].real * jnp.any(filled)
+    empty = is_empty(jnp.where(signal_to_noise(smooth[:-1]) < _IN_PHASE * around, 0, snr))
+    return empty, empty | (snr < around / 2) & (_patch_mean(empty) > 0)
 
 
 def _patch_mean(values: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -273,8 +273,8 @@ def continue_fit(
         theta = maps_of(state)
         if state.held is None:
             return state.next_pass(theta, estimator)
-        held = empty_voxels(model, theta, data.operator, data.filled)
-        return state.next_pass(jnp.where(held[..., None], empty_maps, theta), estimator)._replace(held=held)
+        held, anew = empty_voxels(model, theta, data.operator, data.filled)
+        return state.next_pass(jnp.where(anew[..., None], empty_maps, theta), estimator)._replace(held=held)
 
     def after_plain_pass(state: FitState) -> FitState:
         assert estimator.smoothing is not None

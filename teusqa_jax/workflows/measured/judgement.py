@@ -22,8 +22,8 @@ _CHI_SQUARE_FACTOR_WITHOUT_SIGMA = 4
 _NOISE_SNR = 3
 _TISSUE_SNR = 5
 _SLIVER = 1 / 3
-# With this part of χ² from the grid, spokes scatter by about a tenth more than their SD maps.
-_RINGING = 1.0
+# With this part of χ² from the grid, spokes can scatter by over a tenth more than their SD maps.
+_RINGING = 0.7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
