@@ -23,7 +23,7 @@ _NOISE_SNR = 3
 _TISSUE_SNR = 5
 _SLIVER = 1 / 3
 # With this part of χ² from the grid, spokes can scatter by over a tenth more than their SD maps.
-_RINGING = 0.7
+_RINGING = 0.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
