@@ -13,7 +13,7 @@ LAYERS = [
     {"io", "plots"},
     {"design"},
     {"pulseq"},
-    {"workflows", "phantoms", "patterns"},
+    {"workflows", "phantoms", "patterns", "events"},
     {"runtime"},
     {"inference"},
     {"sampling"},
@@ -25,7 +25,7 @@ CORE = ("inference", "sampling", "models", "linalg")
 DEPTH = {folder: depth for depth, layer in enumerate(LAYERS) for folder in layer}
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (tq, tq.patterns, tq.phantoms, tq.io, tq.plots)
+    for module in (tq, tq.events, tq.patterns, tq.phantoms, tq.io, tq.plots)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from . import runtime  # noqa: F401 (first, as it notes the time)
 
 # isort: split
-from . import patterns, phantoms
+from . import events, patterns, phantoms
 from .design.pattern import design_pattern
 from .design.result import Design
 from .design.sequence import design_sequence
@@ -62,6 +62,7 @@ from .workflows.prediction.evaluation import evaluate
 from .workflows.prediction.evaluation_result import Evaluation
 from .workflows.prediction.sequences import SequenceComparison, compare_sequences
 from .workflows.scan.scan import Scan
+from .workflows.scan.sequence_file import SequenceFile
 from .workflows.scan.tissue import Tissue, downsample
 from .workflows.validation.monte_carlo import MonteCarlo, monte_carlo
 from .workflows.validation.repeatability import Retest, retest
@@ -103,6 +104,7 @@ __all__ = [
     "ScanSetup",
     "Scanner",
     "SequenceComparison",
+    "SequenceFile",
     "Shot",
     "SignalModel",
     "Status",
@@ -125,6 +127,7 @@ __all__ = [
     "estimate_sigma",
     "estimator_statistics",
     "evaluate",
+    "events",
     "fisher_information",
     "fit",
     "forward",

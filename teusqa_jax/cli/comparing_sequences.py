@@ -9,16 +9,18 @@ from ..errors import InputError
 from ..io.raw_files import read_covariance
 from ..io.results import write_csv
 from ..models.base import SignalModel
+from ..models.physics import EFFECT_OF
 from ..models.registry import DEFAULT_SEQUENCE, settings_of
 from ..workflows.prediction.finished_rows import Rows
 from . import figures, parsing
+from .file_options import FileOptions, held_notes, refuse_patterns
 from .inputs import SubjectOptions, read_known, read_known_sd, read_mismatch
 from .model_options import SequenceOptions, load_model_class
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
 
 # Any other setting means something else in each sequence.
-_SHARED_OPTIONS = ("sequence", "model", "time_bandwidth", "estimate")
+_SHARED_OPTIONS = ("sequence", "model", "time_bandwidth", "physics", "estimate")
 
 
 def compare_sequences(
@@ -28,6 +30,7 @@ def compare_sequences(
     output: OutputOptions,
     grid: str | None,
     tolerance: float,
+    file: FileOptions,
     minutes: float | None,
     readout_ms: list[str] | None,
     mismatch: list[str] | None,
@@ -44,10 +47,20 @@ def compare_sequences(
         )
     if parsing.grid(grid) not in (None, "full"):
         output.notes.append(f"--grid {grid} is not used: sequences are always compared at full size.")
-    models = _models(sequence)
+    files = _files(file, sequence, output)
+    presets = _models(sequence) if sequence.sequence or sequence.model or not files else {}
+    models, first = (
+        presets | {label: one.model for label, one in files.items()},
+        next(iter(files.values()), None),
+    )
+    if not presets:
+        refuse_patterns(pattern)
     # IP-FSE needs just the maps that a comparison does.
-    tissue, coils, geometry = subject.tissue_and_coils(tq.IPFSE(), pattern, output)
+    on_matrix = subject.for_file(first, is_whole=False) if first else subject
+    tissue, coils, geometry = on_matrix.tissue_and_coils(tq.IPFSE(), pattern, output, first)
+    wrong = read_mismatch(mismatch, models.values(), geometry)
     names = {name for model in models.values() for name in model.names}
+    names |= {"T2", *EFFECT_OF} if "physics" in wrong else set()
     given = {"T1": subject.t1, "T2": subject.t2, "B0": subject.b0} | parsing.pairs(
         subject.maps, "--map", "T2=80"
     )
@@ -62,7 +75,7 @@ def compare_sequences(
     assert isinstance(recipe, tq.Pattern)
     readouts = parsing.pairs(readout_ms, "--readout-ms", "mrf=5")
     result = tq.compare_sequences(
-        models,
+        presets | files,
         tissue,
         coils,
         recipe,
@@ -73,7 +86,7 @@ def compare_sequences(
         readout_ms={label: parsing.numbers(text, "--readout-ms", 1)[0] for label, text in readouts.items()},
         known=read_known(subject.known, geometry),
         known_sd=read_known_sd(subject.known_sd),
-        mismatch=read_mismatch(mismatch, names, geometry),
+        mismatch=wrong,
         tolerance=tolerance,
         voxel_mm=geometry.plane_voxel_mm,
         compress=compress,
@@ -102,7 +115,22 @@ def compare_sequences(
         "tolerance": tolerance,
         "compress": compress,
     }
-    output.finish(result, run_record("compare", None, subject, pattern, protocols=protocols, **asked))
+    output.finish(result, run_record("compare", None, subject, pattern, file, protocols=protocols, **asked))
+
+
+def _files(file: FileOptions, sequence: SequenceOptions, output: OutputOptions) -> dict[str, tq.SequenceFile]:
+    """By their names as they were typed. Beside other sequences, they take only the options that all share."""
+    if sequence.sequence or sequence.model:
+        sequence = SequenceOptions(physics=sequence.physics, estimate=sequence.estimate)
+    files = (
+        {name.strip(): file.read(name.strip(), sequence, output) for name in file.seq.split(",")}
+        if file.seq
+        else {}
+    )
+    output.notes += [
+        f"{label}: {text}" for label, one in files.items() for text in held_notes(one, one.model)
+    ]
+    return files
 
 
 def _models(sequence: SequenceOptions) -> dict[str, SignalModel]:

@@ -101,7 +101,7 @@ def design(
             limits,
             max_rf_power=max_rf_power,
             with_pattern=vary == "both",
-            mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+            mismatch=read_mismatch(mismatch, [scan.model], geometry),
             setup=setup,
             **search,
         )

@@ -19,10 +19,11 @@ from ..io.maps import read_coils, read_maps, read_tissue, stack_axis
 from ..io.raw_files import read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
-from ..models.pulses import PULSE_PARAMETERS
+from ..models.pulses import optional_parameters
 from ..sampling.patterns.sizes import FIELD_OF_VIEW_MM
 from ..workflows.scan.mismatch import ONE_NUMBER
 from ..workflows.scan.scan import Scan
+from ..workflows.scan.sequence_file import SequenceFile
 from ..workflows.scan.tissue import Tissue
 from ..workflows.validation.finer_grid import require_finer_size
 from . import parsing
@@ -70,7 +71,7 @@ MismatchOption = Annotated[
     Option(
         metavar="NAME=VALUE",
         help="How the truth differs from what the fit assumes: B1=0.8, B1=0.8:1.2, B1=FILE, inversion=0.95, "
-        "time_bandwidth=2 or any setting. Each is taken on its own.",
+        "physics=mt (or pulses, spoiling, diffusion, fat, all), time_bandwidth=2 or any setting. Each is taken on its own.",
     ),
 ]
 EstimatorOption = Annotated[
@@ -164,6 +165,13 @@ class SubjectOptions:
         geometry = Geometry.of(name, shape, np.diag([*voxel_mm, 1]), 0 if len(shape) == 3 else None)
         return phantoms.BY_NAME[name](shape[1:] if shape[0] == 1 and len(shape) == 3 else shape), geometry
 
+    def for_file(self, file: SequenceFile, is_whole: bool) -> "SubjectOptions":
+        """A phantom gets the file's matrix. Unless `is_whole`, one plane stands for a Cartesian volume."""
+        if self.m0 or self.matrix:
+            return self
+        is_one_plane = not is_whole and file.shape[2] > 1 and isinstance(file.mask, np.ndarray)
+        return dataclasses.replace(self, matrix="x".join(map(str, file.shape[is_one_plane:])))
+
     def finer(self, scan: Scan, factor: int) -> int | Tissue:
         """For `monte_carlo`: a phantom is drawn anew on the finer grid, and the voxels of maps are split."""
         if self.m0:
@@ -174,7 +182,11 @@ class SubjectOptions:
         return dataclasses.replace(self, matrix=matrix)._tissue(scan.model)[0]
 
     def tissue_and_coils(
-        self, model: SignalModel, pattern: PatternOptions, output: OutputOptions
+        self,
+        model: SignalModel,
+        pattern: PatternOptions,
+        output: OutputOptions,
+        file: SequenceFile | None = None,
     ) -> tuple[Tissue, np.ndarray, Geometry]:
         """With their grid. What was doubtful in the files goes to `output`."""
         idle = {
@@ -187,7 +199,14 @@ class SubjectOptions:
             if idle[option]
         ]
         output.notes += pattern.idle_notes(is_played=output.has_claimed(SEQUENCE_FILE))
-        tissue, geometry = self._tissue(model, pattern.is_trajectory)
+        tissue, geometry = self._tissue(
+            model, not isinstance(file.mask, np.ndarray) if file else pattern.is_trajectory
+        )
+        if file:
+            file.check(tissue.shape)
+        if file and not self.m0:
+            voxel_mm = np.roll(file.voxel_mm, 0 if geometry.fe_axis == 0 else -1)
+            geometry = dataclasses.replace(geometry, affine=np.diag([*voxel_mm, 1]))
         if self.coils is None:
             coils = phantoms.coils(tissue.shape, 8 if self.channels is None else self.channels)
         elif self.channels is None:
@@ -198,15 +217,19 @@ class SubjectOptions:
         return tissue, coils * np.expand_dims(tissue.extent, -3) if self.crop_coils else coils, geometry
 
     def scan(
-        self, model: SignalModel, pattern: PatternOptions, output: OutputOptions
+        self,
+        model: SignalModel,
+        pattern: PatternOptions,
+        output: OutputOptions,
+        file: SequenceFile | None = None,
     ) -> tuple[Scan, Geometry]:
-        """The scan and its grid."""
-        tissue, coils, geometry = self.tissue_and_coils(model, pattern, output)
+        """The scan and its grid. A file gives the sampling."""
+        tissue, coils, geometry = self.tissue_and_coils(model, pattern, output, file)
         scan = Scan(
             model,
             tissue,
             coils,
-            pattern.build(geometry.plane, model.contrasts),
+            file.mask if file else pattern.build(geometry.plane, model.contrasts),
             known=read_known(self.known, geometry),
             known_sd=read_known_sd(self.known_sd),
             snr=self.snr,
@@ -230,14 +253,18 @@ def read_known_sd(assignments: list[str] | None) -> dict[str, float]:
 
 
 def read_mismatch(
-    assignments: list[str] | None, names: Iterable[str], geometry: Geometry
+    assignments: list[str] | None, models: Iterable[SignalModel], geometry: Geometry
 ) -> dict[str, object]:
-    """The cases of --mismatch, for a model with these parameters. A range stands for four values."""
+    """The cases of --mismatch, for these models. A range stands for four values."""
     mismatch: dict[str, Any] = {}
+    names = {name for model in models for name in (*model.names, *optional_parameters(model))}
     for assignment in assignments or ():
         ((name, text),) = parsing.pairs([assignment], "--mismatch", "B1=0.8").items()
         name = "B1" if name == "b1" and name not in names else name.replace("-", "_")
-        is_parameter = name in (*names, *PULSE_PARAMETERS)
+        if name == "physics":
+            mismatch[name] = [*mismatch.get(name, ()), *text.split(",")]
+            continue
+        is_parameter = name in names
         if (is_parameter or name in ONE_NUMBER) and not parsing.names_a_file(text):
             values = parsing.numbers(text.replace(":", ","), "--mismatch")
             if ":" in text:

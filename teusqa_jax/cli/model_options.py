@@ -18,12 +18,13 @@ from ..io.settings import read_toml
 from ..io.text_numbers import names_a_text_file, read_numbers
 from ..models.base import SignalModel
 from ..models.layout import TISSUE
-from ..models.pulses import PULSE_PARAMETERS, with_parameters
+from ..models.physics import EFFECTS
+from ..models.pulses import optional_parameters, with_parameters
 from ..models.registry import NAME_KEYS, PRESETS, SUBSET_KEY, Settings, model_class, model_from, setting_names
 from . import parsing
 
 _LISTS = ("ti_ms", "te_ms", "tr_ms", "flip_deg")
-_SINGLE = ("etl", "esp_ms", "delta_t_ms", "t1_ms", "interleaved", "time_bandwidth")
+_SINGLE = ("etl", "esp_ms", "delta_t_ms", "t1_ms", "interleaved", "time_bandwidth", "physics")
 
 
 @dataclasses.dataclass
@@ -55,8 +56,15 @@ class SequenceOptions:
     time_bandwidth: Annotated[
         float | None, Option(help="A 2D slice, selected by Hann-windowed sinc pulses of this time–bandwidth.")
     ] = None
+    physics: Annotated[
+        str | None,
+        Option(metavar="EFFECTS", help=f"Put these into the model: any of {', '.join(EFFECTS)}; or all."),
+    ] = None
     estimate: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Also estimate this in each voxel: B1 or inversion.")
+        list[str] | None,
+        Option(
+            metavar="NAME", help="Also estimate this in each voxel, such as B1, inversion or fat_fraction."
+        ),
     ] = None
 
     @functools.cached_property
@@ -98,7 +106,9 @@ class SequenceOptions:
     def estimating(self, model: SignalModel) -> SignalModel:
         """`model` with the parameters of --estimate."""
         for name in self.estimated:
-            require_choice("parameter", name, dict.fromkeys([*model.names[TISSUE], *PULSE_PARAMETERS]))
+            require_choice(
+                "parameter", name, dict.fromkeys([*model.names[TISSUE], *optional_parameters(model)])
+            )
         return with_parameters(model, self.estimated)
 
 

@@ -202,7 +202,8 @@ def protocol_text(model: SignalModel) -> str:
             return "[" + ", ".join(map(shown, value[:12])) + (", …]" if len(value) > 12 else "]")
         return f"{value:g}" if isinstance(value, float) else str(value)
 
-    return "Protocol: " + ", ".join(f"{name} = {shown(value)}" for name, value in settings_of(model).items())
+    settings = {name: value for name, value in settings_of(model).items() if name != "events"}
+    return "Protocol: " + ", ".join(f"{name} = {shown(value)}" for name, value in settings.items())
 
 
 def run_record(command: str, model: SignalModel | None, *groups: object, **options: object) -> Record:

@@ -25,6 +25,7 @@ from ..workflows.prediction.finished_rows import Rows
 from ..workflows.scan.dwell import trajectory_notes
 from . import figures, parsing
 from .comparing_sequences import compare_sequences
+from .file_options import FileOptions
 from .inputs import (
     CompressOption,
     EstimatorOption,
@@ -48,6 +49,7 @@ def evaluate(
     subject: SubjectOptions,
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    file: FileOptions,
     output: OutputOptions,
     grid: GridOption = None,
     method: Annotated[
@@ -71,7 +73,8 @@ def evaluate(
         *["smoothed.png", "smoothed_*.nii.gz"] * bool(smoothness),
         *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)),
     )
-    scan, geometry = subject.scan(sequence.build(), pattern, output)
+    described = file.describe(subject, sequence, pattern, output)
+    scan, geometry = described.scan, described.geometry
     asked: Record = {
         "method": method,
         "tolerance": tolerance,
@@ -82,11 +85,11 @@ def evaluate(
         scan,
         parsing.grid(grid),
         key=pattern.seed or 0,
-        mismatch=read_mismatch(mismatch, scan.model.names, geometry),
+        mismatch=read_mismatch(mismatch, [scan.model], geometry),
         smoothness=parsing.smoothness(smoothness),
         **asked,
     )
-    numbers, text = result.to_dict(), str(result)
+    numbers, text = described.result(result.to_dict()), f"{described.heading}{result}"
     if subject.coils is None and subject.m0:
         text = f"The coils are simulated. Give yours with --coils.\n{text}"
     if leave_one_out:
@@ -102,6 +105,7 @@ def evaluate(
         scan.model,
         subject,
         pattern,
+        file,
         model_file=sequence.model,
         grid=grid,
         method=method,
@@ -137,6 +141,7 @@ def compare(
     subject: SubjectOptions,
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    file: FileOptions,
     output: OutputOptions,
     grid: GridOption = None,
     tolerance: ToleranceOption = DEFAULT_TOLERANCE,
@@ -158,7 +163,8 @@ def compare(
     --pattern and --acceleration take lists, such as halton,treg,radial and 2x2,8x4. By default all six
     patterns are compared at the paper's eleven accelerations.
 
-    To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml.
+    To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml;
+    and --seq a list of Pulseq files, which keep their own sampling.
     --m0 is then the proton density, and --snr that of its own image in a readout of 5 ms, by default 500.
 
     With --out, the same command resumes after a stop.
@@ -171,8 +177,8 @@ def compare(
     output.claim("comparison.csv", "comparison.png")
     shared = subject, sequence, pattern, output, grid, tolerance
     with output.finished_rows() as finished:
-        if minutes is not None or "," in (sequence.sequence or ""):
-            compare_sequences(*shared, minutes, readout_ms, mismatch, compress, finished)
+        if minutes is not None or file.seq or "," in (sequence.sequence or ""):
+            compare_sequences(*shared, file, minutes, readout_ms, mismatch, compress, finished)
         elif readout_ms or mismatch:
             raise InputError(
                 "--readout-ms and --mismatch compare sequences. Give several, such as --sequence ipfse,mrf."

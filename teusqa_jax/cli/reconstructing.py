@@ -1,6 +1,7 @@
 """reconstruct: raw data to maps."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Annotated
 
 import numpy as np
@@ -15,13 +16,16 @@ from ..io.maps import read_maps
 from ..io.raw_files import has_readouts, read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
-from ..models.registry import NAME_KEYS, model_class, model_from, setting_names
+from ..models.physics import PHYSICS_SETTINGS
+from ..models.pulses import on_scanner
+from ..models.registry import NAME_KEYS, OF_A_FILE, model_class, model_from, setting_names
 from ..sampling.patterns.sizes import sizes_in_affine
 from ..workflows.measured.raw import RawData
 from ..workflows.protocol.inference import infer
 from ..workflows.protocol.spin_echoes import undetermined_by
 from ..workflows.protocol.timings import agree, assumed_timings, listed
 from . import figures, parsing
+from .file_options import HeartbeatOption
 from .inputs import (
     CoilAxisOption,
     CompressOption,
@@ -57,6 +61,7 @@ def reconstruct(
         bool,
         Option("--insist", help="Use --seq even if time stamps, labels or a signature speak against it."),
     ] = False,
+    heartbeat_ms: HeartbeatOption = None,
     counters: Annotated[
         str | None,
         Option(metavar="set,contrast", help="The ISMRMRD counters that make up the contrast, slowest first."),
@@ -118,8 +123,11 @@ def reconstruct(
         trajectory_unit=trajectory_unit,
         matrix=parsing.plane(matrix, "--matrix") if matrix else None,
         insist=insist,
+        simulate=_simulates(sequence) if seq else None,
+        heartbeat_ms=heartbeat_ms,
     )
-    model, data = _settle_protocol(data, sequence)
+    model, data = _settle_protocol(data, sequence, parsing.pairs(known, "--known", "T2=80"))
+    model = on_scanner(model, voxel_mm=sizes_in_affine(data.affine)[0])
     output.claim(*estimate_files(model))
     geometry = Geometry(data.shape, data.affine, placed=not np.allclose(data.affine, np.eye(4)))
     with output.noting():
@@ -172,6 +180,7 @@ def reconstruct(
         raw=raw[0] if len(raw) == 1 else raw,
         seq=seq,
         insist=insist or None,
+        heartbeat_ms=heartbeat_ms,
         trajectory=trajectory,
         trajectory_unit=trajectory_unit,
         matrix=matrix,
@@ -200,10 +209,22 @@ def reconstruct(
     )
 
 
+def _simulates(sequence: SequenceOptions) -> bool | None:
+    """Whether the options ask for the simulator's model of the file, or for another; None if for neither."""
+    given = sequence.given
+    if given.get("sequence") == OF_A_FILE or (
+        "sequence" not in given and given.keys() & {"slice_profile", "tissue"}
+    ):
+        return True
+    return None if given.keys() <= {*PHYSICS_SETTINGS, "b1", "inversion", "estimate"} else False
+
+
 def _stated_contrasts(sequence: SequenceOptions) -> int | None:
     """Q, if the options state it without help from a header."""
     given = sequence.given
     named = {key: given[key] for key in NAME_KEYS if key in given}
+    if named.get("sequence") == OF_A_FILE:
+        return None
     if not named and "ti_ms" not in given:
         return given.get("etl")
     sizing = {"etl", "ti_ms", "te_ms"} & set(setting_names(model_class(named)))
@@ -216,7 +237,9 @@ def _stated_contrasts(sequence: SequenceOptions) -> int | None:
         return None
 
 
-def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalModel, RawData]:
+def _settle_protocol(
+    data: RawData, sequence: SequenceOptions, known: Iterable[str]
+) -> tuple[SignalModel, RawData]:
     """The model from the header and the options, and the data with the warnings that then remain."""
     given, header, doubts = sequence.given, data.protocol, list(data.doubts)
     if given and data._facts and "model" not in given:
@@ -235,7 +258,9 @@ def _settle_protocol(data: RawData, sequence: SequenceOptions) -> tuple[SignalMo
     doubts = [
         doubt
         for doubt in doubts
-        if "model" not in settings and doubt.setting in relevant and doubt.setting not in given
+        if "model" not in settings
+        and doubt.setting in relevant
+        and doubt.setting not in (*given, *known, *sequence.estimated)
     ]
     if blocking := next((doubt for doubt in doubts if doubt.blocking), None):
         raise InputError(blocking.text)

@@ -12,6 +12,7 @@ from ..io.maps import write_coils
 from ..report import duration
 from ..sampling.calibration import has_calibration
 from ..sampling.kinds import as_sampling
+from .file_options import FileOptions
 from .inputs import SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
@@ -22,6 +23,7 @@ def simulate(
     subject: SubjectOptions,
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    file: FileOptions,
     output: OutputOptions,
     noise_seed: Annotated[
         int | None, Option(min=0, help="Another noise draw of the same scan. By default --seed.")
@@ -36,7 +38,8 @@ def simulate(
     if correlation and subject.noise_covariance:
         raise InputError("--correlation and --noise-covariance both describe the noise. Give one.")
     output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
-    scan, geometry = subject.scan(sequence.build(), pattern, output)
+    described = file.describe(subject, sequence, pattern, output, is_whole=True)
+    scan, geometry = described.scan, described.geometry
     output.notes += scan.warnings
     output.notes += [
         f"{option} is not used: it concerns the fit. Give it to teusqa reconstruct."
@@ -67,7 +70,7 @@ def simulate(
         tq.io.write_raw(output.folder / "raw.h5", scan, key=seed, affine=affine, overwrite=output.overwrite)
         write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
     seconds = float(tq.scan_time(scan.model, scan.mask))
-    text = f"{scan}; scan time {duration(seconds)}"
+    text = f"{described.heading}{scan}; scan time {duration(seconds)}"
     if not has_calibration(as_sampling(scan.mask)):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
     truth = {f"true_{name}": np.asarray(values) for name, values in scan.model.to_maps(scan.theta).items()}
@@ -76,12 +79,13 @@ def simulate(
         scan.model,
         subject,
         pattern,
+        file,
         model_file=sequence.model,
         noise_seed=noise_seed,
         correlation=correlation,
     )
     output.finish(
-        {"sigma": scan.sigma, "scan_time_s": seconds},
+        described.result({"sigma": scan.sigma, "scan_time_s": seconds}),
         settings,
         truth | {"roi": scan.tissue.roi * scan.roi},
         geometry,

@@ -23,6 +23,7 @@ from ..workflows.validation.paper import RUN_SETTINGS, rerun_paper
 from ..workflows.validation.paper_cases import FULL, QUICK
 from ..workflows.validation.tally import Tally
 from . import figures, parsing
+from .file_options import FileOptions
 from .inputs import (
     CompressOption,
     EstimatorOption,
@@ -62,6 +63,7 @@ def montecarlo(
     subject: SubjectOptions,
     sequence: SequenceOptions,
     pattern: PatternOptions,
+    file: FileOptions,
     output: OutputOptions,
     runs: Annotated[int, Option(help="How many noisy scans to reconstruct.")] = 100,
     grid: Annotated[
@@ -81,7 +83,8 @@ def montecarlo(
 ) -> None:
     """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
     output.claim("ratios.png", "measured_*.nii.gz")
-    scan, geometry = subject.scan(sequence.build(), pattern, output)
+    described = file.describe(subject, sequence, pattern, output)
+    scan, geometry = described.scan, described.geometry
     asked: Record = {
         "max_iterations": max_iterations,
         "single_precision": single_precision,
@@ -91,7 +94,7 @@ def montecarlo(
         "compress": compress,
     }
     fine = subject.finer(scan, finer) if finer else None
-    wrong = read_mismatch(mismatch, scan.model.names, geometry)
+    wrong = read_mismatch(mismatch, [scan.model], geometry)
     result = _resumably(
         output,
         "runs",
@@ -111,12 +114,13 @@ def montecarlo(
         for index, parameter in scan.roles.reported
     }
     output.finish(
-        result,
+        described.result(result.to_dict()),
         run_record(
             "montecarlo",
             scan.model,
             subject,
             pattern,
+            file,
             model_file=sequence.model,
             runs=runs,
             finer=finer,
@@ -125,6 +129,7 @@ def montecarlo(
         ),
         maps,
         geometry,
+        f"{described.heading}{result}",
     )
 
 

@@ -51,10 +51,11 @@ def check_effort(effort: float) -> None:
 
 
 def exponents_of(scan: Scan, weights: Weights) -> Exponents:
-    """By default every reported parameter that has a CV counts the same."""
+    """By default every reported parameter that has a CV counts the same; or if none has one, all do."""
     reported = [parameter for _, parameter in scan.roles.reported]
     if weights is None:
         weights = {parameter.name: 1.0 for parameter in reported if parameter.log}
+        weights = weights or {parameter.name: 1.0 for parameter in reported}
     for name in weights:
         require_choice("parameter", name, [parameter.name for parameter in reported])
     values = np.array([weights.get(name, 0.0) for name in scan.model.names], float)

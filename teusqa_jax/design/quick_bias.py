@@ -1,5 +1,6 @@
 """The systematic error on a sample of the ROI: cheap enough to search with."""
 
+import collections
 import dataclasses
 from typing import NamedTuple
 
@@ -16,15 +17,16 @@ from ..linalg.voxelwise import squared_magnitude
 from ..models.base import SignalModel
 from ..models.layout import TISSUE, m0_of
 from ..models.linearisation import Linearisation, linearise, unit_signals
-from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS
+from ..models.physics import PHYSICS_SETTINGS
+from ..models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS, optional_parameters, uses_setting, with_settings
 from ..runtime.programs import compiled
 from ..sampling.fourier import to_kspace
 from ..sampling.kinds import as_sampling
-from ..workflows.scan.mismatch import Mismatch, cases_of
+from ..workflows.scan.mismatch import Mismatch, cases_of, true_scans
 from ..workflows.scan.scan import Scan
 from .voxel_sample import Voxels
 
-# By name, the values that a parameter or a setting of the pulses takes in turn.
+# By name, the values that a parameter takes in turn; or for a setting, all that each case changes.
 Cases = dict[str, Float[np.ndarray, " values"] | tuple]
 
 # The error changes slowly with the tissue, and a search ends where it is small.
@@ -35,21 +37,38 @@ _FILLED = 0.6
 _REGION_WEIGHT = 2
 
 
-def design_cases(model: SignalModel, mismatch: Mismatch | None) -> Cases:
+def design_cases(scan: Scan, mismatch: Mismatch | None) -> Cases:
     """Only these can be carried over to every protocol that a search tries."""
-    values: dict[str, list] = {}
+    model, values = scan.model, collections.defaultdict(list)
+    numbers = *model.names, *PULSE_PARAMETERS
     for name, value in cases_of(model, mismatch).values():
-        is_number = name in (*model.names, *PULSE_PARAMETERS)
-        if isinstance(value, SignalModel) or (np.ndim(value) if is_number else name not in PULSE_SETTINGS):
+        is_number = name in (*numbers, *optional_parameters(model))
+        is_setting = name in (*PULSE_SETTINGS, *PHYSICS_SETTINGS)
+        if isinstance(value, SignalModel) or (np.ndim(value) if is_number else not is_setting):
             raise InputError(
-                f"A design cannot take the mismatch {name}. It takes numbers for a parameter such as B1, and "
-                "settings of the pulses such as time_bandwidth."
+                f"A design cannot take the mismatch {name}. It takes numbers for a parameter such as B1, "
+                "physics, and settings of the pulses such as time_bandwidth."
             )
-        values.setdefault(name, []).append(value if is_number else _plain(value))
-    return {
-        name: np.array(each, float) if name in (*model.names, *PULSE_PARAMETERS) else tuple(each)
-        for name, each in values.items()
-    }
+        values[name].append(value if name in numbers else _changes(scan, name, _plain(value)))
+    return {name: np.array(each, float) if name in numbers else tuple(each) for name, each in values.items()}
+
+
+def _changes(scan: Scan, name: str, value: object) -> dict[str, object]:
+    """With the voxel size, and the ROI's median for the maps that an effect needs."""
+    (truth,) = true_scans(scan, {name: "+".join(value) if name == "physics" else value}).values()  # type: ignore[arg-type]
+    added = set(truth.model.names) - set(scan.model.names)
+    medians = {own: float(np.median(truth.model.to_maps(truth.theta)[own][scan.roi])) for own in added}
+    voxel = (
+        {"voxel_mm": scan.voxel_mm[0]}
+        if uses_setting(truth.model, "voxel_mm") and not uses_setting(scan.model, "voxel_mm")
+        else {}
+    )
+    return {name: value} | medians | voxel
+
+
+def simulates(cases: Cases) -> bool:
+    """Whether some truth takes the simulator."""
+    return any(name in PHYSICS_SETTINGS and isinstance(values, tuple) for name, values in cases.items())
 
 
 def _plain(value: ArrayLike) -> object:
@@ -131,7 +150,7 @@ def _of_subject(
 
     return jnp.concatenate(
         [
-            jnp.stack([squared_bias(model.with_pulses(**{name: value}), theta) for value in values])
+            jnp.stack([squared_bias(with_settings(model, changes), theta) for changes in values])
             if isinstance(values, tuple)
             else jax.vmap(lambda value, name=name: with_value(name, value))(values)
             for name, values in cases.items()

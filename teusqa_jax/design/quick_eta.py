@@ -26,7 +26,7 @@ _VOXELS_OF_A_LONG_TRAIN = 16
 def is_costly(model: SignalModel) -> bool:
     """Whether each voxel goes through hundreds of pulses. Even a short FISP train does, to settle."""
     played = model.model if isinstance(model, Subset) else model
-    return played.contrasts > MANY_CONTRASTS or isinstance(played, MRF)
+    return played.contrasts > MANY_CONTRASTS or isinstance(played, MRF) or played._is_simulated
 
 
 def sample_subjects(scans: list[Scan], generator: np.random.Generator) -> list[Voxels]:

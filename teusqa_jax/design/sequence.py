@@ -34,7 +34,7 @@ from .goal import (
 from .hardware import hardware_for
 from .limits import Bounds, Limits, Position
 from .pattern import improve_pattern, require_designable
-from .quick_bias import Cases, Coverage, coverage_of, design_cases, quick_squared_bias
+from .quick_bias import Cases, Coverage, coverage_of, design_cases, quick_squared_bias, simulates
 from .quick_eta import is_costly, quick_log_eta, sample_subjects
 from .result import Design, design_between
 from .voxel_sample import Voxels
@@ -112,7 +112,7 @@ def design_sequence(
     if setup is not None:
         hardware, model, notes = hardware_for(model, layout_of(listed[0].mask, setup), setup)
         listed = [scan.replace(model=model) for scan in listed]
-    cases = design_cases(model, mismatch)
+    cases = design_cases(listed[0], mismatch)
     if bounds is None and "B1" in cases and isinstance(model, IPFSE | FSE | GRASE):
         bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
     exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
@@ -177,7 +177,10 @@ def _optima(
 ) -> list[SignalModel]:
     """The distinct feasible optima, best first."""
     own, found = limits.position_of(limits.model), []
-    starts = max(2, round(effort * (_STARTS_OF_A_LONG_TRAIN if is_costly(limits.model) else _STARTS)))
+    starts = max(
+        2,
+        round(effort * (_STARTS_OF_A_LONG_TRAIN if is_costly(limits.model) or simulates(cases) else _STARTS)),
+    )
     for index in range(starts):
         # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
         first = {

@@ -32,7 +32,8 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool 
 
     Args:
         scan: Its acceleration does not matter.
-        target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}.
+        target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}. For a parameter that has no CV, such as
+            a fraction or ΔB0, it is the SD in its unit.
         compress: As in `evaluate`.
 
     Returns:
@@ -45,9 +46,9 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool 
     if not target_cv:
         raise InputError("Give a target CV for at least one parameter, such as {'T1': 0.02}.")
     for name, target in target_cv.items():
-        require_choice("parameter with a CV", name, [p.name for _, p in scan.roles.reported if p.log])
+        require_choice("parameter", name, has_cv := {p.name: p.log for _, p in scan.roles.reported})
         require_positive(f"The target CV of {name}", target)
-        if target > 0.5:
+        if target > 0.5 and has_cv[name]:
             raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
     recipe, cells = scan.pattern or Pattern(), math.prod(scan.plane)
     if isinstance(scan.mask, Encoding):

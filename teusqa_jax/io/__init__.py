@@ -1,5 +1,6 @@
 """Files. Every writer is atomic, and replaces a file only with `overwrite=True`."""
 
+from ..pulseq.reader.whole_file import read_pulseq
 from ..pulseq.writer import write_pulseq
 from ..runtime.checkpoints import SliceFolder
 from .arrays import read_array
@@ -23,6 +24,7 @@ __all__ = [
     "read_coils",
     "read_mask",
     "read_protocol",
+    "read_pulseq",
     "read_raw",
     "read_scanner",
     "read_series",

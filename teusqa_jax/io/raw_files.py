@@ -46,6 +46,8 @@ def read_raw(
     trajectory_unit: str | None = None,
     matrix: tuple[int, int] | None = None,
     insist: bool = False,
+    simulate: bool | None = None,
+    heartbeat_ms: float | None = None,
 ) -> RawData:
     """Read raw data from ISMRMRD (.h5, .mrd) or Siemens (.dat), or from an array.
 
@@ -74,6 +76,10 @@ def read_raw(
         matrix: (N1, N2) of a non-Cartesian scan's maps. By default the header's, or the smallest that holds
             the trajectory.
         insist: Use `seq` even if the data's time stamps, labels or signature say that another played them.
+        simulate: Whether the protocol is the simulator's model of `seq`, as in `read_pulseq`, or a built-in
+            sequence. By default the former, where no built-in one fits all its pulses and `contrasts` is not
+            given.
+        heartbeat_ms: As in `read_pulseq`.
 
     Returns:
         The lines, on disk, with what the headers say of geometry, noise and protocol. Its `warnings` list
@@ -91,6 +97,10 @@ def read_raw(
         raise InputError(
             "--insist overrules the checks of a sequence file. Give that (--seq), or leave it out."
         )
+    if seq is None and (simulate or heartbeat_ms is not None):
+        raise InputError(
+            "Only a sequence file can be simulated, or wait for a heartbeat. Give it with --seq."
+        )
     require_distinct(sources)
     if matrix is not None:
         check_size(matrix, 1)
@@ -100,10 +110,12 @@ def read_raw(
             raise InputError("A file of readouts has no axes to name. Choose its counters (--counters).")
         with warnings.catch_warnings():
             from .mrd.reader import read_ismrmrd
+            from .mrd.with_sequence import SequenceChoice
 
         noise_path = None if noise_scan is None else Path(noise_scan)
-        paths, seq_path = [Path(name) for name in sources], None if seq is None else Path(seq)
-        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, seq_path, options, insist)
+        paths = [Path(name) for name in sources]
+        choice = None if seq is None else SequenceChoice(Path(seq), insist, simulate, heartbeat_ms)
+        return read_ismrmrd(paths, counters, contrasts, fourier_sign, noise_path, choice, options)
     if seq is not None:
         raise InputError(
             "A sequence file describes readouts, in ISMRMRD or Siemens data. An array needs none."

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
@@ -15,6 +16,9 @@ from ..errors import InputError
 from ..linalg.loops import varying_like
 from .layout import M0_IMAGINARY, M0_NAMES, M0_REAL, TISSUE, entries, m0_of
 from .parameter import Parameter, Scalar
+
+# What the simulator holds for one tissue, counted in contrasts.
+_SIMULATED_VALUES = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,6 +138,43 @@ class SignalModel(eqx.Module):
             "To have B1 or the inversion's efficiency in a model of your own, make it one of its parameters."
         )
 
+    def with_physics(self, *effects: str, **settings: object) -> Self:
+        """The same sequence, simulated pulse by pulse with effects that its closed form leaves out.
+
+        Fitting with this model corrects the maps for them. Earlier effects and settings stay.
+
+        Args:
+            *effects: "pulses" for relaxation during the pulses, "spoiling" for RF spoiling as it is played,
+                "diffusion", "mt" for magnetisation transfer, "fat", or "all".
+            **settings: Any of these.
+
+                - `T2` in ms, `D` in µm²/ms, `bound_fraction` and `fat_fraction`: what to assume in place of
+                  white matter's values. Each of the last three turns its effect on. A sequence file also
+                  takes `T1` and `B0`.
+                - `estimate`: which of those become parameters, with a value in each voxel.
+                - `voxel_mm`: sets the crushers and spoilers, for diffusion. By default the scan's.
+                - `max_b1_ut`: the peak RF field, which sets the pulses' durations. By default 15.
+                - `field_t`: sets the frequencies of fat. By default 3.
+
+        Returns:
+            The changed copy.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no pulses and gradients to simulate, so it cannot have "
+            f"{' and '.join([*effects, *settings])}. Use a built-in sequence or a Pulseq file, or derive your "
+            "model from teusqa_jax.events.EventModel."
+        )
+
+    @property
+    def _is_simulated(self) -> bool:
+        """Whether each signal takes the simulator, and so is worth working out only once."""
+        return False
+
+    @property
+    def _open_tissue(self) -> tuple[str, ...]:
+        """The tissue's values that `with_physics` takes."""
+        return ()
+
     def longest_readout_ms(self) -> float | None:
         """What sets this sequence's noise in `compare_sequences`.
 
@@ -167,7 +208,7 @@ class SignalModel(eqx.Module):
     @property
     def _simulated_contrasts(self) -> int:
         """How many values `signal` works out on its way, which decides how many voxels fit in a batch."""
-        return self.contrasts
+        return max(self.contrasts, _SIMULATED_VALUES * self._is_simulated)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -203,9 +244,7 @@ class SignalModel(eqx.Module):
         xp = np if isinstance(theta, np.ndarray) else jnp
         columns = xp.moveaxis(xp.asarray(theta), -1, 0)
         maps = {"M0": columns[M0_REAL] + 1j * columns[M0_IMAGINARY]}
-        return maps | {
-            p.name: xp.exp(columns[i]) if p.log else columns[i] for i, p in entries(self.parameters)
-        }
+        return maps | {p.name: p.from_theta(columns[i]) for i, p in entries(self.parameters)}
 
     def to_theta(self, m0: ArrayLike, *values: ArrayLike) -> Float[Array, "... P"]:
         """From physical units to theta.
@@ -232,13 +271,26 @@ def in_units(model: SignalModel, tissue: Float[Array, " T"]) -> list[Array]:
 def unit_signal(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
     """The signal for M0 = 1, from the rest of theta. A real one stays real, which halves later work."""
     with varying_like(model, tissue):
-        signal = jnp.asarray(model.signal(*in_units(model, tissue)))
+        signal = _continued(model, tissue)
     if signal.shape != (model.contrasts,):
         raise InputError(
             f"{type(model).__name__}.signal returns {shape_text(signal.shape)}, but its shots list "
             f"{model.contrasts} contrasts. Return one value for each."
         )
     return signal.astype(jnp.result_type(tissue, 1j) if jnp.iscomplexobj(signal) else tissue.dtype)
+
+
+def _continued(model: SignalModel, tissue: Float[Array, " T"]) -> Inexact[Array, " Q"]:
+    """Beyond a parameter's bounds, the signal goes on along its tangent."""
+
+    def signal(tissue: Array) -> Array:
+        return jnp.asarray(model.signal(*in_units(model, tissue)))
+
+    if not any(p.bounds for p in model.parameters):
+        return signal(tissue)
+    low, high = np.array([p.bounds or (-np.inf, np.inf) for p in model.parameters], tissue.dtype).T
+    within = jnp.where(tissue < low, low, jnp.where(tissue > high, high, tissue))
+    return jnp.add(*jax.jvp(signal, (within,), (tissue - within,)))
 
 
 def wrap_periodic(

@@ -114,7 +114,7 @@ class ProjectedModel(CompressedModel):
 
     @property
     def _simulated_contrasts(self) -> int:
-        return self.whole.contrasts
+        return self.whole._simulated_contrasts if self.whole._is_simulated else self.whole.contrasts
 
     def signal(self, *values: Array) -> Inexact[Array, " K"]:
         return (self.scale * self.whole.signal(*values)) @ self.directions.conj()

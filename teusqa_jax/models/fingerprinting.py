@@ -17,6 +17,7 @@ from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, decay_until, readout_within
 from .setting import Numbers, positive_setting, require_degrees, value_count
+from .timetables import Kind, Run, ShotTable, Timetable, shortest_echo_ms
 
 MAX_PULSES = 10_000
 # A designed flip angle changes by no more from pulse to pulse, so that the signal does not oscillate.
@@ -68,7 +69,8 @@ class MRF(PulsedModel):
             etl = listed if listed > 1 else _DEFAULT_PULSES
         require_count("etl", etl, maximum=MAX_PULSES)
         require_count("states", states, 2, MAX_PULSES)
-        self.etl, self.states, self.pulses = int(etl), int(states), None
+        self.etl, self.states = int(etl), int(states)
+        self.pulses = self.physics = None
         flips = _arches(etl) if flip_deg is None else flip_deg
         self.flip_deg = jnp.broadcast_to(
             positive_setting("flip_deg", flips, etl, "pulse", or_zero=True), (etl,)
@@ -81,7 +83,18 @@ class MRF(PulsedModel):
         if not is_traced(self):
             require_degrees(self.flip_deg, 180)
 
+    def _timetable(self) -> Timetable:
+        xp, pulses = namespace(self), np.arange(self.etl)
+        tr_ms = xp.broadcast_to(xp.asarray(self.tr_ms, float), self.etl)
+        train = Run(Kind.EXCITATION, xp.asarray(self.ti_ms, float) + xp.cumsum(tr_ms) - tr_ms, pulses)
+        shot = ShotTable.of(
+            [Run(Kind.INVERSION, 0.0), train], self._shot_ms(), 1 + pulses, 0, shortest_echo_ms(tr_ms)
+        )
+        return Timetable({Kind.EXCITATION: self.flip_deg}, [shot])
+
     def signal(self, t1_ms: Array, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=t1_ms, T2=t2_ms)
         tr_ms = jnp.broadcast_to(self.tr_ms, (self.etl,))
 
         def at(transmit: Transmit) -> Float[Array, " Q"]:

@@ -91,7 +91,7 @@ class Roles:
     def estimated_maps(self, theta: Float[np.ndarray, "... P"]) -> dict[str, np.ndarray]:
         """The complex "M0" and each estimated parameter, in its unit."""
         xp, maps = namespace(theta), {"M0": theta[..., M0_REAL] + 1j * theta[..., M0_IMAGINARY]}
-        return maps | {p.name: xp.exp(theta[..., i]) if p.log else theta[..., i] for i, p in self.estimated}
+        return maps | {p.name: p.from_theta(xp.asarray(theta[..., i])) for i, p in self.estimated}
 
     def reported_values(self, theta: Float[np.ndarray, "... P"]) -> Float[np.ndarray, "... reported"]:
         """The reported parameters in their units, along the last axis."""

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -27,6 +28,9 @@ class Parameter:
         period: The signal repeats with this period, in `unit`, as it does in ΔB0.
         nuisance: Whether it is estimated only because the signal depends on it. The other parameters pay
             for that, but it has no row in a table and no η of its own.
+        bounds: (low, high) of a parameter with `log=False`, such as (0, 1) for a fraction. The model is
+            never given a value outside them, and no map has one. Beyond a bound, a fit continues the signal
+            along its tangent, so SDs hold up to the bound and a region's mean stays unbiased.
     """
 
     name: str
@@ -37,6 +41,7 @@ class Parameter:
     valid: tuple[float, float] = (-math.inf, math.inf)
     period: Scalar | None = None
     nuisance: bool = False
+    bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.log:
@@ -44,6 +49,29 @@ class Parameter:
             require_positive(f"The spread of {self.name}, a factor, less 1", self.spread - 1)
         else:
             require_positive(f"The spread of {self.name}", self.spread)
+        if self.bounds is None:
+            return
+        if self.log or self.period is not None:
+            raise InputError(f"{self.name} has bounds, so give it log=False, and no period.")
+        if (
+            np.shape(self.bounds) != (2,)
+            or not self.bounds[0] <= self.typical <= self.bounds[1] > self.bounds[0]
+        ):
+            raise InputError(f"The bounds of {self.name} must be (low, high), around its typical value.")
+
+    def from_theta(self, values: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
+        """The reverse of `to_theta`.
+
+        Args:
+            values: As theta holds them.
+
+        Returns:
+            The values in `unit`, within any bounds.
+        """
+        xp = np if isinstance(values, np.ndarray | np.generic) else jnp
+        return (
+            xp.exp(values) if self.log else values if self.bounds is None else xp.clip(values, *self.bounds)
+        )
 
     def to_theta(self, values: ArrayLike) -> Float[np.ndarray, "..."]:
         """A map in `unit` as theta holds it, on the host.
@@ -57,6 +85,8 @@ class Parameter:
         xp = namespace(values)
         values = xp.asarray(values, float)
         valid = xp.isfinite(values) & (values >= self.valid[0]) & (values <= self.valid[1])
+        if self.bounds is not None:
+            valid &= (values >= self.bounds[0]) & (values <= self.bounds[1])
         if self.log:
             return xp.log(xp.where(valid & (values > 0), values, np.nan))
         return xp.where(valid, values, np.nan)
@@ -75,6 +105,11 @@ class Parameter:
         if not plausible.size:
             return
         median, typical = np.median(plausible), float(np.asarray(self.typical))
+        if self.bounds is not None and median > self.bounds[1]:
+            raise InputError(
+                f"The {self.name} map has a median of {median:.3g}, but can be at most {self.bounds[1]:g}. If it "
+                "is in percent, divide it by 100."
+            )
         if not self.unit and median > self.valid[1]:
             raise InputError(
                 f"The {self.name} map has a median of {median:.3g}, but is a factor near {typical:g}. If it "

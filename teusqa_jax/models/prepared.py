@@ -17,6 +17,7 @@ from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, decay_until, readout_within
 from .setting import Numbers, list_setting, positive_setting, require_degrees, value_count
+from .timetables import Kind, Run, ShotTable, Timetable, shortest_echo_ms
 from .timing import spaced_out
 
 MAX_LINES = 1024
@@ -48,7 +49,8 @@ class _Blocks(PulsedModel):
         require_count("lines", lines, maximum=MAX_LINES)
         centre = lines // 2 if centre is None else centre
         require_count("centre", centre, 0, lines - 1)
-        self.lines, self.centre, self.pulses = int(lines), int(centre), None
+        self.lines, self.centre = int(lines), int(centre)
+        self.pulses = self.physics = None
         self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
         self.flip_deg = positive_setting("flip_deg", flip_deg, self._block_count, "contrast")
         self.tr_ms, self.esp_ms = (
@@ -105,6 +107,21 @@ class _Blocks(PulsedModel):
         whole = to_centre.then(spoiled_pulses(self.lines - self.centre, flip, self.esp_ms, t1_ms))
         return to_centre(steady_cycle(whole)) * jnp.sin(flip) * in_phase
 
+    def _preparations(self, xp: ModuleType) -> list[Run]:
+        """The pulses before the first block that follows the inversion."""
+        return [Run(Kind.INVERSION, self._lead_ms(xp))]
+
+    def _timetable(self) -> Timetable:
+        xp, lines = namespace(self), np.arange(self.lines)
+        runs, esp_ms = self._preparations(xp), xp.reshape(xp.asarray(self.esp_ms, float), (-1, 1))
+        times = self._lead_ms(xp) + xp.asarray(self.ti_ms, float)[:, None] + (lines - self.centre) * esp_ms
+        blocks = np.arange(self._block_count - len(self.ti_ms), self._block_count)
+        runs.append(Run(Kind.EXCITATION, times, np.repeat(blocks % self.flip_deg.size, self.lines)))
+        kinds = np.concatenate([np.full(np.size(run.time_ms), run.kind) for run in runs])
+        read = np.flatnonzero(kinds == Kind.EXCITATION)[self.centre :: self.lines]
+        shot = ShotTable.of(runs, self.tr_ms, read, offset_ms=shortest_echo_ms(esp_ms))
+        return Timetable({Kind.EXCITATION: xp.ravel(self.flip_deg)}, [shot], is_rf_spoiled=True)
+
     def shots(self) -> list[Shot]:
         first_ti_ms = namespace(self).asarray(self.ti_ms)[0]
         return [Shot(self.tr_ms, range(self._block_count), first_ti_ms, self.lines, self.centre)]
@@ -143,6 +160,8 @@ class _InversionBlocks(_Blocks):
     parameters = WithPulseParameters(T1)
 
     def signal(self, t1_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=t1_ms)
         return self._over_the_voxel(
             lambda transmit: self._read(transmit, t1_ms, *self._after_the_inversion(transmit, t1_ms)),
             pulse_values,
@@ -277,7 +296,20 @@ class QALAS(_Blocks):
         left = Step(jnp.cos(tip)).then(along_z).then(Step(jnp.cos(tip)))
         return Step(left.gain + jnp.sin(tip) ** 2 * jnp.exp(-self.t2_prep_ms / t2_ms), left.offset)
 
+    def _preparations(self, xp: ModuleType) -> list[Run]:
+        end_ms, esp_ms = (xp.asarray(ms, float) for ms in (self.t2_prep_ms, self.esp_ms))
+        return [
+            Run(Kind.TIPPING, 0.0),
+            Run(Kind.TURNING, end_ms * np.array([0.25, 0.75]), phase_deg=90.0),
+            Run(Kind.TIPPING, end_ms, phase_deg=180.0),
+            Run(Kind.EXCITATION, end_ms + AFTER_T2_PREPARATION_MS + np.arange(self.lines) * esp_ms),
+            *super()._preparations(xp),
+        ]
+
     def signal(self, t1_ms: Array, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=t1_ms, T2=t2_ms)
+
         def at(transmit: Transmit) -> Float[Array, " Q"]:
             first = self._t2_preparation(transmit, t1_ms, t2_ms).then(
                 recovery(AFTER_T2_PREPARATION_MS, t1_ms)

@@ -1,6 +1,6 @@
 """RF pulses as a scanner really plays them, and the base of the built-in models that have any."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -13,8 +13,21 @@ from ..checks import is_traced, require_choice
 from ..errors import InputError
 from .base import SignalModel
 from .parameter import Parameter
+from .physics import (
+    DEFAULT_STATES,
+    EFFECT_OF,
+    EFFECTS,
+    PHYSICS_SETTINGS,
+    TISSUE_PARAMETERS,
+    Physics,
+    names_in,
+)
 from .setting import positive_setting
+from .simulator.phase_graph import Conditions
+from .simulator.trains import Events
 from .slice_profile import MAX_TIME_BANDWIDTH, Response, Shape, as_shape, profile_of, windowed_sinc
+from .subset import Subset
+from .timetables import Slice, Timetable, events_of
 
 # The settings that can also be parameters, by their names as such.
 PULSE_PARAMETERS = {"B1": "b1", "inversion": "inversion"}
@@ -154,17 +167,20 @@ class PulsedModel(SignalModel):
 
     Attributes:
         pulses: None for ideal ones.
+        physics: None for the closed form.
     """
 
     pulses: Pulses | None = eqx.field(default=None, kw_only=True)
+    physics: Physics | None = eqx.field(default=None, kw_only=True)
     has_inversion: ClassVar[bool] = False
     has_refocusing: ClassVar[bool] = False
 
     @property
     def pulse_parameters(self) -> tuple[Parameter, ...]:
-        """B1 and the inversion's efficiency, if they differ from voxel to voxel."""
+        """B1, the inversion's efficiency and the values of `with_physics`, where they are to be estimated."""
+        of_tissue = tuple(map(TISSUE_PARAMETERS.__getitem__, self.physics.estimate if self.physics else ()))
         if self.pulses is None:
-            return ()
+            return of_tissue
         b1, efficiency = (
             one if is_traced(one) else float(one) for one in (self.pulses.b1, self.pulses.inversion)
         )
@@ -174,7 +190,7 @@ class PulsedModel(SignalModel):
             Parameter("B1", "", typical, spread=0.3, log=False, valid=(0.05, _HIGHEST["b1"])),
             Parameter("inversion", "", efficiency, spread=0.2, log=False, valid=(0.05, 1.5)),
         )
-        return tuple(one for one in both if one.name in self.pulses.estimate)
+        return tuple(one for one in both if one.name in self.pulses.estimate) + of_tissue
 
     def with_pulses(self, **settings: object) -> Self:
         pulses = Pulses((self.pulses.settings() if self.pulses else {}) | settings)
@@ -186,6 +202,82 @@ class PulsedModel(SignalModel):
         real = pulses if pulses.settings() else None
         return eqx.tree_at(lambda model: model.pulses, self, real, is_leaf=lambda node: node is None)
 
+    def with_physics(self, *effects: str, **settings: object) -> Self:
+        earlier, name = self.physics.settings() if self.physics else {}, type(self).__name__
+        named = [*earlier.get("physics", ()), *effects, *names_in(settings.get("physics", ()))]
+        physics = Physics(earlier | settings | {"physics": named})
+        changed = eqx.tree_at(
+            lambda model: model.physics,
+            self,
+            physics if physics.settings() else None,
+            is_leaf=lambda node: node is None,
+        )
+        for value in {*physics.tissue, *physics.estimate} - set(changed._open_tissue):
+            is_own = value in self.names and value not in earlier.get("estimate", ())
+            cause = (
+                "estimates"
+                if is_own
+                else "does not depend on"
+                if physics.effects
+                else "has no effect that needs"
+            )
+            raise InputError(
+                f"{name} {cause} {value}. Leave it out"
+                + ", or give it as known." * is_own
+                + "." * (not is_own)
+            )
+        for setting, _ in physics.scanner:
+            if not changed._uses(setting):
+                raise InputError(f"With these effects, {setting} changes nothing in {name}. Leave it out.")
+        return changed
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self.physics is not None
+
+    @property
+    def _open_tissue(self) -> tuple[str, ...]:
+        needs_t2 = self.physics is not None and bool(self.physics.effects)
+        return tuple(name for name in ["T2"] * needs_t2 + [*EFFECT_OF] if name not in self._own_tissue)
+
+    @property
+    def _own_tissue(self) -> tuple[str, ...]:
+        return tuple(one.name for one in self.parameters[: len(self.parameters) - len(self.pulse_parameters)])
+
+    def _uses(self, setting: str) -> bool:
+        """Whether one of the scanner's settings in `with_physics` changes the signal."""
+        return self.physics is not None and self.physics.uses(setting)
+
+    def _timetable(self) -> Timetable:
+        raise NotImplementedError
+
+    @property
+    def _slice(self) -> Slice | None:
+        shapes = self.pulses and self.pulses.shapes
+        return Slice(*shapes, self.pulses.refocusing_width) if self.pulses and shapes else None
+
+    def _events(self) -> tuple[Events, bool]:
+        """What the simulator plays, and whether that gives water on resonance a real signal."""
+        table, physics = self._timetable(), physics_of(self)
+        events = events_of(table, self._slice, *map(physics.of_scanner, ("voxel_mm", "max_b1_ut")))
+        return events, not (table.is_rf_spoiled and "spoiling" in physics.effects)
+
+    def _simulated(self, pulse_values: Sequence[Array], **tissue: ArrayLike) -> Inexact[Array, " Q"]:
+        """The signal from the simulator, given the values of `pulse_parameters` and of the tissue."""
+        physics, (events, is_real) = physics_of(self), self._events()
+        values = dict(zip((one.name for one in self.pulse_parameters), pulse_values, strict=True))
+        b1, inversion = (
+            values.pop(name, getattr(self.pulses, own, 1.0)) for name, own in PULSE_PARAMETERS.items()
+        )
+        conditions = Conditions(
+            b1,
+            inversion,
+            "pulses" in physics.effects,
+            "spoiling" in physics.effects,
+            getattr(self, "states", DEFAULT_STATES),
+        )
+        return physics.signal(events, tissue | values, conditions, is_real)
+
     def _over_the_voxel(
         self, signal_at: Callable[[Transmit], Array], pulse_values: Sequence[Array]
     ) -> Inexact[Array, " Q"]:
@@ -194,9 +286,66 @@ class PulsedModel(SignalModel):
         return self.pulses.over_the_voxel(signal_at, pulse_values)
 
 
+def optional_parameters(model: SignalModel) -> tuple[str, ...]:
+    """The names that `with_parameters` can make parameters of."""
+    return (*PULSE_PARAMETERS, *model._open_tissue)
+
+
 def with_parameters(model: SignalModel, names: Iterable[str] | None) -> SignalModel:
-    """`model`, with those of these names that are B1 or the inversion's efficiency made its parameters."""
+    """`model`, with those of these names that are among its `optional_parameters` made its parameters."""
     own = [parameter.name for parameter in model.parameters]
-    if missing := [name for name in names or () if name in PULSE_PARAMETERS and name not in own]:
-        return model.with_pulses(estimate=[*missing, *(name for name in own if name in PULSE_PARAMETERS)])
+    missing = [name for name in names or () if name not in own]
+    if set(missing) & set(PULSE_PARAMETERS):
+        model = model.with_pulses(estimate=[name for name in (*missing, *own) if name in PULSE_PARAMETERS])
+    if set(missing) & set(model._open_tissue):
+        model = model.with_physics(estimate=[name for name in (*missing, *own) if name in model._open_tissue])
     return model
+
+
+def with_settings(model: SignalModel, settings: Mapping[str, Any]) -> SignalModel:
+    """With any of the settings of `with_pulses` and `with_physics`. "estimate" may name parameters of both."""
+    of_physics = {name: value for name, value in settings.items() if name in PHYSICS_SETTINGS}
+    of_pulses = {name: value for name, value in settings.items() if name not in PHYSICS_SETTINGS}
+    estimated = names_in(settings.get("estimate", ()))
+    if of_tissue := [name for name in estimated if name in TISSUE_PARAMETERS]:
+        of_physics["estimate"], of_pulses["estimate"] = (
+            of_tissue,
+            [name for name in estimated if name not in of_tissue],
+        )
+    model = model.with_pulses(**of_pulses) if of_pulses else model
+    return model.with_physics(**of_physics) if of_physics else model
+
+
+def physics_of(model: SignalModel) -> Physics:
+    """With no effect, for a model that has none."""
+    own = getattr(_played(model), "physics", None)
+    return own if isinstance(own, Physics) else Physics({})
+
+
+def physics_notes(model: SignalModel) -> list[str]:
+    """A warning if fat is asked for by name, but there is none."""
+    physics = physics_of(model)
+    is_idle = "fat" in physics.effects and "fat_fraction" not in (*model.names, *physics.tissue)
+    text = (
+        "White matter has no fat, so that effect changes nothing. Give the tissue a fat fraction, as with --map "
+        "fat_fraction=0.1; or for the fitted model, --set, --known or --estimate it."
+    )
+    return [text] * (is_idle and physics.effects != EFFECTS)
+
+
+def uses_setting(model: SignalModel, setting: str) -> bool:
+    """Whether one of the scanner's settings in `with_physics` changes the signal."""
+    return isinstance(played := _played(model), PulsedModel) and played._uses(setting)
+
+
+def on_scanner(model: SignalModel, is_binding: bool = False, **settings: float) -> SignalModel:
+    """With those of the scanner's settings that its physics uses. Stated ones stay, unless `is_binding`."""
+    stated = () if is_binding else physics_of(model).settings()
+    used = {
+        name: value for name, value in settings.items() if uses_setting(model, name) and name not in stated
+    }
+    return model.with_physics(**used) if used else model
+
+
+def _played(model: SignalModel) -> SignalModel:
+    return _played(model.model) if isinstance(model, Subset) else model

@@ -17,8 +17,10 @@ from ..checks import require_choice
 from ..errors import InputError
 from .base import SignalModel
 from .fingerprinting import MRF
+from .physics import PHYSICS_SETTINGS
+from .played import PlayedSequence
 from .prepared import MP2RAGE, QALAS, LookLocker
-from .pulses import PULSE_SETTINGS, PulsedModel
+from .pulses import PULSE_SETTINGS, PulsedModel, with_settings
 from .simple import Image, InversionRecovery, SpinEcho
 from .spgr import SPGR
 from .spin_echo import FSE, GRASE, IPFSE
@@ -43,6 +45,9 @@ PRESETS: dict[str, tuple[type[SignalModel], Settings]] = {
     "image": (Image, {}),
 }
 DEFAULT_SEQUENCE = "ipfse"
+# The sequence of a Pulseq file, whose events are one of its settings.
+OF_A_FILE = "pulseq"
+_NAMED = PRESETS | {OF_A_FILE: (PlayedSequence, {})}
 NAME_KEYS = ("sequence", "model")
 # The contrasts that a `Subset` keeps of the model which the other settings describe.
 SUBSET_KEY = "kept_contrasts"
@@ -58,37 +63,44 @@ def preset(sequence: str, **settings: object) -> SignalModel:
             "look-locker", "mp2rage", "qalas" or "mrf"; "spin-echo" for separate spin echoes (`te_ms`,
             `tr_ms`); "inversion-recovery" for one gradient echo after each inversion (`ti_ms`, `tr_ms`,
             `flip_deg`); or "image" for a single contrast (`tr_ms`).
-        **settings: Arguments of that sequence's class, such as `etl=12`, or of its `with_pulses`.
+        **settings: Arguments of that sequence's class, such as `etl=12`, or of its `with_pulses`
+            and `with_physics`, whose effects are given as `physics`.
 
     Returns:
         The model.
     """
-    require_choice("sequence", sequence, PRESETS)
-    kind, defaults = PRESETS[sequence]
+    kind, defaults = _named(sequence)
     for key in settings:
         require_choice(f"{sequence} setting", key, setting_names(kind))
     arguments, pulses = _apart(kind, settings)
-    model = kind(**(defaults | arguments))
-    return model.with_pulses(**pulses) if pulses else model
+    return with_settings(kind(**(defaults | arguments)), pulses)
+
+
+def _named(sequence: str) -> tuple[type[SignalModel], Settings]:
+    if sequence != OF_A_FILE:
+        require_choice("sequence", sequence, PRESETS)
+    return _NAMED[sequence]
 
 
 def _apart(kind: type[SignalModel], settings: Settings) -> tuple[Settings, Settings]:
-    """Those for the constructor, and those for `with_pulses`."""
+    """Those for the constructor, and those for `with_settings`."""
     own = {key: value for key, value in settings.items() if key in _argument_names(kind)}
     return own, {key: value for key, value in settings.items() if key not in own}
 
 
 def setting_names(kind: type[SignalModel]) -> list[str]:
-    """The arguments of a model's constructor, and the settings of its pulses."""
-    return [*_argument_names(kind), *(PULSE_SETTINGS if issubclass(kind, PulsedModel) else ())]
+    """The arguments of a model's constructor, and the settings of its pulses and physics."""
+    return [*_argument_names(kind), *([*PULSE_SETTINGS, *PHYSICS_SETTINGS] * issubclass(kind, PulsedModel))]
 
 
 def _argument_names(kind: type[SignalModel]) -> list[str]:
     _, *arguments = inspect.signature(kind.__init__).parameters.values()
+    of_the_base = ("pulses", "physics") * issubclass(kind, PulsedModel)
     return [
         argument.name
         for argument in arguments
         if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        and argument.name not in of_the_base
     ]
 
 
@@ -97,9 +109,7 @@ def model_class(settings: Settings) -> type[SignalModel]:
     if all(key in settings for key in NAME_KEYS):
         raise InputError("Both a built-in sequence and a model of your own are named. Give one.")
     if "model" not in settings:
-        name = str(settings.get("sequence", DEFAULT_SEQUENCE)).lower()
-        require_choice("sequence", name, PRESETS)
-        return PRESETS[name][0]
+        return _named(str(settings.get("sequence", DEFAULT_SEQUENCE)).lower())[0]
     if isinstance(name := settings["model"], type):
         return name
     # A notebook that runs a definition again leaves the older class behind, so the last one counts.
@@ -139,7 +149,7 @@ def settings_of(model: SignalModel) -> Settings:
         kept = np.array(inner.get(SUBSET_KEY, range(model.model.contrasts)))[list(model.kept)]
         return inner | {SUBSET_KEY: kept.tolist()}
     kind = type(model)
-    sequence = next((name for name, (built_in, _) in PRESETS.items() if built_in is kind), None)
+    sequence = next((name for name, (built_in, _) in _NAMED.items() if built_in is kind), None)
     settings: Settings = {"model": kind.__name__} if sequence is None else {"sequence": sequence}
     for name in _argument_names(kind):
         value = np.asarray(getattr(model, name, ...))
@@ -150,8 +160,11 @@ def settings_of(model: SignalModel) -> Settings:
                 f"The setting {name} of {kind.__name__} cannot be written down. Keep each argument of its "
                 "constructor in a field of the same name, as real numbers, text or a boolean."
             )
-    if isinstance(model, PulsedModel) and model.pulses:
-        settings |= {name: np.asarray(value).tolist() for name, value in model.pulses.settings().items()}
+    if isinstance(model, PulsedModel):
+        for part in filter(None, (model.pulses, model.physics)):
+            settings |= {name: np.asarray(value).tolist() for name, value in part.settings().items()}
+        if "estimate" in settings:
+            settings["estimate"] = [parameter.name for parameter in model.pulse_parameters]
     return settings
 
 
@@ -175,7 +188,7 @@ def _users_model(kind: type[SignalModel], arguments: Settings) -> SignalModel:
     fields = {field.name: field for field in dataclasses.fields(kind)}
     arguments, pulses = _apart(kind, arguments)
     model = kind(**{key: _as_field(value, fields.get(key)) for key, value in arguments.items()})
-    return model.with_pulses(**pulses) if pulses else model
+    return with_settings(model, pulses)
 
 
 def _as_field(value: object, field: dataclasses.Field | None) -> object:

@@ -14,6 +14,7 @@ from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import SPIN_ECHO_OVERHEAD_MS, readout_within
 from .setting import Numbers, list_setting, positive_setting, require_degrees
+from .timetables import Kind, Run, ShotTable, Timetable, shortest_echo_ms
 
 
 class Image(SignalModel):
@@ -50,7 +51,8 @@ class SpinEcho(PulsedModel):
     has_refocusing = True
 
     def __init__(self, te_ms: Numbers = (10, 30, 70, 150), tr_ms: ArrayLike = 3000) -> None:
-        self.te_ms, self.pulses = list_setting("te_ms", te_ms, "echo times"), None
+        self.te_ms = list_setting("te_ms", te_ms, "echo times")
+        self.pulses = self.physics = None
         self.tr_ms = positive_setting("tr_ms", tr_ms)
 
     def __check_init__(self) -> None:
@@ -63,7 +65,19 @@ class SpinEcho(PulsedModel):
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"te_ms": (5, min(500, float(self.tr_ms)))}
 
+    def _timetable(self) -> Timetable:
+        shots = [
+            ShotTable.of(
+                [Run(Kind.EXCITATION, 0.0), Run(Kind.REFOCUSING, half, 0, 90.0)], self.tr_ms, 1, half
+            )
+            for half in namespace(self).asarray(self.te_ms) / 2
+        ]
+        return Timetable({Kind.EXCITATION: np.array([90.0])}, shots, is_saturated=False)
+
     def signal(self, t2_ms: Float[Array, ""], *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T2=t2_ms)
+
         def refocused(transmit: Transmit) -> Float[Array, ""]:
             tip, in_phase = transmit.excite(90.0)
             return jnp.sin(tip) * in_phase * jnp.sin(transmit.refocus(180.0) / 2) ** 2
@@ -100,7 +114,8 @@ class InversionRecovery(PulsedModel):
     def __init__(
         self, ti_ms: Numbers = (50, 400, 1100, 2500), tr_ms: Numbers = 5000, flip_deg: Numbers = 90
     ) -> None:
-        self.ti_ms, self.pulses = list_setting("ti_ms", ti_ms, "TIs"), None
+        self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
+        self.pulses = self.physics = None
         self.tr_ms = positive_setting("tr_ms", tr_ms, len(self.ti_ms), "TI")
         self.flip_deg = positive_setting("flip_deg", flip_deg, len(self.ti_ms), "TI")
 
@@ -113,7 +128,22 @@ class InversionRecovery(PulsedModel):
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"ti_ms": (20, float(np.min(np.asarray(self.tr_ms))))}
 
+    def _timetable(self) -> Timetable:
+        shots = [
+            ShotTable.of(
+                [Run(Kind.INVERSION, 0.0), Run(Kind.EXCITATION, shot.ti_ms, index % self.flip_deg.size)],
+                shot.tr_ms,
+                1,
+                offset_ms=shortest_echo_ms(self.tr_ms),
+            )
+            for index, shot in enumerate(self.shots())
+        ]
+        return Timetable({Kind.EXCITATION: namespace(self).ravel(self.flip_deg)}, shots)
+
     def signal(self, t1_ms: Float[Array, ""], *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=t1_ms)
+
         def at(transmit: Transmit) -> Float[Array, " Q"]:
             flip, in_phase = transmit.excite(self.flip_deg)
             prepared = inversion(transmit.inversion).then(recovery(self.ti_ms, t1_ms))

@@ -87,27 +87,40 @@ def bandwidths_of(excitation: Shape, refocusing: Shape) -> tuple[float, float]:
     flip angle for the excitation, and the echo at 180° for the refocusing pulse.
     """
     refocused = _cayley_klein(refocusing, np.array([np.pi]), _CYCLES)[0, :, 2] ** 2
-    return _full_width(_small_tip(excitation), _CYCLES), _full_width(refocused, _CYCLES)
+    return full_width(_small_tip(excitation), _CYCLES), full_width(refocused, _CYCLES)
 
 
 @functools.lru_cache(32)
 def profile_of(excitation: Shape, refocusing: Shape, refocusing_width: float) -> Profile:
     """`refocusing_width` is the refocused slice's thickness over the excited one's."""
     bandwidth, refocusing_bandwidth = bandwidths_of(excitation, refocusing)
-    reach = min(float(_CYCLES[np.abs(_small_tip(excitation)) > _EDGE][-1]) / bandwidth, _MAX_REACH)
-    positions = (np.arange(_POSITIONS) + 0.5) / _POSITIONS * reach
+    positions = positions_of(excitation, refocusing)
     return Profile(
         _response(excitation, positions * bandwidth),
         _response(refocusing, positions * refocusing_bandwidth / refocusing_width),
-        2 * reach / _POSITIONS,
+        4 * positions[0],
     )
+
+
+@functools.lru_cache(32)
+def positions_of(excitation: Shape, refocusing: Shape) -> Float[np.ndarray, " positions"]:
+    """Across half of the slice, in thicknesses."""
+    return layers(_small_tip(excitation), _CYCLES / bandwidths_of(excitation, refocusing)[0])
+
+
+def layers(
+    profile: Float[np.ndarray, " n"], thicknesses: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " positions"]:
+    """The middles of equal layers, out to where this profile of a small flip ends."""
+    reach = min(float(thicknesses[np.abs(profile) > _EDGE][-1]), _MAX_REACH)
+    return (np.arange(_POSITIONS) + 0.5) / _POSITIONS * reach
 
 
 def _small_tip(shape: Shape) -> Float[np.ndarray, " n"]:
     return _cayley_klein(shape, np.array([1e-3]), _CYCLES)[0, :, 2] / np.sin(1e-3 / 2)
 
 
-def _full_width(profile: Float[np.ndarray, " n"], cycles: Float[np.ndarray, " n"]) -> float:
+def full_width(profile: Float[np.ndarray, " n"], cycles: Float[np.ndarray, " n"]) -> float:
     """Of a symmetric profile that falls from 1."""
     below = np.argmax(profile < 0.5)
     return 2 * float(np.interp(0.5, profile[[below, below - 1]], cycles[[below, below - 1]]))

@@ -16,6 +16,7 @@ from .parameter import T1, T2_STAR, Parameter
 from .pulses import PulsedModel, Transmit
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, REVERSAL_MS, decay_until, readout_within
 from .setting import Numbers, list_setting, positive_setting, require_degrees, value_count
+from .timetables import Kind, Run, ShotTable, Timetable
 
 # Echo times count as evenly spaced if a wrap of ΔB0 then changes no phase by more than this many turns.
 _EVEN = 1e-6
@@ -52,7 +53,7 @@ class SPGR(PulsedModel):
         self.te_ms = list_setting("te_ms", te_ms, "echo times")
         steps = np.ones(1) if is_traced(te_ms) else np.diff(np.ravel(np.asarray(te_ms, float)))
         self.is_even = len(self.te_ms) == 2 or (len(steps) > 1 and bool(np.ptp(steps) < _EVEN * steps[0]))
-        self.pulses = None
+        self.pulses = self.physics = None
 
     def __check_init__(self) -> None:
         if is_traced(self):
@@ -75,6 +76,16 @@ class SPGR(PulsedModel):
             own += [T2_STAR, Parameter("B0", "Hz", typical=0.0, spread=period / 4, log=False, period=wrap)]
         return (*own, *self.pulse_parameters)
 
+    def _timetable(self) -> Timetable:
+        read = np.zeros(len(self.te_ms), int)
+        shots = [
+            ShotTable.of([Run(Kind.EXCITATION, 0.0, angle)], shot.tr_ms, read, offset_ms=self.te_ms)
+            for angle, shot in enumerate(self.shots())
+        ]
+        return Timetable(
+            {Kind.EXCITATION: self.flip_deg}, shots, is_rf_spoiled=True, is_saturated=len(shots) > 1
+        )
+
     def signal(self, *values: Array) -> Inexact[Array, " Q"]:
         rest = list(values)
         t1_ms = rest.pop(0) if len(self.flip_deg) > 1 else None
@@ -83,6 +94,9 @@ class SPGR(PulsedModel):
             t2_star_ms, b0_hz, *rest = rest
             turns = b0_hz * (self.te_ms - self.te_ms[0]) / 1000
             echoes = jnp.exp(-self.te_ms / t2_star_ms + 2j * jnp.pi * turns)
+        if self.physics:
+            tissue = {} if t1_ms is None else {"T1": t1_ms}
+            return (self._simulated(rest, **tissue).reshape(-1, len(echoes)) * echoes).ravel()
 
         def tipped(transmit: Transmit) -> Float[Array, " angles"]:
             flip, in_phase = transmit.excite(self.flip_deg)

@@ -7,7 +7,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..checks import is_traced, namespace, require_count
 from ..errors import InputError
@@ -18,6 +18,7 @@ from .parameter import T1, T2, Parameter
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import REVERSAL_MS, SPIN_ECHO_OVERHEAD_MS, readout_within
 from .setting import Numbers, list_setting, positive_setting
+from .timetables import Kind, Run, ShotTable, Timetable
 
 MAX_ETL = 512
 
@@ -33,7 +34,8 @@ class _Train(PulsedModel):
 
     def _set_train(self, etl: int, esp_ms: Numbers, flip_deg: Numbers) -> None:
         require_count("etl", etl, maximum=MAX_ETL)
-        self.etl, self.pulses = int(etl), None
+        self.etl = int(etl)
+        self.pulses = self.physics = None
         self.esp_ms = positive_setting("esp_ms", esp_ms)
         self.flip_deg = positive_setting("flip_deg", flip_deg, etl, "echo")
 
@@ -67,6 +69,23 @@ class _Train(PulsedModel):
             echoes, train = cpmg(jnp.broadcast_to(flips, (self.etl,)), *timing)
             echoes *= transmit.excite(90.0)[1]
         return jnp.sin(tip) * echoes, Step(jnp.cos(tip)).then(train)
+
+    def _shot(
+        self, tr_ms: ArrayLike, ti_ms: ArrayLike | None = None, offsets_ms: ArrayLike = (0.0,)
+    ) -> ShotTable:
+        """A CPMG train: the refocusing pulses are 90° out of phase. Each echo is read at these offsets."""
+        xp, echoes = namespace(self), np.arange(self.etl)
+        esp_ms, start_ms = xp.asarray(self.esp_ms, float), 0.0 if ti_ms is None else ti_ms
+        runs = [
+            *[Run(Kind.INVERSION, 0.0)] * (ti_ms is not None),
+            Run(Kind.EXCITATION, start_ms),
+            Run(Kind.REFOCUSING, start_ms + (echoes + 0.5) * esp_ms, echoes % self.flip_deg.size, 90.0),
+        ]
+        read = np.repeat(len(runs) - 1 + echoes, np.size(offsets_ms))
+        return ShotTable.of(runs, tr_ms, read, esp_ms / 2, xp.tile(xp.asarray(offsets_ms), self.etl))
+
+    def _angles(self) -> dict[Kind, ArrayLike]:
+        return {Kind.EXCITATION: np.array([90.0]), Kind.REFOCUSING: namespace(self).ravel(self.flip_deg)}
 
     def longest_readout_ms(self) -> float:
         return readout_within(self.esp_ms, SPIN_ECHO_OVERHEAD_MS)
@@ -138,7 +157,14 @@ class IPFSE(_Train):
     def _train_energy(self) -> Array:
         return 1 + super()._train_energy()
 
+    def _timetable(self) -> Timetable:
+        shots = [self._shot(shot.tr_ms, shot.ti_ms) for shot in self.shots()]
+        return Timetable(self._angles(), shots, takes_turns=self.interleaved)
+
     def signal(self, t1_ms: Array, t2_ms: Array, *pulse_values: Array) -> Float[Array, " Q"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=t1_ms, T2=t2_ms)
+
         def at(transmit: Transmit) -> Float[Array, " Q"]:
             echoes, train = self._train(transmit, t1_ms, t2_ms)
             prepared = inversion(transmit.inversion).then(recovery(self.ti_ms, t1_ms))
@@ -168,7 +194,12 @@ class _UnpreparedTrain(_Train):
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"esp_ms": (5, 30)}
 
+    def _timetable(self) -> Timetable:
+        return Timetable(self._angles(), [self._shot(self.tr_ms)], is_saturated=False)
+
     def _echoes(self, t2_ms: Array, pulse_values: tuple[Array, ...]) -> Float[Array, " echoes"]:
+        if self.physics:
+            return self._simulated(pulse_values, T1=self.t1_ms, T2=t2_ms)
         return self._over_the_voxel(
             lambda transmit: self._train(transmit, self.t1_ms, t2_ms)[0], pulse_values
         )
@@ -273,9 +304,13 @@ class GRASE(_UnpreparedTrain):
         spacing = jnp.maximum(self.esp_ms, (2 + 1e-5) * self.delta_t_ms)
         return _Train.playable(eqx.tree_at(lambda model: model.esp_ms, self, spacing))
 
+    def _timetable(self) -> Timetable:
+        shot = self._shot(self.tr_ms, offsets_ms=self.delta_t_ms * np.array([-1, 0, 1]))
+        return Timetable(self._angles(), [shot], is_saturated=False)
+
     def signal(self, t2_ms: Array, b0_hz: Array, *pulse_values: Array) -> Complex[Array, " Q"]:
         phase = jnp.exp(2j * jnp.pi * b0_hz * self.delta_t_ms / 1000 * jnp.array([-1, 0, 1]))
-        return jnp.outer(self._echoes(t2_ms, pulse_values), phase).ravel()
+        return (self._echoes(t2_ms, pulse_values).reshape(self.etl, -1) * phase).ravel()
 
     def shots(self) -> list[Shot]:
         return [Shot(self.tr_ms, range(3 * self.etl))]

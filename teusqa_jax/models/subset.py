@@ -62,6 +62,17 @@ class Subset(SignalModel):
     def with_pulses(self, **settings: object) -> Self:
         return eqx.tree_at(lambda subset: subset.model, self, self.model.with_pulses(**settings))
 
+    def with_physics(self, *effects: str, **settings: object) -> Self:
+        return eqx.tree_at(lambda subset: subset.model, self, self.model.with_physics(*effects, **settings))
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self.model._is_simulated
+
+    @property
+    def _open_tissue(self) -> tuple[str, ...]:
+        return self.model._open_tissue
+
     def longest_readout_ms(self) -> float | None:
         return self.model.longest_readout_ms()
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.fingerprinting import MRF
+from ..models.pulses import on_scanner
 from ..models.registry import model_from, settings_of
 from ..models.spgr import SPGR
 from ..runtime.programs import compiled
@@ -42,7 +43,8 @@ def fitted(model: SignalModel, layout: Layout, setup: ScanSetup, lengthen: bool 
     Args:
         lengthen: Take the nearest timings that the scanner can meet, rather than refuse the others.
     """
-    playable, notes = _with_pulses_for(model, layout)
+    exported = {"voxel_mm": setup.fov_mm[0] / setup.readout, "max_b1_ut": setup.scanner.max_b1_ut}
+    playable, notes = _with_pulses_for(on_scanner(model, is_binding=True, **exported), layout)
     asked, raster_ms = _timings(playable), setup.scanner.gradient_raster_us / 1000
     rounded = _with(playable, _on_raster(playable, raster_ms))
     parts, timings = _nearest(rounded, layout, setup)

@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..models.pulses import PulsedModel
 from ..models.readout import GAMMA
 from ..models.slice_profile import bandwidths_of
+from ..models.timetables import DEPHASING_CYCLES
 from ..sampling.patterns.ordering import counter_sizes
 from . import waveforms
 from .events import Adc, Block, Labels, Readout, Trapezoid, Waveform
@@ -15,9 +16,6 @@ from .layout import Layout
 from .setup import OVERSAMPLING, Scanner, ScanSetup, on_raster
 
 REFERENCE_FLIP_DEG = 5.0
-# In cycles across a voxel: from a refocusing pulse to its echo, and from one gradient echo's pulse to the
-# next. A whole number leaves nothing of what is to be dephased.
-_DEPHASING_CYCLES = 2
 # In cycles across a 2D slice.
 _SLICE_CRUSHER_CYCLES = 2
 # At full strength, after an inversion, a T2 preparation or an echo train.
@@ -51,7 +49,7 @@ class Parts:
         self.readout = _readout(setup, dwell_us)
         self.readout_us, self.half_readout = self.readout.gradient.duration_us, self.readout.gradient.area / 2
 
-        self.crusher = _DEPHASING_CYCLES * setup.readout / self.fov_m[0] - self.half_readout
+        self.crusher = DEPHASING_CYCLES * setup.readout / self.fov_m[0] - self.half_readout
         self.y_cycle = plane[0] / self.fov_m[1]
         self.slice_crusher = _SLICE_CRUSHER_CYCLES / self.fov_m[2] if plane[1] == 1 else 0.0
         edge, rephasing = max(map(abs, self.position(0, 0))), self.excitation.rephasing_area

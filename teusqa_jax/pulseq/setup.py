@@ -8,6 +8,7 @@ import numpy as np
 
 from ..checks import require_count
 from ..errors import InputError
+from ..models.pulse_shapes import CAUTIOUS_B1_UT
 from ..models.readout import CAUTIOUS_GRADIENT_MT_M, CAUTIOUS_SLEW_T_M_S
 
 # Along the readout, so that nothing outside the field of view folds in.
@@ -49,7 +50,7 @@ class Scanner:
 
     max_gradient_mt_m: float = CAUTIOUS_GRADIENT_MT_M
     max_slew_t_m_s: float = CAUTIOUS_SLEW_T_M_S
-    max_b1_ut: float = 15.0
+    max_b1_ut: float = CAUTIOUS_B1_UT
     rf_dead_time_us: float = 100
     rf_ringdown_us: float = 60
     adc_dead_time_us: float = 40

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Protocol
 
@@ -53,8 +53,7 @@ class MrdFile:
         peak: The index of each readout's strongest sample, as stored.
         conjugate: Whether samples are conjugated as they are read, which turns their Fourier sign.
         doubts: What is doubtful about the file, or about the sequence that describes it.
-        spokes: From a sequence file, each readout's first position and its step, in cycles across the field
-            of view.
+        positions_of: From a sequence file, where a readout's samples lie, in cycles across the field of view.
         played: What that file states about the contrasts.
     """
 
@@ -66,7 +65,7 @@ class MrdFile:
     conjugate: bool
     _records: Records
     doubts: tuple[Doubt, ...] = ()
-    spokes: Float[np.ndarray, "readouts 2 2"] | None = None
+    positions_of: Callable[[int], Float[np.ndarray, "samples 2"]] | None = None
     played: Facts | None = None
 
     def batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[Complex[np.ndarray, "C samples"]]]:
@@ -80,11 +79,8 @@ class MrdFile:
 
     def trajectories(self, rows: Int[np.ndarray, " n"]) -> Iterator[Float[np.ndarray, "samples dimensions"]]:
         """Where the samples of `batches` lie, in the file's own unit."""
-        if self.spokes is not None:
-            for (first, step), count in zip(
-                self.spokes[rows], self.heads["number_of_samples"][rows], strict=True
-            ):
-                yield first + step * np.arange(count)[:, None]
+        if self.positions_of is not None:
+            yield from map(self.positions_of, rows.tolist())
             return
         for head, record in itertools.chain.from_iterable(self._batches(rows)):
             if len(record["traj"]) != int(head["number_of_samples"]) * int(head["trajectory_dimensions"]):

@@ -86,7 +86,10 @@ def read_trajectory_scan(
 def _stored(rows: Mapping[MrdFile, Int[np.ndarray, " n"]], notes: list[str]) -> Float[np.ndarray, "n M _"]:
     """The trajectory in the readouts themselves. What is left out of it is added to `notes`."""
     for file, own in rows.items():
-        if file.spokes is None and not np.isin(file.heads["trajectory_dimensions"][own], (2, 3, 4)).all():
+        if (
+            file.positions_of is None
+            and not np.isin(file.heads["trajectory_dimensions"][own], (2, 3, 4)).all()
+        ):
             raise InputError(
                 f"{file.path} has a {file.header.encoding[0].trajectory.value} trajectory, but its readouts "
                 "do not hold it. Give it with --trajectory, or the Pulseq file that played it with --seq."

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Int
 
 from ...errors import InputError
 from ...files.stored import reading, require_bytes
-from ...models.registry import Settings
+from ...models.played import recording_in
+from ...models.registry import OF_A_FILE, Settings
 from ...workflows.measured.raw import LineStore, RawData, require_slice_size
 from ..file_order import shell_order_note
 from ..trajectories import TrajectoryOptions
@@ -27,7 +28,7 @@ from .opening import open_raw
 from .phase_correction import PhaseCorrection, measure_phase
 from .protocol import Timings, merged, protocol_of, timings_of
 from .readout import extents, shared_part, to_image_space
-from .with_sequence import with_sequence
+from .with_sequence import SequenceChoice, with_sequence
 
 Found = TypeVar("Found")
 
@@ -56,15 +57,14 @@ def read_ismrmrd(
     contrasts: int | None,
     fourier_sign: int | None,
     noise_path: Path | None,
-    seq: Path | None,
+    seq: SequenceChoice | None,
     trajectory: TrajectoryOptions,
-    insist: bool,
 ) -> RawData:
     """One scan from its files. `io.read_raw` describes the arguments."""
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(open_raw(path, fourier_sign, seq is not None)) for path in paths]
         if seq is not None:
-            files = [with_sequence(file, seq, contrasts, insist) for file in files]
+            files = [with_sequence(file, seq, contrasts) for file in files]
         noise_files = (
             files if noise_path is None else [stack.enter_context(open_raw(noise_path, fourier_sign))]
         )
@@ -289,7 +289,10 @@ def _phase_of(
 ) -> tuple[PhaseCorrection | None, list[str]]:
     """Of odd or reversed echoes: from phase-correction lines, or else from a gradient echo's own lines."""
     correction, te_ms = measure_phase(part.file, grid), np.ravel(protocol.get("te_ms", 0)).tolist()
-    if correction or protocol.get("sequence") != "spgr" or len(te_ms) < 2:
+    if protocol.get("sequence") == OF_A_FILE:
+        te_ms = recording_in(protocol["events"]).offset_ms.tolist()
+        te_ms = te_ms[: len(set(te_ms))] if len(te_ms) % len(set(te_ms)) == 0 and min(te_ms) > 0 else []
+    if correction or protocol.get("sequence") not in ("spgr", OF_A_FILE) or len(te_ms) < 2:
         return correction, []
     is_imaging = part.places[:, 0] < contrasts
     return measure_bipolar(part.file, part.rows[is_imaging], part.places[is_imaging], grid, te_ms)

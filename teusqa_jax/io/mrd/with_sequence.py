@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import ismrmrd
 import numpy as np
@@ -12,10 +13,13 @@ from jaxtyping import Int
 
 from ...errors import InputError
 from ...files.stored import reading
+from ...models.registry import OF_A_FILE, settings_of
 from ...pulseq.definitions import Carried, carried_by
 from ...pulseq.reader.contrasts import Contrasts, contrasts_of, slices_of
 from ...pulseq.reader.lattice import Lattice, lattice_of
-from ...pulseq.reader.played import Played, read_played
+from ...pulseq.reader.played import Played
+from ...pulseq.reader.simulated import simulated
+from ...pulseq.reader.whole_file import read_with_heartbeat, trigger_notes
 from ...runtime.progress import progress
 from ...workflows.protocol.facts import Doubt
 from ..trajectory_units import CYCLES
@@ -35,17 +39,34 @@ _NEAR_THE_CENTRE = 0.8
 Match = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
 
 
-def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None, insist: bool) -> MrdFile:
-    """`file` as if its scanner had known all that the sequence at `path` says. A mere noise scan stays."""
+class SequenceChoice(NamedTuple):
+    """The arguments of `io.read_raw` that concern a sequence file."""
+
+    path: Path
+    insist: bool
+    simulate: bool | None
+    heartbeat_ms: float | None
+
+
+def with_sequence(file: MrdFile, choice: SequenceChoice, stated_contrasts: int | None) -> MrdFile:
+    """`file` as if its scanner had known all that the sequence says. A mere noise scan stays."""
+    path, insist = choice.path, choice.insist
     if has_flag(file.heads, *AUXILIARY).all():
         return file
     with progress("Reading the sequence"):
-        played = read_played(path)
+        played = read_with_heartbeat(path, choice.heartbeat_ms)
     with reading(path):
         carried = carried_by(path, played.definitions)
-    rows, events = _match(file, played)
     lattice = lattice_of(played, carried and carried.matrix)
-    contrasts = contrasts_of(played, lattice, carried, stated_contrasts)
+    if (own := json.loads(header.own_protocol(file.header) or "{}")).get("sequence") == OF_A_FILE:
+        # The data were simulated from a file, and have its counters already.
+        if own.get("events") != simulated(played, lattice).model.events and not insist:
+            raise _foreign(
+                file, played, "the data were simulated from other pulses, or with another heartbeat"
+            )
+        return file
+    rows, events = _match(file, played)
+    contrasts = _contrasts(played, lattice, carried, choice, stated_contrasts)
     shrink = _readout_shrink(file, played, lattice, (rows, events))
     problem = _contradiction(file, played, carried, (rows, events))
     if problem and not insist:
@@ -67,21 +88,64 @@ def with_sequence(file: MrdFile, path: Path, stated_contrasts: int | None, insis
             (size[0] // shrink, *size[1:]), (fov_mm[0] / shrink, fov_mm[1], thickness_mm), kept_mm
         )
     ]
-    parameters, spokes = {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)}, None
-    if lattice.spokes is not None:
+    parameters, event_of = (
+        {header.PROTOCOL_PARAMETER: json.dumps(contrasts.protocol)},
+        np.zeros(len(heads), int),
+    )
+    event_of[rows] = events
+    if lattice.is_trajectory:
         described.encoding = [header.trajectory_encoding(size, (*fov_mm[:2], thickness_mm), "radial")]
-        parameters[header.UNIT_PARAMETER], spokes = CYCLES, np.zeros((len(heads), 2, 2))
-        spokes[rows] = lattice.spokes[events]
+        parameters[header.UNIT_PARAMETER] = CYCLES
     described.sequenceParameters, described.userParameters = None, header.text_parameters(parameters)
     doubts = (
         *file.doubts,
         *overruled,
         *contrasts.doubts,
+        *_heartbeat_doubts(file, played, (rows, events)) * (contrasts.protocol.get("sequence") == OF_A_FILE),
         *_signal_doubts(file, played, lattice, (rows, events)),
     )
     return dataclasses.replace(
-        file, header=described, heads=heads, doubts=doubts, spokes=spokes, played=contrasts.facts
+        file,
+        header=described,
+        heads=heads,
+        doubts=doubts,
+        positions_of=(lambda row: lattice.positions(played, event_of[row]))
+        if lattice.is_trajectory
+        else None,
+        played=contrasts.facts,
     )
+
+
+def _contrasts(
+    played: Played, lattice: Lattice, carried: Carried | None, choice: SequenceChoice, stated: int | None
+) -> Contrasts:
+    """Those of a built-in sequence that fits all pulses, and else the simulator's."""
+
+    def of_the_simulator() -> Contrasts:
+        found = simulated(played, lattice)
+        doubts = [*map(Doubt, (*found.notes, *trigger_notes(played, choice.heartbeat_ms)))]
+        doubts += [Doubt(text, name) for name, text in found.held.items()]
+        return Contrasts(0 * found.contrast, found.contrast, settings_of(found.model), tuple(doubts))
+
+    if choice.simulate:
+        return of_the_simulator()
+    may_simulate = choice.simulate is None and stated is None
+    try:
+        built_in = contrasts_of(played, lattice, carried, stated)
+    except InputError:
+        if may_simulate:
+            return of_the_simulator()
+        raise
+    facts = built_in.facts
+    if not may_simulate or facts is None or not (facts.unmodelled or built_in.doubts):
+        return built_in
+    try:
+        return of_the_simulator()
+    except InputError as error:
+        # The data can still be read, for a model of the user's own.
+        return built_in._replace(
+            doubts=(Doubt(str(error), blocking=bool(facts.unmodelled)), *built_in.doubts)
+        )
 
 
 def _match(file: MrdFile, played: Played) -> Match:
@@ -133,14 +197,30 @@ def _contradiction(file: MrdFile, played: Played, carried: Carried | None, match
         if is_labelled and np.any((heads["idx"][counter] != readouts.label(label)[match[1]])[is_imaging]):
             return "its lines are labelled in another order than the data's"
 
-    ticks = heads["acquisition_time_stamp"].astype(int)
-    if is_siemens(file.header) and ticks[-1] > ticks[0] and not played.waits_for_triggers:
-        planned = readouts.time_s[match[1]] - readouts.time_s[match[1][0]]
-        stamped = (ticks - ticks[0]) * _TICK_S
-        late_s = np.abs(stamped - np.clip(stamped[-1] / planned[-1], *_CLOCK_RATES) * planned)
-        if np.any(late_s > 4 * _TICK_S + 1e-3 * planned):
-            return f"the data's time stamps are up to {late_s.max():.3g} s off its timing"
+    if not played.waits_for_triggers and (late_s := _lateness_s(file, played, match)):
+        return f"the data's time stamps are up to {late_s:.3g} s off its timing"
     return None
+
+
+def _lateness_s(file: MrdFile, played: Played, match: Match) -> float:
+    """How far the time stamps are off the sequence; 0 if they agree, or are none of a known clock."""
+    ticks = file.heads["acquisition_time_stamp"][match[0]].astype(int)
+    if not (is_siemens(file.header) and ticks[-1] > ticks[0]):
+        return 0.0
+    planned = played.readouts.time_s[match[1]] - played.readouts.time_s[match[1][0]]
+    stamped = (ticks - ticks[0]) * _TICK_S
+    late_s = np.abs(stamped - np.clip(stamped[-1] / planned[-1], *_CLOCK_RATES) * planned)
+    return float(late_s.max()) if np.any(late_s > 4 * _TICK_S + 1e-3 * planned) else 0.0
+
+
+def _heartbeat_doubts(file: MrdFile, played: Played, match: Match) -> list[Doubt]:
+    if not (played.waits_for_triggers and (late_s := _lateness_s(file, played, match))):
+        return []
+    text = (
+        f"The data's time stamps are up to {late_s:.3g} s off the timing that is simulated for {played.path}, "
+        "which biases the maps. Check --heartbeat-ms, and that the file has the delays that were set."
+    )
+    return [Doubt(text)]
 
 
 def _foreign(file: MrdFile, played: Played, reason: str) -> InputError:
@@ -199,7 +279,7 @@ def _signal_doubts(file: MrdFile, played: Played, lattice: Lattice, match: Match
     size = np.array(lattice.matrix[1:])
     radius = np.linalg.norm((lines - size // 2) / size, axis=1)
     if (
-        lattice.spokes is not None
+        lattice.is_trajectory
         or not power.any()
         or np.average(radius, weights=power) <= _NEAR_THE_CENTRE * radius.mean()
     ):

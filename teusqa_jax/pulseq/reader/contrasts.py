@@ -70,8 +70,8 @@ def slices_of(played: Played) -> Float[np.ndarray, " n"]:
 
 
 def is_as_written(played: Played, carried: Carried) -> bool:
-    return carried.blocks == played.blocks and math.isclose(
-        carried.duration_s, played.duration_s, abs_tol=1e-6
+    return carried.blocks == len(played.blocks.ids) and math.isclose(
+        carried.duration_s, played.blocks.duration_s, abs_tol=1e-6
     )
 
 
@@ -125,7 +125,7 @@ def _differ_in_preparation(played: Played, lattice: Lattice, timing: _Timing, fo
     times = np.append(pulses.time_s[~is_dummy & (pulses.role != INVERSION)], np.inf)
     # The first other pulse since the readout before, if it comes before the excitation.
     first = times[np.searchsorted(times, np.append(0, played.readouts.time_s[imaging][:-1]))]
-    lead = _groups(1000 * np.maximum(pulses.time_s[timing.excitation] - first, 0))
+    lead = groups(1000 * np.maximum(pulses.time_s[timing.excitation] - first, 0))
     places = np.column_stack([found.sets, found.echoes, slices_of(played)[imaging], lattice.lines[imaging]])
     # Dummy shots lie before the first readout of a scan or of a set.
     is_later = np.append(False, np.diff(found.sets) == 0)
@@ -169,7 +169,7 @@ def _stated(played: Played, timing: _Timing, sets: np.ndarray, echoes: np.ndarra
 
 
 def _spin_echoes(played: Played, lattice: Lattice, timing: _Timing, stated: int | None) -> _Layout:
-    sets, echoes = _in_order_of_play(_groups(timing.ti)), _groups(timing.te)
+    sets, echoes = in_order_of_play(groups(timing.ti)), groups(timing.te)
     facts = _stated(played, timing, sets, echoes, Echo.SPIN)
     te, refocusings = facts.sets[0].te_ms, played.readouts.refocusings[played.readouts.is_imaging]
     if refocusings.max() == 1 and len(te) > 1 and not sets.any():
@@ -202,7 +202,7 @@ def _fills_one_kspace(played: Played, lattice: Lattice, echoes: Int[np.ndarray, 
     """Whether each echo has a band of lines to itself, as in an ordinary turbo spin echo."""
     lines = lattice.lines[played.readouts.is_imaging]
     is_shared = len(np.unique(np.column_stack([lines, echoes]), axis=0)) > len(np.unique(lines, axis=0))
-    if is_shared or not echoes.any() or lattice.spokes is not None:
+    if is_shared or not echoes.any() or lattice.is_trajectory:
         return False
     # Its bands lie along one axis, or are rings about the centre.
     from_centre = lines / lattice.matrix[1:] - 0.5
@@ -218,8 +218,8 @@ def _gradient_echoes(played: Played, timing: _Timing, has_trains: bool) -> _Layo
     timing = (
         dataclasses.replace(timing, ti=np.full(len(timing.ti), _typical(timing.ti))) if has_trains else timing
     )
-    kinds = np.unique([_groups(timing.ti), _groups(timing.flip)], axis=1, return_inverse=True)[1].ravel()
-    sets, echoes = _in_order_of_play(kinds), _groups(timing.te)
+    kinds = np.unique([groups(timing.ti), groups(timing.flip)], axis=1, return_inverse=True)[1].ravel()
+    sets, echoes = in_order_of_play(kinds), groups(timing.te)
     facts = dataclasses.replace(
         _with_spoiling(_stated(played, timing, sets, echoes, Echo.GRADIENT), played, timing),
         shares_inversion=False,
@@ -242,7 +242,7 @@ def _has_pauses(tr: Float[np.ndarray, " m"], sets: Int[np.ndarray, " m"]) -> boo
 
 def _block_count(played: Played, lattice: Lattice, timing: _Timing, stated: int | None) -> int:
     """How many contrasts follow an inversion: as stated, as labelled, or as often as a shot reads a line."""
-    imaging, echoes = played.readouts.is_imaging, _groups(timing.te).max() + 1
+    imaging, echoes = played.readouts.is_imaging, groups(timing.te).max() + 1
     labelled = len(
         np.unique([played.readouts.label(name)[imaging] for name in ("SET", "PHS", "ECO")], axis=1).T
     )
@@ -253,7 +253,7 @@ def _block_count(played: Played, lattice: Lattice, timing: _Timing, stated: int 
 
 def _after_inversions(played: Played, lattice: Lattice, timing: _Timing, blocks: int) -> _Layout:
     """Gradient echoes whose TIs fall into so many blocks of equal length."""
-    place, echoes = _groups(timing.ti), _groups(timing.te)
+    place, echoes = groups(timing.ti), groups(timing.te)
     lines, left_over = divmod(int(place.max()) + 1, blocks)
     if left_over or not lines:
         raise InputError(
@@ -263,7 +263,7 @@ def _after_inversions(played: Played, lattice: Lattice, timing: _Timing, blocks:
     sets, ti, flips = place // lines, _by_group(timing.ti, place), _by_group(timing.flip, place)
     radius = np.hypot(*(lattice.lines[played.readouts.is_imaging] / lattice.matrix[1:] - 0.5).T)
     # Every spoke passes the centre of k-space.
-    centre = int(place[np.argmin(radius)]) % lines if lattice.spokes is None else lines // 2
+    centre = int(place[np.argmin(radius)]) % lines if not lattice.is_trajectory else lines // 2
     facts = _with_spoiling(_stated(played, timing, sets, echoes, Echo.GRADIENT), played, timing)
     spacings = np.diff(ti, append=2 * ti[-1] - ti[-2]).round(3)
     # Single pulses without RF spoiling are a fingerprinting train, whose spacing may change.
@@ -301,18 +301,18 @@ def _with_spoiling(facts: Facts, played: Played, timing: _Timing) -> Facts:
     )
 
 
-def _groups(values: Float[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+def groups(values: Float[np.ndarray, " m"], gap: float = _SAME_MS) -> Int[np.ndarray, " m"]:
     """Numbers the distinct values, rising."""
     distinct = np.unique(values)
-    return np.searchsorted(distinct[1:][np.diff(distinct) > _SAME_MS], values, side="right")
+    return np.searchsorted(distinct[1:][np.diff(distinct) > gap], values, side="right")
 
 
-def _in_order_of_play(groups: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
-    return np.argsort(np.argsort(np.unique(groups, return_index=True)[1]))[groups]
+def in_order_of_play(numbers: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+    return np.argsort(np.argsort(np.unique(numbers, return_index=True)[1]))[numbers]
 
 
-def _by_group(values: Float[np.ndarray, " m"], groups: Int[np.ndarray, " m"]) -> list[float]:
-    return [_typical(values[groups == group]) for group in range(groups.max() + 1)]
+def _by_group(values: Float[np.ndarray, " m"], numbers: Int[np.ndarray, " m"]) -> list[float]:
+    return [_typical(values[numbers == group]) for group in range(numbers.max() + 1)]
 
 
 def _typical(values: Float[np.ndarray, " m"]) -> float:

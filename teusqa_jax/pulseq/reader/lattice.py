@@ -1,9 +1,9 @@
-"""The grid of a sequence: the Cartesian one on which its readouts lie, or the one that its spokes span."""
+"""The grid of a sequence: the Cartesian one on which its readouts lie, or the one that its trajectory spans."""
 
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
 from ...workflows.measured.raw import require_slice_size
@@ -28,9 +28,8 @@ class Lattice:
         centre_sample: Where each readout passes k = 0, counted in the order of time.
         echo_s: When it does.
         is_reversed: Whether it runs towards negative k.
-        spokes: Of a radial scan, each readout's first position and its step along x and y, in cycles across
-            the field of view. Its `lines` then count the angles, and its readout is not oversampled in
-            `matrix`.
+        is_trajectory: Whether it is radial or spiral. The axes are then x, y and z, `lines` count the
+            different readouts and the partitions, and nothing is oversampled in `matrix`.
     """
 
     axes: tuple[int, int, int]
@@ -41,7 +40,12 @@ class Lattice:
     centre_sample: Int[np.ndarray, " n"]
     echo_s: Float[np.ndarray, " n"]
     is_reversed: Bool[np.ndarray, " n"]
-    spokes: Float[np.ndarray, "n 2 2"] | None = None
+    is_trajectory: bool = False
+
+    def positions(self, played: Played, readout: int) -> Float[np.ndarray, "samples 2"]:
+        """Of a trajectory's samples, in cycles across the field of view."""
+        k = played.readouts.first[readout] + played.blocks.course(played.blocks.readouts[readout])
+        return k[:, :2] * self.fov_mm[:2] / 1000
 
 
 def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> Lattice:
@@ -51,8 +55,8 @@ def lattice_of(played: Played, stated_matrix: tuple[int, int, int] | None) -> La
         raise InputError(f"{played.path} has no imaging readouts. Give the .seq that was played.")
     encoded = ~readouts.is_noise
     stated_mm = np.resize(1000 * np.ravel(played.definitions.get("FOV", 0.0)), 3)
-    if _is_radial(readouts):
-        return _of_spokes(played, stated_mm, stated_matrix)
+    if _is_radial(readouts) or _is_curved(played):
+        return _of_trajectory(played, stated_mm, stated_matrix)
     along, step = _readout_axis(played, encoded)
     steps = np.where(encoded, readouts.step[:, along], step)
     crossing = -readouts.first[:, along] / steps
@@ -98,22 +102,32 @@ def _is_radial(readouts: Readouts) -> bool:
     return bool(crosses.all() and np.abs((step * step[0].conj()).imag).max() > 0.01 * np.abs(step[0]) ** 2)
 
 
-def _of_spokes(
+def _is_curved(played: Played) -> bool:
+    """Whether its first readout leaves a straight line by more than a line of any field of view."""
+    course = played.blocks.course(played.blocks.readouts[np.argmax(played.readouts.is_imaging)])
+    return len(course) > 2 and np.linalg.svd(course, compute_uv=False)[1] > np.sqrt(len(course))
+
+
+def _of_trajectory(
     played: Played, stated_mm: Float[np.ndarray, " 3"], stated_matrix: tuple[int, int, int] | None
 ) -> Lattice:
-    readouts, imaging = played.readouts, played.readouts.is_imaging
-    first, step = (
-        np.where(imaging, values @ np.array([1, 1j, 0]), 1) for values in (readouts.first, readouts.step)
-    )
-    along_z = np.abs(readouts.step[:, 2]) * readouts.samples
-    if np.any((np.maximum(readouts.bend, along_z) > _OFF_GRID * np.abs(step))[imaging]):
-        raise _not_cartesian(
-            played, "its spokes are sampled while the gradient changes, or leave their plane"
-        )
+    readouts, imaging, blocks = played.readouts, played.readouts.is_imaging, played.blocks
     if not np.all(stated_mm[:2] > 0):
-        raise InputError(f"{played.path} is radial, but states no FOV. Add that to its definitions.")
-    crossing = -(first / step).real
-    reach = np.max((np.maximum(crossing, readouts.samples - 1 - crossing) * np.abs(step))[imaging])
+        raise InputError(
+            f"{played.path} is radial or spiral, but states no FOV. Add that to its definitions."
+        )
+    ends = np.column_stack([readouts.first[:, :2], readouts.step[:, :2] * readouts.samples[:, None]])
+    alike = np.column_stack([np.round(ends / _SAME_LINE), readouts.samples]) * imaging[:, None]
+    _, examples, kind = np.unique(alike, axis=0, return_index=True, return_inverse=True)
+    crossing, reach = np.zeros(len(examples)), 0.0
+    for index in np.flatnonzero(imaging[examples]).tolist():
+        course = blocks.course(blocks.readouts[examples[index]])
+        k = (readouts.first[examples[index]] + course) @ np.array([1, 1j, 0])
+        if np.ptp(course[:, 2]) > _SAME_LINE or np.abs(k).min() > 1500 / stated_mm[:2].min():
+            raise _not_cartesian(
+                played, "a readout leaves the plane of x and y, or misses the centre of k-space"
+            )
+        crossing[index], reach = _nearest_to_the_centre(k), max(reach, np.abs(k).max())
     plane = (
         stated_matrix[:2]
         if stated_matrix
@@ -121,18 +135,24 @@ def _of_spokes(
     )
     partition, depth_mm = _indices(played, readouts.first[:, 2] * imaging, imaging, stated_mm[2])
     depth = int(max(-2 * partition[imaging].min(), 2 * partition[imaging].max() + 1))
-    angle = np.unique(np.round(np.angle(step), 4), return_inverse=True)[1]
     return Lattice(
         axes=(0, 1, 2),
         matrix=(plane[0], plane[1], depth),
         fov_mm=(stated_mm[0], stated_mm[1], depth_mm),
         kept_mm=stated_mm[0],
-        lines=np.column_stack([angle, partition + depth // 2]),
-        centre_sample=np.round(crossing).clip(0).astype(int),
-        echo_s=readouts.time_s + crossing * readouts.dwell_s,
-        is_reversed=np.zeros(len(step), bool),
-        spokes=np.stack([readouts.first, readouts.step], 1)[..., :2] * stated_mm[:2] / 1000,
+        lines=np.column_stack([kind, partition + depth // 2]),
+        centre_sample=np.round(crossing[kind]).astype(int),
+        echo_s=readouts.time_s + crossing[kind] * readouts.dwell_s,
+        is_reversed=np.zeros(len(kind), bool),
+        is_trajectory=True,
     )
+
+
+def _nearest_to_the_centre(k: Complex[np.ndarray, " samples"]) -> float:
+    """In samples, also between two."""
+    nearest = int(np.argmin(np.abs(k)))
+    step = np.gradient(k)[nearest] if len(k) > 1 else 0
+    return nearest - float(np.clip((k[nearest] / step).real, -0.5, 0.5)) if step else nearest
 
 
 def _readout_axis(played: Played, encoded: np.ndarray) -> tuple[int, float]:
@@ -169,6 +189,6 @@ def _indices(
 
 def _not_cartesian(played: Played, reason: str) -> InputError:
     return InputError(
-        f"{played.path} is not Cartesian or radial: {reason}. For any other scan, give --trajectory in "
+        f"{played.path} is not Cartesian, radial or spiral: {reason}. For any other scan, give --trajectory in "
         "place of --seq."
     )

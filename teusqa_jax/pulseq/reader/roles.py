@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 EXCITATION, REFOCUSING, INVERSION, OTHER = "excitation", "refocusing", "inversion", "preparation"
 _UNSTATED = "undefined"
@@ -19,6 +19,7 @@ class Pulses(NamedTuple):
     Attributes:
         is_swept: Whether its frequency changes, as in an adiabatic pulse. Its angle then means nothing.
         slice_m: The position of the slice that it selects, or NaN.
+        gradient: The one that selects it, in Hz/m.
         area: Of all gradients so far, in cycles per metre.
     """
 
@@ -27,8 +28,36 @@ class Pulses(NamedTuple):
     phase_deg: Float[np.ndarray, " n"]
     is_swept: Bool[np.ndarray, " n"]
     slice_m: Float[np.ndarray, " n"]
+    gradient: Float[np.ndarray, "n 3"]
     area: Float[np.ndarray, "n 3"]
     role: Shaped[np.ndarray, " n"]
+
+
+class Echoes(NamedTuple):
+    """After each pulse: what has become of the magnetisation that the last excitation tipped.
+
+    Attributes:
+        origin: The gradients' area at which it is in phase, and so k is zero.
+        time_s: When off-resonance has it in phase: at the excitation, or at its spin echo.
+        excitation: The index of that pulse, or −1.
+    """
+
+    origin: Float[np.ndarray, "n 3"]
+    time_s: Float[np.ndarray, " n"]
+    excitation: Int[np.ndarray, " n"]
+    refocusings: Int[np.ndarray, " n"]
+
+
+def echoes_of(pulses: Pulses) -> Echoes:
+    index, is_excitation = np.arange(len(pulses.role)), pulses.role == EXCITATION
+    excitation = np.maximum.accumulate(np.where(is_excitation, index, -1))
+    is_refocusing, here = pulses.role == REFOCUSING, np.column_stack([pulses.area, pulses.time_s])
+    origins, counts = np.where(excitation[:, None] >= 0, here[excitation], 0), np.zeros_like(index)
+    for pulse in np.flatnonzero(~is_excitation).tolist():
+        origin, count = (origins[pulse - 1], counts[pulse - 1]) if pulse else (0, 0)
+        origins[pulse] = 2 * here[pulse] - origin if is_refocusing[pulse] else origin
+        counts[pulse] = count + is_refocusing[pulse]
+    return Echoes(origins[:, :3], origins[:, 3], excitation, counts)
 
 
 def roles_of(pulses: Pulses, readout_times_s: Float[np.ndarray, " readouts"]) -> Shaped[np.ndarray, " n"]:

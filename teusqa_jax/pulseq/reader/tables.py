@@ -18,6 +18,7 @@ from ...errors import InputError
 RF, GRADIENTS, ADC, EXTENSION = 1, (2, 3, 4), 5, 6
 _WAITS = {"TRIGGERS", "DELAYS"}
 _KNOWN = {"LABELSET", "LABELINC", "ROTATIONS", *_WAITS}
+_INPUT_TRIGGER = "2"
 _HEADING = re.compile(r"^(\[[A-Z]+\]|extension \S+ \d+)$", re.MULTILINE)
 
 
@@ -36,6 +37,7 @@ class Tables(NamedTuple):
         ids: Of each block's events, or 0. From version 1.4 on, the first column is its duration.
         label_changes: By the id of a block's extensions.
         rotations: Likewise, the matrices that turn its gradients.
+        triggered: The ids of the extensions with which a block waits for a heartbeat or another signal.
         may_wait: Whether triggers or delays that the operator sets can make the scan differ from its blocks.
         for_pypulseq: The shortened file. Its blocks are numbered by their rows here, from 1.
     """
@@ -44,6 +46,7 @@ class Tables(NamedTuple):
     ids: Int[np.ndarray, "blocks 7"]
     label_changes: dict[int, list[LabelChange]]
     rotations: dict[int, Float[np.ndarray, "3 3"]]
+    triggered: frozenset[int]
     may_wait: bool
     for_pypulseq: str
 
@@ -74,7 +77,7 @@ def read_tables(text: str, path: Path) -> Tables:
     chain = {id_: rest for id_, *rest in (map(int, row.split()) for row in sections.get("[EXTENSIONS]", []))}
     # In a file of version 1.4, PyPulseq keeps the links to soft delays, and leaves out their table.
     has_lost_delays = version < (1, 5) and any(kind not in kinds for kind, _, _ in chain.values())
-    changes, rotations = _followed(np.unique(ids[:, EXTENSION]), chain, kinds, has_lost_delays)
+    changes, rotations, triggered = _followed(np.unique(ids[:, EXTENSION]), chain, kinds, has_lost_delays)
 
     kept = np.arange(len(ids))
     # In older files, a block's duration or the start of a shaped gradient follows from the blocks around it.
@@ -88,7 +91,7 @@ def read_tables(text: str, path: Path) -> Tables:
         name + body for name, body in bodies.items() if not name.lower().strip("[").startswith("extension")
     )
     may_wait = has_lost_delays or any(name in _WAITS and rows for name, rows in kinds.values())
-    return Tables(version, ids, changes, rotations, may_wait, short + "\n")
+    return Tables(version, ids, changes, rotations, triggered, may_wait, short + "\n")
 
 
 def _rows(body: str) -> list[str]:
@@ -100,10 +103,10 @@ def _followed(
     chain: dict[int, list[int]],
     kinds: dict[int, tuple[str, dict[int, list[str]]]],
     skips_unknown: bool,
-) -> tuple[dict[int, list[LabelChange]], dict[int, Float[np.ndarray, "3 3"]]]:
+) -> tuple[dict[int, list[LabelChange]], dict[int, Float[np.ndarray, "3 3"]], frozenset[int]]:
     """Each block names the first link of a chain of extensions."""
     changes: dict[int, list[LabelChange]] = {}
-    rotations = {}
+    rotations, triggered = {}, set()
     for first in filter(None, firsts.tolist()):
         link, seen = first, set()
         while link:
@@ -119,6 +122,7 @@ def _followed(
             elif name == "ROTATIONS":
                 real, *imaginary = map(float, row)
                 rotations[first] = Rotation.from_quat([*imaginary, real]).as_matrix()
-    return {
-        first: sorted(some, key=lambda one: one.is_increment) for first, some in changes.items()
-    }, rotations
+            elif name == "TRIGGERS" and row[0] == _INPUT_TRIGGER:
+                triggered.add(first)
+    ordered = {first: sorted(some, key=lambda one: one.is_increment) for first, some in changes.items()}
+    return ordered, rotations, frozenset(triggered)

@@ -19,7 +19,11 @@ from ...runtime.programs import compiled
 from ...sampling.base import Sampling, SenseOperator
 from ...sampling.kinds import AnySampling, as_sampling
 from ...sampling.lines import Lines, line_positions
+from ..compression.stand_in import each_tissue_once
 from ..inputs import as_coils, as_theta, check_kspace, checked_data, checked_problem
+
+# Rounding to so many changes an RMS by under 0.1%.
+_TISSUES_FOR_AN_RMS = 2048
 
 
 def forward(
@@ -129,7 +133,7 @@ def sigma_from_snr(
         σ, in the units of M0 times those of the coils.
     """
     require_positive("snr", snr)
-    maps = as_theta(model, theta)
+    model, maps = each_tissue_once(model, as_theta(model, theta), _TISSUES_FOR_AN_RMS)
     own_coils, voxels = as_coils(coils, maps.shape[:-1]), math.prod(maps.shape[-3:-1])
     return _sigma(
         model,
@@ -141,8 +145,11 @@ def sigma_from_snr(
 
 def sampled_lines(problem: Problem) -> Lines:
     """`simulate` of one slice without its zeros, on the host."""
-    at = line_positions(np.asarray(problem.sampling.weights))
-    return Lines(at, np.asarray(_lines(problem, at).values))
+    at, (model, theta) = (
+        line_positions(np.asarray(problem.sampling.weights)),
+        each_tissue_once(problem.model, problem.maps),
+    )
+    return Lines(at, np.asarray(_lines(problem.replace(model=model, theta=theta), at).values))
 
 
 _lines = compiled(simulated_lines)

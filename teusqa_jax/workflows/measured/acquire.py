@@ -12,7 +12,7 @@ from ...sampling.lines import line_numbers
 from ...sampling.patterns.ordering import schedule
 from ...sampling.trajectory import Trajectory
 from ..arrays.simulation import sampled_lines
-from ..scan.scan import Scan, problem_of
+from ..scan.scan import Scan, problem_of, with_compress
 
 _NOISE_SAMPLES = 16384
 
@@ -42,7 +42,7 @@ def sample_weight(sampling: np.ndarray | Trajectory) -> float:
 def acquire(scan: Scan, key: Seed) -> Acquisition:
     """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
     table, generator = schedule(scan.model, scan.mask), host_generator(key)
-    problem, colouring = problem_of(scan), np.linalg.inv(scan.whitening)
+    problem, colouring = problem_of(with_compress(scan, False)), np.linalg.inv(scan.whitening)
     weights, is_trajectory = np.asarray(problem.sampling.weights), isinstance(scan.mask, Trajectory)
     # A mask's lines are put in playing order at once, and a trajectory's samples once they are readouts.
     if is_trajectory:

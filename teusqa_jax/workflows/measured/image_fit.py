@@ -17,10 +17,11 @@ from ...inference.voxel_fit import (
 )
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.pulses import with_parameters
+from ...models.pulses import physics_notes, with_parameters
 from ...report import issue_warnings
 from ...runtime.programs import compiled, is_under_transform
 from ..compression.compressor import table_for_voxel_fits
+from ..compression.stand_in import interpolated
 from ..inputs import check_compress
 from ..scan.tissue import has_signal
 from .ambiguity import Rivals, ambiguity_notes
@@ -132,7 +133,7 @@ def fit(
     model = with_parameters(model, known)
     series = as_series(model, images, magnitude)
     labels = None if roi is None else as_roi(roi, series.shape[1:])
-    roles, notes = Roles.of(model.parameters, known), []
+    roles, notes = Roles.of(model.parameters, known), physics_notes(model)
     if (
         clip is None
         and np.isrealobj(series)
@@ -169,6 +170,7 @@ def fit(
     kind = image_kind(magnitude, offset)
     free_prior, whole_prior = priors_for(model, samples.peak.max(), series.shape[1:], prior, known, known_sd)
 
+    model = interpolated(model) if compress else model
     table = table_for_voxel_fits(model, whole_prior, len(bright)) if compress else None
 
     row_prior = whole_prior.select(lambda maps: maps[samples.where])

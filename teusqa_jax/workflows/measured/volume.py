@@ -19,7 +19,7 @@ from ...inference.problem import Problem
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.pulses import with_parameters
+from ...models.pulses import on_scanner, physics_notes, with_parameters
 from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
 from ...runtime.executor import run_jobs
@@ -32,6 +32,7 @@ from ...sampling.scan_time import scan_time
 from ..compression.attempts import Attempt, attempts_for
 from ..compression.channels import channels_for_sd_maps
 from ..compression.refining import refined
+from ..compression.stand_in import interpolated
 from ..inputs import check_compress, check_prior, known_sds, known_values
 from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
@@ -121,7 +122,7 @@ def reconstruct_volume(
         )
     require_count("max_iterations", max_iterations, 0)
     check_compress(compress)
-    model = with_parameters(model, known)
+    model = on_scanner(with_parameters(model, known), voxel_mm=sizes_in_affine(raw.affine)[0])
     if prior is not None:
         check_prior(model, prior, raw.shape)
     roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
@@ -130,6 +131,7 @@ def reconstruct_volume(
     smoothing = smoothing_of(smoothness, model, voxel_mm)
     mixing, sigma, noise_source = channel_mixing(raw, sigma, noise_covariance, virtual_coils)
     coils, notes = (None, []) if coils is None else given_coils(raw, np.asarray(coils))
+    notes += physics_notes(model)
     if coils is None and len(mixing) == 1:
         # One channel, real or virtual, has nothing to tell its sensitivity from M0 by.
         uniform = np.linalg.pinv(mixing)[None, :, :, None]
@@ -174,7 +176,7 @@ def reconstruct_volume(
             "The finished slices were compressed. Allow that, or start afresh (--overwrite)."
         )
 
-    reused = len(finished)
+    model, reused = interpolated(model) if compress else model, len(finished)
     if unrecorded := sum("inputs" not in record for record in finished.values()):
         notes.append(unrecorded_note(f"{unrecorded} finished slice(s)"))
 

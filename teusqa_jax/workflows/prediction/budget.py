@@ -23,6 +23,7 @@ from ...inference.voxel_fit import fit_signals
 from ...models.base import wrap_periodic
 from ...models.linearisation import images_of
 from ...models.parameter import Parameter
+from ...models.pulses import physics_notes
 from ...report import Record, Table
 from ...runtime.programs import compiled
 from ...runtime.progress import progress
@@ -31,6 +32,7 @@ from ...sampling.lines import Lines, line_positions
 from ..arrays.reconstruction import fit_one_slice
 from ..compression.attempts import attempts_for
 from ..compression.compressor import table_for_voxel_fits
+from ..compression.stand_in import each_tissue_once
 from ..scan.mismatch import true_theta
 from ..scan.scan import Scan
 from .grid import ScanOnGrid
@@ -61,6 +63,7 @@ def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping
         for done, (label, truth) in enumerate(truths.items(), 1):
             own, maps[label], is_sure, sizes = _errors(on_grid, truth)
             used += sizes
+            notes += map(Caveat, physics_notes(truth.model))
             errors[label] = {
                 p.name: _summary(p, own[on_grid.roi][:, i], maps[label][on_grid.roi][:, i], noise[p.name])
                 for i, p in on_grid.scan.roles.reported
@@ -127,9 +130,11 @@ def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, b
         problem = on_grid.problem.at_slice(i)
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
         problem = problem.replace(prior=eqx.tree_at(lambda same: same.mean, problem.prior, aim[i]))
-        images = _images_of(truth.model, real[i])
-        table = table_for_voxel_fits(scan.model, problem.prior, aim[..., 0].size) if scan._compress else None
-        fitted, has_settled, error = _own_fits(problem.replace(model=table or scan.model), images)
+        images = _images_of(*each_tissue_once(truth.model, real[i]))
+        table = (
+            table_for_voxel_fits(problem.model, problem.prior, aim[..., 0].size) if scan._compress else None
+        )
+        fitted, has_settled, error = _own_fits(problem.replace(model=table or problem.model), images)
         if not np.all(np.asarray(error)[on_grid.roi[i]] <= _TOLERANCE):
             fitted, has_settled, _ = _own_fits(problem, images)
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)

@@ -16,7 +16,7 @@ from ...report import issue_warnings, percent
 from ...runtime.executor import problems_at_once
 from ...runtime.progress import Task
 from ..method import MAX_DRAWS
-from ..scan.mismatch import Mismatch, true_scans
+from ..scan.mismatch import Mismatch, true_scans, with_used_maps
 from ..scan.scan import Scan, with_compress
 from .budget import error_budget
 from .draw_tally import interval_factor
@@ -69,7 +69,8 @@ def evaluate(
         mismatch: Ways in which the truth differs from what the fit assumes, each taken on its own. The result
             then has their systematic errors. By name, it gives the true value or map of "B1", "inversion" or
             a known parameter, or a list of such values; the true value of a setting, such as
-            "time_bandwidth"; or, under any name, the true model.
+            "time_bandwidth"; under "physics", an effect of `SignalModel.with_physics`, several joined by "+",
+            or a list of such; or, under any name, the true model.
         smoothness: Also predict what the spatial prior of `reconstruct` does: "auto", or its weight in mm².
             The result's `smoothed` then has the scatter, the bias and the resolution. η stays that of the
             scan itself.
@@ -103,7 +104,8 @@ def with_budget(result: Evaluation, truths: Mapping[str, Scan]) -> Evaluation:
         return result
     noise = result.full_size or vars(result)
     budget = error_budget(result._for_regions or result._problem, truths, noise["cv"] | noise["sd"])
-    return dataclasses.replace(result, warnings=(*result.warnings, *budget.warnings), _budget=budget)
+    warnings = *with_used_maps(result.warnings, result.scan, truths.values()), *budget.warnings
+    return dataclasses.replace(result, warnings=warnings, _budget=budget)
 
 
 def with_smoothing(result: Evaluation, smoothing: Smoothing | None, key: Seed) -> Evaluation:

@@ -14,7 +14,7 @@ from ...errors import Caveat, InputError, Status
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...models.base import SignalModel
 from ...models.parameter import T1, T2, T2_STAR
-from ...models.pulses import PULSE_PARAMETERS
+from ...models.pulses import optional_parameters
 from ...models.readout import REFERENCE_READOUT_MS
 from ...models.registry import preset
 from ...models.simple import Image
@@ -29,6 +29,7 @@ from ...sampling.scan_time import scan_time
 from ..scan.dwell import trajectory_notes
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import PatternOrSampling, Scan, with_compress
+from ..scan.sequence_file import SequenceFile
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
 from .evaluation import DEFAULT_TOLERANCE
@@ -102,7 +103,7 @@ class SequenceComparison(Report):
 
 
 def compare_sequences(
-    models: Mapping[str, SignalModel] | Iterable[str | SignalModel],
+    models: Mapping[str, SignalModel | SequenceFile] | Iterable[str | SignalModel],
     tissue: Tissue,
     coils: Complex[ArrayLike, "*FE C N1 N2"],
     pattern: Pattern | None = None,
@@ -127,7 +128,8 @@ def compare_sequences(
     falls with the root of the readout's duration, which is the longest that fits each sequence's timing.
 
     Args:
-        models: Models or the names of presets; or models by label.
+        models: Models or the names of presets; or by label, models and what `io.read_pulseq` returns. A
+            file keeps its own sampling and time.
         tissue: With the proton density as its M0, and with maps of T1 and T2.
         coils: ([FE,] C, N1, N2).
         pattern: The recipe for all. By default Halton 8×4.
@@ -153,12 +155,19 @@ def compare_sequences(
         ResultWarning: For each entry of the result's `warnings`.
     """
     labelled, readouts = _labelled(models), dict(readout_ms or {})
+    files = {
+        label: one
+        for label, one in (models.items() if isinstance(models, Mapping) else ())
+        if isinstance(one, SequenceFile)
+    }
+    for label, file in files.items():
+        file.check(tissue.shape, label)
     for label, length in readouts.items():
         require_choice("sequence", label, labelled)
         require_positive("readout_ms", length)
     for name in known or ():
         require_choice(
-            "parameter", name, {n for m in labelled.values() for n in (*m.names, *PULSE_PARAMETERS)}
+            "parameter", name, {n for m in labelled.values() for n in (*m.names, *optional_parameters(m))}
         )
     if scan_time_s is not None:
         require_positive("scan_time_s", scan_time_s)
@@ -181,7 +190,13 @@ def compare_sequences(
         for done, (label, model) in enumerate(labelled.items()):
             advance.description = f"Comparing {label}"
             advance(done, len(labelled))
-            sampling = _within(scan_time_s, model, pattern or Pattern(), reference)
+            sampling = (
+                files[label].mask
+                if label in files
+                else _within(scan_time_s, model, pattern or Pattern(), reference)
+            )
+            if label in files and scan_time_s is not None:
+                notes.append(f"{label} keeps the time of its file, {duration(files[label].scan_time_s)}.")
             if sampling is None:
                 notes.append(
                     f"{label} is left out: no acceleration makes it take {duration(scan_time_s or 0)}."
@@ -216,9 +231,13 @@ def compare_sequences(
     return result
 
 
-def _labelled(models: Mapping[str, SignalModel] | Iterable[str | SignalModel]) -> dict[str, SignalModel]:
+def _labelled(
+    models: Mapping[str, SignalModel | SequenceFile] | Iterable[str | SignalModel],
+) -> dict[str, SignalModel]:
     if isinstance(models, Mapping):
-        pairs = list(models.items())
+        pairs = [
+            (label, one.model if isinstance(one, SequenceFile) else one) for label, one in models.items()
+        ]
     else:
         pairs = [(one, preset(one)) if isinstance(one, str) else (type(one).__name__, one) for one in models]
     if not pairs or len(dict(pairs)) < len(pairs):
@@ -243,7 +262,7 @@ def _has(model: SignalModel, name: str) -> bool:
     """Whether the signal depends on this parameter."""
     played = model.model if isinstance(model, Subset) else model
     of_its_pulses = {"B1": hasattr(played, "pulses"), "inversion": getattr(played, "has_inversion", False)}
-    return name in model.names or of_its_pulses.get(name, False)
+    return name in (*model.names, *model._open_tissue) or of_its_pulses.get(name, False)
 
 
 def _for(model: SignalModel, by_name: Mapping | None) -> dict:

@@ -1,6 +1,6 @@
 """Ways in which the truth differs from what a fit assumes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from ...checks import require_choice
 from ...errors import InputError
 from ...models.base import SignalModel
 from ...models.layout import TISSUE, entries
-from ...models.pulses import PULSE_PARAMETERS, PULSE_SETTINGS, with_parameters
+from ...models.physics import EFFECT_OF, PHYSICS_SETTINGS, names_in
+from ...models.pulses import PULSE_SETTINGS, optional_parameters, physics_of, with_parameters, with_settings
 from ...models.registry import NAME_KEYS, model_class, model_from, setting_names, settings_of
 from ...report import Record
-from .scan import Scan
+from .scan import Scan, unused_map_notes
 
 # By name: a value or a map of a parameter, a value of a setting, or under any name a whole model.
 Mismatch = Mapping[str, Any]
@@ -26,7 +27,16 @@ def cases_of(model: SignalModel, mismatch: Mismatch | None) -> dict[str, tuple[s
     cases: dict[str, tuple[str, object]] = {}
     for label, value in (mismatch or {}).items():
         name = "B1" if label == "b1" and label not in model.names else label
-        if isinstance(value, list | tuple) and name in (*model.names, *PULSE_PARAMETERS, *ONE_NUMBER):
+        if name == "physics" and not isinstance(value, SignalModel):
+            each = names_in(value)
+            cases |= {
+                f"{label}={one}" if len(each) > 1 else label: (name, tuple(one.split("+"))) for one in each
+            }
+        elif isinstance(value, list | tuple) and name in (
+            *model.names,
+            *optional_parameters(model),
+            *ONE_NUMBER,
+        ):
             if not value or np.ndim(value) > 1 or np.asarray(value).dtype.kind not in "iuf":
                 raise InputError(f"A list for the mismatch {name} takes one number for each case.")
             cases |= {f"{label}={one:g}" if len(value) > 1 else label: (name, one) for one in value}
@@ -52,21 +62,36 @@ def true_theta(scan: Scan, truth: Scan) -> np.ndarray:
     return theta
 
 
+def with_used_maps(warnings: Iterable[str], scan: Scan, truths: Iterable[Scan]) -> tuple[str, ...]:
+    """A map that only the truth has is used too."""
+    used = [name for truth in truths for name in truth.model.names]
+    earlier, now = (unused_map_notes(scan.model, scan.tissue, names) for names in ((), used))
+    return tuple(own for text in warnings for own in (now if text in earlier else [text]))
+
+
+def _needed_maps(model: SignalModel, scan: Scan) -> list[str]:
+    """Those of the tissue that the model's effects depend on."""
+    effects = physics_of(model).effects
+    return [name for name in scan.tissue.maps if name in ("T1", "T2") or EFFECT_OF.get(name) in effects]
+
+
 def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     # With the values that stand in for invalid and missing ones, so that those are no mismatch.
     maps: Record = {key: values for key, values in scan.model.to_maps(scan.theta).items() if key != "M0"}
     if isinstance(value, SignalModel):
         model = value
-    elif name in (*scan.model.names[TISSUE], *PULSE_PARAMETERS):
+    elif name in (*scan.model.names[TISSUE], *optional_parameters(scan.model)):
         model, maps = with_parameters(scan.model, [name]), maps | {name: np.asarray(value)}
-    elif name in PULSE_SETTINGS:
-        model = scan.model.with_pulses(**{name: value})
+    elif name in PULSE_SETTINGS or name in PHYSICS_SETTINGS:
+        model = with_settings(scan.model, {name: value})
     else:
         settings = settings_of(scan.model)
         own = setting_names(model_class({key: settings[key] for key in NAME_KEYS if key in settings}))
-        choices = dict.fromkeys([*PULSE_PARAMETERS, *scan.model.names[TISSUE], *own])
+        choices = dict.fromkeys([*optional_parameters(scan.model), *scan.model.names[TISSUE], *own])
         require_choice("mismatch", name, [choice for choice in choices if choice not in ("b1", "estimate")])
         model = model_from(settings | {name: value})
+    if not isinstance(value, SignalModel) and (name == "physics" or name in EFFECT_OF):
+        model = with_parameters(model, _needed_maps(model, scan))
     if model.contrasts != scan.model.contrasts:
         raise InputError(
             f"With the mismatch {name} there are {model.contrasts} contrasts, but the scan has "

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.pulses import PULSE_PARAMETERS, with_parameters
+from ...models.pulses import PULSE_PARAMETERS, on_scanner, physics_notes, with_parameters
 from ...sampling.encoding import Encoding
 from ...sampling.kinds import AnySampling, as_sampling
 from ...sampling.patterns.recipe import Pattern, mask_or_trajectory
@@ -24,6 +24,7 @@ from ...sampling.patterns.sizes import VoxelSize, voxel_size
 from ...sampling.trajectory import Trajectory
 from ...sampling.whitening import whitening_at_mean_sigma
 from ..arrays.simulation import sigma_from_snr
+from ..compression.stand_in import interpolated
 from ..inputs import check_compress, check_prior, known_sds, known_values
 from .coil_check import kspace_like_coils_notes
 from .dwell import as_played
@@ -91,10 +92,11 @@ class Scan:
         if snr is not None and sigma is not None:
             raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
         check_coils(coils, tissue.shape)
-        model = with_parameters(model, known)
-        self.model, self.coils = model, np.asarray(coils, complex)
-        self.roles, self.voxel_mm = Roles.of(model.parameters, known), voxel_size(voxel_mm, tissue.shape[-2:])
-        notes = [*kspace_like_coils_notes(self.coils), *_unused_map_notes(model, tissue, known or {})]
+        self.voxel_mm, self.coils = voxel_size(voxel_mm, tissue.shape[-2:]), np.asarray(coils, complex)
+        self.model = model = on_scanner(with_parameters(model, known), voxel_mm=self.voxel_mm[0])
+        self.roles = Roles.of(model.parameters, known)
+        notes = [*kspace_like_coils_notes(self.coils), *_known_map_notes(tissue, known or {})]
+        notes += [*unused_map_notes(model, tissue), *physics_notes(model)]
 
         prior = Prior.default(model, tissue.m0) if prior is None else prior
         check_prior(model, prior, tissue.shape)
@@ -174,7 +176,7 @@ class Scan:
         """
         scan = copy.copy(self)
         if model is not None:
-            model = with_parameters(model, self.roles.known)
+            model = on_scanner(with_parameters(model, self.roles.known), voxel_mm=self.voxel_mm[0])
             if model.names != self.model.names:
                 raise InputError("The new model has other parameters. Make a new Scan for it.")
             scan.model, scan.roles = model, Roles.of(model.parameters, self.roles.known)
@@ -207,7 +209,7 @@ def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:
     filled = None if estimator == MAP_ESTIMATOR or reaches_all else sampling.beyond_reach()
     arranged = functools.partial(by_slice, scan, shape=sampling.shape)
     return Problem(
-        model=scan.model,
+        model=interpolated(scan.model) if scan._compress else scan.model,
         sampling=sampling.with_filled(None if filled is None else np.asarray(filled)),
         coils=np.moveaxis(arranged(np.moveaxis(scan.coils, -3, -1)), -1, 1),
         sigma=np.asarray(scan.sigma),
@@ -226,18 +228,20 @@ def sampling_label(scan: Scan) -> str:
     return str(scan.pattern or f"own {as_sampling(scan.mask).noun}")
 
 
-def _unused_map_notes(model: SignalModel, tissue: Tissue, known: Mapping[str, ArrayLike]) -> list[str]:
-    own = sorted(set(tissue.maps) - tissue.spare_maps)
-    notes = [
+def _known_map_notes(tissue: Tissue, known: Mapping[str, ArrayLike]) -> list[str]:
+    return [
         f"The known {name} is also taken for the truth, so the tissue's {name} map is not used."
-        for name in own
+        for name in sorted(set(tissue.maps) - tissue.spare_maps)
         if name in known and not np.allclose(tissue.maps[name], known[name], equal_nan=True)
     ]
-    if unused := [name for name in own if name not in model.names]:
-        notes.append(
-            f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. Check "
-            "the sequence, or leave the map out."
-            + " Or give it a role: known, estimated or a mismatch."
-            * any(map(PULSE_PARAMETERS.get, unused))
-        )
-    return notes
+
+
+def unused_map_notes(model: SignalModel, tissue: Tissue, used: Iterable[str] = ()) -> list[str]:
+    """A warning for the maps that are neither the model's nor `used` otherwise."""
+    if not (unused := sorted(set(tissue.maps) - tissue.spare_maps - {*model.names, *used})):
+        return []
+    has_role = any(name in (*PULSE_PARAMETERS, *model._open_tissue) for name in unused)
+    return [
+        f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. Check the "
+        "sequence, or leave the map out." + " Or give it a role: known, estimated or a mismatch." * has_role
+    ]

@@ -13,7 +13,7 @@ from ...checks import require_count, shape_text
 from ...errors import InputError
 from ...inference.problem import Problem
 from ...models.linearisation import images_of
-from ...models.pulses import PULSE_PARAMETERS
+from ...models.pulses import optional_parameters
 from ...runtime.programs import compiled
 from ...sampling.encoding import Encoding, own_encoding_refusal
 from ...sampling.fourier import to_kspace
@@ -22,6 +22,7 @@ from ...sampling.lines import Lines, as_lines, line_positions
 from ...sampling.patterns.regions import centre_slices
 from ...sampling.trajectory import Trajectory
 from ..arrays.simulation import sampled_lines
+from ..compression.stand_in import each_tissue_once
 from ..scan.scan import Scan
 from ..scan.tissue import Tissue, clean_maps
 
@@ -55,7 +56,7 @@ def finer_maps(scan: Scan, finer: int | Tissue) -> Float[np.ndarray, "*FE M1 M2 
     require_finer_size(scan, plane)
     own = set(scan.tissue.maps) & set(scan.model.names)
     # What is known, and how the pulses act, need no finer map.
-    coarse_maps = scan.roles.known | (own & set(PULSE_PARAMETERS) - set(finer.maps))
+    coarse_maps = scan.roles.known | (own & set(optional_parameters(scan.model)) - set(finer.maps))
     needed = own - coarse_maps
     if missing := sorted(needed - set(finer.maps)):
         raise InputError(f"The finer tissue has no map of {' or '.join(missing)}. Give it the scan's maps.")
@@ -78,7 +79,7 @@ def lines_from_finer(
         )[at < weights[0].size]
         positions = scan.mask.positions[weights > 0]
     else:
-        lines = _central_lines(_images_of(scan.model, theta), fine_coils, scan.mask)
+        lines = _central_lines(_images_of(*each_tissue_once(scan.model, theta)), fine_coils, scan.mask)
         positions = np.argwhere(weights)[:, 1:] - np.array(scan.plane) // 2
     first, second = map(_origin_shift, plane, scan.plane, positions.T)
     return as_lines(at, weights[0].size, lines * (first * second)[:, None])

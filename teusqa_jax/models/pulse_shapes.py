@@ -1,0 +1,50 @@
+"""The pulses of the built-in sequences, as they are exported and simulated."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Complex
+
+from ..checks import namespace
+from .parameter import Scalar
+from .readout import GAMMA
+from .slice_profile import Shape
+
+CAUTIOUS_B1_UT = 15.0
+# A shorter pulse would only need more power, as this one already covers ±1 kHz evenly.
+SHORTEST_US = 200
+# A hyperbolic secant (Silver et al., Phys. Rev. A 1985, doi:10.1103/PhysRevA.31.2753) is
+# peak·sech(βt)^(1 + iμ). It inverts fully once 2π·peak ≥ μβ, which is made to hold down to this share of B1.
+_MU, _WEAKEST_B1 = 3.0, 0.8
+# βt at its ends, where it has fallen to 1%.
+_SECANT_END = 5.3
+# This margin is for the area that a shape gains or loses on a raster.
+SHAPE_MARGIN = 1.02
+
+
+def hard_us(flip_deg: ArrayLike, max_b1_ut: float) -> Scalar:
+    """The duration of a rectangular pulse."""
+    return namespace(flip_deg).maximum(_at_full_field_us(flip_deg, max_b1_ut), SHORTEST_US)
+
+
+def selective_us(flip_deg: ArrayLike, shape: Shape, max_b1_ut: float) -> Scalar:
+    """That of a shaped one, unless its slice gradient needs longer."""
+    for_b1 = _at_full_field_us(flip_deg, max_b1_ut) * np.abs(shape).max() / abs(np.mean(shape))
+    return SHAPE_MARGIN * namespace(flip_deg).maximum(for_b1, 4 * SHORTEST_US)
+
+
+def secant_us(max_b1_ut: float) -> float:
+    """That of the adiabatic pulse."""
+    return 2e6 * _SECANT_END * _MU / (2 * np.pi * _peak_hz(max_b1_ut) * _WEAKEST_B1)
+
+
+def secant_hz(max_b1_ut: float, count: int) -> Complex[np.ndarray, " count"]:
+    """Its field, in so many steps."""
+    secant = 1 / np.cosh(_SECANT_END * (2 * ((np.arange(count) + 0.5) / count) - 1))
+    return _peak_hz(max_b1_ut) * secant ** (1 + 1j * _MU)
+
+
+def _peak_hz(max_b1_ut: float) -> float:
+    return GAMMA * max_b1_ut / 1e6
+
+
+def _at_full_field_us(flip_deg: ArrayLike, max_b1_ut: float) -> Scalar:
+    return 1e12 * flip_deg / 360 / (GAMMA * max_b1_ut)

@@ -1,0 +1,184 @@
+"""From a file's pulses to a model that the simulator plays, and to each readout's contrast."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Int
+
+from ...errors import InputError
+from ...models.physics import WHITE_MATTER
+from ...models.played import PlayedSequence, Recording
+from ...models.simulator.trains import Events
+from .determined import Determined, Probe, determined, probe, turned
+from .intervals import Intervals, numbered
+from .lattice import Lattice
+from .played import Played
+from .shapes import not_simulated, pulses_of_slice
+from .sources import SliceReadouts, Sources, sources_of
+
+MAX_CONTRASTS = 10_000
+_CONTRAST_LABELS = ("SET", "PHS", "ECO")
+# Slices whose signals differ by less share a model.
+_SAME_SIGNAL = 0.01
+# A held parameter is named if its doubling moves a result by more.
+_NOTABLE_SHIFT = 0.02
+
+
+class Simulated(NamedTuple):
+    """`contrast` is that of each readout of the file, and 0 where it is no imaging one.
+
+    Attributes:
+        readouts: The imaging ones of the middle slice.
+        held: As in `SequenceFile`.
+    """
+
+    model: PlayedSequence
+    contrast: Int[np.ndarray, " n"]
+    readouts: Int[np.ndarray, " m"]
+    slices: int
+    held: dict[str, str]
+    notes: tuple[str, ...]
+
+
+class _Slice(NamedTuple):
+    readouts: SliceReadouts
+    sources: Sources
+    has_other_pulses: bool
+
+
+def simulated(played: Played, lattice: Lattice) -> Simulated:
+    """Labels name the contrasts. Without them, each signal that is simulated is a contrast."""
+    imaging = np.flatnonzero(played.readouts.is_imaging)
+    position = np.nan_to_num(played.pulses.slice_m)[played.readouts.excitation[imaging]]
+    slices = [_slice(played, lattice, imaging[position == one]) for one in np.unique(position)]
+    middle = slices[len(slices) // 2]
+    found, labels = _probed(played, middle), _labels(played, imaging)
+    notes = []
+    if labels.any() and not _explain(labels[middle.readouts.index], _with_echo_times(found, middle), middle):
+        labels *= 0
+        notes.append(f"The labels of {played.path} do not tell its contrasts apart, so its pulses do.")
+
+    contrast = np.zeros(len(labels), int)
+    for one in slices:
+        contrast[one.readouts.index] = labels[one.readouts.index] if labels.any() else one.sources.source
+    chosen = _central_sources(played, middle, contrast)
+    for one in {id(one): one for one in (slices[0], slices[-1]) if one is not middle}.values():
+        signal, wanted = (
+            np.abs(_probed(played, one).signal[_central_sources(played, one, contrast)]),
+            np.abs(found.signal[chosen]),
+        )
+        if signal.shape != wanted.shape or np.abs(signal - wanted).max() > _SAME_SIGNAL * wanted.max():
+            raise not_simulated(played, "gives its slices different timings")
+
+    lines = np.bincount(contrast[middle.readouts.index])
+    events, order = _only(middle.sources.events, chosen)
+    recording = turned(_recording(played, middle, events, order, lines.max()), found.turn_deg)
+    parameters = determined(found.of(chosen), recording.offset_ms, lines)
+    recording = recording._replace(is_real=found.is_real, needs_b0=parameters.needs_b0)
+    model = PlayedSequence(recording.as_text(), parameters.names)
+    if middle.has_other_pulses and len(slices) == 1:
+        notes.append(f"The pulses of {played.path} that select other regions are left out.")
+    return Simulated(
+        model, contrast, middle.readouts.index, len(slices), _held_notes(parameters), tuple(notes)
+    )
+
+
+def _slice(played: Played, lattice: Lattice, index: Int[np.ndarray, " m"]) -> _Slice:
+    pulses = pulses_of_slice(played, played.readouts.excitation[index[0]], is_2d=lattice.matrix[2] == 1)
+    voxel_mm = np.zeros(3)
+    voxel_mm[list(lattice.axes)] = np.divide(lattice.fov_mm, lattice.matrix)
+    voxel_mm[voxel_mm == 0] = 1000 * pulses.thickness_m if pulses.thickness_m else voxel_mm.max()
+    from_centre = (lattice.lines[index] - np.array(lattice.matrix[1:]) // 2) / lattice.matrix[1:]
+    radius = np.linalg.norm(from_centre * [not lattice.is_trajectory, 1], axis=1)
+    readouts = SliceReadouts(index, lattice.echo_s[index], radius)
+    sources = sources_of(Intervals.of(played, pulses, voxel_mm), readouts)
+    if sources.source.max() >= 10 * MAX_CONTRASTS:
+        raise _too_many(played, sources.source.max() + 1)
+    return _Slice(readouts, sources, len(pulses.index) < len(played.pulses.time_s))
+
+
+def _recording(played: Played, one: _Slice, events: Events, order: np.ndarray, most_lines: int) -> Recording:
+    readout_ms = 1000 * np.median((played.readouts.samples * played.readouts.dwell_s)[one.readouts.index])
+    return Recording(
+        events, order, one.sources.scan_ms / most_lines, readout_ms, False, True, one.has_other_pulses
+    )
+
+
+def _probed(played: Played, one: _Slice) -> Probe:
+    return probe(_recording(played, one, one.sources.events, np.arange(one.sources.source.max() + 1), 1))
+
+
+def _labels(played: Played, imaging: Int[np.ndarray, " m"]) -> Int[np.ndarray, " n"]:
+    labels = np.zeros(len(played.readouts.time_s), int)
+    labels[imaging] = numbered(*(played.readouts.label(name)[imaging] for name in _CONTRAST_LABELS))
+    return labels
+
+
+def _with_echo_times(found: Probe, one: _Slice) -> Complex[np.ndarray, " m"]:
+    """Each readout's signal, at an off-resonance that tells its echo times apart."""
+    offset_ms = np.concatenate([train.readouts.offset_ms for train in one.sources.events.trains])
+    return (found.signal * np.exp(1j * np.pi * offset_ms / (np.ptp(offset_ms) or 1)))[one.sources.source]
+
+
+def _explain(labels: Int[np.ndarray, " m"], signal: Complex[np.ndarray, " m"], one: _Slice) -> bool:
+    """Whether, near the centre of k-space, the signal changes less within a label than between them."""
+    is_central = one.readouts.radius <= np.quantile(one.readouts.radius, 0.25)
+    labels, signal = np.unique(labels[is_central], return_inverse=True)[1], signal[is_central]
+    means = (np.bincount(labels, signal.real) + 1j * np.bincount(labels, signal.imag)) / np.bincount(labels)
+    within = np.mean(np.abs(signal - means[labels]) ** 2)
+    return bool(within <= max(np.var(signal) / 2, _SAME_SIGNAL**2 * np.mean(np.abs(signal) ** 2)))
+
+
+def _central_sources(played: Played, one: _Slice, contrast: Int[np.ndarray, " n"]) -> Int[np.ndarray, " Q"]:
+    """Of each contrast, that of the readout which is nearest to the centre of k-space; or the middle one."""
+    own, (_, _, radius) = contrast[one.readouts.index], one.readouts
+    if own.max() >= MAX_CONTRASTS:
+        raise _too_many(played, own.max() + 1)
+    if not np.bincount(own).all():
+        raise not_simulated(played, "gives its slices different contrasts")
+    least = np.full(own.max() + 1, np.inf)
+    np.minimum.at(least, own, radius)
+    central = np.flatnonzero(radius == least[own])
+    central = central[np.lexsort((one.sources.source[central], own[central]))]
+    _, firsts, counts = np.unique(own[central], return_index=True, return_counts=True)
+    return one.sources.source[central[firsts + counts // 2]]
+
+
+def _too_many(played: Played, count: int) -> InputError:
+    return InputError(
+        f"{played.path} has {count} different signals, and the limit is {MAX_CONTRASTS} contrasts. Label its "
+        "contrasts with SET or ECO, or add dummy shots."
+    )
+
+
+def _only(events: Events, chosen: Int[np.ndarray, " Q"]) -> tuple[Events, Int[np.ndarray, " Q"]]:
+    """Without the other readouts, and without trains that then have none."""
+    kept, order = np.unique(chosen, return_inverse=True)
+    trains, first = [], 0
+    for train in events.trains:
+        count = len(train.readouts.pulse)
+        if (own := kept[(kept >= first) & (kept < first + count)] - first).size:
+            trains.append(
+                train._replace(readouts=jax.tree.map(lambda some, own=own: some[own], train.readouts))
+            )
+        first += count
+    return dataclasses.replace(events, trains=trains), order
+
+
+def _held_notes(found: Determined) -> dict[str, str]:
+    notes = {}
+    for held, shifts in found.shifts.items():
+        moves = [
+            f"{name} by {shift:+.0%}"
+            for name, shift in shifts.items()
+            if name != "B0" and abs(shift) > _NOTABLE_SHIFT
+        ]
+        if moves:
+            notes[held] = (
+                f"The sequence hardly determines {held}, which is held at {WHITE_MATTER[held]:g} ms. In a tissue "
+                f"with twice that, the fit moves {' and '.join(moves)}. Give it with --set {held}=… or --known, or "
+                f"pay for it with --estimate {held}."
+            )
+    return notes
