@@ -44,10 +44,13 @@ nav:
       - cli.md
       - sequences.md
       - budget.md
+      - physics.md
       - design.md
       - trajectories.md
       - pulseq.md
+      - any-sequence.md
       - models.md
+      - gallery.md
       - encodings.md
       - jax.md
   - Measured data:

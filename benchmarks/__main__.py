@@ -40,6 +40,7 @@ LONG_JOBS = {
     "sreg": "speed_release:sreg",
     "subspace": "speed_subspace:against_subspace",
     "multi-slice": "speed_large:multi_slice",
+    "sequence-file": "study_simulator:file_against_closed_form",
     "whole-head": "speed_large:whole_head",
 }
 STUDIES = {
@@ -65,6 +66,7 @@ STUDIES = {
     "smooth-rat": "study_smoothing:rat",
     "export": "study_pulseq:in_vivo_export",
     "loop": "study_pulseq:closed_loop",
+    "apparent-t1": "study_simulator:apparent_t1",
     "in-vivo": "speed_commands:in_vivo",
 }
 CASES = SPEED | LONG_JOBS | STUDIES

@@ -11,7 +11,7 @@ from .measuring import IN_VIVO, Row, Skipped, row, teusqa
 
 
 def in_vivo_export() -> Iterator[Row]:
-    _require("pypulseq")
+    require("pypulseq")
     scan = IN_VIVO.replace("128x96x76 --correlation 0.3", "96x76 --readout 128 --fov-mm 256x192x152")
     with tempfile.TemporaryDirectory() as scratch:
         start = time.perf_counter()
@@ -25,7 +25,7 @@ def in_vivo_export() -> Iterator[Row]:
 
 
 def closed_loop() -> Iterator[Row]:
-    _require("pypulseq", "MRzeroCore")
+    require("pypulseq", "MRzeroCore")
     from tests.pulseq import mrzero
 
     for name in mrzero.SCANS:
@@ -34,6 +34,6 @@ def closed_loop() -> Iterator[Row]:
                 yield row(f"{name}, played by MRzeroCore: worst error of {parameter}", 100 * error, "%")
 
 
-def _require(*modules: str) -> None:
+def require(*modules: str) -> None:
     if missing := [name for name in modules if importlib.util.find_spec(name) is None]:
         raise Skipped(f"needs pip install {' '.join(missing)}")

@@ -21,6 +21,7 @@ OWN, PLAYED = f"-matrix {MAPS}", "--pulseq --readout 4 --fov-mm 32x192x160"
 SPOKES, IPFSE = "--pattern radial --sequence spgr -etl", "--sequence ipfse --ti-ms 50,900"
 SEVERAL = "--sequence spgr,mp2rage -etl --pattern halton"
 DRAWN = "--matrix 48x40 --grid full --acceleration 3"
+PLAYS = "-sequence -etl -acceleration -pattern"
 LONG_TRAIN = "--etl 128 --matrix 64x64 --channels 8 --acceleration 16"
 STARTS = {
     "evaluate": f"evaluate {SCAN} {PHANTOM}",
@@ -73,6 +74,9 @@ CASES = {
     "--interleaved": ("--no-interleaved", f"{IPFSE} --interleaved"),
     "--time-bandwidth": ("2", ""),
     "--estimate": ("B1", "--flip-deg 130"),
+    "--physics": ("pulses", ""),
+    "--seq": ("scan.seq", PLAYS),
+    "--heartbeat-ms": ("900", f"{PLAYS} --seq scan.seq"),
     "--pattern": ("random", ""),
     "--acceleration": ("1.5", ""),
     "--seed": ("3", ""),
@@ -140,6 +144,7 @@ OWN_CASES = {
     "reconstruct": OF_DATA
     | {
         "--seq": ("scan.seq", ""),
+        "--heartbeat-ms": ("900", ""),
         "--insist": ("", "+played.h5 -coils --virtual-coils 1 --seq scan.seq"),
         "--counters": ("repetition", ""),
         "--axes": ("qcxzy", KSPACE),
@@ -183,6 +188,7 @@ NAMED_AS = {
     "--delta-t-ms": "contrasts",
     "--coil-axis": "axis for the channels",
     "--max-rf-power": "RF limit",
+    "--heartbeat-ms": "heartbeat",
 }
 
 OWN_MODEL = """

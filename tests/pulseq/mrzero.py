@@ -53,7 +53,7 @@ def _played(path):
     return played(path, load(path), phantom(), FOV_MM, tq.phantoms.coils(SHAPE, CHANNELS), 0.0079)
 
 
-def played(path, written, maps, fov_mm, coils, voxel_m):
+def played(path, written, maps, fov_mm, coils, voxel_m, noise=1e-5, **others):
     """Each readout's (channels, samples), with a little noise. `written` is PyPulseq's sequence."""
     with warnings.catch_warnings(action="ignore"):
         import MRzeroCore as mr0
@@ -66,8 +66,7 @@ def played(path, written, maps, fov_mm, coils, voxel_m):
             positions_m(m0.shape, fov_mm)[inside].tolist(),
             T1=(t1[inside] / 1000).tolist(),
             T2=(t2[inside] / 1000).tolist(),
-            T2dash=1e6,
-            D=0.0,
+            **{"T2dash": 1e6, "D": 0.0} | others,
             voxel_size=voxel_m,
             voxel_shape="exact_sinc",
         ).build()
@@ -77,5 +76,5 @@ def played(path, written, maps, fov_mm, coils, voxel_m):
     counts = [int(adc.num_samples) for index in written.block_events if (adc := written.get_block(index).adc)]
     # It leaves out a noise scan before the first pulse.
     signal = np.pad(signal, ((sum(counts) - len(signal), 0), (0, 0)))
-    noise = np.random.default_rng(0).standard_normal((len(signal), 2 * signal.shape[1])).view(complex)
-    return np.split((signal + 1e-5 * np.abs(signal).max() * noise).T, np.cumsum(counts)[:-1], 1)
+    draws = np.random.default_rng(0).standard_normal((len(signal), 2 * signal.shape[1])).view(complex)
+    return np.split((signal + noise * np.abs(signal).max() * draws).T, np.cumsum(counts)[:-1], 1)

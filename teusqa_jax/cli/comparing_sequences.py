@@ -119,7 +119,7 @@ def compare_sequences(
 
 
 def _files(file: FileOptions, sequence: SequenceOptions, output: OutputOptions) -> dict[str, tq.SequenceFile]:
-    """By their names as they were typed. Beside other sequences, they take only the options that all share."""
+    """By their names as typed. Beside other sequences, they take only the options that all share."""
     if sequence.sequence or sequence.model:
         sequence = SequenceOptions(physics=sequence.physics, estimate=sequence.estimate)
     files = (

@@ -319,4 +319,4 @@ def demo(output: OutputOptions) -> None:
         figures.prediction(output, tq.evaluate(scan, scan.plane))
         figures.pattern(output, scan.mask)
     # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
-    compare(subject, SequenceOptions(), patterns, output, grid=_DEMO_MATRIX)
+    compare(subject, SequenceOptions(), patterns, FileOptions(), output, grid=_DEMO_MATRIX)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
@@ -155,14 +156,15 @@ class SignalModel(eqx.Module):
                 - `voxel_mm`: sets the crushers and spoilers, for diffusion. By default the scan's.
                 - `max_b1_ut`: the peak RF field, which sets the pulses' durations. By default 15.
                 - `field_t`: sets the frequencies of fat. By default 3.
+                - `phase_sign`: −1 for data whose phases from RF spoiling or fat turn the other way.
 
         Returns:
             The changed copy.
         """
         raise InputError(
             f"{type(self).__name__} has no pulses and gradients to simulate, so it cannot have "
-            f"{' and '.join([*effects, *settings])}. Use a built-in sequence or a Pulseq file, or derive your "
-            "model from teusqa_jax.events.EventModel."
+            f"{' and '.join([*effects, *settings])}. Use a built-in sequence or a Pulseq file, or derive "
+            "your model from teusqa_jax.events.EventModel."
         )
 
     @property
@@ -241,7 +243,7 @@ class SignalModel(eqx.Module):
         Returns:
             The complex "M0" and each parameter in its unit, by name. They are NumPy arrays if theta is one.
         """
-        xp = np if isinstance(theta, np.ndarray) else jnp
+        xp: ModuleType = np if isinstance(theta, np.ndarray) else jnp
         columns = xp.moveaxis(xp.asarray(theta), -1, 0)
         maps = {"M0": columns[M0_REAL] + 1j * columns[M0_IMAGINARY]}
         return maps | {p.name: p.from_theta(columns[i]) for i, p in entries(self.parameters)}

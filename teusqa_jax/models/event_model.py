@@ -94,7 +94,9 @@ class Wait:
     ms: Scalar
 
     def __post_init__(self) -> None:
-        if not is_traced(self.ms) and not (np.ndim(self.ms) == 0 and 0 <= self.ms < np.inf):
+        if not is_traced(self.ms) and not (
+            np.ndim(self.ms) == 0 and np.isfinite(self.ms) and np.greater_equal(self.ms, 0)
+        ):
             raise InputError(f"A wait or a gradient takes one time of at least 0 ms, but got {self.ms}.")
 
 
@@ -189,7 +191,7 @@ class EventModel(PulsedModel):
         return tuple(name for name in WHITE_MATTER if name not in self._own_tissue)
 
     def _uses(self, setting: str) -> bool:
-        return super()._uses(setting) and (setting != "voxel_mm" or isinstance(self.events(), PulsedModel))
+        return setting != "voxel_mm" or (super()._uses(setting) and isinstance(self.events(), PulsedModel))
 
     def _timetable(self) -> Any:  # noqa: ANN401
         return self.events()._timetable()  # type: ignore[union-attr]
@@ -267,8 +269,8 @@ class _Path:
 def _train(shot: Sequence[Event], number: dict[Pulse, int]) -> Train:
     pulses: list[Pulse] = []
     paths: list[_Path] = []
-    readouts: list[tuple[int, Paths, Scalar]] = []
-    receiver_deg = shot[0].phase_deg  # type: ignore[union-attr]
+    readouts: list[tuple[int, Paths, Any]] = []
+    receiver_deg: Any = shot[0].phase_deg  # type: ignore[union-attr]
     for event in shot:
         if isinstance(event, Pulse):
             pulses.append(event)
@@ -293,7 +295,7 @@ def _train(shot: Sequence[Event], number: dict[Pulse, int]) -> Train:
         raise InputError("RF spoiling needs a gradient. Add Gradient(2) before the next pulse.")
 
     def joined(some: Sequence[Paths]) -> Paths:
-        return Paths(*map(_stacked, zip(*some, strict=True)))  # type: ignore[arg-type]
+        return Paths(*map(_stacked, zip(*some, strict=True)))
 
     phases, (places, to_readouts, receivers) = (
         _stacked([pulse.phase_deg for pulse in pulses]),

@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
+from types import ModuleType
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..checks import namespace, require_positive
 from ..errors import InputError
 
 # A plain number, or a JAX scalar where it follows from a traced protocol.
 Scalar = Float[ArrayLike, ""]
+Map = TypeVar("Map", Array, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,13 +56,12 @@ class Parameter:
             return
         if self.log or self.period is not None:
             raise InputError(f"{self.name} has bounds, so give it log=False, and no period.")
-        if (
-            np.shape(self.bounds) != (2,)
-            or not self.bounds[0] <= self.typical <= self.bounds[1] > self.bounds[0]
+        if np.shape(self.bounds) != (2,) or not np.all(
+            np.diff([self.bounds[0], self.typical, self.bounds[1]]) >= 0
         ):
             raise InputError(f"The bounds of {self.name} must be (low, high), around its typical value.")
 
-    def from_theta(self, values: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
+    def from_theta(self, values: Map) -> Map:
         """The reverse of `to_theta`.
 
         Args:
@@ -68,7 +70,7 @@ class Parameter:
         Returns:
             The values in `unit`, within any bounds.
         """
-        xp = np if isinstance(values, np.ndarray | np.generic) else jnp
+        xp: ModuleType = np if isinstance(values, np.ndarray | np.generic) else jnp
         return (
             xp.exp(values) if self.log else values if self.bounds is None else xp.clip(values, *self.bounds)
         )
@@ -107,8 +109,8 @@ class Parameter:
         median, typical = np.median(plausible), float(np.asarray(self.typical))
         if self.bounds is not None and median > self.bounds[1]:
             raise InputError(
-                f"The {self.name} map has a median of {median:.3g}, but can be at most {self.bounds[1]:g}. If it "
-                "is in percent, divide it by 100."
+                f"The {self.name} map has a median of {median:.3g}, but can be at most {self.bounds[1]:g}. "
+                "If it is in percent, divide it by 100."
             )
         if not self.unit and median > self.valid[1]:
             raise InputError(

@@ -43,6 +43,7 @@ _SCANNER = {
     "voxel_mm": (1.0, (0.01, 100.0), ("diffusion",)),
     "max_b1_ut": (CAUTIOUS_B1_UT, (2.0, 1000.0), ("pulses", "mt", "fat")),
     "field_t": (3.0, (0.01, 25.0), ("fat",)),
+    "phase_sign": (1.0, (-1.0, 1.0), ("spoiling", "fat")),
 }
 PHYSICS_SETTINGS = ("physics", *WHITE_MATTER, *_SCANNER)
 DEFAULT_STATES = 32
@@ -76,6 +77,8 @@ class Physics(eqx.Module):
         self.scanner = tuple(
             (name, _within(name, settings[name], *_SCANNER[name][1])) for name in _SCANNER if name in settings
         )
+        if abs(self.of_scanner("phase_sign")) != 1:
+            raise InputError(f"phase_sign must be 1 or -1, but is {settings['phase_sign']}.")
 
     def settings(self) -> dict[str, Any]:
         """Those that were given."""
@@ -106,19 +109,22 @@ class Physics(eqx.Module):
             if events.positions is None:
                 return play(events, spins, conditions)
             positions = events.positions if is_real else np.append(-events.positions, events.positions)
-            each = jax.vmap(lambda position: play(events, spins, conditions, position))(jnp.array(positions, float))
+            each = jax.vmap(lambda position: play(events, spins, conditions, position))(
+                jnp.array(positions, float)
+            )
             # Positions lie in the middle of their layers.
             return 4 * events.positions[0] * len(events.positions) * jnp.mean(each, 0)
 
         # The simulator's spins turn the other way than those of samples with the Fourier sign −1.
-        water_hz = -values["B0"]
+        is_mirrored = self.of_scanner("phase_sign") > 0
+        water_hz = -values["B0"] if is_mirrored else values["B0"]
         diffusion, bound = (values[name] if has[name] else None for name in ("D", "bound_fraction"))
         signal = over_the_slice(Spins(values["T1"], values["T2"], water_hz, diffusion, bound))
         if has["fat_fraction"]:
             offsets_hz = water_hz + FAT_PPM * GAMMA / 1e6 * self.of_scanner("field_t")
             peaks = jax.vmap(lambda hz: over_the_slice(Spins(FAT_T1_MS, FAT_T2_MS, hz)))(offsets_hz)
             signal += values["fat_fraction"] * (jnp.sum(FAT_SHARES[:, None] * peaks, 0) - signal)
-        return signal.real if is_real else signal.conj()
+        return signal.real if is_real else signal.conj() if is_mirrored else signal
 
 
 def names_in(value: object) -> list[str]:
@@ -144,7 +150,7 @@ def _within(name: str, value: Any, low: float, high: float, unit: str = "") -> f
     if np.shape(value) or np.asarray(value).dtype.kind not in "iuf" or not low <= value <= high:
         shown = "a map" if np.size(value) > 3 else repr(value)
         raise InputError(
-            f"{name} must be one number from {low:g} to {f'{high:g} {unit}'.rstrip()}, but is {shown}. Check its "
-            "unit; a map can be given as known."
+            f"{name} must be one number from {low:g} to {f'{high:g} {unit}'.rstrip()}, but is {shown}. Check "
+            "its unit; a map can be given as known."
         )
     return float(value)

@@ -70,8 +70,9 @@ class Recording(NamedTuple):
 
 def _plain(value: object) -> object:
     """Files hold six digits."""
-    if isinstance(value, dict) or hasattr(value, "_asdict"):
-        return {name: _plain(own) for name, own in getattr(value, "_asdict", lambda: value)().items()}  # type: ignore[attr-defined]
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {name: _plain(own) for name, own in value.items()}
     if isinstance(value, list | tuple | np.ndarray | np.generic):
         listed = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         return [_plain(own) for own in listed] if isinstance(listed, list | tuple) else _plain(listed)
@@ -176,7 +177,8 @@ class PlayedSequence(PulsedModel):
         return True
 
     def _uses(self, setting: str) -> bool:
-        return setting == "field_t" and super()._uses(setting)
+        is_complex = setting == "phase_sign" and not self._recording.is_real
+        return is_complex or (setting in ("field_t", "phase_sign") and super()._uses(setting))
 
     def with_pulses(self, **settings: object) -> Self:
         if given := [name for name in settings if name in _OF_THE_SLICE]:

@@ -1,7 +1,7 @@
 """The pulses of the built-in sequences, as they are exported and simulated."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Complex
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..checks import namespace
 from .parameter import Scalar
@@ -20,12 +20,12 @@ _SECANT_END = 5.3
 SHAPE_MARGIN = 1.02
 
 
-def hard_us(flip_deg: ArrayLike, max_b1_ut: float) -> Scalar:
+def hard_us(flip_deg: ArrayLike, max_b1_ut: float) -> Float[Array, ""]:
     """The duration of a rectangular pulse."""
     return namespace(flip_deg).maximum(_at_full_field_us(flip_deg, max_b1_ut), SHORTEST_US)
 
 
-def selective_us(flip_deg: ArrayLike, shape: Shape, max_b1_ut: float) -> Scalar:
+def selective_us(flip_deg: ArrayLike, shape: Shape, max_b1_ut: float) -> Float[Array, ""]:
     """That of a shaped one, unless its slice gradient needs longer."""
     for_b1 = _at_full_field_us(flip_deg, max_b1_ut) * np.abs(shape).max() / abs(np.mean(shape))
     return SHAPE_MARGIN * namespace(flip_deg).maximum(for_b1, 4 * SHORTEST_US)

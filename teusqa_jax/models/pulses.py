@@ -303,7 +303,7 @@ def with_parameters(model: SignalModel, names: Iterable[str] | None) -> SignalMo
 
 
 def with_settings(model: SignalModel, settings: Mapping[str, Any]) -> SignalModel:
-    """With any of the settings of `with_pulses` and `with_physics`. "estimate" may name parameters of both."""
+    """With any settings of `with_pulses` and `with_physics`. "estimate" may name parameters of both."""
     of_physics = {name: value for name, value in settings.items() if name in PHYSICS_SETTINGS}
     of_pulses = {name: value for name, value in settings.items() if name not in PHYSICS_SETTINGS}
     estimated = names_in(settings.get("estimate", ()))
@@ -327,8 +327,8 @@ def physics_notes(model: SignalModel) -> list[str]:
     physics = physics_of(model)
     is_idle = "fat" in physics.effects and "fat_fraction" not in (*model.names, *physics.tissue)
     text = (
-        "White matter has no fat, so that effect changes nothing. Give the tissue a fat fraction, as with --map "
-        "fat_fraction=0.1; or for the fitted model, --set, --known or --estimate it."
+        "White matter has no fat, so that effect changes nothing. Give the tissue a fat fraction, as with "
+        "--map fat_fraction=0.1; or for the fitted model, --set, --known or --estimate it."
     )
     return [text] * (is_idle and physics.effects != EFFECTS)
 

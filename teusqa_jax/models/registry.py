@@ -20,7 +20,7 @@ from .fingerprinting import MRF
 from .physics import PHYSICS_SETTINGS
 from .played import PlayedSequence
 from .prepared import MP2RAGE, QALAS, LookLocker
-from .pulses import PULSE_SETTINGS, PulsedModel, with_settings
+from .pulses import PULSE_SETTINGS, PulsedModel, physics_of, with_settings
 from .simple import Image, InversionRecovery, SpinEcho
 from .spgr import SPGR
 from .spin_echo import FSE, GRASE, IPFSE
@@ -47,7 +47,7 @@ PRESETS: dict[str, tuple[type[SignalModel], Settings]] = {
 DEFAULT_SEQUENCE = "ipfse"
 # The sequence of a Pulseq file, whose events are one of its settings.
 OF_A_FILE = "pulseq"
-_NAMED = PRESETS | {OF_A_FILE: (PlayedSequence, {})}
+_NAMED: dict[str, tuple[type[SignalModel], Settings]] = PRESETS | {OF_A_FILE: (PlayedSequence, {})}
 NAME_KEYS = ("sequence", "model")
 # The contrasts that a `Subset` keeps of the model which the other settings describe.
 SUBSET_KEY = "kept_contrasts"
@@ -161,8 +161,8 @@ def settings_of(model: SignalModel) -> Settings:
                 "constructor in a field of the same name, as real numbers, text or a boolean."
             )
     if isinstance(model, PulsedModel):
-        for part in filter(None, (model.pulses, model.physics)):
-            settings |= {name: np.asarray(value).tolist() for name, value in part.settings().items()}
+        for stated in (model.pulses.settings() if model.pulses else {}, physics_of(model).settings()):
+            settings |= {name: np.asarray(value).tolist() for name, value in stated.items()}
         if "estimate" in settings:
             settings["estimate"] = [parameter.name for parameter in model.pulse_parameters]
     return settings

@@ -131,12 +131,14 @@ class InversionRecovery(PulsedModel):
     def _timetable(self) -> Timetable:
         shots = [
             ShotTable.of(
-                [Run(Kind.INVERSION, 0.0), Run(Kind.EXCITATION, shot.ti_ms, index % self.flip_deg.size)],
+                [Run(Kind.INVERSION, 0.0), Run(Kind.EXCITATION, ti_ms, index % self.flip_deg.size)],
                 shot.tr_ms,
                 1,
                 offset_ms=shortest_echo_ms(self.tr_ms),
             )
-            for index, shot in enumerate(self.shots())
+            for index, (shot, ti_ms) in enumerate(
+                zip(self.shots(), namespace(self).asarray(self.ti_ms), strict=True)
+            )
         ]
         return Timetable({Kind.EXCITATION: namespace(self).ravel(self.flip_deg)}, shots)
 

@@ -71,7 +71,7 @@ class _Train(PulsedModel):
         return jnp.sin(tip) * echoes, Step(jnp.cos(tip)).then(train)
 
     def _shot(
-        self, tr_ms: ArrayLike, ti_ms: ArrayLike | None = None, offsets_ms: ArrayLike = (0.0,)
+        self, tr_ms: ArrayLike, ti_ms: ArrayLike | None = None, offsets_ms: ArrayLike = 0.0
     ) -> ShotTable:
         """A CPMG train: the refocusing pulses are 90° out of phase. Each echo is read at these offsets."""
         xp, echoes = namespace(self), np.arange(self.etl)

@@ -164,7 +164,7 @@ def shape_of(
     largest = namespace(flip_deg).max(flip_deg)
     if selection is None or kind == Kind.TIPPING:
         return RfShape(_turns((1.0,), 0.0), hard_us(largest, max_b1_ut) / 1000)
-    shape, cycles = selection[kind], bandwidths_of(selection.excitation, selection.refocusing)[kind]
+    shape, cycles = selection[:2][kind], bandwidths_of(*selection[:2])[kind]
     cycles /= selection.refocusing_width if kind == Kind.REFOCUSING else 1
     return RfShape(_turns(shape, cycles), selective_us(largest, shape, max_b1_ut) / 1000, slice_cycles=cycles)
 

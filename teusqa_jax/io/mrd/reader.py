@@ -136,7 +136,10 @@ def _read(
     stated = max(timings.contrast_counts(), default=len(timings.ti) * count)
     if problem := pooling_problem(raw, heads, names, stated):
         if counters is None and facts and facts.unmodelled:
-            raise InputError(f"The scan in {facts.source} is {facts.unmodelled}. There is no model for that.")
+            reasons = "".join(f" {doubt.text}" for doubt in scans[0].doubts[:1] if "simulator" in doubt.text)
+            raise InputError(
+                f"The scan in {facts.source} is {facts.unmodelled}. There is no model for that.{reasons}"
+            )
         if counters is None:
             raise InputError(f"{problem}\nTo average them all the same, give --counters {','.join(names)}")
         return dataclasses.replace(raw, notes=(*raw.notes, problem))

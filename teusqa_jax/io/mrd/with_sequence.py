@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import itertools
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from ...pulseq.reader.played import Played
 from ...pulseq.reader.simulated import simulated
 from ...pulseq.reader.whole_file import read_with_heartbeat, trigger_notes
 from ...runtime.progress import progress
+from ...workflows.measured.raw import MAX_SLICE_VALUES
 from ...workflows.protocol.facts import Doubt
 from ..trajectory_units import CYCLES
 from . import header
@@ -66,7 +68,9 @@ def with_sequence(file: MrdFile, choice: SequenceChoice, stated_contrasts: int |
             )
         return file
     rows, events = _match(file, played)
-    contrasts = _contrasts(played, lattice, carried, choice, stated_contrasts)
+    contrasts = _contrasts(
+        played, lattice, carried, choice, stated_contrasts, int(file.heads["active_channels"].max())
+    )
     shrink = _readout_shrink(file, played, lattice, (rows, events))
     problem = _contradiction(file, played, carried, (rows, events))
     if problem and not insist:
@@ -117,15 +121,28 @@ def with_sequence(file: MrdFile, choice: SequenceChoice, stated_contrasts: int |
 
 
 def _contrasts(
-    played: Played, lattice: Lattice, carried: Carried | None, choice: SequenceChoice, stated: int | None
+    played: Played,
+    lattice: Lattice,
+    carried: Carried | None,
+    choice: SequenceChoice,
+    stated: int | None,
+    channels: int,
 ) -> Contrasts:
     """Those of a built-in sequence that fits all pulses, and else the simulator's."""
 
+    plane = lattice.matrix[:2] if lattice.is_trajectory or lattice.matrix[2] == 1 else lattice.matrix[1:]
+
     def of_the_simulator() -> Contrasts:
-        found = simulated(played, lattice)
+        found = simulated(played, lattice, MAX_SLICE_VALUES // (channels * math.prod(plane)))
         doubts = [*map(Doubt, (*found.notes, *trigger_notes(played, choice.heartbeat_ms)))]
         doubts += [Doubt(text, name) for name, text in found.held.items()]
-        return Contrasts(0 * found.contrast, found.contrast, settings_of(found.model), tuple(doubts))
+        return Contrasts(
+            0 * found.contrast,
+            found.contrast,
+            settings_of(found.model),
+            tuple(doubts),
+            calibrates=found.brightest,
+        )
 
     if choice.simulate:
         return of_the_simulator()
@@ -217,8 +234,9 @@ def _heartbeat_doubts(file: MrdFile, played: Played, match: Match) -> list[Doubt
     if not (played.waits_for_triggers and (late_s := _lateness_s(file, played, match))):
         return []
     text = (
-        f"The data's time stamps are up to {late_s:.3g} s off the timing that is simulated for {played.path}, "
-        "which biases the maps. Check --heartbeat-ms, and that the file has the delays that were set."
+        f"The data's time stamps are up to {late_s:.3g} s off the timing that is simulated for "
+        f"{played.path}, which biases the maps. Check --heartbeat-ms, and that the file has the delays that "
+        "were set."
     )
     return [Doubt(text)]
 
@@ -246,6 +264,8 @@ def _described(
         ismrmrd.ACQ_IS_PHASECORR_DATA: (readouts.label("NAV") != 0) & ~readouts.is_noise,
         ismrmrd.ACQ_IS_REVERSE: lattice.is_reversed,
     }
+    if contrasts.calibrates is not None and not readouts.is_reference_only.any():
+        flags[ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING] = contrasts.calibrates
     heads["flags"] = sum(flag_bits(flag) * is_set[events].astype(np.uint64) for flag, is_set in flags.items())
     heads["center_sample"] = lattice.centre_sample[events] // shrink
     heads["discard_pre"] = heads["discard_post"] = heads["encoding_space_ref"] = 0

@@ -79,7 +79,7 @@ def play(
         seen = jnp.where(orders.read[at] < 0, down_real - 1j * down_imag, up_real + 1j * up_imag)
         return seen * _until_the_readouts(train, orders, after_ms[train.pulse], spins)
 
-    signals = {}
+    signals: dict[int, Array] = {}
     for plan, members in groups.items():
         indices, *parts = zip(*members, strict=True)
         stacked = (jax.tree.map(lambda *own: namespace(own).stack(own), *part) for part in parts)
@@ -94,7 +94,7 @@ def _pulse_table(
     """Each pulse's action, and the times before and after its centre whose relaxation is part of that."""
     actions, before_ms, after_ms = [], [], []
     for shape, flip_deg in events.pulses:
-        flips = conditions.b1 * jnp.array(flip_deg, float)
+        flips = jnp.array(flip_deg, float) * conditions.b1
         action = action_of(shape, flips, spins, position, conditions.has_real_pulses)
         actions.append(action.at[:, 2].multiply(conditions.inversion) if shape.is_inversion else action)
         duration_ms = jnp.full(len(flips), shape.duration_ms * conditions.has_real_pulses)
@@ -171,7 +171,7 @@ def _weighting(paths: Paths, unit: Float[ArrayLike, "n 3"], spins: Spins) -> Flo
     if spins.diffusion is None:
         return None
     terms = jnp.stack([jnp.sum(unit * unit, 1), 2 * jnp.sum(unit * paths.mean, 1), paths.mean_square], 1)
-    return 1e-6 * spins.diffusion * (2 * np.pi) ** 2 * jnp.asarray(paths.ms)[:, None] * terms
+    return terms * jnp.asarray(paths.ms)[:, None] * 1e-6 * (2 * np.pi) ** 2 * spins.diffusion
 
 
 def _until_the_readouts(train: Train, orders: Orders, after_ms: Array, spins: Spins) -> Complex[Array, " r"]:
@@ -185,7 +185,7 @@ def _until_the_readouts(train: Train, orders: Orders, after_ms: Array, spins: Sp
 
 
 def _steady_states(
-    plan: _Plan, steps: Step, spoiling: Float[Array, "rounds steps"], forgets: Array
+    plan: _Plan, steps: Step, spoiling: Float[Array, "rounds steps"], forgets: ArrayLike
 ) -> Float[Array, "n C"]:
     """Just before each pulse, those of the order that is read after it."""
     size = steps.scale.shape[1]
@@ -207,8 +207,8 @@ def _steady_states(
             else None
         )
         end, seen = scan(
-            lambda states, step: stepped(states, step, constant, plan.shifts, plan.reads),
-            lowest + is_carried * ~forgets * earlier[:, None],
+            lambda states, step: stepped(states, step, jnp.asarray(constant), plan.shifts, plan.reads),
+            earlier[:, None] * is_carried * jnp.logical_not(forgets) + lowest,
             steps if both is None else steps._replace(matrix=both[..., :-1], added=both[..., -1]),
         )
         weights = _fixed_point([end[unknown, :, 0] for unknown in unknowns])

@@ -9,16 +9,17 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ...linalg.loops import scan
+from ...linalg.voxelwise import sum_of_terms
 from ..parameter import Scalar
 from .spins import Spins, recovery
 
 # A super-Lorentzian line has no finite value on resonance, so it is capped there.
 _ON_RESONANCE_MS, _BOUND_T2_MS = 14e-3, 12.5e-3
 _LEAST_STEPS, _MOST_STEPS = 8, 1024
-# In radians: the error of a resampled pulse's rotation.
+# The error of a resampled pulse's rotation, as a share of that.
 _STEP_ERROR = 5e-4
 
 
@@ -50,16 +51,21 @@ def in_few_steps(turns: Inexact[np.ndarray, " n"], flip_deg: float, slice_cycles
     positions = np.array([0, 0.3, 0.5, 0.8]) * slice_cycles + np.array([0, 0.2, 0, 0.1])
     wanted, steps = spinor(flip_deg * turns, positions), _LEAST_STEPS
     while True:
-        area = np.interp(
-            np.linspace(0, len(turns), steps + 1), np.arange(len(turns) + 1), np.cumsum([0, *turns])
-        )
-        fewer = np.diff(area).astype(complex)
+        fewer = resampled(turns, steps)
         is_fine = np.abs(fewer).max() * flip_deg < 0.5
         if steps >= _MOST_STEPS or (
-            is_fine and np.abs(spinor(flip_deg * fewer, positions) - wanted).max() < _STEP_ERROR
+            is_fine
+            and np.abs(spinor(flip_deg * fewer, positions) - wanted).max()
+            < _STEP_ERROR * np.abs(wanted[1]).max()
         ):
             return fewer
         steps *= 2
+
+
+def resampled(turns: Inexact[np.ndarray, " n"], steps: int) -> Complex[np.ndarray, " steps"]:
+    """In so many steps, with the same area."""
+    edges = np.linspace(0, len(turns), steps + 1)
+    return np.diff(np.interp(edges, np.arange(len(turns) + 1), np.cumsum([0j, *turns])))
 
 
 def spinor(turns: Inexact[np.ndarray, " n"], cycles: Float[np.ndarray, " m"]) -> Complex[np.ndarray, "2 m"]:
@@ -101,7 +107,7 @@ def action_of(
     precession, flips = 2 * jnp.pi * cycles, flip_deg[:, None]
     energies = np.pi * line_shape_ms(shape.offset_hz) * np.abs(shape.turns) ** 2
 
-    def turned(rows: list[Array], turn: ArrayLike, energy: ArrayLike, steps: int) -> list[Array]:
+    def turned(rows: list[Array], turn: Array | complex, energy: Array | float, steps: int) -> list[Array]:
         saturated = [bound * jnp.exp(-energy * flips**2 / step_ms) for bound in rows[3:]]
         return [*_rotated(rows[:3], turn * flips, precession / steps), *saturated]
 
@@ -126,7 +132,8 @@ def action_of(
 def _relaxed(rows: list[Array], longitudinal: Float[Array, "pools pools+1"], decay: Array) -> list[Array]:
     added = jnp.zeros(len(rows) + 1).at[-1].set(1)
     pools = [
-        sum(share * row for share, row in zip(own, [*rows[2:], added], strict=True)) for own in longitudinal
+        sum_of_terms(share * row for share, row in zip(own, [*rows[2:], added], strict=True))
+        for own in longitudinal
     ]
     return [decay * rows[0], decay * rows[1], *pools]
 

@@ -46,9 +46,9 @@ def recovery(spins: Spins, ms: Float[ArrayLike, "*n"]) -> Float[Array, "*n pools
     slow = -jnp.expm1(-jnp.divide(ms, spins.t1_ms))
     if spins.bound_fraction is None:
         return jnp.stack([1 - slow, slow], -1)[..., None, :]
-    to_bound = EXCHANGE_PER_MS * spins.bound_fraction
+    to_bound = EXCHANGE_PER_MS * jnp.asarray(spins.bound_fraction)
     to_free = EXCHANGE_PER_MS - to_bound
-    r1 = 1 / spins.t1_ms
+    r1 = jnp.divide(1, spins.t1_ms)
     free, bound = pool_rates(r1, to_bound, to_free)
     # The matrix of rates less the slow rate has the eigenvalues 0 and `gap`, which gives its exponential.
     of_free, of_bound = free + to_bound - r1, bound + to_free - r1
@@ -61,7 +61,7 @@ def recovery(spins: Spins, ms: Float[ArrayLike, "*n"]) -> Float[Array, "*n pools
     return jnp.stack([jnp.stack(row, -1) for row in rows], -2)
 
 
-def pool_rates(r1: Scalar, to_bound: Scalar, to_free: Scalar) -> tuple[Array, Array]:
+def pool_rates(r1: Array, to_bound: Array, to_free: Array) -> tuple[Array, Array]:
     """R1 of the free and of the bound pool, in white matter's ratio, with which the slow rate is `r1`."""
     ratio = FREE_T1_MS / BOUND_T1_MS
     own, other = to_bound - r1, (to_free - r1) / ratio

@@ -69,7 +69,7 @@ class Train(NamedTuple):
     Attributes:
         pulse: Each one's index among all those of the `Events`.
         phase_step_deg: From its phase to the next one's, without RF spoiling.
-        spoiling_deg: The increment of RF spoiling, by which the step in phase grows from pulse to pulse; or 0.
+        spoiling_deg: The increment of RF spoiling, by which that step grows from pulse to pulse; or 0.
         intervals: From each pulse to the next.
         is_spoiled: Whether no transverse magnetisation outlasts the interval.
         forgets: Whether the stripes that gradients leave in Mz are gone by the next repetition.
@@ -104,16 +104,13 @@ class Events:
 def in_turn(trains: Sequence[Train]) -> Train:
     """One train that plays these one after the other."""
     xp, starts = namespace(trains), np.cumsum([0, *(len(train.pulse) for train in trains)])
+    # The flags of a whole train are no arrays to join.
     moved = [
-        train._replace(
-            readouts=train.readouts._replace(pulse=train.readouts.pulse + start),
-            forgets=None,
-            starts_at_rest=None,
-        )  # type: ignore[arg-type]
+        (*train[:5], train.readouts._replace(pulse=train.readouts.pulse + start))
         for train, start in zip(trains, starts, strict=False)
     ]
 
     def joined(*parts: ArrayLike) -> ArrayLike:
         return (np if all(isinstance(part, np.ndarray) for part in parts) else xp).concatenate(parts)
 
-    return jax.tree.map(joined, *moved)._replace(forgets=trains[-1].forgets, starts_at_rest=False)
+    return Train(*jax.tree.map(joined, *moved))._replace(forgets=trains[-1].forgets)

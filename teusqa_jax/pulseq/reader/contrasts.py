@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
 from ...models.registry import Settings, model_from
@@ -26,6 +26,7 @@ class Contrasts(NamedTuple):
 
     Attributes:
         facts: Those that the protocol was inferred from; None if the file carries it.
+        calibrates: The imaging readouts that also serve the coil maps.
     """
 
     sets: Int[np.ndarray, " n"]
@@ -33,6 +34,7 @@ class Contrasts(NamedTuple):
     protocol: Settings
     doubts: tuple[Doubt, ...] = ()
     facts: Facts | None = None
+    calibrates: Bool[np.ndarray, " n"] | None = None
 
 
 class _Layout(NamedTuple):

@@ -1,6 +1,7 @@
 """Which parameters a sequence can determine, from how its signal changes with each in white matter."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -52,7 +53,6 @@ def probe(recording: Recording) -> Probe:
     signals = dict(zip(_CASES, by_position.mean(1), strict=True))
     usual = signals["usual"]
     turn = np.exp(-0.5j * np.angle(np.sum(usual**2)))
-    turn *= np.sign((turn * usual[np.argmax(np.abs(usual))]).real) or 1
     upper_half = (turn * by_position[:, by_position.shape[1] // 2 :].mean(1)).real
     off = np.abs(turn * by_position.mean(1) - upper_half)[np.array(_CASES) != "B0"]
     signals["B0"] *= np.exp(-2j * np.pi * _STEP * _B0_HZ * recording.offset_ms / 1000)
@@ -85,40 +85,44 @@ def turned(recording: Recording, turn_deg: float) -> Recording:
     return recording._replace(events=dataclasses.replace(recording.events, trains=trains))
 
 
-class Determined(NamedTuple):
-    """`shifts` tells, for a held parameter, the share by which its doubling moves each of the `names`."""
+class Sensitivities:
+    """How the contrasts change with each parameter, as a share of their signal, weighted by their lines."""
 
-    names: tuple[str, ...]
-    needs_b0: bool
-    shifts: dict[str, dict[str, float]]
+    def __init__(
+        self, found: Probe, offset_ms: Float[np.ndarray, " Q"], lines: Int[np.ndarray, " Q"]
+    ) -> None:
+        def column(change: Complex[np.ndarray, " Q"]) -> Float[np.ndarray, " 2*Q"]:
+            weighted = np.sqrt(lines) * change / (np.linalg.norm(np.sqrt(lines) * found.signal) or 1)
+            return np.append(weighted.real, weighted.imag)
 
+        # A model with several echo times always has their decay and their phase.
+        self._has_echoes = bool(np.ptp(offset_ms))
+        factors = [np.ones(1), 1j, *[np.abs(offset_ms), 1j * offset_ms] * self._has_echoes]
+        self._free = [column(factor * found.signal) for factor in factors]
+        self._columns = {name: column(change) for name, change in found.changes.items()}
 
-def determined(
-    found: Probe, offset_ms: Float[np.ndarray, " Q"], lines: Float[np.ndarray, " Q"]
-) -> Determined:
-    """The strongest are taken first, for as long as all that are taken stay distinct."""
+    def determined(self) -> tuple[str, ...]:
+        """The strongest are taken first, for as long as all that are taken stay distinct."""
+        names: list[str] = []
+        for name in sorted(["T1", "T2", "D", *["B0"] * (not self._has_echoes)], key=self._own, reverse=True):
+            if all(self._own(one, [*names, name]) >= LEAST_SENSITIVITY for one in (*names, name)):
+                names.append(name)
+        return (*names, *["T2star", "B0"] * self._has_echoes)
 
-    def column(change: Complex[np.ndarray, " Q"]) -> Float[np.ndarray, " 2*Q"]:
-        weighted = np.sqrt(lines) * change / (np.linalg.norm(np.sqrt(lines) * found.signal) or 1)
-        return np.append(weighted.real, weighted.imag)
+    def needs_b0(self) -> bool:
+        """Whether off-resonance does more than turn each readout's phase."""
+        return self._own("B0") >= LEAST_SENSITIVITY / 5
 
-    def left_over(name: str, others: list[str]) -> tuple[float, np.ndarray]:
-        basis = np.column_stack([*m0, *(columns[other] for other in others if other != name)])
-        weights = np.linalg.lstsq(basis, columns[name], rcond=1e-6)[0]
-        return float(np.linalg.norm(columns[name] - basis @ weights)), weights[len(m0) :]
+    def shifts(self, held: str, names: Sequence[str]) -> dict[str, float]:
+        """The share by which the doubling of a held parameter moves each of the fitted relaxation times."""
+        fitted = [name for name in names if name in ("T1", "T2")]
+        return dict(zip(fitted, np.expm1(np.log(2) * self._fitted(held, fitted)[1]).tolist(), strict=True))
 
-    columns = {name: column(change) for name, change in found.changes.items()}
-    # A model with several echo times always has their decay and their phase.
-    factors = [np.ones(1), 1j, *([np.abs(offset_ms), 1j * offset_ms] if np.ptp(offset_ms) else [])]
-    m0, names = [column(factor * found.signal) for factor in factors], []
-    needs_b0 = left_over("B0", [])[0] >= LEAST_SENSITIVITY / 5
-    candidates = ["T1", "T2", "D", *["B0"] * (not np.ptp(offset_ms))]
-    for name in sorted(candidates, key=lambda name: -left_over(name, [])[0]):
-        if all(left_over(one, [*names, name])[0] >= LEAST_SENSITIVITY for one in (*names, name)):
-            names.append(name)
-    shifts = {
-        held: dict(zip(names, np.expm1(np.log(2) * left_over(held, names)[1]).tolist(), strict=True))
-        for held in ("T1", "T2")
-        if held not in names
-    }
-    return Determined((*names, *["T2star", "B0"] * bool(np.ptp(offset_ms))), needs_b0, shifts)
+    def _own(self, name: str, others: Sequence[str] = ()) -> float:
+        return self._fitted(name, [other for other in others if other != name])[0]
+
+    def _fitted(self, name: str, others: Sequence[str]) -> tuple[float, np.ndarray]:
+        """What M0 and the others leave of its change, and how far they move for that."""
+        basis = np.column_stack([*self._free, *(self._columns[other] for other in others)])
+        weights = np.linalg.lstsq(basis, self._columns[name], rcond=1e-6)[0]
+        return float(np.linalg.norm(self._columns[name] - basis @ weights)), weights[len(self._free) :]

@@ -49,7 +49,7 @@ class Intervals:
 
     @classmethod
     def of(cls, played: Played, pulses: SlicePulses, voxel_mm: Float[np.ndarray, " 3"]) -> "Intervals":
-        own, index, echoes = played.pulses, pulses.index, echoes_of(played.pulses)
+        own, index, echoes = played.pulses, pulses.number, echoes_of(played.pulses)
         time_s, area, role = own.time_s[index], own.area[index], own.role[index]
         ms = np.round(1000 * np.diff(time_s, append=played.blocks.duration_s), 4)
         moment, to_echo = (
@@ -73,11 +73,14 @@ class Intervals:
     def history(self, is_read: Bool[np.ndarray, " n"]) -> History:
         pulses, played = self.pulses, self.played
         kind = numbered(pulses.shape, np.round(pulses.size_deg, 5))
-        reach = played.blocks.reach(played.blocks.having(RF), played.pulses.area)[pulses.index]
+        reach = played.blocks.reach(played.blocks.having(RF), played.pulses.area)[pulses.number]
         before = (groups(self.ms, 0.002), self.phase_step_deg, groups(reach, _ENCODING))
         token = numbered(kind, self.spoiling_deg, *(np.append(-1, some[:-1]) for some in before))
         can_return = (self.spoiling_deg == 0) & ~self.is_spoiled & (pulses.nutation_deg < 85)
-        return History(kind, token, self.ms, pulses.nutation_deg, can_return, is_read)
+        goes_on = ~is_read & ~self.moment.any(1) & (pulses.nutation_deg > 80) & (self.ms < _GONE_MS)
+        return History(
+            kind, token, self.ms, pulses.nutation_deg * ~(goes_on | np.roll(goes_on, 1)), can_return, is_read
+        )
 
     def train(
         self, places: Int[np.ndarray, " n"], read: Int[np.ndarray, " r"], is_once: bool, varies: bool = False
@@ -129,7 +132,7 @@ class Intervals:
                 self.played, "is neither balanced nor spoiled, and so gives stripes across a voxel"
             )
         is_lost = (orders.is_spoiled & ~train.is_spoiled & (train.spoiling_deg == 0)) | orders.changes_unit
-        before_refocusing = np.roll(self.played.pulses.role[self.pulses.index[places]] == REFOCUSING, -1)
+        before_refocusing = np.roll(self.played.pulses.role[self.pulses.number[places]] == REFOCUSING, -1)
         is_in_a_train = (orders.read != 0) & orders.changes_unit
         if np.any(is_in_a_train | is_lost & before_refocusing & ~orders.changes_unit & np.roll(is_read, -1)):
             raise not_simulated(self.played, "has crushers that change along an echo train")
@@ -152,11 +155,11 @@ class Intervals:
 
 
 def _increments(phase_deg: Float[np.ndarray, " n"], shape: Int[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """That of RF spoiling, wherever four pulses of one shape in a row have one."""
+    """That of RF spoiling, wherever four pulses of one shape in a row have one. 180° is a mere cycle."""
     increments = np.zeros(len(shape))
     for own in (np.flatnonzero(shape == one) for one in np.unique(shape)):
         second = np.round(np.diff(phase_deg[own], 2), 1) % 360
-        firsts = np.flatnonzero((np.abs(np.diff(second)) < 0.05) & (second[1:] != 0))
+        firsts = np.flatnonzero((np.abs(np.diff(second)) < 0.05) & (second[1:] % 180 != 0))
         for later in range(4):
             increments[own[firsts + later]] = second[firsts]
     return increments

@@ -1,4 +1,4 @@
-"""The grid of a sequence: the Cartesian one on which its readouts lie, or the one that its trajectory spans."""
+"""The grid of a sequence: the Cartesian one of its readouts, or the one that its trajectory spans."""
 
 import dataclasses
 
@@ -189,6 +189,6 @@ def _indices(
 
 def _not_cartesian(played: Played, reason: str) -> InputError:
     return InputError(
-        f"{played.path} is not Cartesian, radial or spiral: {reason}. For any other scan, give --trajectory in "
-        "place of --seq."
+        f"{played.path} is not Cartesian, radial or spiral: {reason}. For any other scan, give --trajectory "
+        "in place of --seq."
     )

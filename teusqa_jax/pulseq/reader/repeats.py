@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 LONGEST_SHOT = 20_000
-# A shorter run counts only if all its readouts are in the steady state.
-_LONG_RUN_MS = 10_000
+# A run that is shorter, or has fewer repetitions, counts only if all its readouts are in the steady state.
+_LONG_RUN_MS, _MANY_REPETITIONS = 10_000, 5
 # For a tissue that is slow to settle, Mz is then this near to its steady state: as a share, plus this much.
 _SLOW_T1_MS, _SLOW_T2_MS = 1500.0, 150.0
 _SETTLED_SHARE, _SETTLED = 5e-3, 5e-4
@@ -34,6 +34,7 @@ class History(NamedTuple):
         kind: The same for pulses of one shape and size.
         token: The same for those that also follow their predecessor in the same way.
         ms: To the next pulse.
+        nutation_deg: 0 within a preparation that tips Mz back.
         can_return: Whether what it tips may come back along z, as in SSFP.
     """
 
@@ -59,7 +60,10 @@ def steady_runs(history: History) -> list[Run]:
         is_early = np.abs(mz[start:end] - steady) > _SETTLED + _SETTLED_SHARE * np.abs(steady).max()
         settled = start + int(np.flatnonzero(is_early).max(initial=-1)) + 1
         is_all_steady = history.is_read[start:end].any() and not history.is_read[start:settled].any()
-        if is_all_steady or history.ms[start : end - 1].sum() >= _LONG_RUN_MS:
+        is_long = (
+            history.ms[start : end - 1].sum() >= _LONG_RUN_MS and end - start >= _MANY_REPETITIONS * period
+        )
+        if is_all_steady or is_long:
             runs.append(Run(start, end, period, settled))
     return runs
 

@@ -11,6 +11,7 @@ _UNSTATED = "undefined"
 _LONGEST_HALF_ECHO_S = 0.5
 # A pulse that saturates fat has up to about 120°.
 _LEAST_INVERSION_DEG = 150
+_LEAST_REFOCUSING_DEG = 30
 
 
 class Pulses(NamedTuple):
@@ -86,7 +87,9 @@ def _starts_train(pulses: Pulses, index: int) -> bool:
     if gap_s > _LONGEST_HALF_ECHO_S or flips[index - 1] < 60:
         return False
     in_quadrature = abs((pulses.phase_deg[index] - pulses.phase_deg[index - 1]) % 180 - 90) < 1
-    return pulses.is_swept[index] or flips[index] > 1.2 * flips[index - 1] or in_quadrature
+    # RF spoiling puts some small excitations in quadrature with the last pulse of a preparation.
+    is_cpmg = in_quadrature and flips[index] >= _LEAST_REFOCUSING_DEG
+    return pulses.is_swept[index] or flips[index] > 1.2 * flips[index - 1] or is_cpmg
 
 
 def _continues_train(pulses: Pulses, index: int, half_echo_s: float, is_read: np.ndarray) -> bool:

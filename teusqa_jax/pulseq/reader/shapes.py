@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
-from ...models.simulator.rf import RfShape, in_few_steps, spinor
+from ...models.simulator.rf import RfShape, in_few_steps, resampled, spinor
 from ...models.slice_profile import MAX_TIME_BANDWIDTH, full_width, layers
 from .blocks import corners
 from .played import Played
@@ -26,14 +26,14 @@ class SlicePulses(NamedTuple):
     """Those that act on one slice, in their order.
 
     Attributes:
-        index: Among all pulses of the file.
+        number: Among all pulses of the file.
         shape: The index of each one's shape.
         size_deg: The flip angle of its shape at which it is played.
         nutation_deg: By how much it tips Mz of water in the middle of the slice.
         thickness_m: That of a 2D slice, or None.
     """
 
-    index: Int[np.ndarray, " n"]
+    number: Int[np.ndarray, " n"]
     shapes: list[RfShape]
     shape: Int[np.ndarray, " n"]
     size_deg: Float[np.ndarray, " n"]
@@ -59,7 +59,8 @@ def pulses_of_slice(played: Played, excitation: int, is_2d: bool) -> SlicePulses
     _, firsts, event = np.unique(keys, axis=0, return_index=True, return_inverse=True)
 
     numbers: dict[tuple, int] = {}
-    fine, shape, size = [], np.zeros(len(firsts), int), np.zeros(len(firsts))
+    fine: list[RfShape] = []
+    shape, size = np.zeros(len(firsts), int), np.zeros(len(firsts))
     for one, first in enumerate(firsts.tolist()):
         rf = blocks.events[RF][keys[first, 0]]
         turns, duration_s = _turns(rf)
@@ -67,8 +68,8 @@ def pulses_of_slice(played: Played, excitation: int, is_2d: bool) -> SlicePulses
         size[one] = np.rad2deg(np.abs(turns).sum())
         offset_hz = 0.0 if pulses.gradient[index[first]].any() else float(rf.freq_offset)
         about = 1000 * duration_s, rf.center / duration_s, slopes[first] * duration_s, offset_hz
-        form = np.round(turns / (np.abs(turns).max() or 1), 3) + 0.0
-        key = form.tobytes(), *np.round(about, 5).tolist(), keys[first, -1]
+        rounded = np.round(turns / (np.abs(turns).max() or 1), 3) + 0.0
+        key = rounded.tobytes(), *np.round(about, 5).tolist(), keys[first, -1]
         shape[one] = numbers.setdefault(key, len(numbers))
         if shape[one] == len(fine):
             is_swept, is_inversion = bool(pulses.is_swept[index[first]]), bool(keys[first, -1])
@@ -81,9 +82,9 @@ def pulses_of_slice(played: Played, excitation: int, is_2d: bool) -> SlicePulses
     own = fine[shape[event[np.searchsorted(index, excitation)]]]
     thickness_m, positions = _profile(own) if own.slice_cycles else (None, None)
     shapes, nutation = [], np.zeros(len(firsts))
-    for number, one in enumerate(fine):
+    for number, form in enumerate(fine):
         sizes = size[shape == number]
-        coarse, nutation[shape == number] = _coarse(played, one, sizes, thickness_m or 0.0)
+        coarse, nutation[shape == number] = _coarse(played, form, sizes, thickness_m or 0.0)
         shapes.append(coarse)
     return SlicePulses(index, shapes, shape[event], size[event], nutation[event], positions, thickness_m)
 
@@ -121,7 +122,7 @@ def _require_constant_gradient(played: Played, rf: SimpleNamespace, row: int, du
 def _profile(excitation: RfShape) -> tuple[float, Float[np.ndarray, " _"]]:
     """The slice's thickness in metres, and the positions across it. `slice_cycles` are per metre here."""
     cycles = np.linspace(0, 4 * MAX_TIME_BANDWIDTH, 1000)
-    profile = np.abs(spinor(0.01 * in_few_steps(excitation.turns, 180, 4 * MAX_TIME_BANDWIDTH), cycles)[1])
+    profile = np.abs(spinor(0.01 * resampled(excitation.turns, 512), cycles)[1])
     width = full_width(profile / profile[0], cycles)
     return width / abs(excitation.slice_cycles), layers(profile / profile[0], cycles / width)
 
@@ -131,7 +132,12 @@ def _coarse(
 ) -> tuple[RfShape, Float[np.ndarray, " n"]]:
     """With few steps, and its nutation at each of these sizes."""
     is_constant = np.allclose(fine.turns, fine.turns[0], atol=0)
-    if is_constant and not fine.offset_hz and fine.duration_ms > _LOCK_MS and sizes.max() > _LOCK_DEG:
+    if (
+        is_constant
+        and not fine.offset_hz
+        and np.greater(fine.duration_ms, _LOCK_MS)
+        and sizes.max() > _LOCK_DEG
+    ):
         raise not_simulated(played, "locks the spins, and so depends on T1ρ")
     cycles = fine.slice_cycles * thickness_m
     turns, off = (

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Bool, Complex, Float, Int
 
 from ...errors import InputError
 from ...models.physics import WHITE_MATTER
 from ...models.played import PlayedSequence, Recording
 from ...models.simulator.trains import Events
-from .determined import Determined, Probe, determined, probe, turned
+from .determined import Probe, Sensitivities, probe, turned
 from .intervals import Intervals, numbered
 from .lattice import Lattice
 from .played import Played
@@ -30,12 +30,14 @@ class Simulated(NamedTuple):
     """`contrast` is that of each readout of the file, and 0 where it is no imaging one.
 
     Attributes:
+        brightest: Where an image is split into its lines' signals, the readouts of the brightest one.
         readouts: The imaging ones of the middle slice.
         held: As in `SequenceFile`.
     """
 
     model: PlayedSequence
     contrast: Int[np.ndarray, " n"]
+    brightest: Bool[np.ndarray, " n"]
     readouts: Int[np.ndarray, " m"]
     slices: int
     held: dict[str, str]
@@ -47,42 +49,71 @@ class _Slice(NamedTuple):
     sources: Sources
     has_other_pulses: bool
 
+    @property
+    def offset_ms(self) -> Float[np.ndarray, " sources"]:
+        return np.concatenate([train.readouts.offset_ms for train in self.sources.events.trains])
 
-def simulated(played: Played, lattice: Lattice) -> Simulated:
-    """Labels name the contrasts. Without them, each signal that is simulated is a contrast."""
+
+def simulated(played: Played, lattice: Lattice, most_signals: int = 0) -> Simulated:
+    """Labels name the contrasts. Without them, each signal that is simulated is a contrast.
+
+    Args:
+        most_signals: With up to so many, labels are overruled too, so that every line has its own signal.
+    """
     imaging = np.flatnonzero(played.readouts.is_imaging)
     position = np.nan_to_num(played.pulses.slice_m)[played.readouts.excitation[imaging]]
     slices = [_slice(played, lattice, imaging[position == one]) for one in np.unique(position)]
-    middle = slices[len(slices) // 2]
-    found, labels = _probed(played, middle), _labels(played, imaging)
-    notes = []
-    if labels.any() and not _explain(labels[middle.readouts.index], _with_echo_times(found, middle), middle):
-        labels *= 0
-        notes.append(f"The labels of {played.path} do not tell its contrasts apart, so its pulses do.")
-
-    contrast = np.zeros(len(labels), int)
+    middle, signals = slices[len(slices) // 2], np.zeros(len(played.readouts.time_s), int)
     for one in slices:
-        contrast[one.readouts.index] = labels[one.readouts.index] if labels.any() else one.sources.source
-    chosen = _central_sources(played, middle, contrast)
-    for one in {id(one): one for one in (slices[0], slices[-1]) if one is not middle}.values():
-        signal, wanted = (
-            np.abs(_probed(played, one).signal[_central_sources(played, one, contrast)]),
-            np.abs(found.signal[chosen]),
-        )
-        if signal.shape != wanted.shape or np.abs(signal - wanted).max() > _SAME_SIGNAL * wanted.max():
-            raise not_simulated(played, "gives its slices different timings")
+        signals[one.readouts.number] = one.sources.source
+    found, images, notes = _probed(played, middle), _labels(played, imaging), []
+    if images.any() and not _explain(images[middle.readouts.number], _with_echo_times(found, middle), middle):
+        images *= 0
+        notes.append(f"The labels of {played.path} do not tell its contrasts apart, so its pulses do.")
+    images = images if images.any() else signals
+    # What only the change within an image shows, such as ΔB0 in MOLLI, is no parameter.
+    names = _sensitivities(played, middle, found, images).determined()
 
-    lines = np.bincount(contrast[middle.readouts.index])
-    events, order = _only(middle.sources.events, chosen)
-    recording = turned(_recording(played, middle, events, order, lines.max()), found.turn_deg)
-    parameters = determined(found.of(chosen), recording.offset_ms, lines)
-    recording = recording._replace(is_real=found.is_real, needs_b0=parameters.needs_b0)
-    model = PlayedSequence(recording.as_text(), parameters.names)
+    contrast, brightest = images, np.zeros(len(images), bool)
+    if images.max() < signals.max() < min(most_signals, MAX_CONTRASTS):
+        central = found.signal[_central_sources(played, middle, images)]
+        contrast, brightest[imaging] = signals, images[imaging] == np.argmax(np.abs(central))
+    elif images.max() < signals.max() and most_signals:
+        notes.append(
+            f"{played.path} has too many different signals to give each line its own. Each labelled contrast "
+            "gets that of its central line, which blurs edges and can move the maps by several percent."
+        )
+    chosen = _central_sources(played, middle, contrast)
+    for one in (slices[0], slices[-1]):
+        if one is not middle:
+            _require_same_signal(played, one, contrast, found.signal[chosen])
     if middle.has_other_pulses and len(slices) == 1:
         notes.append(f"The pulses of {played.path} that select other regions are left out.")
-    return Simulated(
-        model, contrast, middle.readouts.index, len(slices), _held_notes(parameters), tuple(notes)
+
+    most_lines = np.bincount(contrast[middle.readouts.number]).max()
+    recording = _recording(played, middle, *_only(middle.sources.events, chosen), most_lines)
+    own = _sensitivities(played, middle, found, contrast)
+    recording = turned(recording, found.turn_deg)._replace(is_real=found.is_real, needs_b0=own.needs_b0())
+    model, held = PlayedSequence(recording.as_text(), names), _held_notes(own, names)
+    return Simulated(model, contrast, brightest, middle.readouts.number, len(slices), held, tuple(notes))
+
+
+def _sensitivities(
+    played: Played, one: _Slice, found: Probe, contrast: Int[np.ndarray, " n"]
+) -> Sensitivities:
+    chosen = _central_sources(played, one, contrast)
+    return Sensitivities(found.of(chosen), one.offset_ms[chosen], np.bincount(contrast[one.readouts.number]))
+
+
+def _require_same_signal(
+    played: Played, one: _Slice, contrast: Int[np.ndarray, " n"], wanted: Complex[np.ndarray, " Q"]
+) -> None:
+    signal, size = (
+        np.abs(_probed(played, one).signal[_central_sources(played, one, contrast)]),
+        np.abs(wanted),
     )
+    if signal.shape != size.shape or np.abs(signal - size).max() > _SAME_SIGNAL * size.max():
+        raise not_simulated(played, "gives its slices different timings")
 
 
 def _slice(played: Played, lattice: Lattice, index: Int[np.ndarray, " m"]) -> _Slice:
@@ -96,11 +127,11 @@ def _slice(played: Played, lattice: Lattice, index: Int[np.ndarray, " m"]) -> _S
     sources = sources_of(Intervals.of(played, pulses, voxel_mm), readouts)
     if sources.source.max() >= 10 * MAX_CONTRASTS:
         raise _too_many(played, sources.source.max() + 1)
-    return _Slice(readouts, sources, len(pulses.index) < len(played.pulses.time_s))
+    return _Slice(readouts, sources, len(pulses.number) < len(played.pulses.time_s))
 
 
 def _recording(played: Played, one: _Slice, events: Events, order: np.ndarray, most_lines: int) -> Recording:
-    readout_ms = 1000 * np.median((played.readouts.samples * played.readouts.dwell_s)[one.readouts.index])
+    readout_ms = 1000 * np.median((played.readouts.samples * played.readouts.dwell_s)[one.readouts.number])
     return Recording(
         events, order, one.sources.scan_ms / most_lines, readout_ms, False, True, one.has_other_pulses
     )
@@ -118,7 +149,7 @@ def _labels(played: Played, imaging: Int[np.ndarray, " m"]) -> Int[np.ndarray, "
 
 def _with_echo_times(found: Probe, one: _Slice) -> Complex[np.ndarray, " m"]:
     """Each readout's signal, at an off-resonance that tells its echo times apart."""
-    offset_ms = np.concatenate([train.readouts.offset_ms for train in one.sources.events.trains])
+    offset_ms = one.offset_ms
     return (found.signal * np.exp(1j * np.pi * offset_ms / (np.ptp(offset_ms) or 1)))[one.sources.source]
 
 
@@ -133,7 +164,7 @@ def _explain(labels: Int[np.ndarray, " m"], signal: Complex[np.ndarray, " m"], o
 
 def _central_sources(played: Played, one: _Slice, contrast: Int[np.ndarray, " n"]) -> Int[np.ndarray, " Q"]:
     """Of each contrast, that of the readout which is nearest to the centre of k-space; or the middle one."""
-    own, (_, _, radius) = contrast[one.readouts.index], one.readouts
+    own, (_, _, radius) = contrast[one.readouts.number], one.readouts
     if own.max() >= MAX_CONTRASTS:
         raise _too_many(played, own.max() + 1)
     if not np.bincount(own).all():
@@ -167,18 +198,18 @@ def _only(events: Events, chosen: Int[np.ndarray, " Q"]) -> tuple[Events, Int[np
     return dataclasses.replace(events, trains=trains), order
 
 
-def _held_notes(found: Determined) -> dict[str, str]:
+def _held_notes(found: Sensitivities, names: tuple[str, ...]) -> dict[str, str]:
     notes = {}
-    for held, shifts in found.shifts.items():
+    for held in sorted({"T1", "T2"} - set(names)):
         moves = [
             f"{name} by {shift:+.0%}"
-            for name, shift in shifts.items()
-            if name != "B0" and abs(shift) > _NOTABLE_SHIFT
+            for name, shift in found.shifts(held, names).items()
+            if abs(shift) > _NOTABLE_SHIFT
         ]
         if moves:
             notes[held] = (
-                f"The sequence hardly determines {held}, which is held at {WHITE_MATTER[held]:g} ms. In a tissue "
-                f"with twice that, the fit moves {' and '.join(moves)}. Give it with --set {held}=… or --known, or "
-                f"pay for it with --estimate {held}."
+                f"The sequence hardly determines {held}, which is held at {WHITE_MATTER[held]:g} ms. In a "
+                f"tissue with twice that, the fit moves {' and '.join(moves)}. Give it with --set {held}=… "
+                f"or --known, or pay for it with --estimate {held}."
             )
     return notes

@@ -26,11 +26,11 @@ class SliceReadouts(NamedTuple):
     """The imaging readouts of one slice.
 
     Attributes:
-        index: Among all readouts of the file.
+        number: Among all readouts of the file.
         radius: How near each comes to the centre of k-space.
     """
 
-    index: Int[np.ndarray, " m"]
+    number: Int[np.ndarray, " m"]
     echo_s: Float[np.ndarray, " m"]
     radius: Float[np.ndarray, " m"]
 
@@ -46,13 +46,13 @@ class Sources(NamedTuple):
 def sources_of(intervals: Intervals, readouts: SliceReadouts) -> Sources:
     played, count = intervals.played, len(intervals.ms)
     after = np.searchsorted(intervals.time_s, played.readouts.time_s) - 1
-    pulse, is_read = after[readouts.index], np.isin(np.arange(count), after[readouts.index])
+    pulse, is_read = after[readouts.number], np.isin(np.arange(count), after[readouts.number])
     # From the sample that is nearest to the centre of k-space, a spin echo may be half a dwell time away.
     offset_ms = 1000 * (readouts.echo_s - intervals.echo_s[pulse])
     offset = groups(offset_ms)
     offset_ms = np.round(np.bincount(offset, offset_ms) / np.bincount(offset), 4)[offset]
     receiver_deg = (
-        played.readouts.phase_deg[readouts.index] - played.pulses.phase_deg[intervals.pulses.index[pulse]]
+        played.readouts.phase_deg[readouts.number] - played.pulses.phase_deg[intervals.pulses.number[pulse]]
     )
 
     runs = steady_runs(intervals.history(is_read))
@@ -70,8 +70,8 @@ def sources_of(intervals: Intervals, readouts: SliceReadouts) -> Sources:
             parts.append((np.arange(first, pulse[own[-1]] + 1), own, pulse[own] - first, True, False))
     if (total := sum(len(part[0]) for part in parts)) > _MOST_PULSES:
         raise InputError(
-            f"{played.path} has {total} pulses that do not repeat, and the limit is {_MOST_PULSES}. Give a file "
-            "whose shots differ only in their phase encoding."
+            f"{played.path} has {total} pulses that do not repeat, and the limit is {_MOST_PULSES}. Give a "
+            "file whose shots differ only in their phase encoding."
         )
 
     trains, source, sources = [], np.zeros(len(pulse), int), 0
@@ -102,7 +102,7 @@ def _one_shot(intervals: Intervals, run: Run, central: int) -> tuple[Int[np.ndar
 def _with_pulse_table(intervals: Intervals, trains: list[Train]) -> Events:
     """So far, a train's `pulse` holds places among the slice's pulses."""
     own, places = intervals.pulses, np.concatenate([train.pulse for train in trains])
-    number = np.zeros(len(own.index), int)
+    number = np.zeros(len(own.number), int)
     number[places] = numbered(own.shape[places], own.size_deg[places])
     examples = places[np.unique(number[places], return_index=True)[1]]
     pulses = [

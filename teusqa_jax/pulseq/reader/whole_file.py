@@ -46,7 +46,8 @@ def read_pulseq(path: str | Path, *, heartbeat_ms: float | None = None) -> Seque
             carried = carried_by(played.path, played.definitions)
         lattice = lattice_of(played, carried and carried.matrix)
         found = simulated(played, lattice)
-    sizes, voxel_mm = list(lattice.matrix), np.divide(lattice.fov_mm, lattice.matrix)
+    mask: np.ndarray | Trajectory
+    sizes, voxel_mm = np.array(lattice.matrix), np.divide(lattice.fov_mm, lattice.matrix)
     voxel_mm[voxel_mm == 0] = voxel_mm.max()
     if lattice.is_trajectory:
         mask, sizes, voxel_mm = _trajectory(played, lattice, found), np.roll(sizes, 1), np.roll(voxel_mm, 1)
@@ -86,8 +87,8 @@ def trigger_notes(played: Played, heartbeat_ms: float | None) -> list[str]:
     if heartbeat_ms is not None or not played.blocks.triggered.size:
         return []
     return [
-        f"{played.path} waits for triggers, but is simulated without those waits. That changes its signal and "
-        "its time. Give the time between two beats with --heartbeat-ms."
+        f"{played.path} waits for triggers, but is simulated without those waits. That changes its signal "
+        "and its time. Give the time between two beats with --heartbeat-ms."
     ]
 
 
@@ -104,8 +105,8 @@ def _trajectory(played: Played, lattice: Lattice, found: Simulated) -> Trajector
     contrast = found.contrast[own]
     if not np.array_equal(np.bincount(contrast) * partitions, np.bincount(found.contrast[found.readouts])):
         raise InputError(
-            f"The partitions of {played.path} do not all have the same readouts of each contrast. A stack must be "
-            "fully sampled along its third axis; label its contrasts if they span the partitions."
+            f"The partitions of {played.path} do not all have the same readouts of each contrast. A stack "
+            "must be fully sampled along its third axis; label its contrasts if they span the partitions."
         )
     number = numbered_within(contrast)
     layout = found.model.contrasts, int(number.max()) + 1, int(played.readouts.samples[own].max())

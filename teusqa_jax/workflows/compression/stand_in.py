@@ -91,8 +91,8 @@ class _Listed(SignalModel):
 
 
 def each_tissue_once(
-    model: SignalModel, theta: Float[np.ndarray, "... P"], most: float = math.inf
-) -> tuple[SignalModel, Float[np.ndarray, "... _"]]:
+    model: SignalModel, theta: Float[Array | np.ndarray, "... P"], most: float = math.inf
+) -> tuple[SignalModel, Float[Array | np.ndarray, "... _"]]:
     """A model and maps with the same images, for which the simulator plays each distinct tissue only once.
 
     Args:

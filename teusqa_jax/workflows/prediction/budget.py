@@ -58,7 +58,8 @@ class Budget(NamedTuple):
 
 def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping[str, float]) -> Budget:
     """Of each case in `truths`. `noise` is each reported parameter's CV or SD."""
-    errors, maps, notes, used = {}, {}, [], [np.zeros(4)]
+    errors, maps, used = {}, {}, [np.zeros(4)]
+    notes: list[str] = []
     with progress("Systematic errors", len(truths)) as advance:
         for done, (label, truth) in enumerate(truths.items(), 1):
             own, maps[label], is_sure, sizes = _errors(on_grid, truth)

@@ -54,7 +54,7 @@ class SequenceFile:
     def __repr__(self) -> str:
         voxel = "×".join(f"{size:.3g}" for size in self.voxel_mm)
         return (
-            f"Sequence file: {self.model.contrasts} contrasts on {shape_text(self.shape)} voxels of {voxel} mm, in "
-            f"{duration(self.scan_time_s)} of its {duration(self.duration_s)}. It determines "
+            f"Sequence file: {self.model.contrasts} contrasts on {shape_text(self.shape)} voxels of {voxel} "
+            f"mm, in {duration(self.scan_time_s)} of its {duration(self.duration_s)}. It determines "
             f"{' and '.join(self.model.names[TISSUE]) or 'no parameter but M0'}."
         )
