@@ -147,14 +147,15 @@ def test_anyones_sequence_is_reconstructed_to_two_percent(teusqa, name):
 
 
 @pytest.mark.parametrize("name", FOREIGN)
+@pytest.mark.long
 def test_monte_carlo_agrees_with_the_eta_of_anyones_sequence(teusqa, name):
     written(name, **FOREIGN[name][0])
     teusqa.capsys.readouterr()
     result = teusqa.json(
-        "montecarlo --seq scan.seq --channels 4 --runs 30 --snr", "2000" if "spiral" in name else "100"
+        "montecarlo --seq scan.seq --channels 4 --runs 30 --snr", "300" if "spiral" in name else "100"
     )
     for key in FOREIGN[name][1]:
-        assert result["eta"][key] == pytest.approx(result["predicted"]["eta"][key], rel=0.1)
+        assert result["measured"]["eta"][key] == pytest.approx(result["eta"][key], rel=0.1)
 
 
 @pytest.mark.parametrize("name", [*FOREIGN, "spgr", "qalas", "mrf", "ipfse"])

@@ -207,7 +207,7 @@ def test_every_command_takes_a_file(teusqa):
     assert scored["sequence_file"]["determines"] == ["T1"] and scored["scan_time_s"] == pytest.approx(
         1.73, abs=0.01
     )
-    assert teusqa.json("montecarlo", scan, "--runs 40")["eta"]["T1"] == pytest.approx(
+    assert teusqa.json("montecarlo", scan, "--runs 40")["measured"]["eta"]["T1"] == pytest.approx(
         scored["eta"]["T1"], rel=0.2
     )
     rows = teusqa.json("compare", scan, "--sequence spgr --acceleration 1")["results"]
