@@ -186,7 +186,7 @@ def test_the_search_foresees_how_a_mask_moves_a_regions_error():
         mask[:, 10:15, 10:15] = np.isin(np.arange(8), centre_echoes)[:, None, None]
         scan = tq.Scan(tq.FSE(etl=8), tq.phantoms.head(shape), tq.phantoms.coils(shape), mask.copy())
         cases, subjects = (
-            quick_bias.design_cases(scan.model, mismatch),
+            quick_bias.design_cases(scan, mismatch),
             sample_subjects([scan], np.random.default_rng(0)),
         )
         squared = quick_bias.quick_squared_bias(

@@ -42,10 +42,12 @@ def played(path, blocks, **options):
     return sequence
 
 
-def scanned(folder, blocks, **options):
+def scanned(folder, blocks, simulate=None, **options):
     k, _ = kspace_of(played(folder / "scan.seq", blocks, **options))
     readouts = [sampled(IMAGE[None], line * [1, 1, 0], (160, 160, 5)) for line in k]
-    return tq.io.read_raw(write_unlabelled(folder / "raw.h5", readouts), seq=folder / "scan.seq")
+    return tq.io.read_raw(
+        write_unlabelled(folder / "raw.h5", readouts), seq=folder / "scan.seq", simulate=simulate
+    )
 
 
 def assert_is_the_image(raw):
@@ -173,7 +175,9 @@ def test_a_preparation_that_changes_between_repeats_is_named(tmp_path):
         for line in range(-4, 4)
         for block in (*t2_preparation(wait_s), [SPOILER], *gradient_echo(line), [pp.make_delay(1)])
     ]
-    assert "T2 or T1ρ" in scanned(tmp_path, blocks)._facts.unmodelled
+    assert "T2 or T1ρ" in scanned(tmp_path, blocks, simulate=False)._facts.unmodelled
+    (tmp_path / "raw.h5").unlink()
+    assert "T2" in scanned(tmp_path, blocks).protocol["tissue"]
 
 
 def test_pauses_that_break_the_steady_state_are_named(tmp_path):
@@ -185,6 +189,6 @@ def test_pauses_that_break_the_steady_state_are_named(tmp_path):
             for block in (*gradient_echo(line, flip), [pp.make_delay(1e-3 + pause_s * (line % 3 == 0))])
         ]
         (tmp_path / "raw.h5").unlink(missing_ok=True)
-        return " ".join(scanned(tmp_path, blocks).warnings)
+        return " ".join(scanned(tmp_path, blocks, simulate=False).warnings)
 
     assert "pauses between" not in doubts(0) and "pauses between" in doubts(0.5)

@@ -60,8 +60,12 @@ def test_lines_contrasts_and_protocol_come_from_the_sequence(tmp_path, name, is_
         anonymous(seq)
     path = write_unlabelled(tmp_path / "raw.h5", readouts)
     if name == "qalas" and not is_ours:
-        with pytest.raises(tq.InputError):
-            tq.reconstruct_volume(raw := tq.io.read_raw(path, seq=seq), model_from(raw.protocol))
+        raw = tq.io.read_raw(path, seq=seq)
+        assert (raw.protocol["sequence"], raw.protocol["tissue"], raw.contrasts) == (
+            "pulseq",
+            ["T1", "T2"],
+            25,
+        )
         return
     raw = tq.io.read_raw(path, seq=seq, contrasts=12 if name == "mrf" else None)
 
@@ -162,11 +166,13 @@ def test_slices_and_a_readout_along_y_are_put_in_their_place(tmp_path):
     np.testing.assert_allclose(raw.affine[:3], [[0, -10, 0, 80], [-10, 0, 0, 80], [0, 0, 6, -6]], atol=1e-3)
 
 
-def test_what_no_model_describes_is_refused(teusqa, tmp_path):
+def test_what_no_preset_describes_is_simulated_or_refused(teusqa, tmp_path):
     write_unlabelled(tmp_path / "raw.h5", np.ones((48, 1, 16)))
-    for options, message in [({"balanced": True}, "balanced"), ({"on_the_ramps": True}, "not Cartesian")]:
-        foreign_gradient_echo(tmp_path / "scan.seq", (4, 7, 10), **options)
-        assert message in teusqa.refusal("reconstruct raw.h5 --seq scan.seq")
+    foreign_gradient_echo(tmp_path / "scan.seq", (4, 7, 10), balanced=True)
+    assert tq.io.read_raw("raw.h5", seq="scan.seq").protocol["sequence"] == "pulseq"
+    assert "balanced" in tq.io.read_raw("raw.h5", seq="scan.seq", simulate=False).doubts[0].text
+    foreign_gradient_echo(tmp_path / "scan.seq", (4, 7, 10), on_the_ramps=True)
+    assert "not Cartesian" in teusqa.refusal("reconstruct raw.h5 --seq scan.seq")
 
 
 def test_a_sequence_that_did_not_play_the_data_is_refused(tmp_path):

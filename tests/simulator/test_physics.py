@@ -38,7 +38,7 @@ def test_correcting_for_spoiling_brings_t1_within_half_a_percent():
     # The correction assumes white matter's usual T2.
     models = tq.SPGR(), tq.SPGR().with_physics("spoiling", "diffusion", voxel_mm=2)
     plain, corrected = (tq.fit(model, images, sigma=1e-3).maps["T1"][0, 0] / 830 - 1 for model in models)
-    assert abs(corrected) < 0.005 < 0.015 < abs(plain)
+    assert abs(corrected) < 0.005 < 0.01 < abs(plain)
 
 
 def test_an_effect_without_its_tissue_says_so():

@@ -153,8 +153,9 @@ def _contrasts(
         if may_simulate:
             return of_the_simulator()
         raise
+    # That our own file was edited is one doubt, and no reason to simulate it.
     facts = built_in.facts
-    if not may_simulate or facts is None or not (facts.unmodelled or built_in.doubts):
+    if not may_simulate or facts is None or not (facts.unmodelled or built_in.doubts[bool(carried) :]):
         return built_in
     try:
         return of_the_simulator()
