@@ -8,13 +8,16 @@ import pypulseq as pp
 import pytest
 
 import teusqa_jax as tq
-from tests.pulseq.files import MODELS, SETUP, SLICE, anonymous, write
+from tests.pulseq import files
+from tests.pulseq.files import SETUP, SLICE, anonymous, write
 from tests.pulseq.test_foreign import ADC, FOV_M, READ, SIZE, SPOILER, gradient_echo, lobe, played, pulse
 from teusqa_jax.events import Pulse, Readout, Spoiler, Wait
 from teusqa_jax.models.registry import model_from, settings_of
 
 from .test_signals import model_of, signal
 
+# A train has to be this long to determine T2.
+MODELS = files.MODELS | {"mrf": tq.MRF(np.linspace(5, 70, 60), np.linspace(9, 14.9, 60), rest_ms=4000)}
 SLOW = [pytest.mark.release, pytest.mark.unoptimised]
 VALUES = {"T1": 900.0, "T2": 70.0, "T2star": 40.0, "B0": 12.0}
 LINES, REWOUND = range(-SIZE // 2, SIZE // 2), -(READ.area * FOV_M + 1) / 2

@@ -97,6 +97,8 @@ class Sensitivities:
 
         # A model with several echo times always has their decay and their phase.
         self._has_echoes = bool(np.ptp(offset_ms))
+        # Otherwise, ΔB0 and −ΔB0 give the same magnitudes.
+        self._cycles_phase = not (found.is_real or self._has_echoes)
         factors = [np.ones(1), 1j, *[np.abs(offset_ms), 1j * offset_ms] * self._has_echoes]
         self._free = [column(factor * found.signal) for factor in factors]
         self._columns = {name: column(change) for name, change in found.changes.items()}
@@ -104,7 +106,7 @@ class Sensitivities:
     def determined(self) -> tuple[str, ...]:
         """The strongest are taken first, for as long as all that are taken stay distinct."""
         names: list[str] = []
-        for name in sorted(["T1", "T2", "D", *["B0"] * (not self._has_echoes)], key=self._own, reverse=True):
+        for name in sorted(["T1", "T2", "D", *["B0"] * self._cycles_phase], key=self._own, reverse=True):
             if all(self._own(one, [*names, name]) >= LEAST_SENSITIVITY for one in (*names, name)):
                 names.append(name)
         return (*names, *["T2star", "B0"] * self._has_echoes)
