@@ -127,6 +127,7 @@ def test_a_fraction_is_designed_for_by_its_sd():
 
 
 @pytest.mark.release
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
 def test_design_comparison_and_monte_carlo_take_the_same_truth():
     scan, truth = uniform(tq.SPGR(), T1=830, T2=75), {"physics": "spoiling"}
