@@ -28,6 +28,8 @@ from .voxel_prior import VoxelPrior
 
 # Enough for 45 steps along each of two parameters, which tells apart the basins of magnitude data.
 ATOMS = 2048
+# Water and fat can swap, and only a fine grid of ΔB0 tells which way is right.
+_ATOMS_OF_A_MIXTURE = 32**3
 # Voxels are fitted so many at a time. They iterate until the slowest has converged.
 VOXELS_AT_ONCE = 64
 _MAX_STEPS = 60
@@ -77,7 +79,8 @@ class ImageKind(NamedTuple):
 
 def dictionary_of(model: SignalModel, pooled: Prior, signals: Callable = unit_signals) -> Dictionary:
     """For a prior that all voxels share. `signals` may find the atoms in another way."""
-    tissues, penalty = prior_grid(model, pooled, ATOMS)
+    is_mixture = len(model.parameters) > 2 and any(parameter.bounds for parameter in model.parameters)
+    tissues, penalty = prior_grid(model, pooled, _ATOMS_OF_A_MIXTURE if is_mixture else ATOMS)
     atoms = signals(model, tissues)
     return Dictionary(tissues, penalty, namespace(atoms).nan_to_num(atoms))
 

@@ -47,7 +47,7 @@ def fit_on_all_cores(
         (jax.tree.map(operator.itemgetter(rows), voxels) for rows in chunks),
         *(model, np.asarray(sigma, float), dictionary, kind),
         count=len(starts),
-        item_bytes=32 * VOXELS_AT_ONCE * ATOMS,
+        item_bytes=32 * VOXELS_AT_ONCE * max(ATOMS, len(dictionary.atoms)),
     )
     return jax.tree.map(
         lambda field: np.concatenate(field)[: len(data)], gather("Fitting", results, len(starts))
