@@ -21,6 +21,8 @@ def uniform(model, pattern=FULL, **maps):
     return tq.Scan(model, tissue, tq.phantoms.coils(SHAPE, 2), pattern, snr=500, voxel_mm=1.0)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_the_budget_is_a_plain_fit_to_the_true_signal_with_the_tissues_own_maps():
     model = tq.LookLocker(lines=4)
     result = tq.evaluate(uniform(model, T1=900, T2=50, bound_fraction=0.1), mismatch={"physics": "pulses+mt"})
@@ -41,6 +43,8 @@ def test_correcting_for_spoiling_brings_t1_within_half_a_percent():
     assert abs(corrected) < 0.005 < 0.01 < abs(plain)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_an_effect_without_its_tissue_says_so():
     with pytest.warns(tq.ResultWarning, match="no fat"):
         tq.evaluate(uniform(tq.FSE(etl=3), T2=80), mismatch={"physics": "fat"})
@@ -57,6 +61,8 @@ def test_a_protocol_keeps_its_physics_and_an_export_states_its_own_pulses(tmp_pa
 
 
 @pytest.mark.parametrize("model", [tq.SPGR().with_physics("spoiling"), tq.QALAS(lines=3).with_physics("mt")])
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_what_stands_in_for_the_simulator_has_its_signal(model):
     theta = np.column_stack(
         [np.ones((9, 2)), np.random.default_rng(0).uniform(3, 8, (9, len(model.parameters)))]

@@ -168,6 +168,8 @@ def test_with_every_effect_off_it_gives_the_closed_form(name, slice_):
     assert signal(simulated, *values) == pytest.approx(wanted, abs=share * np.abs(wanted).max())
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_derivatives_by_the_tissue_and_the_protocol_are_the_differences():
     def power(values):
         model = tq.QALAS(lines=8, flip_deg=values[0], t2_prep_ms=values[1]).with_physics("all", D=values[2])
