@@ -140,6 +140,13 @@ def test_balanced_images_after_an_inversion_wait_for_the_heartbeat(tmp_path):
     assert_same_shape(signal_of(file.model), signal_of(model_of(shot, "T1")), 1e-4)
 
 
+def test_raw_data_give_each_line_its_signal_and_one_image_to_the_coil_maps(tmp_path):
+    played(tmp_path / "s.seq", beats())
+    path = files.write_unlabelled(tmp_path / "raw.h5", np.ones((3 * SIZE, 2, SIZE)))
+    raw = tq.io.read_raw(path, seq=tmp_path / "s.seq", heartbeat_ms=800)
+    assert raw.contrasts == 3 * SIZE and raw.weights(0)[-1].any(0).all()
+
+
 def diffusion_weighted(line, area):
     pair, delay = (
         pp.make_trapezoid("z", area=area, duration=0.02, max_grad=1e7, max_slew=1e11),

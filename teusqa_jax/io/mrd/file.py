@@ -55,6 +55,7 @@ class MrdFile:
         doubts: What is doubtful about the file, or about the sequence that describes it.
         positions_of: From a sequence file, where a readout's samples lie, in cycles across the field of view.
         played: What that file states about the contrasts.
+        calibrating: Imaging readouts of several contrasts that together make one image, for the coil maps.
     """
 
     path: Path
@@ -67,6 +68,7 @@ class MrdFile:
     doubts: tuple[Doubt, ...] = ()
     positions_of: Callable[[int], Float[np.ndarray, "samples 2"]] | None = None
     played: Facts | None = None
+    calibrating: Int[np.ndarray, " n"] | tuple[()] = ()
 
     def batches(self, rows: Int[np.ndarray, " n"]) -> Iterator[list[Complex[np.ndarray, "C samples"]]]:
         """The readouts numbered `rows`, which must ascend, a bounded batch at a time.

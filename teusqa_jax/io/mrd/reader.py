@@ -256,8 +256,10 @@ def _place_all(
             positions, position_notes = imaging_positions(file, imaging, grid)
             notes += position_notes
             pieces.append(_piece(file, imaging, numberings[file].contrast, positions, grid))
-        if file is source and kinds[file].reference_only.any():
-            reference = _fullest_reference(file, kinds[file], numberings.get(file))
+        if file is source and (kinds[file].reference_only.any() or len(file.calibrating)):
+            reference = np.isin(np.arange(len(file.heads)), file.calibrating)
+            if kinds[file].reference_only.any():
+                reference = _fullest_reference(file, kinds[file], numberings.get(file))
             positions = reference_positions(file, reference, grid, positions)
             reference &= np.all((positions >= 0) & (positions < grid.shape[1:]), axis=1)
             if reference.any():

@@ -117,6 +117,7 @@ def with_sequence(file: MrdFile, choice: SequenceChoice, stated_contrasts: int |
         if lattice.is_trajectory
         else None,
         played=contrasts.facts,
+        calibrating=() if contrasts.calibrates is None else rows[contrasts.calibrates[events]],
     )
 
 
@@ -265,8 +266,6 @@ def _described(
         ismrmrd.ACQ_IS_PHASECORR_DATA: (readouts.label("NAV") != 0) & ~readouts.is_noise,
         ismrmrd.ACQ_IS_REVERSE: lattice.is_reversed,
     }
-    if contrasts.calibrates is not None and not readouts.is_reference_only.any():
-        flags[ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING] = contrasts.calibrates
     heads["flags"] = sum(flag_bits(flag) * is_set[events].astype(np.uint64) for flag, is_set in flags.items())
     heads["center_sample"] = lattice.centre_sample[events] // shrink
     heads["discard_pre"] = heads["discard_post"] = heads["encoding_space_ref"] = 0
