@@ -94,6 +94,11 @@ def medians(maps: Mapping[str, np.ndarray], where: np.ndarray) -> dict[str, floa
     return {name: float(np.median(values[where])) if where.any() else None for name, values in maps.items()}
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    """For a heading or an axis. A fraction has no unit."""
+    return f"{name} ({unit})" if unit else name
+
+
 def percent(fraction: float | None) -> str | None:
     if fraction is None or np.isnan(fraction):
         return None

@@ -75,6 +75,44 @@ def test_what_stands_in_for_the_simulator_has_its_signal(model):
     assert images(*each_tissue_once(model, theta)) == pytest.approx(wanted, rel=1e-9)
 
 
+class TwoWaters(tq.events.EventModel):
+    tissue = (
+        tq.Parameter("T2", "ms", 70.0, 2.0),
+        tq.Parameter("short", "ms", 15.0, 1.5),
+        tq.Parameter("share", "", 0.1, 0.2, log=False, bounds=(0, 1)),
+    )
+
+    def events(self):
+        return tq.FSE(etl=6, flip_deg=140)
+
+    def voxel_signal(self, play, t2_ms, short_ms, share):
+        return (1 - share) * play(T2=t2_ms, T1=900.0) + share * play(T2=short_ms, T1=900.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "values"),
+    [
+        (
+            tq.SPGR(te_ms=(1.2, 2.4, 3.6)).with_physics("spoiling", estimate=["fat_fraction"]),
+            (900.0, 40.0, 130.0, 0.3),
+        ),
+        (tq.Subset(TwoWaters(), echoes=[0, 2, 5]), (80.0, 12.0, 0.15)),
+        (tq.FSE(etl=6, t1_ms=300).with_physics("pulses").with_pulses(estimate=["B1"]), (60.0, 0.8)),
+    ],
+    ids=["echoes and fat", "a mixture", "B1"],
+)
+@pytest.mark.release
+@pytest.mark.unoptimised
+def test_only_what_the_simulator_sees_takes_an_axis_of_its_table(model, values):
+    both = jax.jit(lambda own, theta: (own(theta), jax.jacfwd(own)(theta)))
+    theta, table = model.to_theta(1.0, *values), interpolated(model)
+    assert not table._is_simulated
+    (signal, slopes), (true_signal, true_slopes) = both(table, theta), both(model, theta)
+    assert signal == pytest.approx(true_signal, abs=2e-4 * np.abs(true_signal).max())
+    # A spline's slope is off by about its error over a step.
+    assert np.all(np.abs(slopes - true_slopes) <= 5e-3 * np.abs(true_slopes).max(0))
+
+
 class Mixture(tq.SignalModel):
     """Its square root has no value below the bound."""
 

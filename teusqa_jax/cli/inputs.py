@@ -19,7 +19,7 @@ from ..io.maps import read_coils, read_maps, read_tissue, stack_axis
 from ..io.raw_files import read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
-from ..models.pulses import optional_parameters
+from ..models.pulses import possible_parameters
 from ..sampling.patterns.sizes import FIELD_OF_VIEW_MM
 from ..workflows.scan.mismatch import ONE_NUMBER
 from ..workflows.scan.scan import Scan
@@ -170,7 +170,7 @@ class SubjectOptions:
         """A phantom gets the file's matrix. Unless `is_whole`, one plane stands for a Cartesian volume."""
         if self.m0 or self.matrix:
             return self
-        is_one_plane = not is_whole and file.shape[2] > 1 and isinstance(file.mask, np.ndarray)
+        is_one_plane = not is_whole and file.shape[2] > 1 and not file._is_trajectory
         return dataclasses.replace(self, matrix="x".join(map(str, file.shape[is_one_plane:])))
 
     def finer(self, scan: Scan, factor: int) -> int | Tissue:
@@ -200,9 +200,7 @@ class SubjectOptions:
             if idle[option]
         ]
         output.notes += pattern.idle_notes(is_played=output.has_claimed(SEQUENCE_FILE))
-        tissue, geometry = self._tissue(
-            model, not isinstance(file.mask, np.ndarray) if file else pattern.is_trajectory
-        )
+        tissue, geometry = self._tissue(model, file._is_trajectory if file else pattern.is_trajectory)
         if file:
             file.check(tissue.shape)
         if file and not self.m0:
@@ -258,7 +256,7 @@ def read_mismatch(
 ) -> dict[str, object]:
     """The cases of --mismatch, for these models. A range stands for four values."""
     mismatch: dict[str, Any] = {}
-    names = {name for model in models for name in (*model.names, *optional_parameters(model))}
+    names = {name for model in models for name in possible_parameters(model)}
     for assignment in assignments or ():
         ((name, text),) = parsing.pairs([assignment], "--mismatch", "B1=0.8").items()
         name = "B1" if name == "b1" and name not in names else name.replace("-", "_")

@@ -17,9 +17,8 @@ from ..io.arrays import read_array
 from ..io.settings import read_toml
 from ..io.text_numbers import names_a_text_file, read_numbers
 from ..models.base import SignalModel
-from ..models.layout import TISSUE
 from ..models.physics import EFFECTS
-from ..models.pulses import optional_parameters, with_parameters
+from ..models.pulses import possible_parameters, with_parameters
 from ..models.registry import NAME_KEYS, PRESETS, SUBSET_KEY, Settings, model_class, model_from, setting_names
 from . import parsing
 
@@ -106,9 +105,7 @@ class SequenceOptions:
     def estimating(self, model: SignalModel) -> SignalModel:
         """`model` with the parameters of --estimate."""
         for name in self.estimated:
-            require_choice(
-                "parameter", name, dict.fromkeys([*model.names[TISSUE], *optional_parameters(model)])
-            )
+            require_choice("parameter", name, possible_parameters(model))
         return with_parameters(model, self.estimated)
 
 

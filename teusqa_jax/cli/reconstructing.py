@@ -127,6 +127,7 @@ def reconstruct(
         heartbeat_ms=heartbeat_ms,
     )
     model, data = _settle_protocol(data, sequence, parsing.pairs(known, "--known", "T2=80"))
+    # The protocol that is written states the voxel size too.
     model = on_scanner(model, voxel_mm=sizes_in_affine(data.affine)[0])
     output.claim(*estimate_files(model))
     geometry = Geometry(data.shape, data.affine, placed=not np.allclose(data.affine, np.eye(4)))

@@ -291,6 +291,11 @@ def optional_parameters(model: SignalModel) -> tuple[str, ...]:
     return (*PULSE_PARAMETERS, *model._open_tissue)
 
 
+def possible_parameters(model: SignalModel) -> tuple[str, ...]:
+    """The names of its tissue parameters, and then the optional ones."""
+    return tuple(dict.fromkeys([*(one.name for one in model.parameters), *optional_parameters(model)]))
+
+
 def with_parameters(model: SignalModel, names: Iterable[str] | None) -> SignalModel:
     """`model`, with those of these names that are among its `optional_parameters` made its parameters."""
     own = [parameter.name for parameter in model.parameters]
@@ -318,7 +323,7 @@ def with_settings(model: SignalModel, settings: Mapping[str, Any]) -> SignalMode
 
 def physics_of(model: SignalModel) -> Physics:
     """With no effect, for a model that has none."""
-    own = getattr(_played(model), "physics", None)
+    own = getattr(played_by(model), "physics", None)
     return own if isinstance(own, Physics) else Physics({})
 
 
@@ -335,7 +340,7 @@ def physics_notes(model: SignalModel) -> list[str]:
 
 def uses_setting(model: SignalModel, setting: str) -> bool:
     """Whether one of the scanner's settings in `with_physics` changes the signal."""
-    return isinstance(played := _played(model), PulsedModel) and played._uses(setting)
+    return isinstance(played := played_by(model), PulsedModel) and played._uses(setting)
 
 
 def on_scanner(model: SignalModel, is_binding: bool = False, **settings: float) -> SignalModel:
@@ -347,5 +352,11 @@ def on_scanner(model: SignalModel, is_binding: bool = False, **settings: float) 
     return model.with_physics(**used) if used else model
 
 
-def _played(model: SignalModel) -> SignalModel:
-    return _played(model.model) if isinstance(model, Subset) else model
+def as_scanned(model: SignalModel, known: Iterable[str] | None, voxel_mm: float) -> SignalModel:
+    """With what is known among its parameters, and with the gradients of voxels of this size."""
+    return on_scanner(with_parameters(model, known), voxel_mm=voxel_mm)
+
+
+def played_by(model: SignalModel) -> SignalModel:
+    """The sequence itself, also where only some of its contrasts are kept."""
+    return played_by(model.model) if isinstance(model, Subset) else model

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from ..checks import require_choice
 from ..errors import InputError
+from ..report import with_unit
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.sequences import SequenceComparison
 from .canvas import axes_or_new, literal
@@ -41,7 +42,7 @@ def error_budget(evaluation: Evaluation, parameter: str, ax: Axes | None = None)
     ax.set_yticks(rows, map(literal, evaluation.budget))
     ax.set_ylim(len(errors) - 0.4, -0.6)
     ax.use_sticky_edges = False
-    ax.set_xlabel(literal(f"error of {parameter}" + (f" ({unit})" if unit else "")))
+    ax.set_xlabel(literal(with_unit(f"error of {parameter}", unit)))
     ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small", columnspacing=1
     )

@@ -9,6 +9,7 @@ from matplotlib.colors import Colormap, ListedColormap
 
 from ..checks import require_choice, shape_text
 from ..errors import InputError
+from ..report import with_unit
 from ..workflows.prediction.evaluation_result import Evaluation
 from .canvas import axes_or_new, colour_bar, literal, new_axes
 
@@ -135,14 +136,14 @@ def smoothed_maps(evaluation: Evaluation, parameter: str, axes: Sequence[Axes] |
     fullest = np.argmax(roi.sum((1, 2)))
     scatter, bias, element = (maps[fullest] for maps in evaluation.smoothed_maps[parameter].values())
     roi, (own,) = roi[fullest], (p for p in evaluation.scan.model.parameters if p.name == parameter)
-    factor, unit = (100, "%") if own.log else (1, own.unit or "1")
+    factor, unit = (100, "%") if own.log else (1, own.unit)
     top = 1.5 * factor * np.percentile(scatter[roi], 95)
-    _draw_in_roi(axes[0], factor * scatter, roi, f"scatter of {parameter} ({unit})", (0, top))
+    _draw_in_roi(axes[0], factor * scatter, roi, with_unit(f"scatter of {parameter}", unit), (0, top))
     # On the scatter's scale the two can be compared, but ringing can make the bias far larger.
     reach = max(top, factor * np.percentile(np.abs(bias[roi]), 95))
     # That of air is the distance to the prior's mean, which would draw the eye and say nothing.
     bias = np.where(roi, factor * bias, np.nan)
-    _draw_in_roi(axes[1], bias, roi, f"bias of {parameter} ({unit})", (-reach, reach))
+    _draw_in_roi(axes[1], bias, roi, with_unit(f"bias of {parameter}", unit), (-reach, reach))
     _draw_in_roi(
         axes[2], element, roi, "resolved element (voxels)", (1, 1.2 * np.percentile(element[roi], 95))
     )
@@ -219,7 +220,7 @@ def _draw(
     colour_bar(
         ax,
         drawn,
-        f"{name} ({unit})" if unit else name,
+        with_unit(name, unit),
         extend="max" if np.any(image > limits[1]) else "neither",
     )
     return ax

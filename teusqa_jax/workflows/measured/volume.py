@@ -19,7 +19,7 @@ from ...inference.problem import Problem
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.pulses import on_scanner, physics_notes, with_parameters
+from ...models.pulses import as_scanned, physics_notes
 from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
 from ...runtime.executor import run_jobs
@@ -32,7 +32,7 @@ from ...sampling.scan_time import scan_time
 from ..compression.attempts import Attempt, attempts_for
 from ..compression.channels import channels_for_sd_maps
 from ..compression.refining import refined
-from ..compression.stand_in import interpolated
+from ..compression.stand_in import interpolated, named_with_speed
 from ..inputs import check_compress, check_prior, known_sds, known_values
 from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
@@ -122,7 +122,7 @@ def reconstruct_volume(
         )
     require_count("max_iterations", max_iterations, 0)
     check_compress(compress)
-    model = on_scanner(with_parameters(model, known), voxel_mm=sizes_in_affine(raw.affine)[0])
+    model = as_scanned(model, known, sizes_in_affine(raw.affine)[0])
     if prior is not None:
         check_prior(model, prior, raw.shape)
     roles, held = Roles.of(model.parameters, known), known_values(model, known, raw.shape)
@@ -239,7 +239,7 @@ def reconstruct_volume(
             }
             yield index, slice_record(found, raw, index, len(mixing), sigma, filled) | origin
 
-    with progress("Reconstructing", raw.slices, on_progress) as advance:
+    with progress(named_with_speed("Reconstructing", model), raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
             if not finished:
                 finished.update(fit_for_sigma(raw.slices, solve, sigma))

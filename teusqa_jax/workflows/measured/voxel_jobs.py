@@ -21,6 +21,7 @@ from ...inference.voxel_fit import (
 from ...models.base import SignalModel
 from ...runtime.executor import gather, run_jobs
 from ..compression.signals import fresh_signals
+from ..compression.stand_in import named_with_speed
 
 dictionary_for = functools.partial(dictionary_of, signals=fresh_signals)
 
@@ -49,6 +50,5 @@ def fit_on_all_cores(
         count=len(starts),
         item_bytes=32 * VOXELS_AT_ONCE * max(ATOMS, len(dictionary.atoms)),
     )
-    return jax.tree.map(
-        lambda field: np.concatenate(field)[: len(data)], gather("Fitting", results, len(starts))
-    )
+    found = gather(named_with_speed("Fitting", model), results, len(starts))
+    return jax.tree.map(lambda field: np.concatenate(field)[: len(data)], found)

@@ -10,7 +10,7 @@ from ...inference.posterior import Posterior
 from ...inference.region_sums import SUM_STOPPING, solved_variances, sum_right_sides
 from ...linalg.conjugate_gradients import Solution
 from ...models.layout import Roles
-from ...report import Record, Table
+from ...report import Record, Table, with_unit
 from ...runtime.executor import stacked
 from ...runtime.programs import compiled
 from ...runtime.progress import progress
@@ -135,7 +135,9 @@ def region_tables(regions: Regions, units: Mapping[str, str], kind: str) -> list
     """
     names = list(next(iter(regions.values()))["mean"]) if regions else []
     rows: list[list[object]] = [["region", "voxels"]]
-    rows[0] += [title for name in names for title in (f"{kind} {name} ({units[name]})", "SD of the mean")]
+    rows[0] += [
+        title for name in names for title in (with_unit(f"{kind} {name}", units[name]), "SD of the mean")
+    ]
     for label, region in regions.items():
         rows.append([label, region["voxels"]])
         for name in names:

@@ -14,7 +14,7 @@ from ...errors import Caveat, InputError, Status
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...models.base import SignalModel
 from ...models.parameter import T1, T2, T2_STAR
-from ...models.pulses import optional_parameters
+from ...models.pulses import possible_parameters
 from ...models.readout import REFERENCE_READOUT_MS
 from ...models.registry import preset
 from ...models.simple import Image
@@ -166,9 +166,7 @@ def compare_sequences(
         require_choice("sequence", label, labelled)
         require_positive("readout_ms", length)
     for name in known or ():
-        require_choice(
-            "parameter", name, {n for m in labelled.values() for n in (*m.names, *optional_parameters(m))}
-        )
+        require_choice("parameter", name, {n for m in labelled.values() for n in possible_parameters(m)})
     if scan_time_s is not None:
         require_positive("scan_time_s", scan_time_s)
     if snr is None and sigma is None and noise_covariance is None:

@@ -8,12 +8,12 @@ import numpy as np
 from ...checks import require_choice
 from ...errors import InputError
 from ...models.base import SignalModel
-from ...models.layout import TISSUE, entries
+from ...models.layout import entries
 from ...models.physics import EFFECT_OF, PHYSICS_SETTINGS, names_in
-from ...models.pulses import PULSE_SETTINGS, optional_parameters, physics_of, with_parameters, with_settings
+from ...models.pulses import PULSE_SETTINGS, physics_of, possible_parameters, with_parameters, with_settings
 from ...models.registry import NAME_KEYS, model_class, model_from, setting_names, settings_of
 from ...report import Record
-from .scan import Scan, unused_map_notes
+from .scan import Scan, UnusedMaps, unused_map_notes
 
 # By name: a value or a map of a parameter, a value of a setting, or under any name a whole model.
 Mismatch = Mapping[str, Any]
@@ -32,11 +32,7 @@ def cases_of(model: SignalModel, mismatch: Mismatch | None) -> dict[str, tuple[s
             cases |= {
                 f"{label}={one}" if len(each) > 1 else label: (name, tuple(one.split("+"))) for one in each
             }
-        elif isinstance(value, list | tuple) and name in (
-            *model.names,
-            *optional_parameters(model),
-            *ONE_NUMBER,
-        ):
+        elif isinstance(value, list | tuple) and name in (*possible_parameters(model), *ONE_NUMBER):
             if not value or np.ndim(value) > 1 or np.asarray(value).dtype.kind not in "iuf":
                 raise InputError(f"A list for the mismatch {name} takes one number for each case.")
             cases |= {f"{label}={one:g}" if len(value) > 1 else label: (name, one) for one in value}
@@ -65,8 +61,8 @@ def true_theta(scan: Scan, truth: Scan) -> np.ndarray:
 def with_used_maps(warnings: Iterable[str], scan: Scan, truths: Iterable[Scan]) -> tuple[str, ...]:
     """A map that only the truth has is used too."""
     used = [name for truth in truths for name in truth.model.names]
-    earlier, now = (unused_map_notes(scan.model, scan.tissue, names) for names in ((), used))
-    return tuple(own for text in warnings for own in (now if text in earlier else [text]))
+    now = unused_map_notes(scan.model, scan.tissue, used)
+    return tuple(own for text in warnings for own in (now if isinstance(text, UnusedMaps) else [text]))
 
 
 def _needed_maps(model: SignalModel, scan: Scan) -> list[str]:
@@ -80,14 +76,14 @@ def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     maps: Record = {key: values for key, values in scan.model.to_maps(scan.theta).items() if key != "M0"}
     if isinstance(value, SignalModel):
         model = value
-    elif name in (*scan.model.names[TISSUE], *optional_parameters(scan.model)):
+    elif name in possible_parameters(scan.model):
         model, maps = with_parameters(scan.model, [name]), maps | {name: np.asarray(value)}
     elif name in PULSE_SETTINGS or name in PHYSICS_SETTINGS:
         model = with_settings(scan.model, {name: value})
     else:
         settings = settings_of(scan.model)
         own = setting_names(model_class({key: settings[key] for key in NAME_KEYS if key in settings}))
-        choices = dict.fromkeys([*optional_parameters(scan.model), *scan.model.names[TISSUE], *own])
+        choices = dict.fromkeys([*possible_parameters(scan.model), *own])
         require_choice("mismatch", name, [choice for choice in choices if choice not in ("b1", "estimate")])
         model = model_from(settings | {name: value})
     if not isinstance(value, SignalModel) and (name == "physics" or name in EFFECT_OF):

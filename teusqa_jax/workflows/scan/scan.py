@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ...checks import as_sigma, check_coils, require_choice, shape_text
-from ...errors import InputError
+from ...errors import Caveat, InputError
 from ...inference.estimator import ESTIMATORS, MAP_ESTIMATOR
 from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.pulses import PULSE_PARAMETERS, on_scanner, physics_notes, with_parameters
+from ...models.pulses import PULSE_PARAMETERS, as_scanned, physics_notes
 from ...sampling.encoding import Encoding
 from ...sampling.kinds import AnySampling, as_sampling
 from ...sampling.patterns.recipe import Pattern, mask_or_trajectory
@@ -93,7 +93,7 @@ class Scan:
             raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
         check_coils(coils, tissue.shape)
         self.voxel_mm, self.coils = voxel_size(voxel_mm, tissue.shape[-2:]), np.asarray(coils, complex)
-        self.model = model = on_scanner(with_parameters(model, known), voxel_mm=self.voxel_mm[0])
+        self.model = model = as_scanned(model, known, self.voxel_mm[0])
         self.roles = Roles.of(model.parameters, known)
         notes = [*kspace_like_coils_notes(self.coils), *_known_map_notes(tissue, known or {})]
         notes += [*unused_map_notes(model, tissue), *physics_notes(model)]
@@ -176,7 +176,7 @@ class Scan:
         """
         scan = copy.copy(self)
         if model is not None:
-            model = on_scanner(with_parameters(model, self.roles.known), voxel_mm=self.voxel_mm[0])
+            model = as_scanned(model, self.roles.known, self.voxel_mm[0])
             if model.names != self.model.names:
                 raise InputError("The new model has other parameters. Make a new Scan for it.")
             scan.model, scan.roles = model, Roles.of(model.parameters, self.roles.known)
@@ -236,12 +236,17 @@ def _known_map_notes(tissue: Tissue, known: Mapping[str, ArrayLike]) -> list[str
     ]
 
 
+class UnusedMaps(Caveat):
+    """A warning that a later step withdraws if it finds a use for the maps."""
+
+
 def unused_map_notes(model: SignalModel, tissue: Tissue, used: Iterable[str] = ()) -> list[str]:
     """A warning for the maps that are neither the model's nor `used` otherwise."""
     if not (unused := sorted(set(tissue.maps) - tissue.spare_maps - {*model.names, *used})):
         return []
     has_role = any(name in (*PULSE_PARAMETERS, *model._open_tissue) for name in unused)
-    return [
+    text = (
         f"{type(model).__name__} has no parameter {' or '.join(unused)}, so that map is not used. Check the "
         "sequence, or leave the map out." + " Or give it a role: known, estimated or a mismatch." * has_role
-    ]
+    )
+    return [UnusedMaps(text)]

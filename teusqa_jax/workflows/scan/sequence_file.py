@@ -37,6 +37,10 @@ class SequenceFile:
     held: dict[str, str]
     warnings: tuple[str, ...]
 
+    @property
+    def _is_trajectory(self) -> bool:
+        return isinstance(self.mask, Trajectory)
+
     def check(self, shape: tuple[int, ...], name: str = "The sequence file") -> None:
         """Refuse a tissue that is not on the file's matrix. Along a Cartesian readout, any size will do.
 
@@ -44,7 +48,7 @@ class SequenceFile:
             shape: The tissue's.
             name: The file's, for the message.
         """
-        axes = 3 if isinstance(self.mask, Trajectory) else 2
+        axes = 3 if self._is_trajectory else 2
         if (1, *shape)[-axes:] != self.shape[-axes:]:
             raise InputError(
                 f"{name} is for a matrix of {shape_text(self.shape)}, but the tissue is {shape_text(shape)}. "

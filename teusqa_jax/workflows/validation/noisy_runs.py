@@ -27,6 +27,7 @@ from ...sampling.lines import Lines
 from ..arrays.simulation import sampled_lines
 from ..compression.attempts import Attempt, attempts_for
 from ..compression.refining import refined
+from ..compression.stand_in import named_with_speed
 from ..prediction.region_means import region_sums, regions_of
 from ..scan.mismatch import true_theta
 from ..scan.scan import Scan, by_slice, problem_of
@@ -152,7 +153,7 @@ def prepare_runs(
 
     def make_runs(tally: Tally) -> Tally:
         next_checkpoint = 0.0
-        with progress("Monte Carlo", total) as advance:
+        with progress(named_with_speed("Monte Carlo", slices[0].model), total) as advance:
             for result, is_refined in refined(attempts, solve, range(tally.done, total), fit):
                 tally = _with_result(tally, scan, result, truth, region, in_roi)
                 tally = dataclasses.replace(tally, refined=tally.refined + is_refined)
