@@ -113,6 +113,20 @@ def test_only_what_the_simulator_sees_takes_an_axis_of_its_table(model, values):
     assert np.all(np.abs(slopes - true_slopes) <= 5e-3 * np.abs(true_slopes).max(0))
 
 
+@pytest.mark.release
+@pytest.mark.long
+@pytest.mark.parametrize("acceleration", [1, 2])
+def test_water_and_fat_do_not_swap_in_a_reconstruction(acceleration):
+    model = tq.SPGR(4, 12, (1.2, 2.2, 3.2, 4.2, 5.2, 6.2)).with_physics(estimate=["fat_fraction"])
+    (rows, columns), head = np.indices((48, 48)), tq.phantoms.head((48, 48))
+    share = np.clip((columns - 8) / 32, 0, 1)
+    tissue = head.replace(fat_fraction=share, B0=8.0 * (rows - 24))
+    scan = tq.Scan(model, tissue, tq.phantoms.coils((48, 48)), tq.Pattern("halton", acceleration), snr=300)
+    kspace = tq.add_noise(tq.simulate(model, scan.theta, scan.coils, scan.mask), scan.mask, scan.sigma, 0)
+    found = model.to_maps(tq.reconstruct(model, kspace, scan.coils, scan.mask, scan.sigma).theta)
+    assert np.abs(found["fat_fraction"] - share)[scan.roi].max() < 0.2
+
+
 class Mixture(tq.SignalModel):
     """Its square root has no value below the bound."""
 

@@ -168,4 +168,6 @@ def tabulate(
     norms = xp.stack([xp.linalg.norm(error, axis=-1) for error in errors], -1)
     is_periodic = tuple(p.period is not None for p in model.parameters)
     prior = xp.asarray(Prior.default(model, 1.0).mean)[TISSUE], tissues.spread
-    return SignalTable(power, knots, xp.fmin(norms, _HOPELESS), low, step, *prior, is_periodic)
+    return SignalTable(
+        power, knots, xp.fmin(norms, _HOPELESS), low, step, *prior, is_periodic, model._is_mixture
+    )

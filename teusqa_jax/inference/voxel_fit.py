@@ -79,8 +79,7 @@ class ImageKind(NamedTuple):
 
 def dictionary_of(model: SignalModel, pooled: Prior, signals: Callable = unit_signals) -> Dictionary:
     """For a prior that all voxels share. `signals` may find the atoms in another way."""
-    is_mixture = len(model.parameters) > 2 and any(parameter.bounds for parameter in model.parameters)
-    tissues, penalty = prior_grid(model, pooled, _ATOMS_OF_A_MIXTURE if is_mixture else ATOMS)
+    tissues, penalty = prior_grid(model, pooled, _ATOMS_OF_A_MIXTURE if model._is_mixture else ATOMS)
     atoms = signals(model, tissues)
     return Dictionary(tissues, penalty, namespace(atoms).nan_to_num(atoms))
 

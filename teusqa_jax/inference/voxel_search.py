@@ -18,9 +18,18 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Real
 
 from ..linalg.loops import fori_loop, when
 from ..linalg.subspace import normalised
-from ..linalg.voxelwise import in_single_precision, matrix_product, multiply, short_sums, squared_magnitude
+from ..linalg.voxelwise import (
+    block_inverse,
+    block_product,
+    in_single_precision,
+    matrix_product,
+    multiply,
+    short_sums,
+    squared_magnitude,
+)
+from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
-from ..models.linearisation import unit_signals
+from ..models.linearisation import Linearisation, linearise, unit_signals
 from .dictionary import prior_grid
 from .objective import Objective, Point
 from .precision import Precision
@@ -41,6 +50,8 @@ _CAUTION_NEAR = 2.0
 _ATOMS, _ATOMS_FOR_MORE = 256, 12**3
 # It must win by this many contrasts' worth of what no atom explains, which chance seldom gives.
 _ATOM_MARGIN = 20
+# Where species can swap, the best atom beyond this share of the period is refined by so many steps.
+_BASIN_TURNS, _REFINING_STEPS = 0.15, 3
 
 
 class _Candidate(NamedTuple):
@@ -128,21 +139,68 @@ class _VoxelCost(eqx.Module):
         seen = in_single_precision(
             (self.weighted_linear - self.image_gradient) / jnp.where(scale > 0, scale, 1)
         )
-        best, index = _best_match(seen, atoms, in_single_precision(penalty))
+        can_swap = _can_swap(model)
+        barred = _near_along_the_period(model, self.theta[:, TISSUE], tissues) if can_swap else None
+        best, index = _best_match(seen, atoms, in_single_precision(penalty), barred)
         unexplained = jnp.sum(seen.real**2 + seen.imag**2, 1) / 2 - best
         margin = _ATOM_MARGIN * (1 + jnp.mean(unexplained) / len(root_density))
-        change = tissues[index] - self.theta[:, TISSUE]
-        return jnp.where(self.objective.prior.is_held[:, TISSUE], 0, change), margin.astype(self.theta.dtype)
+        is_held = self.objective.prior.is_held[:, TISSUE]
+        tissue = jnp.where(is_held, self.theta[:, TISSUE], tissues[index])
+        if can_swap:
+            tissue, margin = self._refined(tissue, seen, scale), jnp.ones(())
+        return tissue - self.theta[:, TISSUE], margin.astype(self.theta.dtype)
+
+    def _refined(
+        self, tissue: Float[Array, "N T"], seen: Complex[Array, "N Q"], scale: Float[Array, "N Q"]
+    ) -> Float[Array, "N T"]:
+        """After some Gauss–Newton steps on each voxel's own data, which are `scale` times its signal."""
+        model, prior = self.objective.model, self.objective.prior.with_spatial(None)
+
+        def step(_: Array, tissue: Array) -> Array:
+            local = linearise(model, joined(jnp.ones(len(tissue), self.weighted_linear.dtype), tissue))
+            unit = scale * local.unit_signal
+            m0 = jnp.sum(unit.conj() * seen, 1) / (jnp.sum(squared_magnitude(unit), 1) + 1e-30)
+            local, theta = Linearisation(local.curves, m0), joined(m0, tissue)
+            force = local.from_images(scale * (seen - m0[:, None] * unit))
+            force += prior.pull(wrap_periodic(model, theta, prior.mean))
+            covariance = block_inverse(jnp.moveaxis(local.information(scale**2), 0, -1) + prior.blocks)
+            change = block_product(covariance, force.T).T
+            return tissue + jnp.clip(change, -prior.sd / 2, prior.sd / 2)[:, TISSUE]
+
+        return fori_loop(_REFINING_STEPS, step, tissue)
+
+
+def _can_swap(model: SignalModel) -> bool:
+    """As water does with fat at another ΔB0. The two signals differ by less than neighbouring atoms do."""
+    return model._is_mixture and any(parameter.period is not None for parameter in model.parameters)
+
+
+def _near_along_the_period(
+    model: SignalModel, own: Float[Array, "N T"], tissues: Float[Array, "A T"]
+) -> Callable[[Int[Array, " n"]], Bool[Array, "N n"]]:
+    """Tells which of some atoms lie in each voxel's present basin."""
+    axis, period = next((i, p.period) for i, p in enumerate(model.parameters) if p.period is not None)
+
+    def is_near(atoms: Array) -> Array:
+        turns = (tissues[atoms, axis] - own[:, axis, None]) / period
+        return jnp.abs(turns - jnp.round(turns)) < _BASIN_TURNS
+
+    return is_near
 
 
 def _best_match(
-    seen: Complex[Array, "N Q"], atoms: Inexact[Array, "A Q"], penalty: Float[Array, " A"]
+    seen: Complex[Array, "N Q"],
+    atoms: Inexact[Array, "A Q"],
+    penalty: Float[Array, " A"],
+    barred: Callable[[Int[Array, " n"]], Bool[Array, "N n"]] | None,
 ) -> tuple[Float[Array, " N"], Int[Array, " N"]]:
-    """Each voxel's highest log posterior, and the atom that has it."""
+    """Each voxel's highest log posterior, and the atom that has it, among those that are not barred."""
 
-    def among(atoms: Array, penalty: Array) -> tuple[Array, Array]:
+    def among(atoms: Array, penalty: Array, numbers: Array) -> tuple[Array, Array]:
         match = matrix_product(seen, atoms.conj().T)
         log_posterior = (match.real**2 + match.imag**2) / 2 - penalty
+        if barred:
+            log_posterior = jnp.where(barred(numbers), -1e30, log_posterior)
         best = _over_atoms(jnp.maximum, log_posterior).max(1)
         # Ten times as fast as `argmax` on a CPU. XLA may compute the values twice, with other rounding.
         is_best = log_posterior >= (best - 1e-6 * jnp.abs(best) - 1e-5)[:, None]
@@ -150,10 +208,10 @@ def _best_match(
         return best, _over_atoms(jnp.minimum, indices).min(1)
 
     if len(atoms) <= _ATOMS:
-        return among(atoms, penalty)
+        return among(atoms, penalty, jnp.arange(len(atoms)))
     # In groups, to bound the memory.
     groups = np.resize(np.arange(len(atoms), dtype=np.int32), (-(-len(atoms) // _ATOMS), _ATOMS))
-    best, index = jax.lax.map(lambda group: among(*group), (atoms[groups], penalty[groups]))
+    best, index = jax.lax.map(lambda group: among(*group), (atoms[groups], penalty[groups], groups))
     winner = jnp.argmax(best, 0)
     return jnp.max(best, 0), jnp.asarray(groups)[winner, index[winner, np.arange(len(seen))]]
 
@@ -185,7 +243,8 @@ def corrected_step(
     tissue_step = step[:, TISSUE] / jnp.maximum(jnp.max(in_prior_sds[:, TISSUE], 1), 1)[:, None]
     far = jnp.where(is_late, jnp.array(_LENGTHS_LATE), jnp.array(_LENGTHS_FAR))
     lengths = jnp.where(is_far, far, jnp.array(_LENGTHS_NEAR))
-    jump, margin = when(is_far, voxels.best_atom, (tissue_step, jnp.zeros((), step.dtype)))
+    may_jump = is_far | _can_swap(objective.model)
+    jump, margin = when(may_jump, voxels.best_atom, (tissue_step, jnp.zeros((), step.dtype)))
     tissue_changes = jnp.concatenate([lengths[:, None, None] * tissue_step, jump[None]])
 
     def attempt(index: Int[Array, ""], best: _Candidate) -> _Candidate:
@@ -201,4 +260,4 @@ def corrected_step(
         )
 
     worst = jnp.full(len(step), jnp.inf, step.dtype)
-    return fori_loop(len(lengths) + is_far, attempt, _Candidate(worst, worst, jnp.zeros_like(step))).change
+    return fori_loop(len(lengths) + may_jump, attempt, _Candidate(worst, worst, jnp.zeros_like(step))).change

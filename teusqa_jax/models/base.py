@@ -173,6 +173,11 @@ class SignalModel(eqx.Module):
         return False
 
     @property
+    def _is_mixture(self) -> bool:
+        """Whether a fraction is among several parameters, which gives a fit more basins to fall into."""
+        return len(self.parameters) > 2 and any(parameter.bounds for parameter in self.parameters)
+
+    @property
     def _open_tissue(self) -> tuple[str, ...]:
         """The tissue's values that `with_physics` takes."""
         return ()

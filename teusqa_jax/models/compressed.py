@@ -56,6 +56,7 @@ class SignalTable(CompressedModel):
     typical: Float[Array | np.ndarray, " T"]
     spread: Float[Array | np.ndarray, " T"]
     is_periodic: tuple[bool, ...] = eqx.field(static=True)
+    _is_mixture: bool = eqx.field(static=True, default=False)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
