@@ -47,7 +47,7 @@ def compare_sequences(
         )
     if parsing.grid(grid) not in (None, "full"):
         output.notes.append(f"--grid {grid} is not used: sequences are always compared at full size.")
-    files = _files(file, sequence, output)
+    files = _files(file, sequence, output, subject.blocks)
     presets = _models(sequence) if sequence.sequence or sequence.model or not files else {}
     models, first = (
         presets | {label: one.model for label, one in files.items()},
@@ -91,6 +91,7 @@ def compare_sequences(
         voxel_mm=geometry.plane_voxel_mm,
         compress=compress,
         finished=finished,
+        blocks=subject.blocks,
     )
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]
@@ -118,12 +119,14 @@ def compare_sequences(
     output.finish(result, run_record("compare", None, subject, pattern, file, protocols=protocols, **asked))
 
 
-def _files(file: FileOptions, sequence: SequenceOptions, output: OutputOptions) -> dict[str, tq.SequenceFile]:
+def _files(
+    file: FileOptions, sequence: SequenceOptions, output: OutputOptions, blocks: str | None
+) -> dict[str, tq.SequenceFile]:
     """By their names as typed. Beside other sequences, they take only the options that all share."""
     if sequence.sequence or sequence.model:
         sequence = SequenceOptions(physics=sequence.physics, estimate=sequence.estimate)
     files = (
-        {name.strip(): file.read(name.strip(), sequence, output) for name in file.seq.split(",")}
+        {name.strip(): file.read(name.strip(), sequence, output, blocks) for name in file.seq.split(",")}
         if file.seq
         else {}
     )

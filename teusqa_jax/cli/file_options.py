@@ -59,20 +59,22 @@ class FileOptions:
         if self.seq is None:
             return Described(*subject.scan(sequence.build(), pattern, output))
         refuse_patterns(pattern)
-        file = self.read(self.seq, sequence, output)
+        file = self.read(self.seq, sequence, output, subject.blocks)
         scan, geometry = subject.for_file(file, is_whole).scan(file.model, pattern, output, file)
         numbers = {"duration_s": file.duration_s, "shape": file.shape, "voxel_mm": file.voxel_mm}
         numbers["determines"] = file.model.tissue  # type: ignore[attr-defined]
         output.notes += held_notes(file, scan.model)
         return Described(scan, geometry, f"{file}\n", numbers)
 
-    def read(self, path: str, sequence: SequenceOptions, output: OutputOptions) -> SequenceFile:
+    def read(
+        self, path: str, sequence: SequenceOptions, output: OutputOptions, blocks: str | None
+    ) -> SequenceFile:
         """With the settings of the options on its model."""
         given = sequence.given
         if "model" in given or given.get("sequence", OF_A_FILE) != OF_A_FILE or sequence.protocol:
             raise InputError("--seq gives the sequence. Leave out --sequence, --model and --protocol.")
         with warnings.catch_warnings(action="ignore", category=tq.ResultWarning):
-            file = tq.io.read_pulseq(path, heartbeat_ms=self.heartbeat_ms)
+            file = tq.io.read_pulseq(path, heartbeat_ms=self.heartbeat_ms, blocks=blocks)
         output.notes += file.warnings
         return dataclasses.replace(
             file, model=sequence.estimating(model_from(settings_of(file.model) | given))

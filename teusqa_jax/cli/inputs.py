@@ -75,6 +75,14 @@ MismatchOption = Annotated[
         "taken on its own.",
     ),
 ]
+BlocksOption = Annotated[
+    str | None,
+    Option(
+        metavar="pulses|centre",
+        help="By default each line of a block has the signal of the pulse that reads it. centre gives all of "
+        "them one.",
+    ),
+]
 EstimatorOption = Annotated[
     str | None,
     Option(
@@ -129,6 +137,7 @@ class SubjectOptions:
     sigma: SigmaOption = None
     noise_covariance: CovarianceOption = None
     prior: PriorOption = None
+    blocks: BlocksOption = None
 
     def _tissue(self, model: SignalModel, is_stack: bool = False) -> tuple[Tissue, Geometry]:
         named = parsing.pairs(self.maps, "--map", "T2=t2.nii")
@@ -236,6 +245,7 @@ class SubjectOptions:
             noise_covariance=read_covariance(self.noise_covariance) if self.noise_covariance else None,
             prior=read_prior(self.prior) if self.prior else None,
             voxel_mm=geometry.plane_voxel_mm,
+            blocks=None if file else self.blocks,
         )
         return scan, geometry
 

@@ -27,6 +27,7 @@ from ..workflows.protocol.timings import agree, assumed_timings, listed
 from . import figures, parsing
 from .file_options import HeartbeatOption
 from .inputs import (
+    BlocksOption,
     CoilAxisOption,
     CompressOption,
     CovarianceOption,
@@ -105,6 +106,7 @@ def reconstruct(
     ] = None,
     smoothness: SmoothnessOption = None,
     compress: CompressOption = True,
+    blocks: BlocksOption = None,
 ) -> None:
     """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
     output.claim(*estimate_files())
@@ -162,6 +164,7 @@ def reconstruct(
             roi=labels,
             smoothness=parsing.smoothness(smoothness),
             compress=compress,
+            blocks=blocks,
         )
 
     try:
@@ -187,6 +190,7 @@ def reconstruct(
         matrix=matrix,
         smoothness=smoothness,
         compress=compress,
+        blocks=blocks,
         counters=counters,
         axes=axes,
         fourier_sign=1 if data.conjugated else -1,

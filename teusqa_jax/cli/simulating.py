@@ -61,6 +61,7 @@ def simulate(
             scan.pattern or scan.mask,
             noise_covariance=covariance,
             voxel_mm=scan.voxel_mm,
+            blocks=scan.blocks,
         )
     affine = geometry.readout_first().affine
     # As the reconstruction will have them.

@@ -16,9 +16,10 @@ from ..checks import require_choice, shape_text
 from ..errors import InputError
 from ..files.atomic import writing
 from ..files.stored import Stored
+from ..sampling.patterns.ordering import numbered_within
 from ..sampling.trajectory import MAX_SAMPLES, Trajectory, positions_with_gaps, require_trajectory_size
 from ..workflows.measured.raw import RawData
-from ..workflows.measured.raw_trajectory import Readouts, numbered_within, trajectory_data
+from ..workflows.measured.raw_trajectory import Readouts, trajectory_data
 from .arrays import Source, open_array
 from .cfl import CONTRAST_DIMENSION, SLICE_DIMENSION, write_cfl
 from .trajectory_units import CYCLES, Space, in_cycles

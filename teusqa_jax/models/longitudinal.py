@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..linalg.loops import scan
 
 
 class Step(NamedTuple):
@@ -46,10 +49,25 @@ def spoiled_steady_state(flip: ArrayLike, tr_ms: ArrayLike, t1_ms: ArrayLike) ->
     return jnp.divide(regrown, 2 * jnp.sin(jnp.divide(flip, 2)) ** 2 * decay + regrown)
 
 
-def spoiled_pulses(count: int, flip: ArrayLike, tr_ms: ArrayLike, t1_ms: ArrayLike) -> Step:
+def spoiled_pulses(
+    count: int | Int[np.ndarray, "..."], flip: ArrayLike, tr_ms: ArrayLike, t1_ms: ArrayLike
+) -> Step:
     """So many pulses of `flip` radians, each with its TR. Mz nears their steady state geometrically."""
     gain = jnp.exp(-count * jnp.divide(tr_ms, t1_ms)) * jnp.cos(flip) ** count
     return Step(gain, (1 - gain) * spoiled_steady_state(flip, tr_ms, t1_ms))
+
+
+def spoiled_train(flips: Float[Array, "n ..."], tr_ms: ArrayLike, t1_ms: ArrayLike) -> Step:
+    """The first 0, 1, … n of these pulses, each with its TR."""
+    relaxing = recovery(tr_ms, t1_ms)
+
+    def add_pulse(so_far: Step, cosine: Array) -> tuple[Step, Step]:
+        later = so_far.then(Step(cosine)).then(relaxing)
+        return later, so_far
+
+    one = jnp.ones_like(flips[0] * relaxing.gain)
+    # The last of these is one pulse more, which is never played.
+    return scan(add_pulse, Step(one, 0 * one), jnp.cos(jnp.concatenate([flips, flips[:1]])))[1]
 
 
 def steady_cycle(steps: Step) -> Float[Array, " steps"]:

@@ -1,5 +1,7 @@
 """Look-Locker, MP2RAGE and 3D-QALAS: after a preparation, each contrast is a block of spoiled pulses."""
 
+import copy
+import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Self
@@ -7,12 +9,12 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..checks import is_traced, namespace, require_count
+from ..checks import is_traced, namespace, require_count, shape_text
 from ..errors import InputError
 from .base import Shot
-from .longitudinal import Step, inversion, recovery, spoiled_pulses, steady_cycle
+from .longitudinal import Step, inversion, recovery, spoiled_pulses, spoiled_train, steady_cycle
 from .parameter import T1, T2
 from .pulses import PulsedModel, Transmit, WithPulseParameters
 from .readout import GRADIENT_ECHO_OVERHEAD_MS, decay_until, readout_within
@@ -25,6 +27,21 @@ MAX_LINES = 1024
 AFTER_T2_PREPARATION_MS = 10.0
 
 
+def _block_angles(flip_deg: Numbers, blocks: int, lines: int) -> Float[Array, "..."]:
+    """One value, one for each block, or a train for each: (blocks, lines)."""
+    shape = jnp.shape(jnp.asarray(flip_deg)) if is_traced(flip_deg) else np.asarray(flip_deg, object).shape
+    if shape in ((), (1,), (blocks,)):
+        return positive_setting("flip_deg", flip_deg, blocks, "contrast")
+    if shape not in ((lines,), (blocks * lines,), (blocks, lines)):
+        raise InputError(
+            f"flip_deg takes one value, or one per contrast ({blocks}), but has {shape_text(shape)}. A train "
+            f"has {lines} values for all blocks, or {blocks}×{lines}."
+        )
+    flat = jnp.ravel(jnp.asarray(flip_deg)) if is_traced(flip_deg) else np.asarray(flip_deg).ravel().tolist()
+    trains = positive_setting("flip_deg", flat, math.prod(shape)).reshape(-1, lines)
+    return jnp.broadcast_to(trains, (blocks, lines))
+
+
 class _Blocks(PulsedModel):
     """What they share. Times count from the inversion, and a block's TI is that of its pulse `centre`."""
 
@@ -34,6 +51,8 @@ class _Blocks(PulsedModel):
     esp_ms: Float[Array, "..."]
     lines: int = eqx.field(static=True)
     centre: int = eqx.field(static=True)
+    # Whether each pulse is a contrast, block by block.
+    _has_every_pulse: bool = eqx.field(static=True, repr=False)
     has_inversion = True
 
     def _set_blocks(
@@ -50,9 +69,9 @@ class _Blocks(PulsedModel):
         centre = lines // 2 if centre is None else centre
         require_count("centre", centre, 0, lines - 1)
         self.lines, self.centre = int(lines), int(centre)
-        self.pulses = self.physics = None
+        self.pulses, self.physics, self._has_every_pulse = None, None, False
         self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
-        self.flip_deg = positive_setting("flip_deg", flip_deg, self._block_count, "contrast")
+        self.flip_deg = _block_angles(flip_deg, self._block_count, self.lines)
         self.tr_ms, self.esp_ms = (
             positive_setting("tr_ms", tr_ms),
             positive_setting("esp_ms", esp_ms, spacings, "block"),
@@ -99,13 +118,40 @@ class _Blocks(PulsedModel):
         return inverted.then(recovery(waits[:-1], t1_ms)), recovery(waits[-1], t1_ms)
 
     def _read(self, transmit: Transmit, t1_ms: Array, before: Step, rest: Step) -> Float[Array, " Q"]:
-        """The steady signal of each block's pulse `centre`. `rest` ends a shot."""
+        """The steady signal of each block's pulses that are read. `rest` ends a shot."""
         flip, in_phase = transmit.excite(self.flip_deg)
+        tipped, places = jnp.sin(flip) * in_phase, self._read_places
+        if self._has_trains:
+            so_far = spoiled_train(flip.T, self.esp_ms, t1_ms)
+            within, block = (Step(*(part[at] for part in so_far)) for at in (places, -1))  # type: ignore[index]
+            tipped = tipped.T[places]
+        else:
+            within, block = (
+                spoiled_pulses(count, flip, self.esp_ms, t1_ms) for count in (places[:, None], self.lines)
+            )
         is_first = np.arange(self._block_count) == 0
         resting = Step(jnp.where(is_first, rest.gain, 1), jnp.where(is_first, rest.offset, 0))
-        to_centre = resting.then(before).then(spoiled_pulses(self.centre, flip, self.esp_ms, t1_ms))
-        whole = to_centre.then(spoiled_pulses(self.lines - self.centre, flip, self.esp_ms, t1_ms))
-        return to_centre(steady_cycle(whole)) * jnp.sin(flip) * in_phase
+        to_block = resting.then(before)
+        return (within(to_block(steady_cycle(to_block.then(block)))) * tipped).T.ravel()
+
+    @property
+    def _has_trains(self) -> bool:
+        return self.flip_deg.ndim == 2
+
+    @property
+    def _read_places(self) -> Int[np.ndarray, " read"]:
+        return np.arange(self.lines) if self._has_every_pulse else np.array([self.centre])
+
+    def _with_every_pulse(self) -> Self:
+        changed = copy.copy(self)
+        object.__setattr__(changed, "_has_every_pulse", True)
+        return changed
+
+    def _angles_of_blocks(self, blocks: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n*lines"]:
+        """Each of their pulses' index into `flip_deg`."""
+        if self._has_trains:
+            return (blocks[:, None] * self.lines + np.arange(self.lines)).ravel()
+        return np.repeat(blocks % self.flip_deg.size, self.lines)
 
     def _preparations(self, xp: ModuleType) -> list[Run]:
         """The pulses before the first block that follows the inversion."""
@@ -116,18 +162,21 @@ class _Blocks(PulsedModel):
         runs, esp_ms = self._preparations(xp), xp.reshape(xp.asarray(self.esp_ms, float), (-1, 1))
         times = self._lead_ms(xp) + xp.asarray(self.ti_ms, float)[:, None] + (lines - self.centre) * esp_ms
         blocks = np.arange(self._block_count - len(self.ti_ms), self._block_count)
-        runs.append(Run(Kind.EXCITATION, times, np.repeat(blocks % self.flip_deg.size, self.lines)))
+        runs.append(Run(Kind.EXCITATION, times, self._angles_of_blocks(blocks)))
         kinds = np.concatenate([np.full(np.size(run.time_ms), run.kind) for run in runs])
-        read = np.flatnonzero(kinds == Kind.EXCITATION)[self.centre :: self.lines]
+        read = np.flatnonzero(kinds == Kind.EXCITATION).reshape(-1, self.lines)[:, self._read_places]
         shot = ShotTable.of(runs, self.tr_ms, read, offset_ms=shortest_echo_ms(esp_ms))
         return Timetable({Kind.EXCITATION: xp.ravel(self.flip_deg)}, [shot], is_rf_spoiled=True)
 
     def shots(self) -> list[Shot]:
+        if self._has_every_pulse:
+            return [Shot(self.tr_ms, range(self._block_count * self.lines))]
         first_ti_ms = namespace(self).asarray(self.ti_ms)[0]
         return [Shot(self.tr_ms, range(self._block_count), first_ti_ms, self.lines, self.centre)]
 
     def setting_shape(self, name: str) -> tuple[int, ...]:
-        return (self._block_count,) if name == "flip_deg" else super().setting_shape(name)
+        is_one_angle = name == "flip_deg" and not self._has_trains
+        return (self._block_count,) if is_one_angle else super().setting_shape(name)
 
     def default_bounds(self) -> dict[str, tuple[float, float]]:
         return {"ti_ms": (10, 8000), "tr_ms": (1000, 10000), "flip_deg": (1, 15)}
@@ -173,13 +222,14 @@ class LookLocker(_InversionBlocks):
 
     theta is (Re M0, Im M0, ln T1), with one contrast for each TI. A contrast is a block of `lines` spoiled
     pulses, each of which changes Mz to 1 − (1 − Mz·cos α)·exp(−esp/T1). Its signal is M0·Mz·sin α at the
-    pulse that reads the centre of k-space, in the steady state over inversions. The change of the signal
-    within a block, which blurs edges, is left out. The decay until the echo is part of the apparent M0.
+    pulse that reads the centre of k-space, in the steady state over inversions. A `Scan` and raw data give
+    each line the signal of its own pulse instead. The decay until the echo is part of the apparent M0.
 
     Args:
         ti_ms: From the inversion to each block's pulse `centre`, rising. By default 16 blocks follow each
             other without a gap.
-        flip_deg: The flip angle: one value, or one per block.
+        flip_deg: The flip angle: one value, or one per block; or a train of `lines` values, for all blocks or
+            for each.
         tr_ms: From inversion to inversion.
         esp_ms: From pulse to pulse within a block.
         lines: The pulses of a block, each of which reads one line.
@@ -211,7 +261,8 @@ class MP2RAGE(_InversionBlocks):
 
     Args:
         ti_ms: From the inversion to each block's pulse `centre`.
-        flip_deg: The flip angle: one value, or one per block.
+        flip_deg: The flip angle: one value, or one per block; or a train of `lines` values, for all blocks or
+            for each.
         tr_ms: From inversion to inversion.
         esp_ms: From pulse to pulse within a block: one value, or one for each of two blocks.
         lines: The pulses of a block, each of which reads one line.
@@ -242,7 +293,8 @@ class QALAS(_Blocks):
 
     Args:
         ti_ms: From the inversion to each later block's pulse `centre`, rising.
-        flip_deg: The flip angle: one value, or one per block.
+        flip_deg: The flip angle: one value, or one per block; or a train of `lines` values, for all blocks or
+            for each.
         tr_ms: From one T2 preparation to the next.
         esp_ms: From pulse to pulse within a block.
         lines: The pulses of a block, each of which reads one line.
@@ -298,11 +350,12 @@ class QALAS(_Blocks):
 
     def _preparations(self, xp: ModuleType) -> list[Run]:
         end_ms, esp_ms = (xp.asarray(ms, float) for ms in (self.t2_prep_ms, self.esp_ms))
+        first_block_ms = end_ms + AFTER_T2_PREPARATION_MS + np.arange(self.lines) * esp_ms
         return [
             Run(Kind.TIPPING, 0.0),
             Run(Kind.TURNING, end_ms * np.array([0.25, 0.75]), phase_deg=90.0),
             Run(Kind.TIPPING, end_ms, phase_deg=180.0),
-            Run(Kind.EXCITATION, end_ms + AFTER_T2_PREPARATION_MS + np.arange(self.lines) * esp_ms),
+            Run(Kind.EXCITATION, first_block_ms, self._angles_of_blocks(np.zeros(1, int))),
             *super()._preparations(xp),
         ]
 

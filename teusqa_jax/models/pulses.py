@@ -26,7 +26,7 @@ from .setting import positive_setting
 from .simulator.phase_graph import Conditions
 from .simulator.trains import Events
 from .slice_profile import MAX_TIME_BANDWIDTH, Response, Shape, as_shape, profile_of, windowed_sinc
-from .subset import Subset
+from .subset import Picked, Subset
 from .timetables import Slice, Timetable, events_of
 
 # The settings that can also be parameters, by their names as such.
@@ -359,4 +359,4 @@ def as_scanned(model: SignalModel, known: Iterable[str] | None, voxel_mm: float)
 
 def played_by(model: SignalModel) -> SignalModel:
     """The sequence itself, also where only some of its contrasts are kept."""
-    return played_by(model.model) if isinstance(model, Subset) else model
+    return played_by(model.model) if isinstance(model, Subset | Picked) else model

@@ -1,12 +1,13 @@
-"""A model that keeps only some of another's contrasts."""
+"""Models that keep only some of another's contrasts."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
 from ..checks import require_count
 from ..errors import InputError
@@ -87,3 +88,28 @@ class Subset(SignalModel):
             for shot in self.model.shots()
             if any(q in self.kept for q in shot.contrasts)
         ]
+
+
+class Picked(SignalModel):
+    """Any of a model's contrasts, for a solver. Unlike in a `Subset`, they may repeat and are data."""
+
+    model: SignalModel
+    rows: Int[Array | np.ndarray, " n"]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.model.parameters
+
+    def signal(self, *values: Array) -> Inexact[Array, " n"]:
+        return jnp.asarray(self.model.signal(*values))[self.rows]
+
+    def shots(self) -> list[Shot]:
+        return [Shot(1.0, range(len(self.rows)))]
+
+    @property
+    def _is_simulated(self) -> bool:
+        return self.model._is_simulated
+
+    @property
+    def _simulated_contrasts(self) -> int:
+        return max(len(self.rows), self.model._simulated_contrasts)

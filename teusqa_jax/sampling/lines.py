@@ -39,9 +39,6 @@ class Lines(NamedTuple):
         flat = values.reshape(len(values), -1)
         return jnp.take_along_axis(flat, jnp.asarray(self.at), 1, mode="fill", fill_value=0)
 
-    def of_contrasts(self, chosen: slice) -> "Lines":
-        return Lines(jnp.asarray(self.at)[chosen], jnp.asarray(self.values)[chosen])
-
     def zero_filled(self, layout: tuple[int, ...]) -> Complex[Array, "Q C *layout"]:
         return jax.vmap(lambda channel: self.laid_out(channel, layout), -1, 1)(self.values)
 

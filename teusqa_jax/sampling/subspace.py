@@ -14,9 +14,9 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from ..linalg.loops import when
+from ..linalg.loops import scan, when
 from ..linalg.voxelwise import (
     accurate_sum,
     block_product,
@@ -25,8 +25,9 @@ from ..linalg.voxelwise import (
     sum_of_terms,
 )
 from .base import Coupling, Kspace, NormalOperator, Samples, SenseOperator
-from .cartesian import CartesianOperator
+from .cartesian import Cartesian, CartesianOperator
 from .leading_channels import LeadingChannels
+from .lines import Lines
 from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling
 
 
@@ -85,6 +86,20 @@ class SubspaceOperator(SenseOperator):
 
     def forward(self, images: Complex[Array, "K N1 N2"]) -> Complex[Array, "Q C *layout"]:
         return self._whole().forward(self.contrast_images(images))
+
+    def lines_of(self, images: Complex[Array, "K N1 N2"], at: Int[ArrayLike, "Q L"]) -> Lines:
+        if not isinstance(self.sampling, Cartesian) or len(images) >= len(self.subspace.basis):
+            return self._whole().lines_of(self.contrast_images(images), at)
+        # All contrasts of a mask lie on one grid, so each coefficient is transformed once.
+        whole, everywhere = self._whole(), jnp.reshape(jnp.asarray(at), (1, -1))
+
+        def add(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            image, curve = item
+            values = jnp.reshape(whole.lines_of(image[None], everywhere).values, total.shape)
+            return total + curve[:, None, None] * values, None
+
+        zero = jnp.zeros((*jnp.shape(at), len(self.coils)), images.dtype)
+        return Lines(at, scan(add, zero, (images, jnp.asarray(self.subspace.basis).T))[0])
 
     def adjoint(self, kspace: Complex[Array, "Q C *layout"]) -> Complex[Array, "K N1 N2"]:
         return self._on_basis(self._whole().adjoint(kspace))

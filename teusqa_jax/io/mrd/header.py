@@ -9,6 +9,8 @@ from jaxtyping import Float
 # The user parameter in which our own simulated files keep their whole protocol, as JSON.
 PROTOCOL_PARAMETER = "teusqa_protocol"
 # That in which the signature of a Pulseq file is passed on, where a scanner has recorded it.
+# In a simulated file, that each line of a block has its own pulse's signal.
+BLOCKS_PARAMETER = "teusqa_blocks"
 SIGNATURE_PARAMETER = "pulseq_signature"
 # That in which our own files state the unit of their trajectory.
 UNIT_PARAMETER = "teusqa_trajectory_unit"

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from ...checks import shape_text
 from ...errors import InputError
+from ...sampling.patterns.ordering import numbered_within
 from ...workflows.measured.raw import RawData
-from ...workflows.measured.raw_trajectory import Readouts, numbered_within, trajectory_data
+from ...workflows.measured.raw_trajectory import Readouts, trajectory_data
 from ..arrays import Source, open_array
 from ..trajectories import TrajectoryOptions, partitions_of, stored_trajectory
 from ..trajectory_units import CYCLES, Space, in_cycles

@@ -14,13 +14,14 @@ from ...errors import InputError
 from ...files.stored import reading, require_bytes
 from ...models.played import recording_in
 from ...models.registry import OF_A_FILE, Settings
-from ...workflows.measured.raw import LineStore, RawData, require_slice_size
+from ...workflows.measured.raw import LineOrder, LineStore, RawData, require_slice_size
 from ..file_order import shell_order_note
 from ..trajectories import TrajectoryOptions
 from .bipolar import measure_bipolar
 from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem
 from .file import MrdFile
 from .grid import Grid, grid_of, imaging_positions, reference_positions
+from .header import BLOCKS_PARAMETER, own_protocol, text_parameter
 from .kinds import Kinds, classify, usable_reference
 from .noise import scan_noise
 from .non_cartesian import is_cartesian, read_trajectory_scan
@@ -63,6 +64,7 @@ def read_ismrmrd(
     """One scan from its files. `io.read_raw` describes the arguments."""
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(open_raw(path, fourier_sign, seq is not None)) for path in paths]
+        is_flat = own_protocol(files[0].header) and not text_parameter(files[0].header, BLOCKS_PARAMETER)
         if seq is not None:
             files = [with_sequence(file, seq, contrasts) for file in files]
         noise_files = (
@@ -75,7 +77,7 @@ def read_ismrmrd(
             f"{noise_path} holds no noise scan of the data's {raw.channels} channels. Give the one that was "
             "made with this coil."
         )
-    return raw
+    return dataclasses.replace(raw, _order=LineOrder.ONE_SIGNAL if is_flat else LineOrder.AS_PLAYED)
 
 
 def _read(

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import itertools
 import json
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,10 +18,9 @@ from ...pulseq.definitions import Carried, carried_by
 from ...pulseq.reader.contrasts import Contrasts, contrasts_of, slices_of
 from ...pulseq.reader.lattice import Lattice, lattice_of
 from ...pulseq.reader.played import Played
-from ...pulseq.reader.simulated import simulated
+from ...pulseq.reader.simulated import most_signals_of, simulated
 from ...pulseq.reader.whole_file import read_with_heartbeat, trigger_notes
 from ...runtime.progress import progress
-from ...workflows.measured.raw import MAX_SLICE_VALUES
 from ...workflows.protocol.facts import Doubt
 from ..trajectory_units import CYCLES
 from . import header
@@ -62,7 +60,8 @@ def with_sequence(file: MrdFile, choice: SequenceChoice, stated_contrasts: int |
     lattice = lattice_of(played, carried and carried.matrix)
     if (own := json.loads(header.own_protocol(file.header) or "{}")).get("sequence") == OF_A_FILE:
         # The data were simulated from a file, and have its counters already.
-        if own.get("events") != simulated(played, lattice).model.events and not insist:
+        each = (simulated(played, lattice, most).model.events for most in (most_signals_of(lattice), 0))
+        if own.get("events") not in each and not insist:
             raise _foreign(
                 file, played, "the data were simulated from other pulses, or with another heartbeat"
             )
@@ -131,10 +130,8 @@ def _contrasts(
 ) -> Contrasts:
     """Those of a built-in sequence that fits all pulses, and else the simulator's."""
 
-    plane = lattice.matrix[:2] if lattice.is_trajectory or lattice.matrix[2] == 1 else lattice.matrix[1:]
-
     def of_the_simulator() -> Contrasts:
-        found = simulated(played, lattice, MAX_SLICE_VALUES // (channels * math.prod(plane)))
+        found = simulated(played, lattice, most_signals_of(lattice, channels))
         doubts = [*map(Doubt, (*found.notes, *trigger_notes(played, choice.heartbeat_ms)))]
         doubts += [Doubt(text, name) for name, text in found.held.items()]
         return Contrasts(

@@ -13,6 +13,7 @@ from ...checks import require_positive
 from ...errors import InputError
 from ...files.atomic import refuse_existing, writing
 from ...linalg.randomness import Seed
+from ...models.per_pulse import PULSES
 from ...models.registry import PRESETS, settings_of
 from ...sampling.patterns.ordering import counter_sizes, counters_of
 from ...sampling.patterns.sizes import sizes_in_affine
@@ -22,6 +23,7 @@ from ...workflows.scan.scan import Scan
 from ..trajectory_units import CYCLES
 from .file import Heads, flag_bits
 from .header import (
+    BLOCKS_PARAMETER,
     LPS_TO_RAS,
     PROTOCOL_PARAMETER,
     UNIT_PARAMETER,
@@ -112,5 +114,7 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ism
     # names the class, which reading the file never imports.
     with contextlib.suppress(InputError):
         parameters[PROTOCOL_PARAMETER] = json.dumps(settings_of(scan.model))
+    if scan.blocks == PULSES:
+        parameters[BLOCKS_PARAMETER] = PULSES
     header.userParameters = text_parameters(parameters) if parameters else None
     return header

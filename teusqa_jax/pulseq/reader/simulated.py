@@ -1,6 +1,7 @@
 """From a file's pulses to a model that the simulator plays, and to each readout's contrast."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from ...errors import InputError
 from ...models.physics import WHITE_MATTER
 from ...models.played import PlayedSequence, Recording
 from ...models.simulator.trains import Events
+from ...sampling.patterns.ordering import numbered_within
+from ...workflows.measured.raw import MAX_SLICE_VALUES
 from .determined import Probe, Sensitivities, probe, turned
 from .intervals import Intervals, numbered
 from .lattice import Lattice
@@ -33,6 +36,7 @@ class Simulated(NamedTuple):
         brightest: Where an image is split into its lines' signals, the readouts of the brightest one.
         readouts: The imaging ones of the middle slice.
         held: As in `SequenceFile`.
+        has_blocks: Whether the lines of a labelled image differ in their signal.
     """
 
     model: PlayedSequence
@@ -42,6 +46,7 @@ class Simulated(NamedTuple):
     slices: int
     held: dict[str, str]
     notes: tuple[str, ...]
+    has_blocks: bool
 
 
 class _Slice(NamedTuple):
@@ -52,6 +57,12 @@ class _Slice(NamedTuple):
     @property
     def offset_ms(self) -> Float[np.ndarray, " sources"]:
         return np.concatenate([train.readouts.offset_ms for train in self.sources.events.trains])
+
+
+def most_signals_of(lattice: Lattice, channels: int = 8) -> int:
+    """How many contrasts the k-space of a slice has room for."""
+    plane = lattice.matrix[:2] if lattice.is_trajectory or lattice.matrix[2] == 1 else lattice.matrix[1:]
+    return MAX_SLICE_VALUES // (channels * math.prod(plane))
 
 
 def simulated(played: Played, lattice: Lattice, most_signals: int = 0) -> Simulated:
@@ -75,10 +86,13 @@ def simulated(played: Played, lattice: Lattice, most_signals: int = 0) -> Simula
     names = _sensitivities(played, middle, found, images).determined()
 
     contrast, brightest = images, np.zeros(len(images), bool)
+    if lattice.is_trajectory and lattice.matrix[2] > 1 and images.max() < signals.max():
+        signals[imaging] = _of_the_central_partition(lattice, imaging, images, signals)
+    has_blocks = bool(images.max() < signals.max())
     if images.max() < signals.max() < min(most_signals, MAX_CONTRASTS):
         central = found.signal[_central_sources(played, middle, images)]
         contrast, brightest[imaging] = signals, images[imaging] == np.argmax(np.abs(central))
-    elif images.max() < signals.max() and most_signals:
+    elif has_blocks and most_signals:
         notes.append(
             f"{played.path} has too many different signals to give each line its own. Each labelled contrast "
             "gets that of its central line, which blurs edges and can move the maps by several percent."
@@ -95,7 +109,24 @@ def simulated(played: Played, lattice: Lattice, most_signals: int = 0) -> Simula
     own = _sensitivities(played, middle, found, contrast)
     recording = turned(recording, found.turn_deg)._replace(is_real=found.is_real, needs_b0=own.needs_b0())
     model, held = PlayedSequence(recording.as_text(), names), _held_notes(own, names)
-    return Simulated(model, contrast, brightest, middle.readouts.number, len(slices), held, tuple(notes))
+    return Simulated(
+        model, contrast, brightest, middle.readouts.number, len(slices), held, tuple(notes), has_blocks
+    )
+
+
+def _of_the_central_partition(
+    lattice: Lattice,
+    imaging: Int[np.ndarray, " m"],
+    images: Int[np.ndarray, " n"],
+    signals: Int[np.ndarray, " n"],
+) -> Int[np.ndarray, " m"]:
+    """A stack's slices are solved apart, so a readout has one signal in all partitions."""
+    course, partition = lattice.lines[imaging].T
+    readout = numbered(images[imaging], course, numbered_within(numbered(images[imaging], course, partition)))
+    outermost_first = np.argsort(-np.abs(partition - lattice.matrix[2] // 2), kind="stable")
+    own = np.zeros(readout.max() + 1, int)
+    own[readout[outermost_first]] = signals[imaging][outermost_first]
+    return numbered(own[readout])
 
 
 def _sensitivities(

@@ -6,22 +6,25 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from ...checks import require_count, require_positive
+from ...checks import require_choice, require_count, require_positive
 from ...errors import InputError, ResultWarning
 from ...files.stored import reading
+from ...models.per_pulse import BLOCKS, CENTRE, PULSES
 from ...runtime.progress import progress
+from ...sampling.patterns.ordering import numbered_within
 from ...sampling.patterns.sizes import check_size
 from ...sampling.scan_time import scan_time
 from ...sampling.trajectory import Trajectory, is_beyond_the_edge, require_trajectory_size
-from ...workflows.measured.raw_trajectory import numbered_within
 from ...workflows.scan.sequence_file import SequenceFile
 from ..definitions import carried_by
 from .lattice import Lattice, lattice_of
 from .played import Played, read_played
-from .simulated import Simulated, simulated
+from .simulated import Simulated, most_signals_of, simulated
 
 
-def read_pulseq(path: str | Path, *, heartbeat_ms: float | None = None) -> SequenceFile:
+def read_pulseq(
+    path: str | Path, *, heartbeat_ms: float | None = None, blocks: str | None = None
+) -> SequenceFile:
     """Take a scan's model, sampling and time from anyone's Cartesian, radial or spiral Pulseq file.
 
     The model simulates the file's own pulses and gradients. It needs the extra `pulseq`.
@@ -30,6 +33,8 @@ def read_pulseq(path: str | Path, *, heartbeat_ms: float | None = None) -> Seque
         path: The .seq file.
         heartbeat_ms: For a file with triggers, the time from one beat to the next. By default no trigger
             waits, and a warning says so.
+        blocks: With "pulses", the default, each different signal is a contrast. With "centre", all lines of
+            a labelled image have the signal of the one that is nearest to the centre of k-space.
 
     Returns:
         All that the file says of the scan. Print it for a summary.
@@ -40,12 +45,13 @@ def read_pulseq(path: str | Path, *, heartbeat_ms: float | None = None) -> Seque
     Warns:
         ResultWarning: For each entry of the result's `warnings` and `held`.
     """
+    require_choice("model of the blocks", blocks or PULSES, BLOCKS)
     with progress("Reading the sequence"):
         played = read_with_heartbeat(Path(path), heartbeat_ms)
         with reading(played.path):
             carried = carried_by(played.path, played.definitions)
         lattice = lattice_of(played, carried and carried.matrix)
-        found = simulated(played, lattice)
+        found = simulated(played, lattice, 0 if blocks == CENTRE else most_signals_of(lattice))
     mask: np.ndarray | Trajectory
     sizes, voxel_mm = np.array(lattice.matrix), np.divide(lattice.fov_mm, lattice.matrix)
     voxel_mm[voxel_mm == 0] = voxel_mm.max()
@@ -54,6 +60,8 @@ def read_pulseq(path: str | Path, *, heartbeat_ms: float | None = None) -> Seque
     else:
         mask, sizes[0] = _mask(lattice, found), round(lattice.kept_mm / voxel_mm[0])
     notes = [*found.notes, *trigger_notes(played, heartbeat_ms)]
+    if blocks and not found.has_blocks:
+        notes.append(f"The lines of each image of {path} have one signal, so blocks is not used.")
     if found.slices > 1:
         notes.append(
             f"Of the {found.slices} slices of {path}, the middle one is scored, with the time of all."

@@ -1,6 +1,7 @@
 """The order in which a scanner plays a mask."""
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...errors import InputError
 from ...models.base import Shot, SignalModel
@@ -32,11 +33,12 @@ def schedule(model: SignalModel, mask: AnySampling) -> dict[str, np.ndarray]:
     """
     as_sampling(mask).check(model.contrasts)
     counts, shots, rows = _counts(mask), model.shots(), []
-    # All readouts of a trajectory pass the centre of their plane, so only their partition counts.
-    distances = np.array([0, 1] if isinstance(mask, Trajectory) else [1, 1])
     for kind, shot in enumerate(shots):
         lines = [np.repeat(np.argwhere(counts[q]), counts[q][counts[q] > 0], axis=0) for q in shot.contrasts]
-        position = _by_place(max(lines, key=len), shot, counts.shape[1:], distances)
+        # A readout of a trajectory keeps its place in all partitions, so that the slices do not mix.
+        position = max(lines, key=len).copy()
+        if not isinstance(mask, Trajectory):
+            position = _by_place(position, shot, counts.shape[1:])
         repetitions = max(1, -(-len(position) // shot.lines))
         for echo, (q, targets) in enumerate(zip(shot.contrasts, lines, strict=True)):
             trains, chosen = _pair_up(position, targets)
@@ -99,9 +101,17 @@ def counters_of(model: SignalModel, table: dict[str, np.ndarray]) -> dict[str, n
     line = np.unique(
         np.column_stack([table[name] for name in ("contrast", "k1", "k2")]), axis=0, return_inverse=True
     )[1]
-    order, averages = np.argsort(line, kind="stable"), np.zeros_like(line)
-    averages[order] = np.arange(len(line)) - np.searchsorted(line[order], line[order])
-    return {"set": sets, "echo": echoes, "average": averages}
+    return {"set": sets, "echo": echoes, "average": numbered_within(line)}
+
+
+def numbered_within(
+    group: Int[np.ndarray, " n"], key: Float[np.ndarray, " n"] | None = None
+) -> Int[np.ndarray, " n"]:
+    """Counts the members of each group from 0, in the order of `key` or else in their own."""
+    order = np.lexsort((np.arange(len(group)) if key is None else key, group))
+    number = np.empty_like(order)
+    number[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    return number
 
 
 def _centre_of(shot: Shot) -> int:
@@ -114,15 +124,14 @@ def _unused_places(shot: Shot, lines: int) -> int:
     return _centre_of(shot) - _centre_of(shot) * used // shot.lines
 
 
-def _by_place(lines: np.ndarray, shot: Shot, plane: tuple[int, ...], counted: np.ndarray) -> np.ndarray:
+def _by_place(lines: np.ndarray, shot: Shot, plane: tuple[int, ...]) -> np.ndarray:
     """In the order of their places in a block: inwards through a sector of k-space, and then outwards.
 
-    The signal thus changes smoothly over k-space, and its centre is read at the shot's `centre`. `counted` is
-    1 for each axis along which an index is a position in k-space.
+    The signal thus changes smoothly over k-space, and its centre is read at the shot's `centre`.
     """
     if shot.lines == 1 or not len(lines):
-        return lines.copy()
-    k1, k2 = ((lines - np.array(plane) // 2) / plane * counted).T
+        return lines
+    k1, k2 = ((lines - np.array(plane) // 2) / plane).T
     radius, repetitions = np.hypot(k1, k2), -(-len(lines) // shot.lines)
     before = (_centre_of(shot) - _unused_places(shot, len(lines))) * repetitions
     # The innermost line starts the way out.

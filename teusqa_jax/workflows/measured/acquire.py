@@ -7,12 +7,14 @@ from jaxtyping import Complex
 
 from ...errors import InputError
 from ...linalg.randomness import Seed, host_generator
+from ...models.per_pulse import PULSES
 from ...sampling.fourier import to_kspace
 from ...sampling.lines import line_numbers
 from ...sampling.patterns.ordering import schedule
+from ...sampling.pulse_order import played_lines, split_among_pulses
 from ...sampling.trajectory import Trajectory
 from ..arrays.simulation import sampled_lines
-from ..scan.scan import Scan, problem_of, with_compress
+from ..scan.scan import Scan, as_read, problem_of, with_compress
 
 _NOISE_SAMPLES = 16384
 
@@ -42,13 +44,17 @@ def sample_weight(sampling: np.ndarray | Trajectory) -> float:
 def acquire(scan: Scan, key: Seed) -> Acquisition:
     """In the scan's physical channels, so with correlated noise if it has a noise covariance."""
     table, generator = schedule(scan.model, scan.mask), host_generator(key)
-    problem, colouring = problem_of(with_compress(scan, False)), np.linalg.inv(scan.whitening)
+    contrast, k1, colouring = table["contrast"], table["k1"], np.linalg.inv(scan.whitening)
+    order = None
+    if scan.blocks == PULSES:
+        order, contrast, k1 = split_among_pulses(scan.mask, *played_lines(scan.model, table))
+    problem = problem_of(with_compress(as_read(scan, order), False))
     weights, is_trajectory = np.asarray(problem.sampling.weights), isinstance(scan.mask, Trajectory)
     # A mask's lines are put in playing order at once, and a trajectory's samples once they are readouts.
     if is_trajectory:
         played = np.arange(np.count_nonzero(weights))
     else:
-        played = line_numbers(weights, (table["contrast"], table["k1"], table["k2"]))
+        played = line_numbers(weights, (contrast, k1, table["k2"]))
     lines = np.zeros((*problem.slices, len(played), len(colouring)), np.complex64)
     sigma = scan.sigma / np.sqrt(sample_weight(scan.mask))
     for index, row in enumerate(lines):
@@ -63,7 +69,7 @@ def acquire(scan: Scan, key: Seed) -> Acquisition:
         row += noise(len(row))
     if is_trajectory:
         by_readout = lines.reshape(len(lines), -1, weights.shape[2], len(colouring))
-        readout = line_numbers(weights.max(2), (table["contrast"], table["k1"]))
+        readout = line_numbers(weights.max(2), (contrast, k1))
         lines = by_readout[table["k2"], readout].swapaxes(0, 1)
     noise_scan = noise(-(-_NOISE_SAMPLES // len(lines)) * len(lines)).reshape(len(lines), -1, len(colouring))
     return Acquisition(table, lines.transpose(1, 2, 0), noise_scan.transpose(1, 2, 0))

@@ -1,6 +1,7 @@
 """Measured lines, kept on disk, from which one slice at a time is filled in."""
 
 import dataclasses
+import enum
 import hashlib
 import math
 import tempfile
@@ -13,6 +14,8 @@ from ...checks import shape_text
 from ...errors import InputError
 from ...models.registry import Settings
 from ...sampling.fourier import to_kspace
+from ...sampling.patterns.sizes import check_size
+from ...sampling.pulse_order import pulses_among
 from ...sampling.reach import beyond_the_lines, within_the_rim
 from ...sampling.trajectory import Trajectory
 from ..protocol.facts import Doubt, Facts
@@ -33,6 +36,14 @@ def require_slice_size(contrasts: int, channels: int, shape: tuple[int, ...], pl
             f"the limits (1 to {MAX_READOUT} per axis, {MAX_SLICE_VALUES} k-space values per slice). Check "
             "the header."
         )
+
+
+class LineOrder(enum.Enum):
+    """What the order of the stored lines says. `ONE_SIGNAL` marks a simulation that ignored the blocks."""
+
+    UNKNOWN = enum.auto()
+    AS_PLAYED = enum.auto()
+    ONE_SIGNAL = enum.auto()
 
 
 class LineStore:
@@ -102,6 +113,7 @@ class RawData:
     reference_measured: tuple[float, float] = (0.0, 1.0)
     conjugated: bool = False
     _facts: Facts | None = None
+    _order: LineOrder = LineOrder.UNKNOWN
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -219,6 +231,16 @@ class RawData:
         inside = self.measured_samples()
         ends = inside[np.argsort(-np.abs(inside - self.shape[0] // 2))][: math.ceil(0.3 * len(inside))]
         return to_kspace(np.nan_to_num(self.store.columns(far)))[ends].reshape(-1, self.channels)
+
+    def _by_pulse(
+        self, place: Int[np.ndarray, " lines"]
+    ) -> tuple["RawData", Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """With a contrast for each pulse that reads a line; and each one's block and place."""
+        lines, is_imaging = self.lines.astype(int), self.lines[:, 0] < self.contrasts
+        contrast, places, lines[is_imaging, 0] = pulses_among(lines[is_imaging, 0], place[is_imaging])
+        lines[~is_imaging, 0] = len(contrast)
+        check_size(self.plane, len(contrast))
+        return dataclasses.replace(self, contrasts=len(contrast), lines=lines), contrast, places
 
     def _beyond_reach(self) -> Bool[np.ndarray, "plane1 plane2"] | None:
         """The part of a slice's k-space that no imaging line of any slice reaches."""

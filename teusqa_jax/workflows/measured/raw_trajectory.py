@@ -13,6 +13,8 @@ from jaxtyping import Bool, Complex, Float, Int
 from ...errors import InputError
 from ...report import percent
 from ...sampling.fourier import to_images
+from ...sampling.patterns.ordering import numbered_within
+from ...sampling.pulse_order import pulses_among
 from ...sampling.reach import beyond_the_samples, within_the_rim
 from ...sampling.trajectory import (
     Trajectory,
@@ -35,9 +37,11 @@ class TrajectoryData(RawData):
 
     Attributes:
         positions: For each slice, or for all; NaN where there is no sample.
+        stored_as: Each readout's number in `store`, if those are in another order.
     """
 
     positions: Float[np.ndarray, "#slices Q L M 2"]
+    stored_as: Int[np.ndarray, "Q L"] | None = None
 
     @property
     def slice_axis(self) -> int:
@@ -69,7 +73,26 @@ class TrajectoryData(RawData):
 
     def _samples(self, index: int) -> tuple[Int[np.ndarray, "3 n"], Complex[np.ndarray, "n C"]]:
         is_taken = self.weights(index)[:-1] > 0
-        return np.array(np.nonzero(is_taken)), self.store.row(index)[is_taken.ravel()]
+        samples = self.store.row(index).reshape(-1, is_taken.shape[2], self.channels)
+        samples = samples if self.stored_as is None else samples[self.stored_as]
+        return np.array(np.nonzero(is_taken)), samples.reshape(-1, self.channels)[is_taken.ravel()]
+
+    def _by_pulse(
+        self, place: Int[np.ndarray, " lines"]
+    ) -> tuple[RawData, Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """As in `split_among_pulses`, a readout has the pulse of the middle slice or partition in all."""
+        by_layer = np.argsort(np.abs(self.lines[:, 2] - self.slices // 2), kind="stable")
+        stored = self.lines[by_layer, 0] * self.positions.shape[2] + self.lines[by_layer, 1]
+        stored, first = np.unique(stored, return_index=True)
+        contrast, places, pulse = pulses_among(self.lines[by_layer[first], 0], place[by_layer[first]])
+        number = numbered_within(pulse)
+        stored_as = np.full((len(contrast), number.max() + 1), -1)
+        stored_as[pulse, number] = stored
+        require_trajectory_size((*stored_as.shape, self.positions.shape[3]), self.plane)
+        positions = self.positions.reshape(len(self.positions), -1, *self.positions.shape[3:])[:, stored_as]
+        positions[:, stored_as < 0] = np.nan
+        split = dataclasses.replace(self, contrasts=len(contrast), positions=positions, stored_as=stored_as)
+        return split, contrast, places
 
     def _radius(self, index: int) -> Float[np.ndarray, "Q L M"]:
         return np.linalg.norm(self._positions_of(index) / self.plane, axis=-1)
@@ -174,13 +197,3 @@ def trajectory_data(
     return TrajectoryData(
         shape, contrasts, not is_stack, lines, store, notes=tuple(notes), positions=by_slice.astype(float)
     )
-
-
-def numbered_within(
-    group: Int[np.ndarray, " n"], key: Float[np.ndarray, " n"] | None = None
-) -> Int[np.ndarray, " n"]:
-    """Counts the members of each group from 0, in the order of `key` or else in their own."""
-    order = np.lexsort((np.arange(len(group)) if key is None else key, group))
-    number = np.empty_like(order)
-    number[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
-    return number

@@ -1,9 +1,11 @@
 """One slice from k-space to maps, SDs and the figures by which the fit is judged."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
@@ -22,6 +24,7 @@ from ...inference.problem import Compressed, Problem, bytes_of
 from ...inference.region_sums import variance_of_sums
 from ...inference.sd_maps import variance_map
 from ...linalg.subspace import SAMPLED_VOXELS
+from ...linalg.voxelwise import squared_magnitude
 from ...models.base import SignalModel
 from ...models.layout import TISSUE, Roles
 from ...models.linearisation import images_of
@@ -54,7 +57,8 @@ class SliceData(NamedTuple):
 
     Attributes:
         problem: Its coils are None if they are to be estimated, and its prior is None for the default one.
-        lines: Whitened, and averaged where a position was read again. Contrast Q serves only for calibration.
+        lines: Whitened, and averaged where a position was read again.
+        centre: The part of one contrast's k-space from which the coils are estimated, if they are so.
         known: theta's value for each known parameter, by its index.
         known_sd: The same for the SD of those that are uncertain.
         region: Each voxel's index among the regions, or −1; None without regions.
@@ -65,15 +69,13 @@ class SliceData(NamedTuple):
 
     problem: Problem
     lines: Lines
+    centre: Complex[np.ndarray, "C n1 n2"] | None
     known: dict[int, Float[np.ndarray, "..."]]
     known_sd: dict[int, float]
     region: Int[np.ndarray, "N1 N2"] | None
     needs_sds: Bool[np.ndarray, ""] = np.array(True)
     nearby: NearbyFit | None = None
     compressed: Compressed | None = None
-
-    def imaging_lines(self) -> Lines:
-        return Lines(*(np.asarray(array)[:-1] for array in self.lines))
 
 
 class _Prepared(NamedTuple):
@@ -132,7 +134,7 @@ class SliceFit(eqx.Module):
     iterations: Array
     peak_signal: Float[Array, "N1 N2"]
     snr: Float[Array, "N1 N2"]
-    residual_power: Float[Array, "Q _ _"]
+    residual_power: Float[Array, "Q L"]
     contrast_power: Float[Array, " Q"]
     data_power: Float[Array, ""]
     unknowns: Float[Array, ""]
@@ -187,30 +189,29 @@ def fit_lone_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -
 
 
 def _is_usable(data: SliceData) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(jnp.abs(data.lines.values) ** 2)) & jnp.any(data.problem.sampling.weights > 0)
+    is_finite = [
+        jnp.all(jnp.isfinite(jnp.abs(one) ** 2)) for one in jax.tree.leaves((data.lines.values, data.centre))
+    ]
+    return jnp.all(jnp.array(is_finite)) & jnp.any(
+        jnp.less(data.lines.at, data.problem.sampling.weights[0].size)
+    )
 
 
 def _prepared(data: SliceData, method: SliceMethod) -> _Prepared:
     problem, sampling = data.problem, data.problem.sampling
     # A bad slice is solved as an empty one, which ends at once and holds up no other.
-    with_reference = Lines(data.lines.at, jnp.where(_is_usable(data), data.lines.values, 0).astype(complex))
-    kspace = with_reference.of_contrasts(slice(-1))
+    values, centre = jax.tree.map(
+        lambda own: jnp.where(_is_usable(data), own, 0).astype(complex), (data.lines.values, data.centre)
+    )
+    kspace = Lines(jnp.asarray(data.lines.at), values)
     if method.calibration is None:
         coils = jnp.asarray(problem.coils, complex)
+    elif isinstance(sampling, NonCartesian):
+        pooled = pooled_centre(problem.model, kspace.zero_filled(sampling.layout), sampling)
+        centre = pooled[:, *centre_slices(pooled.shape[1:], method.calibration[1])]
+        coils = espirit(centre, sampling.shape, sigma=0.0)
     else:
-        contrast, size = method.calibration
-        sigma: ArrayLike
-        if isinstance(sampling, NonCartesian):
-            calibration, sigma = (
-                pooled_centre(problem.model, kspace.zero_filled(sampling.layout), sampling),
-                0.0,
-            )
-        else:
-            one_contrast = with_reference.of_contrasts(slice(contrast, contrast + 1))
-            calibration, sigma = one_contrast.zero_filled(sampling.layout)[0], problem.sigma
-        coils = espirit(
-            calibration[:, *centre_slices(calibration.shape[1:], size)], sampling.shape, sigma=sigma
-        )
+        coils = espirit(centre, sampling.shape, sigma=problem.sigma)
     prior = problem.prior or prior_from_data(problem.replace(coils=coils), kspace)
     return _Prepared(coils, prior.holding(data.known, data.known_sd), kspace)
 
@@ -236,12 +237,14 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
     usable = _is_usable(data) & jnp.all(jnp.isfinite(found.theta)) & jnp.isfinite(found.cost)
 
     # The residual is taken at the samples, so that it has all that a compression leaves out.
-    images = smaller.operator().contrast_images(images_of(smaller.model, theta))
-    signal_power = jnp.moveaxis(jnp.abs(images) ** 2, 0, -1)
-    density, sensitivity = sampling.density, jnp.sum(jnp.abs(coils) ** 2, 0)
-    residual = Lines(
-        kspace.at, jnp.subtract(kspace.values, sampling.operator(coils).lines_of(images, kspace.at).values)
+    operator, images = (
+        smaller.replace(sigma=jnp.ones_like(problem.sigma)).operator(),
+        images_of(smaller.model, theta),
     )
+    signal_power = jnp.moveaxis(jnp.abs(operator.contrast_images(images)) ** 2, 0, -1)
+    density, sensitivity = sampling.density, jnp.sum(jnp.abs(coils) ** 2, 0)
+    residual = jnp.subtract(kspace.values, operator.lines_of(images, kspace.at).values)
+    weights = kspace.of_each_line(jnp.asarray(sampling.weights))
     determined = jnp.where(jnp.isnan(variance), sensitivity[..., None] > 0, 1 - variance / prior.variance)
     return SliceFit(
         theta=jnp.where(usable, found.theta, jnp.nan),
@@ -250,9 +253,9 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
         iterations=found.iterations,
         peak_signal=jnp.sqrt(jnp.max(signal_power * (density > 0), -1)),
         snr=jnp.sqrt(signal_power @ density * sensitivity) / problem.sigma,
-        residual_power=residual.power(sampling.layout) * sampling.weights,
+        residual_power=weights * jnp.sum(squared_magnitude(residual), -1),
         contrast_power=jnp.tensordot(sensitivity, signal_power, 2),
-        data_power=jnp.sum(kspace.power(sampling.layout) * sampling.weights),
+        data_power=jnp.sum(weights * jnp.sum(squared_magnitude(jnp.asarray(kspace.values)), -1)),
         # The zeros determine their share of the unknowns.
         unknowns=jnp.sum(jnp.clip(determined, 0, 1))
         * (1 if sampling.filled is None else jnp.mean(~sampling.filled)),
@@ -265,30 +268,45 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
 
 
 def slice_record(
-    fit: SliceFit, raw: RawData, index: int, channels: int, sigma: float, filled: np.ndarray | None
+    fit: SliceFit,
+    raw: RawData,
+    index: int,
+    at: Int[np.ndarray, "Q L"],
+    channels: int,
+    sigma: float,
+    filled: np.ndarray | None,
 ) -> Record:
-    """What is kept of slice `index`, as a checkpoint stores it.
+    """What is kept of slice `index`, whose lines lie `at`, as a checkpoint stores it.
 
     "residual_sigma" is the noise level that the residual shows. It comes from the samples that have
     least signal, so that an error of the model or the coils hardly adds to it. Neither it nor χ²
     counts the samples at the rim of k-space, which the maps' voxels cannot describe. "from_the_grid" is
     about the part of χ² that spreads from there.
     """
+    layout = raw._radius(index).shape[-2:]
+
+    def of_each_line(values: ArrayLike) -> np.ndarray:
+        places = np.unravel_index(np.minimum(at, math.prod(layout) - 1), layout)
+        return np.broadcast_to(values, (len(at), *layout))[np.arange(len(at))[:, None], *places]
+
     # The real numbers that were measured in each line.
-    counts = 2 * channels * (raw.weights(index)[:-1] > 0)
+    counts = 2 * channels * (at < math.prod(layout))
     spare_share = 1 - float(fit.unknowns) / max(counts.sum(), 1)
-    power, at_the_rim = np.asarray(fit.residual_power), raw._at_the_rim(index, filled) & (counts > 0)
+    power, at_the_rim = (
+        np.asarray(fit.residual_power),
+        of_each_line(raw._at_the_rim(index, filled)) & (counts > 0),
+    )
     at_the_rim &= counts[at_the_rim].sum() < counts.sum() / 2
     rim_power = power[at_the_rim].sum() / max(counts[at_the_rim].sum(), 1)
     counts, power = counts * ~at_the_rim, power * ~at_the_rim
     freedom = spare_share * counts.sum() * raw.measured_share
-    noisy = counts * raw._noise_shares()
+    noisy = counts * of_each_line(raw._noise_shares())
     chi_square = residual_sigma = unexplained_power = np.nan
     from_the_grid = 0.0
     if spare_share > _MIN_SPARE_SHARE and not np.isnan(fit.theta).any():
         # The fit uses up more of some contrasts than of others, which shows when it has little to spare.
         contrast_power = np.asarray(fit.contrast_power) if spare_share > 0.75 else np.ones(len(counts))
-        quiet = _quietest(noisy, contrast_power, raw._radius(index))
+        quiet = _quietest(noisy, contrast_power, of_each_line(raw._radius(index)))
         residual_sigma = np.sqrt(power[quiet].sum() / (spare_share * noisy[quiet].sum()))
         chi_square = power.sum() / (freedom * sigma**2)
         if at_the_rim.any():
@@ -319,12 +337,12 @@ def slice_record(
 
 
 def _quietest(
-    counts: Float[np.ndarray, "Q N1 N2"],
+    counts: Float[np.ndarray, "Q L"],
     contrast_power: Float[np.ndarray, " Q"],
-    radius: Float[np.ndarray, "..."],
-) -> Bool[np.ndarray, "Q N1 N2"]:
+    radius: Float[np.ndarray, "Q L"],
+) -> Bool[np.ndarray, "Q L"]:
     """The sampled positions where least signal is to be expected. Their noise has no say in the choice."""
     # The power of an object with edges falls as 1/|k|³.
-    expected = contrast_power[:, None, None] / (radius**3 + 1e-9)
+    expected = contrast_power[:, None] / (radius**3 + 1e-9)
     sampled, share = counts > 0, min(_QUIET_NUMBERS / counts.sum(), 0.5)
     return sampled & (expected <= np.quantile(expected[sampled], share))

@@ -19,14 +19,13 @@ from ...inference.problem import Problem
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...models.base import SignalModel
 from ...models.layout import Roles
+from ...models.per_pulse import PULSES
 from ...models.pulses import as_scanned, physics_notes
 from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
 from ...runtime.executor import run_jobs
 from ...runtime.progress import Progress, progress
 from ...runtime.single_precision import call_in_single_precision
-from ...sampling.kinds import as_sampling
-from ...sampling.lines import Lines, as_lines, line_numbers, line_positions
 from ...sampling.patterns.sizes import sizes_in_affine, voxel_size
 from ...sampling.scan_time import scan_time
 from ..compression.attempts import Attempt, attempts_for
@@ -38,6 +37,7 @@ from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
+from .pulse_places import as_read
 from .raw import RawData
 from .sigma_search import fit_for_sigma, nearby_fit
 from .slice_fit import (
@@ -50,6 +50,7 @@ from .slice_fit import (
     rank_for,
     slice_record,
 )
+from .slice_lines import SliceLines
 from .volume_result import FROM_OUTER_KSPACE, FROM_RESIDUAL, Volume, assemble, with_ambiguity, with_smoothness
 
 # So many slices show how far to compress, and whether float32 suffices.
@@ -74,6 +75,7 @@ def reconstruct_volume(
     known_sd: Mapping[str, float] | None = None,
     smoothness: Smoothness = None,
     compress: bool = True,
+    blocks: str | None = None,
 ) -> Volume:
     """Turn raw data into maps with their SDs, slice by slice and over all devices.
 
@@ -103,6 +105,9 @@ def reconstruct_volume(
         smoothness: A spatial prior within each slice, as in `reconstruct`, for the voxel size of `raw`. The
             SDs stay those without it.
         compress: As in `reconstruct`. χ² and σ from the residual count what that leaves out.
+        blocks: As in `Scan`. By default "pulses", in the order of the raw file; but "centre" for data without
+            an order, such as arrays, and for those that were simulated so. Given "pulses", data without an
+            order are taken to follow `patterns.schedule`.
 
     Returns:
         The maps, their SDs and the tissue mask.
@@ -143,12 +148,11 @@ def reconstruct_volume(
     )
     filled, (labels, region) = None if estimator == MAP_ESTIMATOR else raw._beyond_reach(), _regions(raw, roi)
     fit = Estimator(estimator, max_iterations=max_iterations, smoothing=smoothing)
-    samplings = (
-        as_sampling(raw.sampling(i)).with_filled(filled) for i in range(raw.slices if raw.is_2d else 1)
-    )
-    tile = exact_tile(samplings, len(model.names), None, BREAK_EVEN_FOR_MAPS)
-    calibration = calibration_source(raw) if coils is None else None
-    sd_rank = functools.cache(lambda: rank_for(model, as_sampling(raw.sampling(raw.slices // 2))))
+    read, calibration = as_read(raw, model, blocks), calibration_source(raw) if coils is None else None
+    notes += read.notes
+    lines = SliceLines(read, mixing, filled, calibration)
+    tile = exact_tile(map(lines.sampling, lines.distinct), len(model.names), None, BREAK_EVEN_FOR_MAPS)
+    sd_rank = functools.cache(lambda: rank_for(fitted_model, lines.sampling(raw.slices // 2)))
 
     # Virtual coils have arbitrary phases, which this product cancels.
     metric = rounded(mixing.conj().T @ mixing)
@@ -160,6 +164,7 @@ def reconstruct_volume(
         held_sd,
         smoothing,
         getattr(raw, "positions", None),
+        read.model if read.blocks == PULSES else None,
     )
     settings = model, np.asarray(sigma), prior, (calibration, tile, max_iterations), since
     identity = fingerprint(raw.store.digest(), raw.lines, raw.shape, metric, coils, settings)
@@ -169,21 +174,18 @@ def reconstruct_volume(
     ):
         raise StaleStateError(
             "The finished slices belong to other data or settings. Restore those, or start afresh "
-            "(--overwrite)."
+            "(--overwrite)." + " Earlier releases had --blocks centre." * (read.blocks == PULSES)
         )
     if not compress and any(from_numbers(record.get("compression")) for record in finished.values()):
         raise StaleStateError(
             "The finished slices were compressed. Allow that, or start afresh (--overwrite)."
         )
 
-    model, reused = interpolated(model) if compress else model, len(finished)
+    fitted_model, reused = interpolated(read.model) if compress else read.model, len(finished)
     if unrecorded := sum("inputs" not in record for record in finished.values()):
         notes.append(unrecorded_note(f"{unrecorded} finished slice(s)"))
 
     probed = np.unique(np.linspace(0, raw.slices - 1, _PROBED_SLICES).round().astype(int)).tolist()
-    length = max(
-        np.count_nonzero(raw.weights(i), (1, 2)).max() for i in range(raw.slices if raw.is_2d else 1)
-    )
 
     def data_of(index: int, sigma: float) -> SliceData:
         def of_slice(maps: np.ndarray) -> np.ndarray:
@@ -192,10 +194,17 @@ def reconstruct_volume(
         own_coils = (
             coils if coils is None else np.moveaxis(of_slice(np.moveaxis(coils, 1, -1)) @ mixing.T, -1, 0)
         )
-        sampling = as_sampling(raw.sampling(index)).with_filled(filled)
+        sampling, (samples, centre) = lines.sampling(index), lines.samples(index)
         return SliceData(
-            problem=Problem(model, sampling, own_coils, np.asarray(sigma), prior and prior.select(of_slice)),  # type: ignore[arg-type]
-            lines=_mixed_lines(raw, index, length, mixing),
+            problem=Problem(
+                fitted_model,
+                sampling,
+                own_coils,
+                np.asarray(sigma),
+                prior and prior.select(of_slice),  # type: ignore[arg-type]
+            ),
+            lines=samples,
+            centre=centre,
             known={entry: of_slice(values) if values.ndim else values for entry, values in held.items()},
             known_sd=held_sd,
             region=None if region is None else of_slice(region),
@@ -206,7 +215,7 @@ def reconstruct_volume(
     ) -> Iterator[tuple[int, Record]]:
         if not indices:
             return
-        samples = [(one.problem, one.imaging_lines()) for one in (data_of(index, sigma) for index in probed)]
+        samples = [(one.problem, one.lines) for one in (data_of(index, sigma) for index in probed)]
         first_start = nearby_fit(earlier, (*raw.plane, len(model.names)))
 
         def fits_by(attempt: Attempt, some: Sequence[int], nearby: NearbyFit | None) -> Iterator[SliceFit]:
@@ -237,9 +246,10 @@ def reconstruct_volume(
                 "estimator": estimator,
                 "refined": is_refined,
             }
-            yield index, slice_record(found, raw, index, len(mixing), sigma, filled) | origin
+            at = lines.positions(index)
+            yield index, slice_record(found, read.raw, index, at, len(mixing), sigma, filled) | origin
 
-    with progress(named_with_speed("Reconstructing", model), raw.slices, on_progress) as advance:
+    with progress(named_with_speed("Reconstructing", fitted_model), raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
             if not finished:
                 finished.update(fit_for_sigma(raw.slices, solve, sigma))
@@ -261,9 +271,9 @@ def reconstruct_volume(
     result = assemble(
         raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
     )
-    result = dataclasses.replace(result, reused=reused)
+    result = dataclasses.replace(result, reused=reused, blocks=read.blocks)
     priors = free_prior, free_prior.holding(held, held_sd)
-    result = with_ambiguity(result, raw, records, model, roles, priors)
+    result = with_ambiguity(result, raw, records, interpolated(model) if compress else model, roles, priors)
     if smoothing is not None:
         result = with_smoothness(result, records, voxel_mm, raw.plane)
     issue_warnings(result)
@@ -282,11 +292,3 @@ def _regions(raw: RawData, roi: ArrayLike | None) -> tuple[list[int], np.ndarray
     if not labels:
         raise InputError("The ROI is empty. Label at least one voxel, or leave it out.")
     return labels, region
-
-
-def _mixed_lines(raw: RawData, index: int, length: int, mixing: Complex[np.ndarray, "V C"]) -> Lines:
-    """A slice's samples in the mixed channels, averaged where a position was read again."""
-    (positions, samples), weights = raw._samples(index), raw.weights(index)
-    means = np.zeros((np.count_nonzero(weights), len(mixing)), np.complex64)
-    np.add.at(means, line_numbers(weights, tuple(positions)), samples @ mixing.T / weights[*positions, None])
-    return as_lines(line_positions(weights, length), weights[0].size, means)

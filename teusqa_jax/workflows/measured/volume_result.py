@@ -13,6 +13,7 @@ from ...inference.prior import Prior
 from ...inference.smoothing import element_voxels
 from ...models.base import SignalModel
 from ...models.layout import M0, Roles
+from ...models.per_pulse import blocks_lines
 from ...report import Record, Report, Table, duration, medians, percent, reused_lines
 from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..compression.reporting import compression_lines, compression_record
@@ -75,6 +76,7 @@ class Volume(Report):
         refined: How many slices failed their first compression's check, and went on with less.
         reused: How many slices were finished already, by an earlier run with the same inputs.
         ambiguous: The voxels with tissue whose samples fit a second, distant answer as well.
+        blocks: "pulses" or "centre", as it was used; None for a sequence without blocks.
     """
 
     maps: dict[str, np.ndarray]
@@ -97,6 +99,7 @@ class Volume(Report):
     refined: int = 0
     reused: int = 0
     ambiguous: Bool[np.ndarray, "FE N1 N2"] | None = None
+    blocks: str | None = None
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -117,6 +120,7 @@ class Volume(Report):
             "smoothed": self.smoothed,
             "compression": compression_record(self.compression, self.refined),
             "reused": self.reused,
+            "blocks": self.blocks,
         }
 
     def _heading(self) -> list[str]:
@@ -133,6 +137,7 @@ class Volume(Report):
             *reused_lines(self.reused, "slice"),
             *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
             * bool(self.held.any()),
+            *blocks_lines(self.blocks),
             *resolution_lines(self.resolution),
             *([_SMOOTHED.format(**self.smoothed)] if self.smoothed else []),
             *compression_lines(self.compression, self.refined),

@@ -34,7 +34,7 @@ from ..compression.attempts import attempts_for
 from ..compression.compressor import table_for_voxel_fits
 from ..compression.stand_in import each_tissue_once
 from ..scan.mismatch import true_theta
-from ..scan.scan import Scan
+from ..scan.scan import Scan, as_read, solved_model
 from .grid import ScanOnGrid
 
 # Single voxels, at edges and in fluid, may fail to settle without moving a mean over the ROI.
@@ -122,13 +122,15 @@ def _summary(parameter: Parameter, own: np.ndarray, whole: np.ndarray, noise: fl
 
 def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, bool, list[np.ndarray]]:
     """In theta, without aliasing and with it; whether all fits ended; and their compressions, as numbers."""
-    scan, sampling = on_grid.scan, on_grid.problem.sampling
+    on_grid = on_grid.by_pulse(truth)
+    scan, sampling, order = on_grid.scan, on_grid.problem.sampling, on_grid.order
     real, aim = on_grid.resampled(truth.theta), on_grid.resampled(true_theta(scan, truth))
     estimator = Estimator(on_grid.estimator, _TOLERANCE)
     own, whole, is_sure = np.zeros_like(aim), np.zeros_like(aim), True
     aliases, used = math.prod(sampling.with_filled(None).period()) > 1, []
     for i in on_grid.slices_with_roi():
-        problem = on_grid.problem.at_slice(i)
+        # A region's mean follows the centre of k-space, so the voxels' own fits take the blocks' signals.
+        problem = on_grid.by_block.at_slice(i).replace(model=solved_model(scan))
         # Centred on the truth, the prior adds no bias of its own. `Evaluation.bias` has that.
         problem = problem.replace(prior=eqx.tree_at(lambda same: same.mean, problem.prior, aim[i]))
         images = _images_of(*each_tissue_once(truth.model, real[i]))
@@ -141,6 +143,9 @@ def _errors(on_grid: ScanOnGrid, truth: Scan) -> tuple[np.ndarray, np.ndarray, b
         own[i] = whole[i] = wrap_periodic(scan.model, np.asarray(fitted) - aim[i], 0)
         is_sure &= bool(np.mean(~np.asarray(has_settled)[on_grid.roi[i]]) <= _UNSETTLED_SHARE)
         if aliases:
+            if order:
+                problem = problem.replace(model=on_grid.problem.model, sampling=sampling)
+                images = _images_of(*each_tissue_once(as_read(truth, order).model, real[i]))
             theta, fits = _with_aliasing(problem.replace(theta=fitted), images, estimator, scan._compress)
             whole[i] = wrap_periodic(scan.model, theta - aim[i], 0)
             is_sure &= all(fit.distance <= TOLERANCE for fit in fits)

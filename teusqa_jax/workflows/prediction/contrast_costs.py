@@ -72,10 +72,11 @@ def leave_one_out(
         ResultWarning: For each entry of the result's `warnings`.
     """
     whole, contrasts = scan_on(with_compress(scan, compress), grid, method, estimator), scan.model.contrasts
+    own = whole.order.contrast if whole.order else np.arange(contrasts)
 
     def without(index: int) -> ScanOnGrid:
         """The index Q leaves out nothing."""
-        sampling = whole.problem.sampling.scaled(np.arange(contrasts) != index)
+        sampling = whole.problem.sampling.scaled(own != index)
         return dataclasses.replace(whole, problem=whole.problem.replace(sampling=sampling))
 
     with progress("Leaving out contrasts", contrasts + 1, on_progress) as advance:

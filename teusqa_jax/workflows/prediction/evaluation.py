@@ -150,7 +150,9 @@ def sweep(
     for start in range(0, count, step):
         scans = [scan_at(index) for index in range(start, min(start + step, count))]
         results: Iterator[Evaluation]
-        kinds = {(one.tile, jax.tree.structure(one.problem), one.problem.sampling.layout) for one in scans}
+        kinds = {
+            (one.tile, jax.tree.structure(one.problem), one.problem.sampling.weights.shape) for one in scans
+        }
         if scans[0].tile is not None and len(kinds) == 1:
             results = map(summarise, scans, solve_exactly(scans))
         else:

@@ -12,6 +12,7 @@ from ...inference.compression import Compression
 from ...inference.exact import EstimatorStatistics
 from ...inference.unaliased import g_factor_of
 from ...models.parameter import Parameter
+from ...models.per_pulse import blocks_lines
 from ...report import Record, Report, Table, duration, percent
 from ...runtime.programs import compiled
 from ...sampling.encoding import Encoding
@@ -204,7 +205,7 @@ class Evaluation(Report):
         """How unevenly the grid's mask samples; see `discrepancy`. NaN for an `Encoding`."""
         if isinstance(self.scan.mask, Encoding):
             return math.nan
-        return float(discrepancy(self._problem.problem.sampling.gridded()))
+        return float(discrepancy(self._problem.by_block.sampling.gridded()))
 
     def _numbers(self) -> Record:
         precision = ("eta", "cv", "sd", "scan_time_s", "acceleration", "eta_standard_error", "eta_interval")
@@ -222,6 +223,7 @@ class Evaluation(Report):
             "budget": self.budget,
             "budget_compression": compression_record(self._budget and self._budget.compression),
             "smoothed": self.smoothed,
+            "blocks": self.scan.blocks,
             "compression": self._check["compression"]
             if self._check
             else compression_record(self.compression),
@@ -240,6 +242,7 @@ class Evaluation(Report):
             f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on {shape_text(self.grid)} "
             f"({method})",
         ]
+        lines += blocks_lines(scan.blocks)
         lines += readout_lines(scan.mask, scan.model) + resolution_lines(self.resolution)
         if self.smoothed:
             lines.append(

@@ -59,7 +59,14 @@ def _described(scan: Scan) -> tuple:
     tissues = scan.theta[scan.roi][:, TISSUE]
     some = tissues[np.linspace(0, len(tissues) - 1, _TELLING_VOXELS).astype(int)]
     shots = [dataclasses.astuple(shot) for shot in scan.model.shots()]
-    settings = scan.pattern, scan.voxel_mm, scan.prior.measured, scan.roles.reported, scan.invalid
+    settings = (
+        scan.pattern,
+        scan.blocks,
+        scan.voxel_mm,
+        scan.prior.measured,
+        scan.roles.reported,
+        scan.invalid,
+    )
     return (
         (scan.model, signals_of(scan.model, some), shots, scan.mask if scan.pattern is None else None),
         (scan.theta, scan.roi, scan.tissue.roi, scan.coils, scan.sigma, scan.prior),

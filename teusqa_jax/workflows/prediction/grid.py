@@ -12,17 +12,20 @@ from ...errors import Caveat, InputError, Status
 from ...inference.estimator import MAP_ESTIMATOR, TISSUE_ESTIMATOR
 from ...inference.exact import Tile
 from ...inference.problem import Problem
+from ...models.per_pulse import PULSES
 from ...sampling.base import Sampling
 from ...sampling.cartesian import find_tile
 from ...sampling.encoding import Encoding, own_encoding_refusal
 from ...sampling.kinds import as_sampling
+from ...sampling.non_cartesian import NonCartesian
 from ...sampling.patterns.recipe import Pattern
 from ...sampling.patterns.regions import centre_slices
+from ...sampling.pulse_order import PulseOrder
 from ...sampling.scan_time import interleaving_notes, scan_time
-from ...sampling.trajectory import Trajectory
+from ...sampling.trajectory import Trajectory, changed
 from ..method import METHODS, exact_tile, require_exact_size
 from ..scan.dwell import trajectory_notes
-from ..scan.scan import Scan, by_slice, problem_of
+from ..scan.scan import Scan, as_read, by_slice, order_of, problem_of, solved_model, with_compress
 from ..scan.tissue import downsample
 
 Grid = tuple[int, int] | Literal["full"] | None
@@ -38,6 +41,7 @@ class ScanOnGrid:
 
     Attributes:
         problem: It has an axis of slices, even for a single one.
+        by_block: The same with the scan's own contrasts. `problem` has one for each pulse of `order`, if any.
         estimator: The one that is predicted for.
         slices: Which of the scan's slices these are.
         tile: The blocks of the exact method, or None for the matrix-free one.
@@ -51,6 +55,8 @@ class ScanOnGrid:
     tile: Tile | None
     scan_time_s: float
     warnings: tuple[str, ...]
+    by_block: Problem
+    order: PulseOrder | None = None
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -77,15 +83,36 @@ class ScanOnGrid:
     def of_slices(self, chosen: Int[np.ndarray, " n"]) -> "ScanOnGrid":
         """The same for some of the slices."""
         return dataclasses.replace(
-            self, problem=self.problem.at_slice(chosen), roi=self.roi[chosen], slices=self.slices[chosen]
+            self,
+            problem=self.problem.at_slice(chosen),
+            by_block=self.by_block.at_slice(chosen),
+            roi=self.roi[chosen],
+            slices=self.slices[chosen],
         )
+
+    def by_pulse(self, truth: Scan | None = None) -> "ScanOnGrid":
+        """With a contrast for each pulse, if the scan or this truth of it gives lines their own pulses."""
+        if self.order or not (order := order_of(self.scan, truth, self._stand_in())):
+            return self
+        sampling = as_sampling(order.sampling).with_filled(self.problem.sampling.filled)
+        problem = self.problem.replace(model=solved_model(as_read(self.scan, order)), sampling=sampling)
+        return dataclasses.replace(self, problem=problem, order=order)
+
+    def _stand_in(self) -> np.ndarray | Trajectory | None:
+        small = self.by_block.sampling
+        if self.is_full_size:
+            return None
+        if not isinstance(small, NonCartesian):
+            return np.asarray(small.weights)
+        return changed(self.scan.mask, positions=small.positions, weights=small.weights, plane=small.shape)
 
 
 def scan_on(
     scan: Scan, grid: Grid, method: str | None = None, estimator: str = TISSUE_ESTIMATOR
 ) -> ScanOnGrid:
     """`scan` on `grid`. `evaluate` describes the options."""
-    problem = problem_of(scan, estimator)
+    # The blocks' own signals need no table where the pulses' are solved for.
+    problem = problem_of(with_compress(scan, False) if scan.blocks == PULSES else scan, estimator)
     if grid is None:
         is_uniform = scan.pattern and scan.pattern.is_uniform
         grid = (
@@ -109,9 +136,10 @@ def scan_on(
             prior=scan.prior.select(resampled),
             theta=resampled(scan.theta),
         )
-    return ScanOnGrid(
+    on_grid = ScanOnGrid(
         scan=scan,
         problem=problem,
+        by_block=problem,
         roi=roi,
         estimator=estimator,
         slices=np.arange(len(roi)),
@@ -123,7 +151,11 @@ def scan_on(
             *notes,
             *trajectory_notes(scan.mask, scan.model),
         ),
-    )
+    ).by_pulse()
+    if on_grid.order is None or not isinstance(grid, str):
+        return on_grid
+    # A pulse's lines do not repeat as its block's do.
+    return dataclasses.replace(on_grid, tile=_size_and_tile(on_grid.problem, grid, method)[1])
 
 
 def _resampled(scan: Scan, size: tuple[int, ...], maps: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from ...errors import Caveat, InputError, Status
 from ...inference.prior import PRIOR_SHARE, Prior
 from ...models.base import SignalModel
 from ...models.parameter import T1, T2, T2_STAR
+from ...models.per_pulse import has_blocks
 from ...models.pulses import possible_parameters
 from ...models.readout import REFERENCE_READOUT_MS
 from ...models.registry import preset
@@ -28,7 +29,7 @@ from ...sampling.patterns.sizes import VoxelSize
 from ...sampling.scan_time import scan_time
 from ..scan.dwell import trajectory_notes
 from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import PatternOrSampling, Scan, with_compress
+from ..scan.scan import PatternOrSampling, Scan, blocks_notes, with_compress
 from ..scan.sequence_file import SequenceFile
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
@@ -120,6 +121,7 @@ def compare_sequences(
     voxel_mm: VoxelSize = None,
     compress: bool = True,
     finished: Rows = None,
+    blocks: str | None = None,
 ) -> SequenceComparison:
     """Rank sequences on equal terms, undersampled and with these coils.
 
@@ -147,6 +149,7 @@ def compare_sequences(
         voxel_mm: As in `Scan`.
         compress: As in `evaluate`.
         finished: As in `compare`.
+        blocks: As in `Scan`, for each sequence that has blocks.
 
     Returns:
         A row for each sequence. Print it for a table.
@@ -184,6 +187,8 @@ def compare_sequences(
     reference = Scan(Image(), Tissue(tissue.m0), coils, everything, **noise)
 
     rows, notes, kept = [], list(reference.warnings), FinishedRows(finished)
+    if not (files or any(map(has_blocks, labelled.values()))):
+        notes += blocks_notes(next(iter(labelled.values())), blocks)
     with progress("Comparing", len(labelled)) as advance:
         for done, (label, model) in enumerate(labelled.items()):
             advance.description = f"Comparing {label}"
@@ -215,8 +220,13 @@ def compare_sequences(
                 known=_for(model, known),
                 known_sd=_for(model, known_sd),
                 voxel_mm=voxel_mm,
+                blocks=blocks if has_blocks(model) else None,
             )
-            wrong = {n: value for n, value in (mismatch or {}).items() if n != "inversion" or _has(model, n)}
+            wrong = {
+                n: value
+                for n, value in (mismatch or {}).items()
+                if n not in ("inversion", "blocks") or _has(model, n)
+            }
             scan, names = with_compress(scan, compress), {"sequence": label, "readout_ms": readout}
             truths = true_scans(scan, wrong)
             key = kept.key(names, scan, list(truths), *truths.values(), tolerance)
@@ -260,6 +270,7 @@ def _has(model: SignalModel, name: str) -> bool:
     """Whether the signal depends on this parameter."""
     played = model.model if isinstance(model, Subset) else model
     of_its_pulses = {"B1": hasattr(played, "pulses"), "inversion": getattr(played, "has_inversion", False)}
+    of_its_pulses["blocks"] = has_blocks(model)
     return name in (*model.names, *model._open_tissue) or of_its_pulses.get(name, False)
 
 

@@ -9,10 +9,12 @@ from ...checks import require_choice
 from ...errors import InputError
 from ...models.base import SignalModel
 from ...models.layout import entries
+from ...models.per_pulse import CENTRE, PULSES
 from ...models.physics import EFFECT_OF, PHYSICS_SETTINGS, names_in
 from ...models.pulses import PULSE_SETTINGS, physics_of, possible_parameters, with_parameters, with_settings
 from ...models.registry import NAME_KEYS, model_class, model_from, setting_names, settings_of
 from ...report import Record
+from ...sampling.encoding import Encoding
 from .scan import Scan, UnusedMaps, unused_map_notes
 
 # By name: a value or a map of a parameter, a value of a setting, or under any name a whole model.
@@ -74,8 +76,11 @@ def _needed_maps(model: SignalModel, scan: Scan) -> list[str]:
 def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     # With the values that stand in for invalid and missing ones, so that those are no mismatch.
     maps: Record = {key: values for key, values in scan.model.to_maps(scan.theta).items() if key != "M0"}
+    blocks = scan._blocks
     if isinstance(value, SignalModel):
         model = value
+    elif name == "blocks" and scan.blocks:
+        model, blocks = scan.model, _true_blocks(scan, value)
     elif name in possible_parameters(scan.model):
         model, maps = with_parameters(scan.model, [name]), maps | {name: np.asarray(value)}
     elif name in PULSE_SETTINGS or name in PHYSICS_SETTINGS:
@@ -96,4 +101,13 @@ def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     tissue = scan.tissue.replace(**maps)
     if missing := [p.name for p in model.parameters if p.name not in tissue.maps]:
         raise InputError(f"The true model also needs {' and '.join(missing)}. Add that to the tissue.")
-    return Scan(model, tissue, scan.coils, scan.mask, sigma=scan.sigma, voxel_mm=scan.voxel_mm)
+    return Scan(model, tissue, scan.coils, scan.mask, sigma=scan.sigma, voxel_mm=scan.voxel_mm, blocks=blocks)
+
+
+def _true_blocks(scan: Scan, value: object) -> str:
+    if (scan.blocks, value) != (CENTRE, PULSES) or isinstance(scan.mask, Encoding):
+        raise InputError(
+            "A mismatch of the blocks shows what a fit loses by giving all their lines one signal. It takes "
+            "a mask or a trajectory, with --blocks centre --mismatch blocks=pulses."
+        )
+    return PULSES

@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex
 
 from ...checks import as_sigma, check_coils, require_choice, shape_text
-from ...errors import Caveat, InputError
+from ...errors import Caveat, InputError, Status
 from ...inference.estimator import ESTIMATORS, MAP_ESTIMATOR
 from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...models.base import SignalModel
 from ...models.layout import Roles
+from ...models.per_pulse import BLOCKS, CENTRE, PULSES, has_blocks, per_pulse
 from ...models.pulses import PULSE_PARAMETERS, as_scanned, physics_notes
 from ...sampling.encoding import Encoding
 from ...sampling.kinds import AnySampling, as_sampling
 from ...sampling.patterns.recipe import Pattern, mask_or_trajectory
 from ...sampling.patterns.sizes import VoxelSize, voxel_size
+from ...sampling.pulse_order import PulseOrder, pulse_order
 from ...sampling.trajectory import Trajectory
 from ...sampling.whitening import whitening_at_mean_sigma
 from ..arrays.simulation import sigma_from_snr
@@ -57,6 +59,9 @@ class Scan:
             and else in its unit. The other parameters pay for it.
         voxel_mm: The voxels' size along N1 and N2, or one for both, which a spiral and the spatial prior
             need. By default they are square, and the plane's longer side is 220 mm.
+        blocks: For Look-Locker, MP2RAGE and QALAS. With "pulses", the default, each line has the signal of
+            the pulse that reads it in `patterns.schedule`. With "centre", all lines of a block have that of
+            its pulse `centre`, as in the array functions.
 
     Attributes:
         theta: The true maps, ([FE,] N1, N2, P), with invalid values replaced by the prior mean.
@@ -73,6 +78,7 @@ class Scan:
     """
 
     _compress = True
+    _blocks: str | None = None
 
     def __init__(
         self,
@@ -88,6 +94,7 @@ class Scan:
         known: Mapping[str, ArrayLike] | None = None,
         known_sd: Mapping[str, float] | None = None,
         voxel_mm: VoxelSize = None,
+        blocks: str | None = None,
     ) -> None:
         if snr is not None and sigma is not None:
             raise InputError("Both snr and sigma are given, and each fixes the other. Give one.")
@@ -105,6 +112,8 @@ class Scan:
         self.tissue = tissue.replace(**known) if known else tissue
         self.theta, self.roi, self.invalid = clean_maps(model, self.tissue, self.prior)
         self._set_pattern(Pattern() if pattern is None else pattern)
+        self._blocks = blocks
+        notes += blocks_notes(model, blocks, isinstance(self.mask, Encoding))
         notes += self._set_noise(snr, sigma, noise_covariance)
         self.warnings = tuple(notes)
 
@@ -154,6 +163,13 @@ class Scan:
         """The sizes (N1, N2) of the two phase-encoding axes."""
         return self.tissue.shape[-2], self.tissue.shape[-1]
 
+    @property
+    def blocks(self) -> str | None:
+        """Either "pulses" or "centre", as it is used; None for a sequence without blocks."""
+        if not has_blocks(self.model):
+            return None
+        return CENTRE if isinstance(self.mask, Encoding) else self._blocks or PULSES
+
     def physical_coils(self) -> Complex[np.ndarray, "*FE C N1 N2"]:
         """Undo the whitening of `coils`.
 
@@ -199,6 +215,44 @@ def with_compress(scan: Scan, compress: bool) -> Scan:
     return scan
 
 
+def as_read(scan: Scan, order: PulseOrder | None) -> Scan:
+    """For solvers: with a contrast for each pulse of `order`. With None it is the scan itself."""
+    if order is None:
+        return scan
+    read = copy.copy(scan)
+    read.model, read.mask = (
+        per_pulse(scan.model, order.contrast, order.place, scan.blocks or CENTRE),
+        order.sampling,
+    )
+    return read
+
+
+def order_of(
+    scan: Scan, truth: Scan | None = None, stand_in: np.ndarray | Trajectory | None = None
+) -> PulseOrder | None:
+    """`pulse_order`; or None if neither the scan nor this truth of it gives lines their own pulses."""
+    pulsed = [one for one in (scan, truth) if one and one.blocks == PULSES]
+    return pulse_order(pulsed[0].model, scan.mask, stand_in) if pulsed else None
+
+
+def solved_model(scan: Scan) -> SignalModel:
+    """With a table in place of the simulator, where the scan allows that."""
+    return interpolated(scan.model) if scan._compress else scan.model
+
+
+def blocks_notes(model: SignalModel, blocks: str | None, has_no_order: bool = False) -> list[str]:
+    """Refuses a wrong choice, and warns of one that cannot be followed."""
+    if blocks is not None:
+        require_choice("model of the blocks", blocks, BLOCKS)
+    if not has_blocks(model):
+        return [f"{type(model).__name__} has no blocks of pulses, so blocks is not used."] * bool(blocks)
+    text = (
+        "An Encoding has no order of lines, so each block has the signal of its pulse `centre`. That "
+        "understates the noise. Give blocks='centre' to accept it."
+    )
+    return [Caveat(text, Status.APPROXIMATE)] * (has_no_order and blocks != CENTRE)
+
+
 def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:
     """The scan for the core: at full size, with an axis of slices and this estimator's zero-filling."""
     require_choice("estimator", estimator, ESTIMATORS)
@@ -209,7 +263,7 @@ def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:
     filled = None if estimator == MAP_ESTIMATOR or reaches_all else sampling.beyond_reach()
     arranged = functools.partial(by_slice, scan, shape=sampling.shape)
     return Problem(
-        model=interpolated(scan.model) if scan._compress else scan.model,
+        model=solved_model(scan),
         sampling=sampling.with_filled(None if filled is None else np.asarray(filled)),
         coils=np.moveaxis(arranged(np.moveaxis(scan.coils, -3, -1)), -1, 1),
         sigma=np.asarray(scan.sigma),

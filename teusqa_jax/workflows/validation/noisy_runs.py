@@ -30,7 +30,7 @@ from ..compression.refining import refined
 from ..compression.stand_in import named_with_speed
 from ..prediction.region_means import region_sums, regions_of
 from ..scan.mismatch import true_theta
-from ..scan.scan import Scan, by_slice, problem_of
+from ..scan.scan import Scan, as_read, by_slice, order_of, problem_of
 from .finer_grid import lines_from_finer
 from .tally import Tally, add_in_place
 
@@ -69,6 +69,8 @@ def prepare_runs(
     Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
     The tally is thus the same however the work is batched, spread or interrupted.
     """
+    order = order_of(scan, true_scan)
+    scan, true_scan = as_read(scan, order), true_scan and as_read(true_scan, order)
     model, chosen, problem = scan.model, roi_slices(scan), problem_of(scan, estimator)
 
     def of_chosen(maps: np.ndarray) -> np.ndarray:
