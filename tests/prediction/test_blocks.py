@@ -21,7 +21,7 @@ SHAPE = (6, 5)
 
 
 def pulse_by_pulse(model, t1, t2=None):
-    """Mz·sin α of every pulse, (blocks, lines, voxels), after many shots. It shares no code with the models."""
+    """Mz·sin α of every pulse, (blocks, lines, voxels), after many shots, with no code of the models."""
     is_qalas = isinstance(model, tq.QALAS)
     flips, esp = np.deg2rad(np.asarray(model.flip_deg)), np.broadcast_to(model.esp_ms, model.contrasts)
     flips = np.broadcast_to(flips.reshape(-1, 1) if flips.ndim < 2 else flips, (model.contrasts, model.lines))
@@ -131,7 +131,8 @@ def test_the_gradient_by_an_angle_holds_past_90_degrees():
         model = tq.LookLocker((200, 500), flip_deg, lines=4).with_pulses(b1=1.3)
         return per_pulse(model, np.zeros(4, int), np.arange(4)).signal(900.0).sum()
 
-    assert jax.jit(jax.grad(total))(80.0) == pytest.approx((total(80.001) - total(79.999)) / 0.002, rel=1e-6)
+    wanted = float(total(80.001) - total(79.999)) / 0.002
+    assert float(jax.jit(jax.grad(total))(80.0)) == pytest.approx(wanted, rel=1e-6)
 
 
 def test_a_choice_that_cannot_be_followed_is_refused_or_told():
@@ -233,6 +234,7 @@ def test_the_budget_shows_what_one_signal_for_a_block_loses():
     ],
     ids=["mask", "stack"],
 )
+@pytest.mark.filterwarnings("ignore:At this SNR, edges ring")
 def test_raw_data_give_the_true_maps_only_pulse_by_pulse(tmp_path, pattern, shape):
     scan = head_scan(tq.QALAS(), pattern, shape, snr=200)
     raw, axes = written(tmp_path, scan), (1, 2, 0) if pattern.is_trajectory else (0, 1, 2)
@@ -245,3 +247,15 @@ def test_raw_data_give_the_true_maps_only_pulse_by_pulse(tmp_path, pattern, shap
         assert (
             tq.reconstruct_volume(raw, scan.model, coils=coils, blocks="centre").slices[0]["chi_square"] > 2
         )
+
+
+@pytest.mark.release
+@pytest.mark.long
+def test_a_fluid_does_not_stay_where_mp2rage_turns_back():
+    """Its two signals' ratio peaks near 100 ms, where a voxel with almost no M0 once came to rest."""
+    scan = head_scan(tq.MP2RAGE(), tq.Pattern("halton", 3), snr=100)
+    clean = tq.simulate(scan.model, scan.theta, scan.coils, scan.mask)
+    for seed in range(8):
+        kspace = tq.add_noise(clean, scan.mask, scan.sigma, seed)
+        found = tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma)
+        assert np.abs(found.theta - scan.theta)[scan.tissue.m0 != 0, 2].max() < 1

@@ -77,9 +77,16 @@ class _VoxelCost(eqx.Module):
     image_gradient: Complex[Array, "N Q"]
     slope: Float[Array, "N P"]
     stiffness: Float[Array, "N P P"]
+    relief: Float[Array, "N P P"]
 
     def __init__(
-        self, objective: Objective, point: Point, precision: Precision, step: Array, damping: Array
+        self,
+        objective: Objective,
+        point: Point,
+        precision: Precision,
+        step: Array,
+        damping: Array,
+        is_late: Array,
     ) -> None:
         sensitivity = objective.operator.sensitivity
         density = objective.operator.density
@@ -99,8 +106,15 @@ class _VoxelCost(eqx.Module):
         self.slope = local.from_images(self.image_gradient)
         of_penalty = 0 if point.penalty is None else point.penalty.blocks
         self.stiffness = jnp.moveaxis(objective.prior.blocks + of_penalty + damping * precision.blocks, -1, 0)
+        # Where the fit has given up most of a voxel's signal, its damping would bar the way back.
+        fitted, missing = (
+            jnp.sum(squared_magnitude(own), 1) for own in (self.weighted_linear, self.image_gradient)
+        )
+        self.relief = jnp.moveaxis(damping * (is_late & (fitted < missing)) * precision.blocks, -1, 0)
 
-    def with_best_m0(self, tissue_change: Float[Array, "N T"], caution: Float[Array, ""]) -> _Candidate:
+    def with_best_m0(
+        self, tissue_change: Float[Array, "N T"], caution: Float[Array, ""], is_jump: Bool[Array, ""]
+    ) -> _Candidate:
         """Change the tissue so, and fit M0 anew with the cost's first term counted `caution` times."""
         operator = self.objective.operator
         signal = unit_signals(self.objective.model, self.theta[:, TISSUE] + tissue_change)
@@ -110,19 +124,23 @@ class _VoxelCost(eqx.Module):
         )
         power *= operator.sensitivity
 
+        relief = is_jump * self.relief
+
         def cost_and_force(change: Array, weight: ArrayLike) -> tuple[Array, Array]:
             """The force is minus the cost's gradient by M0."""
             m0, stray = m0_of(self.theta + change), change - self.step
             spring = jnp.sum(self.stiffness * stray[:, None], -1)
             cost = (m0.conj() * (weight * (power * m0 / 2 - on_linear) + on_gradient)).real
-            cost += jnp.sum(spring * stray / 2 - self.slope * change, 1)
-            return cost, weight * (on_linear - power * m0) - on_gradient + m0_of(self.slope - spring)
+            freed = jnp.sum(relief * change[:, None], -1)
+            cost += jnp.sum(spring * stray / 2 - (self.slope + freed / 2) * change, 1)
+            return cost, weight * (on_linear - power * m0) - on_gradient + m0_of(self.slope - spring + freed)
 
         change = joined(m0_of(self.step), tissue_change)
         _, force = cost_and_force(change, caution)
+        stiffness = self.stiffness - relief
         # The cost is quadratic in M0, so solving [[a, c], [c, b]]·move = force lands on its minimum.
-        a, b = (self.stiffness[:, part, part] + caution * power for part in (M0_REAL, M0_IMAGINARY))
-        c = self.stiffness[:, M0_REAL, M0_IMAGINARY]
+        a, b = (stiffness[:, part, part] + caution * power for part in (M0_REAL, M0_IMAGINARY))
+        c = stiffness[:, M0_REAL, M0_IMAGINARY]
         real_move = (force.real - c / b * force.imag) / (a - c / b * c)
         change = change.at[:, M0].add(jnp.stack([real_move, (force.imag - c * real_move) / b], 1))
         return _Candidate(cost_and_force(change, caution)[0], cost_and_force(change, 1.0)[0], change)
@@ -237,7 +255,7 @@ def corrected_step(
     if not objective.model.parameters:
         return step
     is_far = distance > _NEAR_SD
-    voxels = _VoxelCost(objective, point, precision, step, damping)
+    voxels = _VoxelCost(objective, point, precision, step, damping, is_late)
     # No step goes farther than one SD of the prior, unless it takes a known parameter to its value.
     in_prior_sds = jnp.where(objective.prior.is_held, 0, jnp.abs(step) / objective.prior.sd)
     tissue_step = step[:, TISSUE] / jnp.maximum(jnp.max(in_prior_sds[:, TISSUE], 1), 1)[:, None]
@@ -250,7 +268,7 @@ def corrected_step(
     def attempt(index: Int[Array, ""], best: _Candidate) -> _Candidate:
         is_jump = index == len(lengths)
         caution = jnp.where(is_jump, 1, jnp.where(is_far, _CAUTION_FAR, _CAUTION_NEAR))
-        new = voxels.with_best_m0(tissue_changes[index], caution)
+        new = voxels.with_best_m0(tissue_changes[index], caution, is_jump)
         gain = jnp.where(is_jump, best.cost - new.cost - margin, best.cautious_cost - new.cautious_cost)
         wins = gain > 10 * jnp.finfo(new.cost.dtype).eps * jnp.abs(new.cautious_cost)
         return _Candidate(

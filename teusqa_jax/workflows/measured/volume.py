@@ -195,14 +195,9 @@ def reconstruct_volume(
             coils if coils is None else np.moveaxis(of_slice(np.moveaxis(coils, 1, -1)) @ mixing.T, -1, 0)
         )
         sampling, (samples, centre) = lines.sampling(index), lines.samples(index)
+        own_prior = prior and prior.select(of_slice)
         return SliceData(
-            problem=Problem(
-                fitted_model,
-                sampling,
-                own_coils,
-                np.asarray(sigma),
-                prior and prior.select(of_slice),  # type: ignore[arg-type]
-            ),
+            problem=Problem(fitted_model, sampling, own_coils, np.asarray(sigma), own_prior),  # type: ignore[arg-type]
             lines=samples,
             centre=centre,
             known={entry: of_slice(values) if values.ndim else values for entry, values in held.items()},
