@@ -153,7 +153,7 @@ def written(tmp_path, scan):
 
 def places_in(raw, model, blocks=None):
     read = as_read(raw, model, blocks)
-    return read.model.rows[read.raw.lines[:, 0]] % model.lines, read.notes
+    return np.tile(read.model.model._places, 2)[read.model.rows[read.raw.lines[:, 0]]], read.notes
 
 
 @pytest.mark.parametrize("acceleration", [1, 1.7, 8])

@@ -6,13 +6,13 @@ from typer import Option
 
 import teusqa_jax as tq
 
-from ..checks import require_choice
+from ..checks import require_choice, require_positive
 from ..design.limits import Bounds
 from ..design.result import Design
 from ..errors import InputError
 from ..io.results import EXPORTED
 from ..models.registry import settings_of
-from ..report import Record
+from ..report import Record, duration
 from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
 from .inputs import CompressOption, MismatchOption, SubjectOptions, read_mismatch
@@ -52,23 +52,28 @@ def design(
     ] = None,
     mismatch: MismatchOption = None,
     compress: CompressOption = True,
+    minutes: Annotated[float | None, Option(help="The scan may take no longer.")] = None,
+    target_error: Annotated[
+        str | None,
+        Option(
+            metavar="T1=0.05,…",
+            help="Find the shortest scan with these total errors, at the worst --mismatch.",
+        ),
+    ] = None,
 ) -> None:
     """Design a better pattern or protocol, or the shortest scan that is precise enough.
 
     The scan that the other options describe is the start. With --out, the result is exported for the scanner.
     """
     require_choice("--vary", vary, ["pattern", "sequence", "both"])
-    if vary == "pattern" and (bounds or mismatch or max_rf_power is not None):
+    if vary == "pattern" and (bounds or (mismatch and not target_error) or max_rf_power is not None):
         raise InputError(
             "--bounds, --mismatch and --max-rf-power concern the sequence. Add --vary sequence, or --vary "
             "both."
         )
-    if target_cv and pattern.mask:
-        raise InputError("--target-cv makes its own Halton mask. Leave out --mask.")
-    if target_cv and (vary != "pattern" or weights):
-        raise InputError(
-            "--target-cv keeps the protocol. Design that first, and pass it back with --protocol."
-        )
+    target = _target(target_cv, target_error, vary, bool(weights), bool(mismatch), bool(pattern.mask))
+    if minutes is not None:
+        require_positive("--minutes", minutes)
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
     pulseq.claim(output)
@@ -85,30 +90,34 @@ def design(
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
     )
-    result: Design | Evaluation
-    if target_cv:
-        result = tq.shortest_scan(
-            scan,
-            parsing.by_parameter(target_cv, "--target-cv", "T1=0.02", scan.model.names),
-            compress=compress,
-        )
-    elif vary == "pattern":
-        result = tq.design_pattern(scan, **search)
-    else:
-        limits = _bounds(bounds) if bounds else None
+    wrong, longest_s = read_mismatch(mismatch, [scan.model], geometry), minutes and 60 * minutes
+    result: Design | Evaluation | None = None
+    if vary != "pattern":
         result = tq.design_sequence(
             scan,
-            limits,
+            _bounds(bounds) if bounds else None,
             max_rf_power=max_rf_power,
             with_pattern=vary == "both",
-            mismatch=read_mismatch(mismatch, [scan.model], geometry),
+            mismatch=wrong,
             setup=setup,
+            # With a target, the lines follow from that.
+            max_scan_time_s=None if target else longest_s,
             **search,
         )
+    heading = ""
+    if target:
+        designed, targets = result, parsing.by_parameter(target[1], target[0], "T1=0.02", scan.model.names)
+        result = tq.shortest_scan(
+            designed.scan if designed else scan, targets, compress=compress, mismatch=wrong
+        )
+        heading = f"{designed}\n\nThe shortest scan with that protocol:\n" if designed else ""
+        if longest_s and result.scan_time_s > longest_s:
+            raise InputError(f"The target needs {duration(result.scan_time_s)}. Raise it, or --minutes.")
+    result = result or tq.design_pattern(scan, max_scan_time_s=longest_s, **search)
     if is_small_grid:
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
-    if target_cv and (effort != 1 or not rebalance):
-        output.notes.append("--effort and --no-rebalance are not used with --target-cv.")
+    if target and vary == "pattern" and (effort != 1 or not rebalance):
+        output.notes.append(f"--effort and --no-rebalance are not used with {target[0]}.")
     output.export(result.scan.model, result.scan.mask)
     if output.folder:
         figures.pattern(output, result.scan.mask)
@@ -118,6 +127,8 @@ def design(
             "bounds": bounds,
             "max_rf_power": max_rf_power,
             "target_cv": target_cv,
+            "target_error": target_error,
+            "minutes": minutes,
             "mismatch": mismatch,
         }
         | search
@@ -131,7 +142,33 @@ def design(
         output.notes.append(f"There is no sequence file. {error}")
         output.save(numbers, record)
         raise InputError(f"{error} The design is saved in {output.out} without a sequence file.") from error
-    output.finish(numbers | played, record, text=f"{result}{played_text}")
+    output.finish(numbers | played, record, text=f"{heading}{result}{played_text}")
+
+
+def _target(
+    cv: str | None, error: str | None, vary: str, has_weights: bool, has_mismatch: bool, has_mask: bool
+) -> tuple[str, str] | None:
+    """The option that states a target, and its text."""
+    if cv and error:
+        raise InputError("--target-cv and --target-error are both given. Give one.")
+    if not (text := cv or error):
+        return None
+    option = "--target-cv" if cv else "--target-error"
+    if has_mask or (error and vary == "both"):
+        raise InputError(
+            f"{option} makes its own Halton mask. Leave out {'--mask' if has_mask else '--vary both'}."
+        )
+    if cv and (vary != "pattern" or has_weights):
+        raise InputError(
+            "--target-cv keeps the protocol. Design that first, and pass it back with --protocol."
+        )
+    if error and has_weights and vary == "pattern":
+        raise InputError("With --target-error, --weights concern the sequence. Add --vary sequence.")
+    if error and not has_mismatch:
+        raise InputError(
+            "--target-error needs the causes of systematic errors, such as --mismatch B1=0.9:1.1."
+        )
+    return option, text
 
 
 def _bounds(text: str) -> Bounds:

@@ -9,12 +9,15 @@ from jaxtyping import Float
 
 from ..checks import require_choice, require_positive
 from ..errors import InputError
+from ..report import duration
 from ..runtime.checkpoints import fingerprint
 from ..sampling.encoding import Encoding, own_encoding_refusal
 from ..sampling.kinds import as_sampling
+from ..sampling.scan_time import scan_time
 from ..workflows.prediction.evaluation import evaluate_on_grid, with_budget
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.grid import scan_on
+from ..workflows.scan.duration import sampling_within
 from ..workflows.scan.mismatch import Mismatch, true_scans
 from ..workflows.scan.scan import Scan, with_compress
 
@@ -44,6 +47,25 @@ def as_scans(scans: Scan | Sequence[Scan], compress: bool = True) -> list[Scan]:
     return listed
 
 
+def within_time(scans: list[Scan], max_scan_time_s: float | None) -> tuple[list[Scan], list[str]]:
+    """With a higher acceleration if they take too long, and a note of that."""
+    if max_scan_time_s is None:
+        return scans, []
+    require_positive("max_scan_time_s", max_scan_time_s)
+    first = scans[0]
+    if (seconds := float(scan_time(first.model, first.mask))) <= max_scan_time_s:
+        return scans, []
+    pattern = first.pattern and sampling_within(max_scan_time_s, first.model, first.pattern, first)
+    if pattern is None:
+        raise InputError(
+            f"The scan takes {duration(seconds)}, and its pattern cannot be made to take "
+            f"{duration(max_scan_time_s)}. Start from a Halton pattern, allow more time, or design the "
+            "sequence."
+        )
+    text = f"The scan would take {duration(seconds)}, so the design starts from the pattern {pattern}."
+    return [scan.replace(pattern=pattern) for scan in scans], [text]
+
+
 def check_effort(effort: float) -> None:
     require_positive("effort", effort)
     if effort > _MAX_EFFORT:
@@ -69,12 +91,14 @@ class Scored:
     """Scans evaluated at full size.
 
     Attributes:
-        log_eta: The mean over them of Σ exponent·ln η.
+        log_etas: The mean over them of ln η, for each entry of theta; 0 for those that are not reported.
+        log_eta: Σ exponent·log_etas.
         value: What is to be maximised: `log_eta`, unless there are mismatches.
         error: Its standard error.
     """
 
     evaluations: tuple[Evaluation, ...]
+    log_etas: Float[np.ndarray, " P"]
     log_eta: float
     value: float
     error: float
@@ -87,16 +111,14 @@ class Scored:
 
 def score(scans: Sequence[Scan], exponents: Exponents) -> Scored:
     evaluations = tuple(evaluate_on_grid(scan_on(scan, "full")) for scan in scans)
-    values, errors = [], []
+    each, errors = [], []
     for result in evaluations:
-        sd = result._least_sd
-        weights = result.scan.roles.named(exponents.tolist())
-        values.append(
-            -sum(weight * math.log(sd[name] ** 2 * result.scan_time_s) for name, weight in weights.items())
-        )
+        log_etas = {name: -math.log(sd**2 * result.scan_time_s) for name, sd in result._least_sd.items()}
+        each.append([log_etas.get(name, 0.0) for name in result.scan.model.names])
         shares = [result.eta_standard_error[name] / eta for name, eta in result.eta.items()]
         errors.append(max(np.nan_to_num(shares), default=0))
-    return Scored(evaluations, float(np.mean(values)), float(np.mean(values)), float(np.mean(errors)))
+    mean = np.mean(each, 0)
+    return Scored(evaluations, mean, float(exponents @ mean), float(exponents @ mean), float(np.mean(errors)))
 
 
 def with_total_error(

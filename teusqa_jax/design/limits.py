@@ -11,14 +11,21 @@ from jaxtyping import Array, ArrayLike, Float
 from ..checks import require_choice, require_positive, shape_text
 from ..errors import InputError
 from ..models.base import SignalModel
+from ..models.pulses import PulsedModel
+from ..models.timing import duration_s
 from ..pulseq.gaps import Gaps, stretched
+from ..sampling.kinds import AnySampling, as_sampling
+from ..sampling.scan_time import played_repetitions
 from .hardware import Hardware
+from .quick_eta import RINGS
 
 Bounds = Mapping[str, tuple[ArrayLike, ArrayLike]]
 # Each free setting, from 0 at its lower bound to 1 at its upper.
 Position = dict[str, Array]
 # A setting with more values, such as a fingerprinting train, is a curve through one knot in so many.
 MOST_FREE_VALUES, _VALUES_PER_KNOT = 128, 20
+# Relative.
+_AT_A_BOUND, _RASTER_SHARE = 0.01, 1e-3
 
 
 class Limits(eqx.Module):
@@ -26,6 +33,7 @@ class Limits(eqx.Module):
 
     Attributes:
         gaps: The time that a scanner's pulses and gradients need, if the design is for one.
+        repetitions: How often each kind of shot is played.
     """
 
     model: SignalModel
@@ -33,21 +41,22 @@ class Limits(eqx.Module):
     high: dict[str, Array]
     max_rf_power: Array | None
     gaps: Gaps | None
+    repetitions: Float[Array, " shots"]
+    max_scan_time_s: Array | None
 
     def __init__(
         self,
         model: SignalModel,
-        bounds: Bounds | None,
+        sampling: AnySampling,
+        bounds: Bounds,
         max_rf_power: float | None,
-        hardware: Hardware | None = None,
+        max_scan_time_s: float | None,
+        hardware: Hardware | None,
     ) -> None:
-        bounds = model.default_bounds() if bounds is None else bounds
-        if not bounds:
-            raise InputError("No setting is free to change. Give bounds, such as {'tr_ms': (500, 5000)}.")
         settings = [name for name, value in vars(model).items() if eqx.is_inexact_array(value)]
         self.model, self.low, self.high = model, {}, {}
         for name, pair in bounds.items():
-            require_choice("setting to design", name, settings)
+            require_choice("setting to design", name, [*settings, *counts_of(model)])
             shape = model.setting_shape(name)
             try:
                 low, high = (np.broadcast_to(np.asarray(bound, float), shape) for bound in pair)
@@ -63,7 +72,19 @@ class Limits(eqx.Module):
         if max_rf_power is not None:
             require_positive("max_rf_power", max_rf_power)
         self.max_rf_power = None if max_rf_power is None else jnp.asarray(max_rf_power, float)
-        self.gaps = hardware and hardware.gaps(model, self.high.get("flip_deg"))
+        self.max_scan_time_s = None if max_scan_time_s is None else jnp.asarray(max_scan_time_s, float)
+        self.gaps = hardware and hardware.gaps(model.playable(), self.high.get("flip_deg"))
+        self.repetitions = jnp.asarray(played_repetitions(model, as_sampling(sampling).readouts), float)
+
+    @property
+    def _spare_time(self) -> float:
+        """The share of the scan time that rounding to a scanner's raster may add."""
+        return 0.0 if self.gaps is None else _RASTER_SHARE
+
+    def for_sampling(self, sampling: AnySampling) -> "Limits":
+        """The same limits where the shots are played as often as this sampling needs."""
+        repetitions = played_repetitions(self.model, as_sampling(sampling).readouts)
+        return eqx.tree_at(lambda same: same.repetitions, self, jnp.asarray(repetitions, float))
 
     def _require_effect(self, name: str) -> None:
         tissue = [
@@ -86,7 +107,9 @@ class Limits(eqx.Module):
             )
 
         return {
-            name: _resampled(along(name), low.size // _VALUES_PER_KNOT + 1) if _is_curve(low) else along(name)
+            name: resampled(along(name), max(2, low.shape[-1] // _VALUES_PER_KNOT + 1))
+            if _is_curve(low)
+            else along(name)
             for name, low in self.low.items()
         }
 
@@ -95,7 +118,7 @@ class Limits(eqx.Module):
         names = list(self.low)
         values = []
         for name, low in self.low.items():
-            along = _resampled(position[name], low.size) if _is_curve(low) else position[name]
+            along = resampled(position[name], low.shape[-1]) if _is_curve(low) else position[name]
             values.append(low * (self.high[name] / low) ** along)
         model = eqx.tree_at(
             lambda same: [getattr(same, name) for name in names], self.model, values
@@ -114,18 +137,51 @@ class Limits(eqx.Module):
                 excess += jnp.sum(outside / jnp.where(high != 0, jnp.abs(high), 1))
         if self.max_rf_power is not None:
             excess += jax.nn.relu(model.rf_power() / self.max_rf_power - 1)
+        if self.max_scan_time_s is not None:
+            excess += jax.nn.relu(
+                duration_s(model, self.repetitions) / self.max_scan_time_s - 1 + self._spare_time
+            )
         return excess
+
+    def reached(self, model: SignalModel) -> list[str]:
+        """Which settings sit at a bound, in words."""
+        texts = []
+        for name, low in self.low.items():
+            values, high = np.broadcast_to(getattr(model, name), low.shape), self.high[name]
+            for side, bound in (("lower", np.asarray(low)), ("upper", np.asarray(high))):
+                is_there = (np.abs(np.log(np.maximum(values, 1e-9) / bound)) < _AT_A_BOUND) & np.less(
+                    low, high
+                )
+                some = f" in {is_there.sum()} of its {values.size} values" * (values.size > 1)
+                texts += [f"{name} is at its {side} bound{some}"] * bool(is_there.any())
+        if self.max_rf_power is not None and model.rf_power() > (1 - _AT_A_BOUND) * self.max_rf_power:
+            texts.append("the RF power is at its limit")
+        if (
+            self.max_scan_time_s is not None
+            and duration_s(model, self.repetitions) > (1 - _AT_A_BOUND) * self.max_scan_time_s
+        ):
+            texts.append("the scan time is at its limit")
+        return texts
 
     def allows(self, model: SignalModel) -> Array:
         violation = self.violation(model)
         return violation <= 20 * jnp.finfo(violation.dtype).eps
 
 
+def counts_of(model: SignalModel) -> list[str]:
+    """Those of its whole-number settings that can be designed."""
+    return [
+        name for name in ("etl", "lines", "centre") if isinstance(model, PulsedModel) and name in vars(model)
+    ]
+
+
+def resampled(curves: Float[Array, "... n"], count: int) -> Float[Array, "... count"]:
+    """Linearly, with the same ends."""
+    size = curves.shape[-1]
+    distance = np.abs(np.linspace(0, size - 1, count) - np.arange(size)[:, None])
+    return jnp.matmul(curves, np.maximum(1 - distance, 0).astype(curves.dtype), precision="highest")
+
+
 def _is_curve(setting: Array) -> bool:
-    return setting.ndim == 1 and setting.size > MOST_FREE_VALUES
-
-
-def _resampled(curve: Float[Array, " n"], count: int) -> Float[Array, " count"]:
-    return jnp.interp(
-        jnp.linspace(0, len(curve) - 1, count), jnp.arange(len(curve), dtype=curve.dtype), curve
-    )
+    """So is a block's train of angles, if the quick search does not see all its pulses."""
+    return setting.size > MOST_FREE_VALUES or (setting.ndim == 2 and setting.shape[1] > RINGS)

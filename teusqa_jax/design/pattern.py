@@ -20,12 +20,12 @@ from ..sampling.patterns.regions import with_calibration
 from ..sampling.reach import beyond_the_lines
 from ..sampling.trajectory import Trajectory
 from ..workflows.scan.scan import Scan
-from .angles import improve_angles, require_round
 from .balance import best_shift, room_in_tile
-from .goal import Exponents, Scored, Weights, as_scans, check_effort, exponents_of, score
+from .descent import STEPS_FOR_TURNS, descend, require_round
+from .goal import Exponents, Scored, Weights, as_scans, check_effort, exponents_of, score, within_time
 from .pair_energy import pair_energy, tile_loss
 from .quick_eta import sample_subjects
-from .result import Design, design_between
+from .result import Design, checked_design
 from .tabu_search import search_tile
 from .tiling import full_size_mask, tile_sizes
 
@@ -53,6 +53,7 @@ def design_pattern(
     key: Seed = 0,
     on_progress: Progress = None,
     compress: bool = True,
+    max_scan_time_s: float | None = None,
 ) -> Design:
     """Search for a mask with a higher η, and no more lines or scan time than the scan's own.
 
@@ -72,6 +73,7 @@ def design_pattern(
         key: A JAX key or an integer seed.
         on_progress: Called with the stages done and their total.
         compress: As in `evaluate`, by which the candidates are scored.
+        max_scan_time_s: If the scan takes longer, its pattern's acceleration is raised first.
 
     Returns:
         The binary, full-size mask or the trajectory, with its gain; or the scan's own, if nothing better was
@@ -80,14 +82,14 @@ def design_pattern(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    listed = as_scans(scans, compress)
+    listed, notes = within_time(as_scans(scans, compress), max_scan_time_s)
     exponents = exponents_of(listed[0], weights)
     check_effort(effort)
     require_designable(listed[0])
     with progress("Designing", on_progress=on_progress) as advance:
         start = score(listed, exponents)
         best = improve_pattern(listed, start, exponents, rebalance, effort, host_generator(key), advance)
-    result = design_between(start, best)
+    result = checked_design(start, best, exponents, notes)
     issue_warnings(result)
     return result
 
@@ -113,7 +115,10 @@ def improve_pattern(
     """The scans with the best mask that is found, or `start`."""
     first, model = scans[0], scans[0].model
     if isinstance(first.mask, Trajectory):
-        return improve_angles(scans, start, exponents, effort, generator, advance)
+        steps = max(1, round(effort * STEPS_FOR_TURNS))
+        _, turned = descend(scans, exponents, steps, generator, advance, turns=True)
+        candidate = score([scan.replace(pattern=turned) for scan in scans], exponents)
+        return candidate if candidate.beats(start) else start
     recipe, lines = first.pattern or Pattern(), _lines_at_no_cost(model, first.mask)
     # The tile stands for the uniform part of the recipe; its regions are applied afterwards.
     allowed, fixed = _regions(first.mask, first.pattern)

@@ -18,11 +18,14 @@ from ..sampling.trajectory import Trajectory
 from ..workflows.prediction.budget import stated_text
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.scan.scan import Scan
-from .goal import Scored
+from .goal import Exponents, Scored
 from .limits import MOST_FREE_VALUES
+from .survival import B1_RANGE, survival
 
 # A total error that grew by this factor is worth a warning.
 _WORSE = 1.1
+# So is a scan time that did, and an effect of B1 that grew by this factor and by this much.
+_LONGER, _MORE_SENSITIVE, _NOTABLE_ERROR = 1.25, 1.5, 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,17 +35,26 @@ class Design(Report):
     `design_pattern` and `design_sequence` return it.
 
     Attributes:
-        gain: The ratio of their weighted geometric means of η, over all subjects. It is a lower bound if the
-            start was not solved.
+        gain: The ratio of their weighted geometric means of η that survives: the least of `nominal_gain` and
+            the gains in `checks`. It is a lower bound if the start was not solved.
         before: The evaluation of the first subject's scan at the start.
         after: The same for the design.
         warnings: What to know before using the design. `status` has their kinds.
+        nominal_gain: That ratio with the model and the subjects that the design was made for.
+        checks: Both scans in the simulator of real tissue, on a subject that the design did not see. For each
+            "B1" there is the "gain", each parameter's in "gains", and in "mean_error" how far the ROI's mean
+            is off at the start and in the design, without aliasing. A model without pulses has one check,
+            with its own signal and a "B1" of None.
+        at_bounds: The limits that hold the design back, in words.
     """
 
     gain: float
     before: Evaluation
     after: Evaluation
     warnings: tuple[str, ...]
+    nominal_gain: float = 1.0
+    checks: tuple[Record, ...] = ()
+    at_bounds: tuple[str, ...] = ()
 
     @property
     def scan(self) -> Scan:
@@ -60,19 +72,31 @@ class Design(Report):
         return self.scan.model
 
     def _numbers(self) -> Record:
-        return self.after.to_dict() | {"gain": self.gain, "start": self.before.to_dict()}
+        return self.after.to_dict() | {
+            "gain": self.gain,
+            "nominal_gain": self.nominal_gain,
+            "checks": self.checks,
+            "at_bounds": self.at_bounds,
+            "start": self.before.to_dict(),
+        }
 
     def _heading(self) -> list[str]:
         bound = "at least " * _is_unsolved(self.before)
         lines = [f"Design: {bound}{self.gain:.3f}× the starting η, measured at full size"]
+        if self.checks:
+            how = "in the simulator of real tissue, at the worst B1 and " * bool(self.checks[0]["B1"])
+            lines.append(
+                f"That is what survives {how}on another subject. As designed, it is {self.nominal_gain:.3f}×."
+            )
         for field in dataclasses.fields(self.model):
             old = getattr(self.before.scan.model, field.name)
             new = getattr(self.model, field.name)
-            if hasattr(new, "shape") and not np.array_equal(old, new):
+            if (hasattr(new, "shape") or isinstance(new, int)) and not np.array_equal(old, new):
                 text = ", ".join(f"{value:.5g}" for value in np.ravel(new))
                 if np.size(new) > MOST_FREE_VALUES:
                     text = f"{np.size(new)} values from {np.min(new):.3g} to {np.max(new):.3g}"
                 lines.append(f"{field.name} = {text}")
+        lines += [f"Held back: {'; '.join(self.at_bounds)}"] * bool(self.at_bounds)
         first, now = (
             fullest_lines(scan.model, as_sampling(scan.mask).readouts).astype(int).tolist()
             for scan in (self.before.scan, self.scan)
@@ -103,7 +127,16 @@ class Design(Report):
                 both = self.before.budget[label][p.name], by_name[p.name]
                 means = (stated_text(p, one["mean"], "+") for one in both)
                 errors.append([label, p.name, *means, *(stated_text(p, one["total"]) for one in both)])
-        return [[header, *rows], *([errors] if errors[1:] else [])]
+        return [[header, *rows], *([errors] if errors[1:] else []), *self._check_tables()]
+
+    def _check_tables(self) -> list[Table]:
+        reported = [parameter for _, parameter in self.scan.roles.reported]
+        rows: list[list[object]] = [["real tissue, at B1", "", "gain", "mean error: start", "design"]]
+        for check in self.checks:
+            for p in reported * bool(check["B1"]):
+                errors = (stated_text(p, one, "+") for one in check["mean_error"][p.name])
+                rows.append([f"{check['B1']:g}", p.name, check["gains"][p.name], *errors])
+        return [rows] if rows[1:] else []
 
 
 def _is_unsolved(evaluation: Evaluation) -> bool:
@@ -122,14 +155,49 @@ def _reaches_elsewhere(mask: np.ndarray | Trajectory) -> bool:
     return own is None or not np.array_equal(own, mask.filled)
 
 
-def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> Design:
-    """The result of a search that began at `start` and found `best`, which may be the same."""
+def _b1_notes(checks: Sequence[Record], scan: Scan) -> list[str]:
+    """For the parameters that the design makes clearly more sensitive to B1."""
+    texts = []
+    for p in (p for _, p in scan.roles.reported if p.log and len(checks) > 1):
+        before, after = np.ptp([check["mean_error"][p.name] for check in checks], axis=0)
+        if after > max(_MORE_SENSITIVE * before, before + _NOTABLE_ERROR):
+            texts.append(f"{p.name} by {after:.0%}, where it was {before:.0%}")
+    text = (
+        f"A B1 from {B1_RANGE[0]} to {B1_RANGE[-1]} moves the design's {' and '.join(texts)}. Measure B1 "
+        "(--known), or design against it (--mismatch B1=0.8:1.2)."
+    )
+    return [text] * bool(texts)
+
+
+def checked_design(
+    start: Scored,
+    best: Scored,
+    exponents: Exponents,
+    notes: Sequence[str] = (),
+    at_bounds: Sequence[str] = (),
+    must_gain: bool = True,
+) -> Design:
+    """The result of a search that began at `start` and found `best`, which may be the same.
+
+    Args:
+        must_gain: Whether the start is returned if no gain in η survives.
+    """
     before, after, notes = start.evaluations[0], best.evaluations[0], list(notes)
-    if best is start:
+    nominal = math.exp(best.log_eta - start.log_eta)
+    checks = () if best is start else survival(before.scan, after.scan, exponents)
+    gain = min([nominal, *(check["gain"] for check in checks)])
+    if best is start or (must_gain and gain <= 1):
+        text = "Nothing better than the start was found, so it is returned unchanged."
+        if checks:
+            text += f" A design with {nominal:.3f}× its η kept only {gain:.3f}× in its check."
+        return Design(1.0, before, before, (*notes, Caveat(text, Status.NO_GAIN), *before.warnings))
+    notes += _b1_notes(checks, after.scan)
+    if after.scan_time_s > _LONGER * before.scan_time_s:
         notes.append(
-            Caveat("Nothing better than the start was found, so it is returned unchanged.", Status.NO_GAIN)
+            f"The design takes {duration(after.scan_time_s)}, and the start {duration(before.scan_time_s)}. "
+            "To cap that, give --minutes."
         )
-    elif _is_unsolved(before):
+    if _is_unsolved(before):
         notes.append(
             "The start's solves did not converge, so it has no η or CV. The gain is over an upper bound on "
             "its η."
@@ -151,4 +219,4 @@ def design_between(start: Scored, best: Scored, notes: Sequence[str] = ()) -> De
             "The turned readouts reach another part of k-space than the start, whose resolution the figures "
             "keep. Evaluate the exported trajectory for its own."
         )
-    return Design(math.exp(best.log_eta - start.log_eta), before, after, (*notes, *after.warnings))
+    return Design(gain, before, after, (*notes, *after.warnings), nominal, checks, tuple(at_bounds))

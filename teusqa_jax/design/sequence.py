@@ -1,13 +1,13 @@
 """Design a protocol with Optax, alone or together with the pattern."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array
 
+from ..checks import require_positive
 from ..errors import InputError
 from ..linalg.randomness import Seed, host_generator
 from ..models.base import SignalModel
@@ -16,11 +16,14 @@ from ..models.timing import duration_s, shot_repetitions
 from ..pulseq.layout import layout_of
 from ..pulseq.setup import ScanSetup
 from ..report import issue_warnings
-from ..runtime.programs import compiled
 from ..runtime.progress import Progress, Task, progress
 from ..sampling.scan_time import scan_time
+from ..sampling.trajectory import Trajectory
 from ..workflows.scan.mismatch import Mismatch
 from ..workflows.scan.scan import Scan
+from .aim import Aim, Start, quick_descent
+from .counts import counts_at_bounds, is_within, split_bounds, variants
+from .descent import STEPS_FOR_A_PROTOCOL, STEPS_FOR_TURNS, descend
 from .goal import (
     Scored,
     Weights,
@@ -30,31 +33,40 @@ from .goal import (
     score,
     with_first_budget,
     with_total_error,
+    within_time,
 )
-from .hardware import hardware_for
-from .limits import Bounds, Limits, Position
+from .hardware import Hardware, hardware_for
+from .limits import Bounds, Limits
 from .pattern import improve_pattern, require_designable
-from .quick_bias import Cases, Coverage, coverage_of, design_cases, quick_squared_bias, simulates
-from .quick_eta import is_costly, quick_log_eta, sample_subjects
-from .result import Design, design_between
-from .voxel_sample import Voxels
+from .quick_bias import coverage_of, design_cases, quick_squared_bias, simulates
+from .quick_eta import is_costly, quick_log_eta, rings_of, sample_subjects
+from .result import Design, checked_design
 
 # Orders of TIs give many optima. At an effort of 1, this many random starts are tried.
 _STARTS = 12
 _STARTS_OF_A_LONG_TRAIN = 2
 _REFOCUSING_DEG = (60, 180)
-_STEPS = 400
 # So many of the best optima are evaluated with their aliasing.
 _FINALISTS = 3
-# A broken limit, or a parameter's η falling, counts this many times as much as a gain.
-_PENALTY = 10.0
-# A search that trades η for accuracy ends at the limit, which aliasing then moves by about this much in ln η.
-_SAFE_GAIN = 0.05
 # Optima whose ln η differ by less are one and the same. Those that lag by more cannot win.
 _SAME_OPTIMUM, _HOPELESS = 0.002, 0.1
+# With fewer steps, the descent at full size gains less than its noise loses.
+_FEWEST_STEPS = 30
 
-# The position, Adam's state, and the lowest loss so far with its position.
-_Descent = tuple[Position, optax.OptState, tuple[Array, Position]]
+
+class _Optimum(NamedTuple):
+    loss: float
+    model: SignalModel
+    aim: Aim
+
+
+class _Candidate(NamedTuple):
+    scored: Scored
+    aim: Aim
+
+    @property
+    def scans(self) -> list[Scan]:
+        return [evaluation.scan for evaluation in self.scored.evaluations]
 
 
 def design_sequence(
@@ -71,18 +83,20 @@ def design_sequence(
     mismatch: Mismatch | None = None,
     setup: ScanSetup | None = None,
     compress: bool = True,
+    max_scan_time_s: float | None = None,
 ) -> Design:
     """Search for timings and angles with a higher η at the same σ.
 
     Adam runs from several starts on the η that the pattern would have without aliasing, and avoids lowering
-    any weighted parameter's η. The best optima are then evaluated at full size with the pattern. This goes
-    beyond the paper.
+    any weighted parameter's η. The best optima are evaluated at full size, and the winner goes on along the
+    gradient of that η, with its aliasing. Last, its gain is checked on real tissue. This goes beyond the
+    paper.
 
     Args:
         scans: One scan, or several subjects with the same model, matrix and pattern.
         bounds: (low, high) for each setting that may change, in its unit, such as {"ti_ms": (50, 3000),
-            "flip_deg": (120, 180)}. TRs vary per TI, and angles per echo. By default
-            `model.default_bounds()`.
+            "flip_deg": (120, 180)}. TRs vary per TI, and angles per echo. The counts "etl", "lines" and
+            "centre" take whole numbers. By default `model.default_bounds()`.
         weights: The exponent of each parameter's η in the goal. By default all are equal.
         max_rf_power: A limit on `model.rf_power()`, in 180° pulses per second.
         with_pattern: Design a pattern for each of those optima, and keep the best pair.
@@ -96,6 +110,8 @@ def design_sequence(
         setup: Keep to what this scanner can play in this field of view, at the start's bandwidth. The start
             and the design are then scored as `io.write_pulseq` plays them.
         compress: As in `evaluate`, by which the candidates are scored.
+        max_scan_time_s: The design takes no longer. Its timings shrink to meet that; with `with_pattern`, the
+            acceleration of a start that takes longer is raised first.
 
     Returns:
         A playable protocol with its gain; or the scan's own, if nothing better was found.
@@ -107,134 +123,163 @@ def design_sequence(
         ResultWarning: For each entry of the result's `warnings`.
     """
     listed, generator = as_scans(scans, compress), host_generator(key)
-    model, hardware = listed[0].model, None
-    notes: tuple[str, ...] = ()
+    model, hardware, notes = listed[0].model, None, []
     if setup is not None:
-        hardware, model, notes = hardware_for(model, layout_of(listed[0].mask, setup), setup)
-        listed = [scan.replace(model=model) for scan in listed]
+        hardware, model, played_notes = hardware_for(model, layout_of(listed[0].mask, setup), setup)
+        listed, notes = [scan.replace(model=model) for scan in listed], list(played_notes)
+    if max_scan_time_s is not None:
+        require_positive("max_scan_time_s", max_scan_time_s)
+    if with_pattern and listed[0].pattern:
+        listed, time_notes = within_time(listed, max_scan_time_s)
+        notes += time_notes
     cases = design_cases(listed[0], mismatch)
     if bounds is None and "B1" in cases and isinstance(model, IPFSE | FSE | GRASE):
         bounds = model.default_bounds() | {"flip_deg": _REFOCUSING_DEG}
-    exponents, limits = exponents_of(listed[0], weights), Limits(model, bounds, max_rf_power, hardware)
+    exponents, (ranges, counts) = exponents_of(listed[0], weights), split_bounds(model, bounds)
+    if "etl" in counts and not listed[0].pattern:
+        raise InputError("Another etl needs another mask. Start from a pattern, not from a mask of your own.")
+    limits = Limits(model, listed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware)
     check_effort(effort)
     if with_pattern:
         require_designable(listed[0])
-    is_allowed = bool(limits.allows(model))
-    subjects, coverage = (
-        sample_subjects(listed, generator),
-        coverage_of(listed, bool(cases) and not with_pattern),
-    )
-    seconds = float(scan_time(model, listed[0].mask))
+    is_allowed = bool(limits.allows(model)) and is_within(model, counts)
+    subjects, keeps_mask = sample_subjects(listed, generator), bool(cases) and not with_pattern
+    coverage, rings = coverage_of(listed, keeps_mask), rings_of(listed[0])
+    log_eta = np.asarray(quick_log_eta(model, subjects, coverage.of_lines, rings))
+    noise = np.exp(-log_eta) / duration_s(model, shot_repetitions(model, coverage.of_lines))
+    reference = Start(log_eta, noise, 1.0 * (exponents > 0) * is_allowed)
+    own = Aim(limits, cases, subjects, coverage, rings, exponents, reference)
 
-    def valued(scored: Scored) -> Scored:
-        if not cases:
-            return scored
-        bias = quick_squared_bias(scored.evaluations[0].scan.model, cases, subjects, coverage)
-        return with_total_error(scored, exponents, np.asarray(bias), seconds)
-
-    with progress("Searching for protocols") as advance:
-        start = valued(score(listed, exponents))
-        finalists = _optima(subjects, coverage, limits, cases, exponents, effort, generator, advance)
-    if not finalists and not is_allowed:
-        raise InputError("No playable protocol was found within the bounds and the RF limit. Widen them.")
-
-    finalists = finalists[: _FINALISTS - with_pattern] or [model]
-    best: Scored | None = start if is_allowed else None
-    with progress("Designing", len(finalists), on_progress) as advance:
-        for done, finalist in enumerate(finalists, 1):
-            played = hardware.nearest(finalist) if hardware else finalist
-            changed = [scan.replace(model=played) for scan in listed]
-            with progress("One protocol") as advance_pattern:
-                candidate = score(changed, exponents)
-                if with_pattern:
-                    search = rebalance, effort / len(finalists), generator, advance_pattern
-                    candidate = improve_pattern(changed, candidate, exponents, *search)
-                candidate = valued(candidate)
-            if best is None or candidate.beats(best):
-                best = candidate
-            advance(done, len(finalists))
-    assert best is not None
-    if not is_allowed:
-        notes = (
-            *notes,
-            "The starting protocol lies outside the limits, so the design may be less efficient.",
+    def aim_for(variant: SignalModel) -> Aim:
+        changed = [scan.replace(model=variant.playable()) for scan in listed]
+        return own._replace(
+            limits=Limits(variant, changed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware),
+            coverage=coverage_of(changed, keeps_mask),
+            rings=rings_of(changed[0]),
         )
-    before = with_first_budget(start, mismatch)
-    result = design_between(before, before if best is start else with_first_budget(best, mismatch), notes)
+
+    aims = list(map(aim_for, variants(model, counts))) if counts else [own]
+    with progress("Searching for protocols") as advance:
+        search = _Search(listed, own, hardware, effort, generator)
+        optima = _optima(aims, effort, generator, advance)[: _FINALISTS - with_pattern]
+    finalists = optima or [_Optimum(0.0, model, own)] * is_allowed
+    with progress("Designing", len(finalists) + 1, on_progress) as advance:
+        best = search.best_of(finalists, with_pattern, rebalance, advance)
+    if best is None and not is_allowed:
+        raise InputError(
+            "No playable protocol was found within the bounds, the RF limit and the scan time. Widen them, "
+            "or raise the acceleration."
+        )
+    if not is_allowed:
+        notes.append("The starting protocol lies outside the limits, so the design may be less efficient.")
+    start = after = with_first_budget(search.start, mismatch)
+    at_bounds = []
+    if best and (best.scored.beats(search.start) or not is_allowed):
+        after, designed = with_first_budget(best.scored, mismatch), best.scans[0].model
+        at_bounds = best.aim.limits.reached(designed) + counts_at_bounds(designed, counts)
+    result = checked_design(start, after, exponents, notes, at_bounds, must_gain=is_allowed and not cases)
     issue_warnings(result)
     return result
 
 
-def _optima(
-    subjects: list[Voxels],
-    coverage: Coverage,
-    limits: Limits,
-    cases: Cases,
-    exponents: np.ndarray,
-    effort: float,
-    generator: np.random.Generator,
-    advance: Task,
-) -> list[SignalModel]:
-    """The distinct feasible optima, best first."""
-    own, found = limits.position_of(limits.model), []
-    starts = max(
-        2,
-        round(effort * (_STARTS_OF_A_LONG_TRAIN if is_costly(limits.model) or simulates(cases) else _STARTS)),
-    )
-    for index in range(starts):
-        # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
-        first = {
-            name: generator.random(value.shape)
-            if index
-            else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
-            for name, value in own.items()
-        }
-        lowest, position = _descend(limits, cases, first, subjects, coverage, exponents)
-        if np.isfinite(lowest):
-            found.append((float(lowest), limits.protocol(position)))
-        advance(index + 1, starts)
-    distinct: list[tuple[float, SignalModel]] = []
-    for loss, model in sorted(found, key=lambda optimum: optimum[0]):
-        if not distinct or _SAME_OPTIMUM < loss - distinct[-1][0] < _HOPELESS:
-            distinct.append((loss, model))
-    return [model for _, model in distinct]
+def _optima(aims: list[Aim], effort: float, generator: np.random.Generator, advance: Task) -> list[_Optimum]:
+    """The distinct feasible optima without aliasing, best first."""
+    found = []
+    for done, aim in enumerate(aims):
+        own = aim.limits.position_of(aim.limits.model)
+        usual = _STARTS_OF_A_LONG_TRAIN if is_costly(aim.limits.model) or simulates(aim.cases) else _STARTS
+        starts = max(2, round(effort * usual / math.sqrt(len(aims))))
+        for index in range(starts):
+            # The user's protocol often sits where the gradient vanishes, as at 180°, so it is nudged too.
+            first = {
+                name: generator.random(value.shape)
+                if index
+                else np.clip(value + generator.normal(0, 0.01, value.shape), 0, 1)
+                for name, value in own.items()
+            }
+            lowest, position = quick_descent(aim, first)
+            if np.isfinite(lowest):
+                found.append(_Optimum(float(lowest), aim.limits.protocol(position), aim))
+            advance(done * starts + index + 1, len(aims) * starts)
+    distinct: list[_Optimum] = []
+    for optimum in sorted(found, key=lambda one: one.loss):
+        if not distinct or _SAME_OPTIMUM < optimum.loss - distinct[-1].loss < _HOPELESS:
+            distinct.append(optimum)
+    return distinct
 
 
-@compiled
-def _descend(
-    limits: Limits,
-    cases: Cases,
-    start: Position,
-    subjects: list[Voxels],
-    coverage: Coverage,
-    exponents: Array,
-) -> tuple[Array, Position]:
-    """Projected Adam. Returns the best feasible point that it met."""
-    density = jnp.asarray(coverage.of_lines)
-    reference = quick_log_eta(limits.model, subjects, density)
-    penalty_for_falling = jnp.where(limits.allows(limits.model), _PENALTY, 0) * (exponents > 0)
+class _Search:
+    """The part of a design that works at full size.
 
-    def objective(position: Position) -> tuple[Array, Array]:
-        model = limits.protocol(position)
-        gain = quick_log_eta(model, subjects, density) - reference
-        goal = gain
-        if cases:
-            # The start's squared CV, so that the noise is that of a scan as long as the start.
-            noise = jnp.exp(-reference) / duration_s(limits.model, shot_repetitions(limits.model, density))
-            goal = -jnp.log(jnp.exp(-gain) + quick_squared_bias(model, cases, subjects, coverage) / noise)
-        loss = penalty_for_falling @ jax.nn.relu(_SAFE_GAIN * bool(cases) - gain) - exponents @ goal
-        return loss + _PENALTY * limits.violation(model), jnp.where(limits.allows(model), loss, jnp.inf)
+    Attributes:
+        start: The scans as they were given.
+    """
 
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS, alpha=0.003), b2=0.9)
+    def __init__(
+        self,
+        scans: list[Scan],
+        aim: Aim,
+        hardware: Hardware | None,
+        effort: float,
+        generator: np.random.Generator,
+    ) -> None:
+        self._scans, self._hardware, self._effort, self._generator = scans, hardware, effort, generator
+        self._exponents, self._seconds = (
+            np.asarray(aim.exponents),
+            float(scan_time(scans[0].model, scans[0].mask)),
+        )
+        self.start = self._valued(score(scans, self._exponents), aim)
 
-    def step(carry: _Descent, _: None) -> tuple[_Descent, None]:
-        position, state, best = carry
-        gradient, loss = jax.grad(objective, has_aux=True)(position)
-        best = jax.tree.map(lambda new, old: jnp.where(loss < best[0], new, old), (loss, position), best)
-        updates, state = optimizer.update(gradient, state)
-        position = jax.tree.map(lambda x: jnp.clip(x, 0, 1), optax.apply_updates(position, updates))
-        return (position, state, best), None
+    def best_of(
+        self, finalists: list[_Optimum], with_pattern: bool, rebalance: bool, advance: Task
+    ) -> _Candidate | None:
+        """None if none keeps to the scan time once it is on the scanner's raster."""
+        turns, best = with_pattern and isinstance(self._scans[0].mask, Trajectory), None
+        for done, (_, model, aim) in enumerate(finalists, 1):
+            with progress("One protocol") as advance_pattern:
+                candidate = self._scored(self._scans, model, None, aim)
+                if candidate and with_pattern and not turns:
+                    search = rebalance, self._effort / len(finalists), self._generator, advance_pattern
+                    # A pattern is judged by its η alone.
+                    scored = dataclasses.replace(candidate.scored, value=candidate.scored.log_eta)
+                    scored = improve_pattern(candidate.scans, scored, self._exponents, *search)
+                    candidate = _Candidate(self._valued(scored, aim), aim)
+            if candidate and (best is None or candidate.scored.beats(best.scored)):
+                best = candidate
+            advance(done, len(finalists) + 1)
+        if best and (descended := self._descended(best, turns)) and descended.scored.beats(best.scored):
+            best = descended
+        advance(len(finalists) + 1, len(finalists) + 1)
+        return best
 
-    nothing = (jnp.full((), jnp.inf, reference.dtype), start)
-    (_, _, best), _ = jax.lax.scan(step, (start, optimizer.init(start), nothing), length=_STEPS)
-    return best
+    def _descended(self, candidate: _Candidate, turns: bool) -> _Candidate | None:
+        """Along the gradient at full size, if there is aliasing for that to gain by."""
+        scans, aim = candidate.scans, candidate.aim
+        steps = max(1, round(self._effort * (STEPS_FOR_TURNS if turns else STEPS_FOR_A_PROTOCOL)))
+        is_full = not isinstance(scans[0].mask, Trajectory) and np.all(scans[0].mask)
+        if not turns and (is_full or steps < _FEWEST_STEPS or not aim.limits.low):
+            return None
+        limits = aim.limits.for_sampling(scans[0].mask)
+        aim = aim._replace(limits=limits, coverage=coverage_of(scans, bool(aim.cases)))
+        gain = candidate.scored.log_etas - self.start.log_etas
+        with progress("Descending", steps) as advance:
+            model, mask = descend(
+                scans, self._exponents, steps, self._generator, advance, turns=turns, aim=aim, gain=gain
+            )
+        return self._scored(scans, model, mask if turns else None, candidate.aim)
+
+    def _scored(
+        self, scans: list[Scan], model: SignalModel, mask: np.ndarray | Trajectory | None, aim: Aim
+    ) -> _Candidate | None:
+        played = self._hardware.nearest(model) if self._hardware else model
+        changed = [scan.replace(model=played, pattern=mask) for scan in scans]
+        longest = aim.limits.max_scan_time_s
+        if longest is not None and scan_time(played, changed[0].mask) > longest * (1 + 1e-9):
+            return None
+        return _Candidate(self._valued(score(changed, self._exponents), aim), aim)
+
+    def _valued(self, scored: Scored, aim: Aim) -> Scored:
+        if not aim.cases:
+            return scored
+        bias = quick_squared_bias(scored.evaluations[0].scan.model, aim.cases, aim.subjects, aim.coverage)
+        return with_total_error(scored, self._exponents, np.asarray(bias), self._seconds)

@@ -14,16 +14,19 @@ from ..runtime.progress import progress
 from ..sampling.encoding import Encoding, own_encoding_refusal
 from ..sampling.patterns.recipe import Pattern
 from ..sampling.trajectory import Trajectory
-from ..workflows.prediction.evaluation import evaluate_on_grid
+from ..workflows.prediction.evaluation import evaluate_on_grid, with_budget
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.grid import scan_on
+from ..workflows.scan.mismatch import Mismatch, true_scans
 from ..workflows.scan.scan import PatternOrSampling, Scan, with_compress
 
 _MAX_AVERAGES = 1000
 _RESOLUTION = 0.02
 
 
-def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool = True) -> Evaluation:
+def shortest_scan(
+    scan: Scan, target_cv: Mapping[str, float], *, compress: bool = True, mismatch: Mismatch | None = None
+) -> Evaluation:
     """Find the fewest lines, to 2%, with which every CV meets its target.
 
     The protocol stays. The pattern is Halton, or Random if the scan's is, with the scan's calibration region.
@@ -35,9 +38,13 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool 
         target_cv: As fractions, such as {"T1": 0.02, "T2": 0.03}. For a parameter that has no CV, such as
             a fraction or ΔB0, it is the SD in its unit.
         compress: As in `evaluate`.
+        mismatch: As in `evaluate`. The targets are then for the total error, at the worst of these.
 
     Returns:
         The full-size evaluation of that scan. Its `.scan` can be passed on to `design_pattern`.
+
+    Raises:
+        InputError: If a systematic error alone is above its target.
 
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
@@ -71,10 +78,23 @@ def shortest_scan(scan: Scan, target_cv: Mapping[str, float], *, compress: bool 
         )
 
     def attempt(lines: int) -> tuple[float, Evaluation]:
-        """How many times too large the worst variance is."""
-        result = evaluate_on_grid(scan_on(scan.replace(pattern=sampling_with(lines)), "full"))
-        excess = max((result._least_sd[name] / target) ** 2 for name, target in target_cv.items())
-        return (excess if result.converged else max(excess, 2)), result
+        """How many times too large the worst variance is, for the room that systematic errors leave it."""
+        changed = scan.replace(pattern=sampling_with(lines))
+        result = with_budget(evaluate_on_grid(scan_on(changed, "full")), true_scans(changed, mismatch))
+        excess = 0.0 if result.converged else 2.0
+        for name, target in target_cv.items():
+            error, label = max(
+                ((case[name]["rms"], label) for label, case in result.budget.items()), default=(0, "")
+            )
+            if error >= target and lines >= cells:
+                raise InputError(
+                    f"Even with all lines, the mismatch {label} gives {name} an error of {error:.3g}, "
+                    f"and the target is {target:g}. Raise that, measure the cause, or design against it."
+                )
+            excess = max(
+                excess, result._least_sd[name] ** 2 / (target**2 - error**2) if error < target else 2
+            )
+        return excess, result
 
     # `enough` lines meet the target, and `too_few` do not.
     excess, best = attempt(cells)

@@ -33,7 +33,8 @@ def per_pulse(
             f"A block of {model.lines} pulses cannot read the scan's {place.max() + 1} lines. Give the true "
             "model as many."
         )
-    return Picked(model._with_every_pulse(), contrast * model.lines + place)
+    places, index = np.unique(place, return_inverse=True)
+    return Picked(model._at_places(places), contrast * len(places) + index)
 
 
 def blocks_lines(blocks: str | None) -> list[str]:

@@ -51,8 +51,8 @@ class _Blocks(PulsedModel):
     esp_ms: Float[Array, "..."]
     lines: int = eqx.field(static=True)
     centre: int = eqx.field(static=True)
-    # Whether each pulse is a contrast, block by block.
-    _has_every_pulse: bool = eqx.field(static=True, repr=False)
+    # The pulses of each block that are contrasts, if those are not just the pulse `centre`.
+    _places: tuple[int, ...] | None = eqx.field(static=True, repr=False)
     has_inversion = True
 
     def _set_blocks(
@@ -69,7 +69,7 @@ class _Blocks(PulsedModel):
         centre = lines // 2 if centre is None else centre
         require_count("centre", centre, 0, lines - 1)
         self.lines, self.centre = int(lines), int(centre)
-        self.pulses, self.physics, self._has_every_pulse = None, None, False
+        self.pulses, self.physics, self._places = None, None, None
         self.ti_ms = list_setting("ti_ms", ti_ms, "TIs")
         self.flip_deg = _block_angles(flip_deg, self._block_count, self.lines)
         self.tr_ms, self.esp_ms = (
@@ -140,11 +140,11 @@ class _Blocks(PulsedModel):
 
     @property
     def _read_places(self) -> Int[np.ndarray, " read"]:
-        return np.arange(self.lines) if self._has_every_pulse else np.array([self.centre])
+        return np.array(self._places or [self.centre])
 
-    def _with_every_pulse(self) -> Self:
+    def _at_places(self, places: Int[np.ndarray, " read"]) -> Self:
         changed = copy.copy(self)
-        object.__setattr__(changed, "_has_every_pulse", True)
+        object.__setattr__(changed, "_places", tuple(places.tolist()))
         return changed
 
     def _angles_of_blocks(self, blocks: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n*lines"]:
@@ -169,8 +169,8 @@ class _Blocks(PulsedModel):
         return Timetable({Kind.EXCITATION: xp.ravel(self.flip_deg)}, [shot], is_rf_spoiled=True)
 
     def shots(self) -> list[Shot]:
-        if self._has_every_pulse:
-            return [Shot(self.tr_ms, range(self._block_count * self.lines))]
+        if self._places:
+            return [Shot(self.tr_ms, range(self._block_count * len(self._places)))]
         first_ti_ms = namespace(self).asarray(self.ti_ms)[0]
         return [Shot(self.tr_ms, range(self._block_count), first_ti_ms, self.lines, self.centre)]
 

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from ..checks import is_traced, namespace
 from ..models.base import SignalModel
@@ -25,13 +25,15 @@ def scan_time(model: SignalModel, mask: AnySampling) -> Float[Array, ""]:
     """
     sampling = as_sampling(mask)
     sampling.check(model.contrasts)
-    xp = namespace(model, mask)
-    repetitions = shot_repetitions(model, sampling.readouts)
+    return duration_s(model, played_repetitions(model, sampling.readouts))
+
+
+def played_repetitions(model: SignalModel, lines: Real[ArrayLike, " Q"]) -> Float[np.ndarray, " shots"]:
+    """How often each kind of shot is played for these lines."""
+    xp, repetitions = namespace(model, lines), shot_repetitions(model, lines)
     # A shot that reads several lines takes its whole TR even for the last few. The gradient ignores that.
     rounding = (xp.ceil(repetitions) - repetitions) * np.array([shot.lines > 1 for shot in model.shots()])
-    return duration_s(
-        model, repetitions + (jax.lax.stop_gradient(rounding) if is_traced(rounding) else rounding)
-    )
+    return repetitions + (jax.lax.stop_gradient(rounding) if is_traced(rounding) else rounding)
 
 
 def interleaving_notes(model: SignalModel, mask: AnySampling) -> list[str]:

@@ -55,7 +55,7 @@ def sampled_slices(on_grid: ScanOnGrid) -> ScanOnGrid:
 def check_at_full_size(whole: ScanOnGrid, tolerance: float, key: Seed) -> Record:
     """The entries of `Evaluation.full_size`, for a scan at full size."""
     sample = sampled_slices(whole)
-    solution, slices = _bounded_solution(sample, tolerance, key), len(sample.roi)
+    solution, slices = bounded_solution(sample, tolerance, key), len(sample.roi)
     mean_sd = solution.mean_sd
     margin = solution.standard_error / mean_sd * (interval_factor(solution.draws) if solution.draws else 0)
     if (left_out := 1 - sample.roi.sum() / whole.roi.sum()) > 0:
@@ -104,7 +104,8 @@ def full_size_notes(small_eta: dict[str, float], full_size: Record) -> list[Cave
     return notes
 
 
-def _bounded_solution(on_grid: ScanOnGrid, tolerance: float, key: Seed) -> Variance:
+def bounded_solution(on_grid: ScanOnGrid, tolerance: float, key: Seed) -> Variance:
+    """By the quicker method, and with a limit on the steps."""
     if on_grid.tile is not None:
         # The exact method's time grows with the cube of a block's unknowns.
         block = math.prod(on_grid.tile) * on_grid.theta.shape[-1]

@@ -1,6 +1,5 @@
 """Different sequences on equal terms: one proton density, one voxel size, and each readout's own noise."""
 
-import bisect
 import dataclasses
 import functools
 import math
@@ -24,9 +23,9 @@ from ...models.timing import cartesian_readout_ms
 from ...report import Record, Report, Table, duration, issue_warnings, percent, reused_lines
 from ...runtime.progress import progress
 from ...sampling.kinds import as_sampling
-from ...sampling.patterns.recipe import MAX_READOUTS, Pattern
+from ...sampling.patterns.recipe import Pattern
 from ...sampling.patterns.sizes import VoxelSize
-from ...sampling.scan_time import scan_time
+from ..scan.duration import sampling_within
 from ..scan.dwell import trajectory_notes
 from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import PatternOrSampling, Scan, blocks_notes, with_compress
@@ -40,7 +39,6 @@ from .grid import scan_on
 
 # Of the proton density itself. An image at a flip angle of 5° then has about 40.
 DEFAULT_SNR = 500.0
-_ROUNDS_TO_FIT = 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -193,11 +191,9 @@ def compare_sequences(
         for done, (label, model) in enumerate(labelled.items()):
             advance.description = f"Comparing {label}"
             advance(done, len(labelled))
-            sampling = (
-                files[label].mask
-                if label in files
-                else _within(scan_time_s, model, pattern or Pattern(), reference)
-            )
+            sampling: PatternOrSampling | None = files[label].mask if label in files else pattern or Pattern()
+            if label not in files and scan_time_s is not None:
+                sampling = sampling_within(scan_time_s, model, pattern or Pattern(), reference)
             if label in files and scan_time_s is not None:
                 notes.append(f"{label} keeps the time of its file, {duration(files[label].scan_time_s)}.")
             if sampling is None:
@@ -276,42 +272,6 @@ def _has(model: SignalModel, name: str) -> bool:
 
 def _for(model: SignalModel, by_name: Mapping | None) -> dict:
     return {name: value for name, value in (by_name or {}).items() if _has(model, name)}
-
-
-def _within(
-    seconds: float | None, model: SignalModel, pattern: Pattern, reference: Scan
-) -> PatternOrSampling | None:
-    """The densest sampling that takes no longer, or None if even one line of each contrast does."""
-    if seconds is None:
-        return pattern
-    plane = reference.plane
-    if pattern.is_trajectory:
-        return _readouts_within(seconds, model, pattern, math.prod(reference.tissue.shape[:-2]))
-    if pattern.name not in ("halton", "random"):
-        raise InputError("A lattice has only some accelerations. To fill a scan time, use halton or random.")
-    whole = dataclasses.replace(pattern, acceleration=1).mask(plane, model.contrasts)
-    if (acceleration := float(scan_time(model, whole)) / seconds) <= 1:
-        return whole / acceleration
-    for _ in range(_ROUNDS_TO_FIT):
-        if acceleration > math.prod(plane):
-            break
-        recipe = dataclasses.replace(pattern, acceleration=acceleration)
-        excess = float(scan_time(model, recipe.mask(plane, model.contrasts))) / seconds
-        if excess <= 1:
-            return recipe
-        # Whole lines and whole shots round the time up.
-        acceleration *= max(excess, 1.01)
-    return None
-
-
-def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, partitions: int) -> Pattern | None:
-    """The same for a trajectory, which takes any number of readouts."""
-
-    def time_of(readouts: int) -> float:
-        return float(scan_time(model, np.full((model.contrasts, 1, 1), readouts * partitions)))
-
-    readouts = bisect.bisect_right(range(1, MAX_READOUTS + 1), seconds, key=time_of)
-    return dataclasses.replace(pattern, readouts=readouts) if readouts else None
 
 
 def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float) -> Record:
