@@ -15,6 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
+import teusqa_jax as tq
+
 from .measuring import IN_VIVO, Row, Skipped, data_folder, row, teusqa
 from .warm_calls import CALLS, JOBS, LONG_TRAINS
 
@@ -125,6 +127,23 @@ def _checked_out() -> Iterator[str]:
             files.extractall(released, filter="data")
         compileall.compile_dir(released, quiet=2)
         yield released
+
+
+def fingerprinting_design() -> Iterator[Row]:
+    """Both trains are made for one head, and scored today on another."""
+    shape = (32, 32)
+    for acceleration in (64, 256):
+        command = f"design --sequence mrf --vary sequence --matrix 32x32 --acceleration {acceleration}"
+        (today, released), times = _in_both(*command.split())
+        yield row(f"R = {acceleration}: time to design", times[0], "s", times[1], "the release")
+        pattern = tq.Pattern("halton", acceleration)
+        unseen = tq.Scan(tq.MRF(), tq.phantoms.head(shape, 1), tq.phantoms.coils(shape), pattern)
+        new, old = (
+            tq.evaluate(unseen.replace(model=tq.preset(**one["protocol"])), "full", tolerance=0.003).eta
+            for one in (today, released)
+        )
+        for name, eta in new.items():
+            yield row(f"R = {acceleration}, on another head: η {name}", eta, "/s", old[name], "the release's")
 
 
 def _in_both(*arguments: object) -> tuple[list[dict], list[float]]:

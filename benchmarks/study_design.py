@@ -1,4 +1,4 @@
-"""What design gains at R = 32, as the geometric mean of η T1 and η T2 at full size."""
+"""What design gains, in η at full size and on subjects that it did not see."""
 
 import os
 import time
@@ -66,3 +66,30 @@ def joint() -> Iterator[Row]:
                 row(f"  η {p}", eta, "/s", old.eta[p], "the paper's with Halton")
                 for p, eta in new.eta.items()
             )
+
+
+def blocks() -> Iterator[Row]:
+    """QALAS at its own scan time. The runs are simulated with real pulses, spoiling and a bound pool."""
+    preset, pattern = tq.QALAS(), tq.Pattern("halton", 4)
+    seen, unseen = (
+        tq.Scan(preset, tq.phantoms.head(_MATRIX, variant), tq.phantoms.coils(_MATRIX), pattern, sigma=5e-5)
+        for variant in (0, 1)
+    )
+    timings = {name: pair for name, pair in preset.default_bounds().items() if name != "flip_deg"}
+    seconds = float(tq.scan_time(preset, seen.mask))
+
+    def etas(model: tq.SignalModel) -> dict[str, dict[str, float]]:
+        real = tq.monte_carlo(unseen.replace(model=model.with_physics("all")), runs=30)
+        closed_form = tq.evaluate(unseen.replace(model=model), "full", tolerance=0.003)
+        return {"predicted": closed_form.eta, "simulator": real.predicted.eta, "Monte Carlo": real.eta}
+
+    old = etas(preset)
+    for label, bounds in (("one angle a block", None), ("trains", timings | {"flip_train_deg": (1, 15)})):
+        design = tq.design_sequence(seen, bounds, max_scan_time_s=seconds)
+        yield row(f"{label}: the gain that is reported", design.gain)
+        yield row(f"{label}: scan time", design.after.scan_time_s, "s", seconds, "the preset's")
+        for kind, new in etas(design.model).items():
+            for name, eta in new.items():
+                yield row(
+                    f"{label}, on another head: η {name}, {kind}", eta, "/s", old[kind][name], "the preset's"
+                )

@@ -75,6 +75,7 @@ CASES = {
     "--time-bandwidth": ("2", ""),
     "--estimate": ("B1", "--flip-deg 130"),
     "--physics": ("pulses", ""),
+    "--blocks": ("centre", "--sequence mp2rage -etl"),
     "--seq": ("scan.seq", PLAYS),
     "--heartbeat-ms": ("900", f"{PLAYS} --seq scan.seq"),
     "--pattern": ("random", ""),
@@ -123,6 +124,7 @@ CASES = {
     "--bounds": ("esp_ms=9:11", "--vary sequence"),
     "--max-rf-power": ("1", "--vary sequence"),
     "--target-cv": ("T2=0.1", "-effort"),
+    "--target-error": ("T2=0.2", "-effort --mismatch B1=0.95 --target-error T2=0.1"),
     "--rebalance": ("--no-rebalance", f"{IPFSE} --ti-ms 50,400,2400 --weights T1=1"),
     "--effort": ("1", "--matrix 24x24 --acceleration 4"),
 }
@@ -138,7 +140,7 @@ OF_DATA = {
     "--model": ("own.py:Decay", "-etl -sequence --te-ms 10,20,40,80 --sequence spin-echo"),
 }
 OWN_CASES = {
-    "design": {"--mismatch": ("B1=0.8", "--vary sequence")},
+    "design": {"--mismatch": ("B1=0.8", "--vary sequence"), "--minutes": ("0.5", "")},
     "compare": {"--mismatch": ("B1=0.8", SEVERAL)},
     "pattern": {"--scanner": ("scanner.toml", PLAYED)},
     "reconstruct": OF_DATA
@@ -146,6 +148,7 @@ OWN_CASES = {
         "--seq": ("scan.seq", ""),
         "--heartbeat-ms": ("900", ""),
         "--insist": ("", "+played.h5 -coils --virtual-coils 1 --seq scan.seq"),
+        "--blocks": ("centre", ""),
         "--counters": ("repetition", ""),
         "--axes": ("qcxzy", KSPACE),
         "--fourier-sign": ("1", ""),

@@ -1,16 +1,18 @@
-"""The settings that are whole numbers, such as the echoes of a train. They change a protocol's shapes."""
+"""What changes a protocol's shapes: counts such as the echoes of a train, and a block's train of angles."""
 
 import copy
 import itertools
 import operator
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..checks import require_count
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.fingerprinting import MAX_PULSES, MRF
+from ..models.per_pulse import has_blocks
 from ..models.prepared import MAX_LINES
 from ..models.spin_echo import MAX_ETL
 from .limits import Bounds, counts_of, resampled
@@ -19,6 +21,7 @@ from .limits import Bounds, counts_of, resampled
 _COUNTS = {"etl": (1, MAX_ETL), "lines": (1, MAX_LINES), "centre": (0, MAX_LINES - 1)}
 # So many values of each are tried, besides the start's.
 _TRIED = 4
+_TRAINS = "flip_train_deg"
 
 
 def split_bounds(model: SignalModel, bounds: Bounds | None) -> tuple[Bounds, dict[str, tuple[int, int]]]:
@@ -37,6 +40,18 @@ def split_bounds(model: SignalModel, bounds: Bounds | None) -> tuple[Bounds, dic
             require_count(f"The lower bound of {name}", low, least, most)
             require_count(f"The upper bound of {name}", high, low, most)
     return {name: pair for name, pair in bounds.items() if name not in counts}, counts
+
+
+def with_free_trains(model: SignalModel, bounds: Bounds) -> tuple[SignalModel, Bounds]:
+    """If the bounds ask for that, with an angle for each pulse of a block."""
+    if _TRAINS not in bounds or not (has_blocks(model) and "lines" in counts_of(model)):
+        return model, bounds
+    if "flip_deg" in bounds:
+        raise InputError(f"flip_deg and {_TRAINS} both free the flip angles. Give one.")
+    flips, shape = vars(model)["flip_deg"], (model.contrasts, vars(model)["lines"])
+    trains = jnp.broadcast_to(flips if flips.ndim == 2 else flips[..., None], shape)
+    renamed = {"flip_deg" if name == _TRAINS else name: pair for name, pair in bounds.items()}
+    return eqx.tree_at(operator.attrgetter("flip_deg"), model, trains), renamed
 
 
 def is_within(model: SignalModel, counts: dict[str, tuple[int, int]]) -> bool:

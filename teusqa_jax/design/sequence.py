@@ -22,7 +22,7 @@ from ..sampling.trajectory import Trajectory
 from ..workflows.scan.mismatch import Mismatch
 from ..workflows.scan.scan import Scan
 from .aim import Aim, Start, quick_descent
-from .counts import counts_at_bounds, is_within, split_bounds, variants
+from .counts import counts_at_bounds, is_within, split_bounds, variants, with_free_trains
 from .descent import STEPS_FOR_A_PROTOCOL, STEPS_FOR_TURNS, descend
 from .goal import (
     Scored,
@@ -96,7 +96,8 @@ def design_sequence(
         scans: One scan, or several subjects with the same model, matrix and pattern.
         bounds: (low, high) for each setting that may change, in its unit, such as {"ti_ms": (50, 3000),
             "flip_deg": (120, 180)}. TRs vary per TI, and angles per echo. The counts "etl", "lines" and
-            "centre" take whole numbers. By default `model.default_bounds()`.
+            "centre" take whole numbers. "flip_train_deg" frees a train of angles for each block. By default
+            `model.default_bounds()`.
         weights: The exponent of each parameter's η in the goal. By default all are equal.
         max_rf_power: A limit on `model.rf_power()`, in 180° pulses per second.
         with_pattern: Design a pattern for each of those optima, and keep the best pair.
@@ -138,11 +139,12 @@ def design_sequence(
     exponents, (ranges, counts) = exponents_of(listed[0], weights), split_bounds(model, bounds)
     if "etl" in counts and not listed[0].pattern:
         raise InputError("Another etl needs another mask. Start from a pattern, not from a mask of your own.")
-    limits = Limits(model, listed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware)
+    searched, ranges = with_free_trains(model, ranges)
+    limits = Limits(searched, listed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware)
     check_effort(effort)
     if with_pattern:
         require_designable(listed[0])
-    is_allowed = bool(limits.allows(model)) and is_within(model, counts)
+    is_allowed = bool(limits.allows(searched)) and is_within(model, counts)
     subjects, keeps_mask = sample_subjects(listed, generator), bool(cases) and not with_pattern
     coverage, rings = coverage_of(listed, keeps_mask), rings_of(listed[0])
     log_eta = np.asarray(quick_log_eta(model, subjects, coverage.of_lines, rings))
@@ -158,7 +160,7 @@ def design_sequence(
             rings=rings_of(changed[0]),
         )
 
-    aims = list(map(aim_for, variants(model, counts))) if counts else [own]
+    aims = list(map(aim_for, variants(searched, counts))) if counts else [own]
     with progress("Searching for protocols") as advance:
         search = _Search(listed, own, hardware, effort, generator)
         optima = _optima(aims, effort, generator, advance)[: _FINALISTS - with_pattern]

@@ -375,7 +375,7 @@ class QALAS(_Blocks):
         return self._over_the_voxel(at, pulse_values)
 
     def default_bounds(self) -> dict[str, tuple[float, float]]:
-        return super().default_bounds() | {"t2_prep_ms": (30, 200)}
+        return super().default_bounds() | {"t2_prep_ms": (30, 200), "delay_ms": (100, 5000)}
 
     def playable(self) -> Self:
         delay_ms = jnp.maximum(self.delay_ms, self._first_block_end_ms(jnp))
