@@ -1,5 +1,7 @@
 """The descent at full size, counts, the cap on the time, and the check that every design goes through."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,13 +40,15 @@ def test_the_draws_give_the_gradient_of_the_exact_eta():
     scan = tq.Scan(model, tq.phantoms.head(shape), tq.phantoms.coils(shape, 4), tq.Pattern("random", 6))
     on_grid, exponents = scan_on(scan, "full"), exponents_of(scan, {"T1": 1})
     subject = on_grid.problem.at_slice(0), on_grid.roi[0], TissueTypes.of(model, scan.theta)
-    setting = descent._Setting(model, True, None, exponents, None, None, (2,) * 16, 12)
+    setting = descent._Setting(
+        model, types.SimpleNamespace(cases={}), None, exponents, None, None, (2,) * 16, 12
+    )
 
     def with_tis(log_ti):
         return tq.IPFSE(jnp.exp(log_ti), 2500, etl=4, esp_ms=25, flip_deg=150)
 
     def drawn(log_ti, key):
-        return descent._changes_of_log_eta(with_tis(log_ti), None, setting, subject, key)[2]
+        return descent._gain_and_bias(with_tis(log_ti), None, setting, subject, key)[0][2]
 
     def exact(log_ti, mask):
         variance = tq.posterior_variance(
@@ -136,8 +140,9 @@ def test_the_chosen_count_is_the_best_of_those_tried():
 @pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
 def test_trains_counts_and_spokes_are_designed_together(teusqa):
     found = teusqa.json(
-        "design --sequence look-locker --ti-ms 100,500,1500 --set lines=8 --pattern radial --spokes 8 --matrix 16x16",
-        "--snr 300 --vary both --bounds flip_train_deg=1:30,ti_ms=30:3000,lines=4:8 --effort 0.1 --minutes 0.1",
+        "design --sequence look-locker --ti-ms 100,500,1500 --set lines=8 --pattern radial --spokes 8",
+        "--matrix 16x16 --snr 300 --vary both --effort 0.1 --minutes 0.1",
+        "--bounds flip_train_deg=1:30,ti_ms=30:3000,lines=4:8",
     )
     assert np.shape(found["protocol"]["flip_deg"]) == (3, found["protocol"]["lines"])
     assert found["gain"] > 1.5 and found["scan_time_s"] <= 6

@@ -56,12 +56,17 @@ class Aim(NamedTuple):
         density = jnp.asarray(self.coverage.of_lines)
         return quick_log_eta(model, self.subjects, density, self.rings) - self.start.log_eta
 
-    def loss(self, model: SignalModel, gain: Float[Array, " P"]) -> tuple[Array, Array]:
-        """With a penalty for broken limits; and without, but infinite where they are broken."""
+    def loss(
+        self, model: SignalModel, gain: Float[Array, " P"], bias: Float[Array, " P"] | None
+    ) -> tuple[Array, Array]:
+        """With a penalty for broken limits; and without, but infinite where they are broken.
+
+        Args:
+            bias: The squared systematic error, if there are mismatches.
+        """
         goal = gain
-        if self.cases:
+        if bias is not None:
             # The noise is that of a scan as long as the start.
-            bias = quick_squared_bias(model, self.cases, self.subjects, self.coverage)
             goal = -jnp.log(jnp.exp(-gain) + bias / self.start.noise)
         falling = jax.nn.relu(_SAFE_GAIN - gain)
         loss = _PENALTY * self.start.is_protected @ falling - self.exponents @ goal
@@ -76,7 +81,8 @@ def quick_descent(aim: Aim, start: Position) -> tuple[Array, Position]:
 
     def objective(position: Position) -> tuple[Array, Array]:
         model = aim.limits.protocol(position)
-        return aim.loss(model, aim.quick_gain(model))
+        bias = quick_squared_bias(model, aim.cases, aim.subjects, aim.coverage) if aim.cases else None
+        return aim.loss(model, aim.quick_gain(model), bias)
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS, alpha=0.003), b2=0.9)
 

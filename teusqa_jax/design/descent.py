@@ -6,6 +6,7 @@ Turning a readout leaves the signals in their subspace, so that product stays on
 leads out of the subspace, so its product takes all contrasts.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -19,9 +20,9 @@ from ..inference.drawn_variance import poorly_seen
 from ..inference.posterior import Posterior
 from ..inference.problem import Problem
 from ..linalg.conjugate_gradients import Stopping
-from ..linalg.voxelwise import in_single_precision
+from ..linalg.voxelwise import in_single_precision, squared_magnitude
 from ..models.base import SignalModel
-from ..models.layout import TISSUE, joined, m0_of
+from ..models.layout import M0, TISSUE, joined, m0_of
 from ..models.linearisation import Linearisation, linearise
 from ..models.per_pulse import per_pulse
 from ..models.timing import duration_s
@@ -35,8 +36,10 @@ from ..workflows.method import sufficient_rank
 from ..workflows.prediction.grid import ScanOnGrid, scan_on
 from ..workflows.scan.scan import Scan, with_compress
 from .aim import Aim
+from .aliased_bias import aliased_squared_bias
 from .goal import Exponents
 from .limits import Position
+from .quick_bias import Misfits, over_cases, own_fits, true_signals
 from .tissue_types import TissueTypes
 
 # At an effort of 1. A protocol starts near its optimum, and its gradient is far less noisy.
@@ -74,6 +77,9 @@ class _Setting(NamedTuple):
     pulses: tuple[tuple[int, ...], tuple[int, ...]] | None
     drawn: tuple[int, ...]
     rank: int
+
+    def as_read(self, model: SignalModel) -> SignalModel:
+        return per_pulse(model, np.array(self.pulses[0]), np.array(self.pulses[1])) if self.pulses else model
 
 
 def require_round(trajectory: Trajectory) -> None:
@@ -185,36 +191,30 @@ def _direction(
     def loss(choices: _Choices) -> tuple[Array, Array]:
         aim = setting.aim
         model = aim.limits.protocol(choices.position) if aim and choices.position else setting.model
-        gain = _changes_of_log_eta(model, choices.turns_deg, setting, subject, key)
+        gain, bias = _gain_and_bias(model, choices.turns_deg, setting, subject, key)
         if aim is None:
             return -setting.exponents @ gain, jnp.array(True)
         seconds = jnp.log(duration_s(model, aim.limits.repetitions))
         # Draws give the slope. The value, which only the penalties need, is surer without them.
         gain += jax.lax.stop_gradient(aim.quick_gain(model) + seconds) + setting.offset - seconds
-        return aim.loss(model, gain)[0], aim.limits.allows(model)
+        return aim.loss(model, gain, bias)[0], aim.limits.allows(model)
 
     gradient, is_allowed = jax.grad(loss, has_aux=True)(choices)
     return *_ADAM.update(gradient, state), is_allowed
 
 
-def _changes_of_log_eta(
+def _gain_and_bias(
     model: SignalModel,
     turns_deg: Float[Array, "Q L"] | None,
     setting: _Setting,
     subject: tuple[Problem, Bool[Array, "N1 N2"], TissueTypes],
     key: PRNGKeyArray,
-) -> Float[Array, " P"]:
-    """Zeros, whose gradient is on average that of −ln(mean SD)² for each drawn entry of theta."""
+) -> tuple[Float[Array, " P"], Float[Array, " P"] | None]:
+    """Zeros, whose gradient is on average that of −ln(mean SD)²; and the squared error of any mismatches."""
     (problem, roi, types), (for_signs, for_coils) = subject, jax.random.split(key)
-    model = (
-        per_pulse(model, np.array(setting.pulses[0]), np.array(setting.pulses[1]))
-        if setting.pulses
-        else model
-    )
-    curves = linearise(
-        model, joined(jnp.ones(len(types.centres), complex), jnp.asarray(types.centres))
-    ).curves
-    local = Linearisation(curves[types.nearest(problem.voxels[:, TISSUE])], m0_of(problem.voxels))
+    theta = joined(jnp.ones(len(types.centres), complex), jnp.asarray(types.centres))
+    type_of = types.nearest(problem.voxels[:, TISSUE])
+    local = Linearisation(linearise(setting.as_read(model), theta).curves[type_of], m0_of(problem.voxels))
     if setting.trajectory and turns_deg is not None:
         problem = problem.replace(sampling=as_sampling(setting.trajectory.rotated(turns_deg)))
     precision = Posterior(problem, setting.rank, jax.lax.stop_gradient(local)).precision
@@ -236,7 +236,37 @@ def _changes_of_log_eta(
         return (product - jax.lax.stop_gradient(product)) / jnp.sum(change * apply(change))
 
     each = jax.lax.map(relative_product, changes)
-    return (each / np.bincount(drawn)[drawn]) @ is_drawn[..., 0]
+    gain = (each / np.bincount(drawn)[drawn]) @ is_drawn[..., 0]
+    if not (setting.aim and setting.aim.cases):
+        return gain, None
+    misfits = _misfits(model, setting, problem, roi, theta)
+    return gain, aliased_squared_bias(problem, roi, local, fixed, misfits, type_of)
+
+
+def _misfits(
+    model: SignalModel,
+    setting: _Setting,
+    problem: Problem,
+    roi: Bool[Array, "N1 N2"],
+    theta: Float[Array, "A P"],
+) -> Misfits:
+    """Of the kinds of tissue, at the ROI's mean SNR."""
+    assert setting.aim is not None and problem.prior is not None
+    operator, inside = problem.operator(), roi.ravel()
+    power = jnp.sum(inside * operator.sensitivity * squared_magnitude(m0_of(problem.voxels))) / jnp.sum(
+        inside
+    )
+    weights = jax.lax.stop_gradient(jnp.tile(power * operator.density, (len(theta), 1)))
+    # That of the first voxel in the ROI, with an M0 that is free on this scale.
+    first = jax.tree.map(lambda own: own[jnp.argmax(inside)], problem.voxel_prior())
+    prior = jax.tree.map(lambda own: jnp.repeat(own[None], len(theta), 0), first)
+    prior = dataclasses.replace(prior, precision=prior.precision.at[:, M0].set(0).at[:, :, M0].set(0))
+
+    def of_case(truth: SignalModel, real: Array) -> Misfits:
+        signals = true_signals(setting.as_read(truth), real)
+        return own_fits(setting.as_read(model), signals, weights, prior, theta, real)[0]
+
+    return over_cases(model, setting.aim.cases, theta, of_case)
 
 
 def _mixed(coils: Complex[Array, "C N1 N2"], key: PRNGKeyArray) -> Complex[Array, "M N1 N2"]:

@@ -25,6 +25,9 @@ Weights = Mapping[str, float] | None
 # The weight of each entry of theta in the geometric mean. They sum to 1.
 Exponents = Float[np.ndarray, " P"]
 _MAX_EFFORT = 1000
+# A mean over a region shrinks the errors that differ between voxels, and leaves the one that they share. So
+# at full size that one counts as in a region of so many.
+REGION_VOXELS = 16
 
 
 def as_scans(scans: Scan | Sequence[Scan], compress: bool = True) -> list[Scan]:
@@ -132,6 +135,21 @@ def with_total_error(
         squares = {name: sd[name] ** 2 * result.scan_time_s / seconds + bias[name] for name in weights}
         values.append(-sum(weight * math.log(squares[name]) for name, weight in weights.items()))
     return dataclasses.replace(scored, value=float(np.mean(values)))
+
+
+def with_budgets(scored: Scored, mismatch: Mismatch, exponents: Exponents, seconds: float) -> Scored:
+    """As `with_total_error`, with the first subject's budget, weighed as in `aliased_squared_bias`."""
+    first = with_first_budget(scored, mismatch).evaluations[0]
+    squares = [
+        max(
+            case[name]["rms"] ** 2 + (REGION_VOXELS - 1) * case[name]["mean"] ** 2
+            for case in first.budget.values()
+        )
+        if name in first._least_sd
+        else 0.0
+        for name in first.scan.model.names
+    ]
+    return with_total_error(scored, exponents, np.array(squares), seconds)
 
 
 def with_first_budget(scored: Scored, mismatch: Mismatch | None) -> Scored:

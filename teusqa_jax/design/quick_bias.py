@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,7 @@ from ..workflows.scan.mismatch import Mismatch, cases_of, true_scans
 from ..workflows.scan.scan import Scan
 from .voxel_sample import Voxels
 
+Tree = TypeVar("Tree")
 # By name, the values that a parameter takes in turn; or for a setting, all that each case changes.
 Cases = dict[str, Float[np.ndarray, " values"] | tuple]
 
@@ -116,6 +119,60 @@ def quick_squared_bias(
     return jnp.max(jnp.mean(jnp.stack(by_subject), 0), 0)
 
 
+class Misfits(NamedTuple):
+    """For each case, every voxel's own fit to its true signal.
+
+    Attributes:
+        error: Of theta.
+        left: What the fit leaves of the signal.
+    """
+
+    error: Float[Array, "*cases N P"]
+    left: Complex[Array, "*cases N Q"]
+
+
+def over_cases(
+    model: SignalModel,
+    cases: Cases,
+    theta: Float[Array, "N P"],
+    function: Callable[[SignalModel, Array], Tree],
+) -> Tree:
+    """`function` of each case's true model and true theta, stacked."""
+
+    def with_value(name: str, value: Array) -> Tree:
+        if name not in model.names:
+            return function(model.with_pulses(**{PULSE_PARAMETERS[name]: value}), theta)
+        is_log = next(parameter.log for parameter in model.parameters if parameter.name == name)
+        return function(model, theta.at[:, model.names.index(name)].set(jnp.log(value) if is_log else value))
+
+    def of_name(name: str, values: Float[np.ndarray, " values"] | tuple) -> Tree:
+        if not isinstance(values, tuple):
+            return jax.vmap(functools.partial(with_value, name))(jnp.asarray(values))
+        each = [function(with_settings(model, changes), theta) for changes in values]
+        return jax.tree.map(lambda *own: jnp.stack(own), *each)
+
+    return jax.tree.map(lambda *own: jnp.concatenate(own), *(of_name(*case) for case in cases.items()))
+
+
+def own_fits(
+    model: SignalModel,
+    signals: Complex[Array, "N Q"],
+    weights: Float[Array, "N Q"],
+    prior: VoxelPrior,
+    assumed: Float[Array, "N P"],
+    real: Float[Array, "N P"],
+) -> tuple[Misfits, Linearisation]:
+    """With the linearisation at the fits. What is known keeps its `assumed` value."""
+    aim = jnp.where(prior.is_given, assumed, real)
+    fitted = fit_signals(model, signals, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS).theta
+    local = linearise(model, fitted)
+    return Misfits(fitted - aim, signals - local.m0[:, None] * local.unit_signal), local
+
+
+def true_signals(model: SignalModel, theta: Float[Array, "N P"]) -> Complex[Array, "N Q"]:
+    return m0_of(theta)[:, None] * unit_signals(model, theta[:, TISSUE])
+
+
 def _of_subject(
     model: SignalModel, cases: Cases, voxels: Voxels, density: ArrayLike, of_power: ArrayLike
 ) -> Float[Array, "cases P"]:
@@ -123,15 +180,10 @@ def _of_subject(
     sensitivity = jnp.sum(squared_magnitude(jnp.asarray(voxels.coils[:_VOXELS])), 1, keepdims=True)
     weights, region_weights = sensitivity * density, sensitivity * of_power
     prior = jax.tree.map(lambda array: array[:_VOXELS], VoxelPrior.of(voxels.prior, voxels.theta.shape[:-1]))
-
     folding = _folding(jnp.asarray(voxels.coils), density)
 
     def squared_bias(true_model: SignalModel, real: Array) -> Float[Array, " P"]:
-        signals = m0_of(real)[:, None] * unit_signals(true_model, real[:, TISSUE])
-        aim = jnp.where(prior.is_given, theta, real)
-        fitted = fit_signals(model, signals, weights, dataclasses.replace(prior, mean=aim), _FIT_STEPS).theta
-        local, own = linearise(model, fitted), fitted - aim
-        left = signals - local.m0[:, None] * local.unit_signal
+        (own, left), local = own_fits(model, true_signals(true_model, real), weights, prior, theta, real)
         shift = (
             unaliased_covariance(local, region_weights, prior)
             @ local.from_images(region_weights * left)[..., None]
@@ -140,22 +192,7 @@ def _of_subject(
         steady = jnp.maximum(own**2, (own + shift[..., 0]) ** 2)
         return jnp.mean(_REGION_WEIGHT * steady + _from_aliasing(local, left, weights, folding, prior), 0)
 
-    def with_value(name: str, value: Array) -> Float[Array, " P"]:
-        if name not in model.names:
-            return squared_bias(model.with_pulses(**{PULSE_PARAMETERS[name]: value}), theta)
-        is_log = next(parameter.log for parameter in model.parameters if parameter.name == name)
-        return squared_bias(
-            model, theta.at[:, model.names.index(name)].set(jnp.log(value) if is_log else value)
-        )
-
-    return jnp.concatenate(
-        [
-            jnp.stack([squared_bias(with_settings(model, changes), theta) for changes in values])
-            if isinstance(values, tuple)
-            else jax.vmap(lambda value, name=name: with_value(name, value))(values)
-            for name, values in cases.items()
-        ]
-    )
+    return over_cases(model, cases, theta, squared_bias)
 
 
 def _folding(coils: Complex[Array, "N C"], density: Float[ArrayLike, " Q"]) -> Float[Array, " Q"]:

@@ -31,6 +31,7 @@ from .goal import (
     check_effort,
     exponents_of,
     score,
+    with_budgets,
     with_first_budget,
     with_total_error,
     within_time,
@@ -162,7 +163,7 @@ def design_sequence(
 
     aims = list(map(aim_for, variants(searched, counts))) if counts else [own]
     with progress("Searching for protocols") as advance:
-        search = _Search(listed, own, hardware, effort, generator)
+        search = _Search(listed, own, hardware, effort, generator, mismatch)
         optima = _optima(aims, effort, generator, advance)[: _FINALISTS - with_pattern]
     finalists = optima or [_Optimum(0.0, model, own)] * is_allowed
     with progress("Designing", len(finalists) + 1, on_progress) as advance:
@@ -224,7 +225,9 @@ class _Search:
         hardware: Hardware | None,
         effort: float,
         generator: np.random.Generator,
+        mismatch: Mismatch | None,
     ) -> None:
+        self._mismatch = mismatch
         self._scans, self._hardware, self._effort, self._generator = scans, hardware, effort, generator
         self._exponents, self._seconds = (
             np.asarray(aim.exponents),
@@ -249,10 +252,20 @@ class _Search:
             if candidate and (best is None or candidate.scored.beats(best.scored)):
                 best = candidate
             advance(done, len(finalists) + 1)
-        if best and (descended := self._descended(best, turns)) and descended.scored.beats(best.scored):
-            best = descended
+        if best and (descended := self._descended(best, turns)):
+            best = self._better(descended, best)
         advance(len(finalists) + 1, len(finalists) + 1)
         return best
+
+    def _better(self, new: _Candidate, old: _Candidate) -> _Candidate:
+        """With mismatches, by their whole budgets: the quick estimate is blind to what the descent gained."""
+        judged = [
+            with_budgets(one.scored, self._mismatch, self._exponents, self._seconds)
+            if self._mismatch
+            else one.scored
+            for one in (new, old)
+        ]
+        return new if judged[0].beats(judged[1]) else old
 
     def _descended(self, candidate: _Candidate, turns: bool) -> _Candidate | None:
         """Along the gradient at full size, if there is aliasing for that to gain by."""
