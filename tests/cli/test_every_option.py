@@ -15,6 +15,8 @@ import typer
 import teusqa_jax as tq
 from teusqa_jax.cli import app
 
+from ..pulseq.files import asc_text
+
 SCAN = "--sequence fse --etl 4 --acceleration 2 --channels 2"
 PHANTOM, MAPS = "--matrix 8x8", "--t2 t2.npy --m0 m0.npy"
 OWN, PLAYED = f"-matrix {MAPS}", "--pulseq --readout 4 --fov-mm 32x192x160"
@@ -102,6 +104,8 @@ CASES = {
     "--fov-mm": ("32x200x160", PLAYED),
     "--bandwidth-hz": ("500", PLAYED),
     "--pulseq-version": ("1.5", PLAYED),
+    "--hardware-file": ("gradients.asc", PLAYED),
+    "--forbidden-hz": ("540:640", PLAYED),
     "--grid": ("4x4", ""),
     "--method": ("matrix-free", ""),
     "--tolerance": ("0.002", DRAWN),
@@ -264,6 +268,7 @@ def inputs(tmp_path_factory):
         "prior.toml": "mean = [0, 0, 4.4]\ncovariance = [[25, 0, 0], [0, 25, 0], [0, 0, 0.01]]",
         "protocol.toml": "esp_ms = 17",
         "scanner.toml": "max_slew_t_m_s = 40",
+        "gradients.asc": asc_text(),
         "nominal.toml": "[T2]\n1 = 80",
     }
     for name, text in texts.items():

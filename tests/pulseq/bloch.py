@@ -6,10 +6,11 @@ from scipy.spatial.transform import Rotation
 
 def rotation_by(rf, offsets_hz, b1=1.0):
     """What a pulse does to spins that are so far off resonance, (spins, 3, 3). Spins turn anticlockwise."""
-    step = 4 if len(rf.signal) % 4 == 0 else 2
+    # A sample lies in the middle of its step. PyPulseq ends a pulse with long steps at its last sample.
+    step, duration = 1 if rf.t[0] > 2e-6 else 4 if len(rf.signal) % 4 == 0 else 2, rf.t[0] + rf.t[-1]
     field = b1 * rf.signal.reshape(-1, step).mean(1)
     turns = np.stack(np.broadcast_arrays(field.real[:, None], field.imag[:, None], offsets_hz), -1)
-    turns *= 2 * np.pi * rf.shape_dur / len(field)
+    turns *= 2 * np.pi * duration / len(field)
     each = Rotation.from_rotvec(turns.reshape(-1, 3)).as_matrix().reshape(*turns.shape, 3)
     while len(each) > 1:
         pairs = len(each) // 2 * 2

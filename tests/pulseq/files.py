@@ -25,9 +25,35 @@ MODELS = {
 }
 
 
+def asc_text(nested=False):
+    """A gradient system's file, in the older or the newer layout. Its values are made up."""
+    nerves, coil = ("GradPatSup.Phys.PNS.", "asGPAParameters[0].sGCParameters.") if nested else ("", "")
+    lines = ["### ASCCONV BEGIN ###", 'asCOMP[0].tName = "Made up"  # a comment']
+    for axis, limit in zip("XYZ", (24.5, 19.5, 30.5), strict=True):
+        lines += [f"{nerves}flGSWDTau{axis}[{i}] = {tau}" for i, tau in enumerate((0.6, 2.5, 0.15))]
+        lines += [f"{nerves}flGSWDA{axis}[{i}] = {share}" for i, share in enumerate((0.5, 0.2, 0.3))]
+        lines += [
+            f"{nerves}flGSWDStimulation{kind}{axis} = {limit * share}"
+            for kind, share in [("Limit", 1), ("Threshold", 0.5)]
+        ]
+        lines += [f"asGPAParameters[0].sGCParameters.flGScaleFactor{axis} = 0.3"]
+        lines += [f"GradPatSup.Phys.CarNS.flGSWDStimulationLimit{axis} = 1"] * nested
+    resonance = f"{coil}afl{'' if nested else 'GC'}AcousticResonance"
+    lines += [f"{resonance}Frequency[{i}] = {hz}" for i, hz in enumerate((2900, 0))]
+    lines += [f"{resonance}Bandwidth[{i}] = {hz}" for i, hz in enumerate((100, 0))]
+    return "\n".join([*lines, "### ASCCONV END ###\n"])
+
+
+def corners_of(model, plane):
+    """A mask of the lines that need the strongest gradients, and of those that need none."""
+    mask = np.zeros((model.contrasts, *plane), bool)
+    mask[np.ix_(range(model.contrasts), *([0, size // 2, size - 1] for size in plane))] = True
+    return mask
+
+
 def write(path, model, mask, setup=SETUP, **options):
     """A 2D scan's slice profile is given, so that nothing warns."""
-    if mask.shape[2] == 1 and not model.pulses:
+    if (mask.partitions if isinstance(mask, tq.Trajectory) else mask.shape[2]) == 1 and not model.pulses:
         model = model.with_pulses(time_bandwidth=2)
     return tq.io.write_pulseq(path, model, mask, setup, **options)
 

@@ -12,28 +12,33 @@ from teusqa_jax.cli import main
 
 from .files import load, positions_m, write_unlabelled
 
-SHAPE, FOV_MM, CHANNELS = (6, 12, 10), (48, 96, 80), 4
+SHAPE, STACK, VOXEL_MM, CHANNELS = (6, 12, 10), (12, 12, 4), 8, 4
 SCANS = {
     "IP-FSE": "--etl 8 --esp-ms 12 --acceleration 4",
     "Look-Locker": "--sequence look-locker --set lines=4 --ti-ms 40,200,400,700,1100,1600,2200,3000 "
     "--acceleration 2",
+    "spiral fingerprinting": "--sequence mrf --pattern spiral --interleaves 1 --interleaf-ms 3 --set rest_ms=6000 "
+    f"--set flip_deg={','.join(f'{10 + 50 * np.sin(np.pi * n / 60) ** 2:.0f}' for n in range(120))}",
 }
 
 
-def phantom():
+def phantom(shape):
     """T1, T2 and M0 of a box that is like none of its mirror images."""
-    i, j, k = np.indices(SHAPE)
-    inside = (i > 0) & (j > 1) & (j < 11) & (k > 0) & (k < 8)
+    i, j, k = np.indices(shape)
+    inside = (i > 0) & (i < 10) & (j > 1) & (j < 11) & (k > 0) & (k < 8)
     return 500 + 80 * i + 45 * j + 20 * k, 140 - 9 * i + 4 * j - 7 * k, inside * 1.0
 
 
 def worst_errors(name, folder):
     """Of each parameter, over the object's voxels, from `teusqa pattern` to `teusqa reconstruct`."""
-    fov = "x".join(map(str, FOV_MM))
-    _teusqa(f"pattern {SCANS[name]} --matrix 12x10 --pulseq --readout 6 --fov-mm {fov} --out", folder)
-    write_unlabelled(folder / "raw.h5", _played(folder / "scan.seq"))
+    shape, matrix = (STACK, "4x12x12") if "spiral" in name else (SHAPE, "12x10")
+    fov_mm, path = VOXEL_MM * np.array(shape), folder / "scan.seq"
+    file = f"--pulseq --readout {shape[0]} --fov-mm {'x'.join(map(str, fov_mm))}"
+    _teusqa(f"pattern {SCANS[name]} --matrix {matrix} {file} --out", folder)
+    coils = tq.phantoms.coils(shape, CHANNELS)
+    write_unlabelled(folder / "raw.h5", played(path, load(path), phantom(shape), fov_mm, coils, 0.0079))
     _teusqa("reconstruct", folder / "raw.h5", "--seq", folder / "scan.seq", "--out", folder / "maps")
-    t1, t2, m0 = phantom()
+    t1, t2, m0 = phantom(shape)
     maps = tq.io.load_result(folder / "maps")["maps"]
     return {
         key: np.abs(maps[key] / true - 1)[m0 > 0].max()
@@ -47,10 +52,6 @@ def _teusqa(*words):
     with contextlib.redirect_stdout(printed), contextlib.suppress(SystemExit):
         main([*(part for w in words for part in (w.split() if isinstance(w, str) else [str(w)])), "--json"])
     return json.loads(printed.getvalue())
-
-
-def _played(path):
-    return played(path, load(path), phantom(), FOV_MM, tq.phantoms.coils(SHAPE, CHANNELS), 0.0079)
 
 
 def played(path, written, maps, fov_mm, coils, voxel_m, noise=1e-5, **others):

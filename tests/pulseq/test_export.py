@@ -2,6 +2,7 @@
 
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -109,14 +110,46 @@ def test_spins_give_the_signal_of_the_model_from_the_first_line_on(tmp_path, nam
     assert (0.45 if name == "fse" else 0.92) < abs(m0) < 1.01
 
 
-def test_the_inversion_is_adiabatic(tmp_path):
-    write(tmp_path / "scan.seq", MODELS["look-locker"], np.ones((3, 8, 8), bool))
-    sequence = load(tmp_path / "scan.seq")
-    pulses = [
-        block.rf for index in list(sequence.block_events)[:300] if (block := sequence.get_block(index)).rf
-    ]
-    for b1 in (0.7, 1.0, 1.4):
-        assert bloch.rotation_by(pulses[0], np.array([-150.0, 0, 150]), b1)[:, 2, 2].max() < -0.97
+def inversion_of(tmp_path, scanner, version="1.4.1"):
+    """The report, and the pulse as PyPulseq reads it."""
+    model, setup = tq.LookLocker((60, 300), 8, 4000, 7, lines=2), tq.ScanSetup((64, 48, 40), 8, None, scanner)
+    playback = write(tmp_path / "scan.seq", model, np.ones((2, 8, 8), bool), setup, version=version)
+    sequence = load(tmp_path / "scan.seq", scanner)
+    return playback, next(rf for index in sequence.block_events if (rf := sequence.get_block(index).rf))
+
+
+@pytest.mark.parametrize(("vendor", "version", "dwell_us"), [("siemens", "1.4.1", 10), ("ge", "1.5", 8)])
+def test_the_inversion_covers_fat_at_3_t_and_its_stated_band(tmp_path, vendor, version, dwell_us):
+    playback, pulse = inversion_of(tmp_path, tq.Scanner.preset(vendor), version)
+    np.testing.assert_allclose(1e6 * np.diff(pulse.t), dwell_us)
+    for b1, mz in [(0.7, -0.95), (0.8, -0.98), (1.0, -0.99), (1.4, -0.98)]:
+        assert bloch.rotation_by(pulse, np.linspace(-440, 440, 23), b1)[:, 2, 2].max() < mz
+    edges_hz = playback.inversion_bandwidth_hz / 2 * np.array([-1, 1])
+    np.testing.assert_allclose(bloch.rotation_by(pulse, edges_hz)[:, 2, 2], -0.9, atol=0.01)
+    assert f"±{edges_hz[1]:.0f} Hz" in str(playback)
+
+
+@pytest.mark.parametrize("weak", [{"max_b1_ut": 10}, {"field_t": 7}])
+def test_an_inversion_that_misses_fat_says_what_it_needs(tmp_path, weak):
+    with pytest.warns(tq.ResultWarning, match="fat lies") as caught:
+        _, pulse = inversion_of(tmp_path, tq.Scanner(**weak))
+    fat_hz = np.array([-3.4 * 42.576 * weak.get("field_t", 3)])
+    assert bloch.rotation_by(pulse, fat_hz)[0, 2, 2] > -0.9
+    needed = float(re.search(r"max_b1_ut of (\d+)", str(caught[0].message))[1])
+    (tmp_path / "scan.seq").unlink()
+    assert (
+        bloch.rotation_by(inversion_of(tmp_path, tq.Scanner(**weak | {"max_b1_ut": needed}))[1], fat_hz)[
+            0, 2, 2
+        ]
+        < -0.9
+    )
+    spgr = write(
+        tmp_path / "spgr.seq",
+        MODELS["spgr"],
+        np.ones((6, 2, 2), bool),
+        replace(SETUP, scanner=tq.Scanner(**weak)),
+    )
+    assert spgr.inversion_bandwidth_hz is None
 
 
 def test_the_rms_of_b1_is_that_of_the_file(tmp_path):

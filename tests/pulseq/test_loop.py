@@ -53,4 +53,4 @@ def test_a_design_keeps_to_what_the_scanner_can_play(teusqa):
 @pytest.mark.parametrize("name", mrzero.SCANS)
 def test_an_independent_simulator_closes_the_loop(tmp_path, name):
     errors = mrzero.worst_errors(name, tmp_path)
-    assert len(errors) == 1 + (name == "IP-FSE") and max(errors.values()) < 0.02
+    assert len(errors) == 1 + (name != "Look-Locker") and max(errors.values()) < 0.02

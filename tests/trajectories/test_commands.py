@@ -108,11 +108,12 @@ def test_spokes_are_played_where_they_were_planned_and_read_back(tmp_path, name,
 
 
 @pytest.mark.parametrize(
-    ("name", "pattern", "message"),
-    [("fse", "radial", "gradient echo"), ("spgr", "spiral", "only whole spokes")],
+    ("name", "samples", "message"),
+    [("fse", slice(None), "gradient echo"), ("spgr", slice(9), "only whole spokes")],
 )
-def test_what_cannot_be_played_is_refused(tmp_path, name, pattern, message):
-    trajectory = tq.Pattern(pattern, readouts=4).trajectory((2, 8, 8), files.MODELS[name])
+def test_what_cannot_be_played_is_refused(tmp_path, name, samples, message):
+    spokes = tq.Pattern("radial", readouts=4).trajectory((8, 8), files.MODELS[name])
+    trajectory = tq.Trajectory(spokes.positions[:, :, samples], (8, 8), partitions=2)
     with pytest.raises(tq.InputError, match=message):
         tq.io.write_pulseq(
             tmp_path / "scan.seq", files.MODELS[name], trajectory, tq.ScanSetup((64, 64, 10), 8)

@@ -37,7 +37,7 @@ def test_a_spiral_keeps_to_the_gradients_limits(voxel_mm, interleaves, readout_m
     dwell_s = readout_ms / 1000 / (len(lines) - 1)
     # It starts from rest.
     tesla_m = np.diff(lines / (0.128 * voxel_mm), prepend=0) / dwell_s / GAMMA
-    used = np.abs(tesla_m).max() * 1000 / gradient, np.abs(np.diff(tesla_m)).max() / dwell_s / slew
+    used = np.abs(tesla_m).max() * 1000 / gradient, np.abs(np.diff(tesla_m)).max() / dwell_s / (0.88 * slew)
     turns = np.ptp(np.unwrap(np.angle(lines[1:]))) / (2 * np.pi)
     # Either it is as fast as a limit allows, or it samples k-space fully.
     assert max(used) <= 1.001 and (max(used) > 0.95 or turns * interleaves == pytest.approx(64, rel=0.01))

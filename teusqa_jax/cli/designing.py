@@ -74,6 +74,8 @@ def design(
     pulseq.claim(output)
     scan, geometry = subject.scan(sequence.build(), pattern, output)
     setup = pulseq.setup(pattern, scan.mask)
+    if spiral := pulseq.playable_spiral(pattern, scan.model, scan.mask, setup, output, scan.voxel_mm):
+        scan = scan.replace(pattern=spiral)
     if setup and vary == "pattern":
         scan = scan.replace(model=pulseq.as_played(scan.model, scan.mask, setup, output))
     search: Record = {

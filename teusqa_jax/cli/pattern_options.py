@@ -12,6 +12,7 @@ from ..io.maps import read_mask
 from ..io.settings import read_scanner
 from ..io.trajectories import read_trajectory
 from ..pulseq.setup import Scanner
+from ..pulseq.vendors import PRESETS
 from ..report import Record
 from ..sampling.patterns.recipe import LABELS, TRAJECTORIES, Pattern
 from ..sampling.patterns.regions import with_calibration
@@ -81,9 +82,10 @@ class PatternOptions:
     ] = None
     trajectory_unit: TrajectoryUnitOption = None
     scanner: Annotated[
-        Path | None,
+        str | None,
         Option(
-            metavar="FILE", help="Its limits as TOML, for a spiral or --pulseq. By default cautious ones."
+            metavar="|".join([*PRESETS, "FILE"]),
+            help="For a spiral or --pulseq: a vendor, or your limits as TOML. By default cautious ones.",
         ),
     ] = None
 
@@ -97,7 +99,16 @@ class PatternOptions:
 
     @property
     def limits(self) -> Scanner:
-        return read_scanner(self.scanner) if self.scanner else Scanner()
+        if self.scanner is None:
+            return Scanner()
+        if self.scanner.lower() in PRESETS:
+            return Scanner.preset(self.scanner)
+        if self.scanner.isalnum() and not Path(self.scanner).exists():
+            raise InputError(
+                f"--scanner is {self.scanner!r}, which is neither a preset nor a file. Give "
+                f"{', '.join(PRESETS)}, or a TOML file of its limits."
+            )
+        return read_scanner(self.scanner)
 
     def idle_notes(self, is_played: bool = False) -> list[str]:
         """For the options that have nothing to act on. `is_played` is whether a Pulseq file is written."""

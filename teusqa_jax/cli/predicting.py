@@ -274,6 +274,10 @@ def pattern(
     model = sequence.build()
     mask = _sampling(pattern, model, matrix, pulseq.fov_mm)
     setup = pulseq.setup(pattern, mask)
+    if (spiral := pulseq.playable_spiral(pattern, model, mask, setup, output)) and isinstance(
+        mask, tq.Trajectory
+    ):
+        mask = spiral.trajectory((mask.partitions, *mask.plane), model)
     model = pulseq.as_played(model, mask, setup, output)
     sampling = as_sampling(mask)
     numbers: Record = {

@@ -1,8 +1,10 @@
 """The options with which `pattern` and `design` also write a sequence file."""
 
 import dataclasses
+import re
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 import teusqa_jax as tq
@@ -11,11 +13,14 @@ from ..checks import require_choice
 from ..errors import InputError
 from ..files.extras import pypulseq
 from ..models.base import SignalModel
-from ..pulseq.fitting import fitted
-from ..pulseq.layout import layout_of
+from ..pulseq.fitting import fitted, longest_spiral_ms
+from ..pulseq.hardware_file import hardware_of
+from ..pulseq.layout import has_spokes, layout_of
+from ..pulseq.setup import bands_of
 from ..pulseq.writer import VERSIONS
 from ..report import Record
 from ..sampling.kinds import AnySampling
+from ..sampling.patterns.sizes import VoxelSize, voxel_size
 from . import figures, parsing
 from .outputs import SEQUENCE_FILE, OutputOptions
 from .pattern_options import PatternOptions
@@ -37,6 +42,19 @@ class PulseqOptions:
     ] = None
     pulseq_version: Annotated[
         str | None, Option(metavar="|".join(VERSIONS), help=f"By default {VERSIONS[0]}.")
+    ] = None
+    hardware_file: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="With --pulseq: a Siemens gradient system's .asc, for nerve stimulation and resonances.",
+        ),
+    ] = None
+    forbidden_hz: Annotated[
+        str | None,
+        Option(
+            metavar="540:640[,…]", help="With --pulseq: warn of strong tones of the gradients in these bands."
+        ),
     ] = None
 
     def claim(self, output: OutputOptions, also_for: tuple[str, ...] = ()) -> None:
@@ -64,8 +82,68 @@ class PulseqOptions:
             )
         if pattern.spoke_ms and self.bandwidth_hz:
             raise InputError("--spoke-ms and --bandwidth-hz both set how long a spoke takes. Give one.")
-        bandwidth_hz = 1000 / pattern.spoke_ms if pattern.spoke_ms else self.bandwidth_hz
-        return tq.ScanSetup(parsing.lengths(self.fov_mm, "--fov-mm"), readout, bandwidth_hz, pattern.limits)
+        bandwidth_hz = (
+            1000 / pattern.spoke_ms if pattern.spoke_ms and has_spokes(sampling) else self.bandwidth_hz
+        )
+        scanner = pattern.limits
+        scanner = dataclasses.replace(
+            scanner,
+            hardware_file=self.hardware_file or scanner.hardware_file,
+            forbidden_hz=(*scanner.forbidden_hz, *self._bands()),
+        )
+        # A file that cannot be read should not wait for the end of a design.
+        hardware_of(scanner)
+        return tq.ScanSetup(parsing.lengths(self.fov_mm, "--fov-mm"), readout, bandwidth_hz, scanner)
+
+    def _bands(self) -> tuple[tuple[float, float], ...]:
+        if self.forbidden_hz is None:
+            return ()
+        try:
+            pairs = [[float(end) for end in re.split("[:–-]", band)] for band in self.forbidden_hz.split(",")]
+        except ValueError:
+            pairs = [[]]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(
+                f"--forbidden-hz takes bands such as 540:640,1030:1250, but got {self.forbidden_hz!r}."
+            )
+        return bands_of(pairs, "--forbidden-hz")
+
+    def playable_spiral(
+        self,
+        pattern: PatternOptions,
+        model: SignalModel,
+        sampling: AnySampling,
+        setup: tq.ScanSetup | None,
+        output: OutputOptions,
+        voxel_mm: VoxelSize = None,
+    ) -> tq.Pattern | None:
+        """The spiral for the file's voxels, by default the longest that fits. None for any other sampling.
+
+        `voxel_mm` are the voxels with which its trajectory will be made.
+        """
+        if setup is None or pattern.name != "spiral":
+            return None
+        assert isinstance(sampling, tq.Trajectory)
+        recipe, shape = pattern.build(sampling.plane, model.contrasts), (sampling.partitions, *sampling.plane)
+        assert isinstance(recipe, tq.Pattern)
+        # A spiral depends only on the product of its limits and its voxels' size.
+        scale = setup.fov_mm[0] / setup.readout / np.min(voxel_size(voxel_mm, sampling.plane))
+        recipe = dataclasses.replace(
+            recipe,
+            readout_ms=sampling.readout_ms,
+            max_gradient_mt_m=float(scale * recipe.max_gradient_mt_m),
+            max_slew_t_m_s=float(scale * recipe.max_slew_t_m_s),
+        )
+        if pattern.spoke_ms:
+            return recipe
+        layout = layout_of(recipe.trajectory(shape, model, voxel_mm), setup)
+        if not (room_ms := longest_spiral_ms(model, fitted(model, layout, setup, lengthen=True).parts)):
+            return recipe
+        output.notes.append(
+            f"To leave room for the pulse and the spoiler, each interleaf lasts {room_ms:g} ms, in place of "
+            f"{recipe.readout_ms:.3g} ms."
+        )
+        return dataclasses.replace(recipe, readout_ms=room_ms)
 
     def as_played(
         self, model: SignalModel, sampling: AnySampling, setup: tq.ScanSetup | None, output: OutputOptions

@@ -80,7 +80,8 @@ def read_scanner(path: str | Path) -> Scanner:
 
     Args:
         path: It has a line such as `max_gradient_mt_m = 40` for each attribute of `Scanner` that is not to
-            have its cautious default.
+            have its cautious default. With `vendor = "siemens"` or `"ge"`, the others are those of
+            `Scanner.preset`. A `hardware_file` is looked for in the folder of this file.
 
     Returns:
         The limits, for `ScanSetup`.
@@ -88,7 +89,9 @@ def read_scanner(path: str | Path) -> Scanner:
     table = read_toml(path)
     for key in table:
         require_choice(f"limit in {path}", key, [field.name for field in dataclasses.fields(Scanner)])
-    return Scanner(**table)
+    if isinstance(table.get("hardware_file"), str):
+        table["hardware_file"] = Path(path).parent / table["hardware_file"]
+    return Scanner.preset(**table) if "vendor" in table else Scanner(**table)
 
 
 def read_nominal(path: str | Path) -> dict[str, dict[int, float]]:

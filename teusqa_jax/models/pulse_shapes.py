@@ -12,10 +12,11 @@ CAUTIOUS_B1_UT = 15.0
 # A shorter pulse would only need more power, as this one already covers ±1 kHz evenly.
 SHORTEST_US = 200
 # A hyperbolic secant (Silver et al., Phys. Rev. A 1985, doi:10.1103/PhysRevA.31.2753) is
-# peak·sech(βt)^(1 + iμ). It inverts fully once 2π·peak ≥ μβ, which is made to hold down to this share of B1.
-_MU, _WEAKEST_B1 = 3.0, 0.8
-# βt at its ends, where it has fallen to 1%.
-_SECANT_END = 5.3
+# peak·sech(βt)^(1 + iμ), and sweeps over ±μβ/2π. At 15 µT these values invert ±520 Hz in 9.9 ms, which covers
+# fat at 3 T. A wider sweep or a later end would need more than 0.7 of B1.
+_MU = 5.0
+# βt at its ends, where it has fallen to 3%; and β as a share of 2π·peak.
+_SECANT_END, _BETA = 4.1, 0.2062
 # This margin is for the area that a shape gains or loses on a raster.
 SHAPE_MARGIN = 1.02
 
@@ -33,7 +34,7 @@ def selective_us(flip_deg: ArrayLike, shape: Shape, max_b1_ut: float) -> Float[A
 
 def secant_us(max_b1_ut: float) -> float:
     """That of the adiabatic pulse."""
-    return 2e6 * _SECANT_END * _MU / (2 * np.pi * _peak_hz(max_b1_ut) * _WEAKEST_B1)
+    return 2e6 * _SECANT_END / (2 * np.pi * _peak_hz(max_b1_ut) * _BETA)
 
 
 def secant_hz(max_b1_ut: float, count: int) -> Complex[np.ndarray, " count"]:

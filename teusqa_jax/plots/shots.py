@@ -71,10 +71,8 @@ def _traces(blocks: list[Block], edges_ms: np.ndarray) -> list[Trace]:
             pieces[0].append((start_ms + np.pad(times_us, 1, "edge") / 1000, np.pad(size, 1)))
         for row, gradient in enumerate(block.gradients, 1):
             if gradient:
-                times_us = np.cumsum(
-                    [gradient.delay_us, gradient.ramp_us, gradient.flat_us, gradient.ramp_us]
-                )
-                pieces[row].append((start_ms + times_us / 1000, gradient.amplitude * plateau))
+                times_us, amplitudes = gradient.corners()
+                pieces[row].append((start_ms + times_us / 1000, amplitudes))
         if block.sampling:
             readout = block.sampling.readout
             times_us = readout.delay_us + readout.samples * readout.dwell_us * np.array([0, 0, 1, 1])

@@ -12,6 +12,8 @@ from ..models.registry import Settings
 from ..report import Record
 
 _PREFIX = "teusqa_"
+# The seconds that a file for GE leaves out of each segment, since the interpreter adds them.
+SEGMENT_GAP = "SegmentGap"
 # The JSON is spread over several definitions, since a scanner's interpreter may cut off a long line.
 _LINE_LENGTH = 200
 

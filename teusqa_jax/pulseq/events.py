@@ -5,10 +5,11 @@ is a distance in k-space, in cycles per metre.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Complex, Float, Inexact
 
 from ..errors import InputError
 
@@ -29,8 +30,47 @@ class Trapezoid(NamedTuple):
     def duration_us(self) -> int:
         return self.flat_us + 2 * self.ramp_us
 
+    def corners(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+        """The times in its block and the amplitudes between which it is linear."""
+        times_us = np.cumsum([self.delay_us, self.ramp_us, self.flat_us, self.ramp_us])
+        return times_us, np.array([0, self.amplitude, self.amplitude, 0])
 
-Gradients = tuple[Trapezoid | None, Trapezoid | None, Trapezoid | None]
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Course:
+    """Gx + i·Gy of a spiral, in the middle of each step of the raster. It starts and ends at zero."""
+
+    samples: Complex[np.ndarray, " n"]
+    raster_us: int
+    delay_us: int
+
+    @functools.cached_property
+    def area(self) -> complex:
+        return complex(self.samples.sum()) * self.raster_us / 1e6
+
+
+class Shaped(NamedTuple):
+    """One axis of a turned spiral: the real part of `factor` times the course."""
+
+    course: Course
+    factor: complex
+
+    @property
+    def samples(self) -> Float[np.ndarray, " n"]:
+        return (self.factor * self.course.samples).real
+
+    @property
+    def area(self) -> float:
+        return (self.factor * self.course.area).real
+
+    def corners(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+        """As of a trapezoid."""
+        steps = np.arange(-0.5, len(self.course.samples) + 1).clip(0, len(self.course.samples))
+        return self.course.delay_us + self.course.raster_us * steps, np.pad(self.samples, 1)
+
+
+Gradient = Trapezoid | Shaped
+Gradients = tuple[Gradient | None, Gradient | None, Gradient | None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +78,7 @@ class Waveform:
     """A kind of RF pulse.
 
     Attributes:
-        samples: One for each step of the RF raster, for the angle `flip_deg`.
+        samples: At even steps, for the angle `flip_deg`.
         use: Pulseq's word for what it does.
         lead_us: From the start of its block to its centre.
         trail_us: From there to the end of the block.
@@ -70,12 +110,25 @@ class Pulse(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """The gradient along x, and the samples that are taken on its plateau from `delay_us` on."""
+    """The gradient of a line or a spiral before it is turned, and the samples from `delay_us` on.
 
-    gradient: Trapezoid
+    Attributes:
+        duration_us: Of its block.
+        echo_us: When in that block it passes the centre of k-space.
+        start: kx + i·ky at the start of the block.
+        end: Likewise at its end.
+        reach: The farthest that `end` can lie from the centre, whatever a spiral's length.
+    """
+
+    gradient: Trapezoid | Course
     samples: int
     dwell_us: float
     delay_us: int
+    duration_us: int
+    echo_us: int
+    start: complex
+    end: complex
+    reach: float
 
 
 class Labels(NamedTuple):
@@ -97,17 +150,21 @@ class Adc(NamedTuple):
 
 
 class Block(NamedTuple):
+    """`is_gap` marks the pause that GE's interpreter adds to a segment, and that a file leaves out."""
+
     duration_us: int
     gradients: Gradients = (None, None, None)
     pulse: Pulse | None = None
     sampling: Adc | None = None
+    is_gap: bool = False
 
 
 class Timeline:
     """The blocks of one shot. Time counts from the centre of its first pulse, whose kind is `first`."""
 
-    def __init__(self, first: Waveform) -> None:
+    def __init__(self, first: Waveform, gap_us: int) -> None:
         self.blocks: list[Block] = []
+        self._gap_us = gap_us
         self._start_us = self._now_us = -first.lead_us
 
     def add(self, block: Block) -> None:
@@ -125,10 +182,17 @@ class Timeline:
 
     def pulse_at(self, time_us: int, pulse: Pulse) -> None:
         waveform = pulse.waveform
+        if self.blocks and waveform.use in ("excitation", "inversion"):
+            self._end_segment(time_us - waveform.lead_us)
         self.wait_until(time_us - waveform.lead_us)
         self.add(Block(waveform.lead_us + waveform.trail_us, (None, None, waveform.gradient), pulse))
 
     def finished(self, repetition_us: int) -> list[Block]:
         """All blocks, with the wait that makes the shot so long."""
-        self.wait_until(self._start_us + repetition_us)
+        self._end_segment(self._start_us + repetition_us)
         return self.blocks
+
+    def _end_segment(self, time_us: int) -> None:
+        self.wait_until(time_us - self._gap_us)
+        if self._gap_us:
+            self.add(Block(self._gap_us, is_gap=True))

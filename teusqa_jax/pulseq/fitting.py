@@ -1,5 +1,7 @@
 """Fit a protocol to a scanner: the readout's bandwidth, the raster, and the time that events need."""
 
+import bisect
+import math
 from typing import NamedTuple, cast, get_args
 
 import numpy as np
@@ -10,10 +12,13 @@ from ..models.fingerprinting import MRF
 from ..models.pulses import on_scanner
 from ..models.registry import model_from, settings_of
 from ..models.spgr import SPGR
+from ..models.timing import cartesian_readout_ms
 from ..runtime.programs import compiled
+from ..sampling.patterns.spiral import Gradients
 from .gaps import Playable, gaps_of, stretched
 from .layout import Layout
-from .parts import Parts, dwell_for, shortest_dwell
+from .parts import Parts, bandwidth_of
+from .readouts import dwell_for, shortest_dwell
 from .setup import ScanSetup
 
 # With a lower bandwidth, fat and off-resonance shift the image by several voxels at 3 T.
@@ -24,6 +29,9 @@ _TIME_BANDWIDTH = 2
 # A spin echo lies halfway between two pulses, and a T2 preparation has quarters.
 _RASTER_STEPS = {"esp_ms": 2, "t2_prep_ms": 4}
 _SHOWN = 32
+_SPIRAL_STEP_MS = 0.05
+# A spiral needs this many times as long as the straight way to the edge, or it is hardly one.
+_LEAST_WINDING = 1.3
 
 _stretched = compiled(stretched)
 Timings = dict[str, np.ndarray]
@@ -44,12 +52,17 @@ def fitted(model: SignalModel, layout: Layout, setup: ScanSetup, lengthen: bool 
         lengthen: Take the nearest timings that the scanner can meet, rather than refuse the others.
     """
     exported = {"voxel_mm": setup.fov_mm[0] / setup.readout, "max_b1_ut": setup.scanner.max_b1_ut}
+    exported |= {} if setup.scanner.field_t is None else {"field_t": setup.scanner.field_t}
     playable, notes = _with_pulses_for(on_scanner(model, is_binding=True, **exported), layout)
     asked, raster_ms = _timings(playable), setup.scanner.gradient_raster_us / 1000
     rounded = _with(playable, _on_raster(playable, raster_ms))
     parts, timings = _nearest(rounded, layout, setup)
     if not lengthen and (short := _differing(timings, asked, max(_RASTER_STEPS.values()) * raster_ms)):
-        remedy = "Use those, or larger voxels" + ", a higher bandwidth" * (setup.bandwidth_hz is not None)
+        remedy = "Use those, or larger voxels"
+        if layout.spiral is None:
+            remedy += ", a higher bandwidth" * (setup.bandwidth_hz is not None)
+        elif room_ms := longest_spiral_ms(rounded, parts):
+            remedy += f", a spiral with readout_ms = {room_ms:g} (--interleaf-ms)"
         raise InputError(
             f"The scanner cannot meet this timing. The nearest that it can has {_listed(timings, short)}. "
             f"{remedy} or the scanner's true limits."
@@ -57,6 +70,33 @@ def fitted(model: SignalModel, layout: Layout, setup: ScanSetup, lengthen: bool 
     if changed := _differing(timings, asked, raster_ms / 20):
         notes.append(f"To suit the scanner, the protocol has {_listed(timings, changed)}.")
     return Fitted(_with(playable, timings), parts, tuple(notes))
+
+
+def longest_spiral_ms(model: SignalModel, parts: Parts) -> float | None:
+    """The longest that the protocol has room for. None if that of `parts` fits, or if no length does."""
+    playable, raster_ms = cast(Playable, model), parts.scanner.gradient_raster_us / 1000
+    playable = _with(playable, _on_raster(playable, raster_ms))
+    asked, gaps = _timings(playable), gaps_of(parts)
+    own_ms = parts.readout.samples * parts.readout.dwell_us / 1000
+
+    def overruns(spiral_ms: float) -> bool:
+        after_echo = ("echo_spacing", "to_excitation", "to_inversion", "to_preparation")
+        changed = {name: np.asarray(getattr(gaps, name) + spiral_ms - own_ms) for name in after_echo}
+        longer = _timings(_stretched(playable, gaps._replace(**changed)))
+        return bool(_differing(longer, asked, raster_ms / 2))
+
+    if not overruns(own_ms):
+        return None
+    # Half a step is for what a spiral of another length rounds differently.
+    lengths_ms = np.arange(1, math.ceil(own_ms / _SPIRAL_STEP_MS)) * _SPIRAL_STEP_MS
+    fitting = bisect.bisect(lengths_ms + _SPIRAL_STEP_MS / 2, False, key=overruns)
+    voxel_mm, scanner = 1000 * parts.fov_m[1] / parts.plane[0], parts.scanner
+    straight_ms = Gradients.of(scanner.max_gradient_mt_m, scanner.max_slew_t_m_s, voxel_mm).straight_ms
+    return (
+        round(fitting * _SPIRAL_STEP_MS, 2)
+        if fitting * _SPIRAL_STEP_MS > _LEAST_WINDING * straight_ms
+        else None
+    )
 
 
 def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list[str]]:
@@ -71,10 +111,10 @@ def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list
         raise InputError(
             "Blocks that differ in the spacing of their pulses cannot be exported. Give one esp_ms."
         )
-    if layout.spokes is not None and playable.has_refocusing:
+    if layout.directions is not None and playable.has_refocusing:
         raise InputError(
-            f"Spokes can be exported only with gradient echoes, and {type(model).__name__} has spin echoes. "
-            "Use spgr, look-locker, mp2rage, qalas or mrf."
+            f"Spokes and spirals can be exported only with gradient echoes, and {type(model).__name__} has "
+            "spin echoes. Use spgr, look-locker, mp2rage, qalas or mrf."
         )
     is_selective = playable.pulses is not None and playable.pulses.shapes is not None
     if is_selective and layout.plane[1] > 1:
@@ -127,7 +167,7 @@ def _nearest(model: Playable, layout: Layout, setup: ScanSetup) -> tuple[Parts, 
         ["te_ms", "tr_ms"] if isinstance(model, SPGR) else ["tr_ms" if isinstance(model, MRF) else "esp_ms"]
     )
     tried = []
-    for dwell_us in _dwell_times(setup):
+    for dwell_us in _dwell_times(setup) if layout.spiral is None else [_spiral_dwell(model, layout, setup)]:
         parts = Parts(model, layout, setup, dwell_us)
         longer = _timings(_stretched(model, gaps_of(parts)))
         timings = {
@@ -146,6 +186,26 @@ def _dwell_times(setup: ScanSetup) -> list[float]:
         return [dwell_for(setup, setup.bandwidth_hz)]
     tried = {dwell_for(setup, _LOWEST_BANDWIDTH_HZ * _BANDWIDTH_STEP**step) for step in range(200)}
     return sorted({max(dwell_us, shortest_dwell(setup)) for dwell_us in tried}, reverse=True)
+
+
+def _spiral_dwell(model: Playable, layout: Layout, setup: ScanSetup) -> float:
+    """The longest on the raster at which its samples fit into their time."""
+    assert layout.spiral is not None
+    if layout.spiral_ms is None and setup.bandwidth_hz is not None:
+        return dwell_for(setup, setup.bandwidth_hz)
+    step, spiral_ms = setup.scanner.adc_raster_us, layout.spiral_ms or cartesian_readout_ms(model)
+    dwell_us = round(math.floor(1000 * spiral_ms / len(layout.spiral) / step + 1e-6) * step, 3)
+    if not dwell_us:
+        raise InputError(
+            f"The spiral has {len(layout.spiral)} samples in {spiral_ms:g} ms, but the scanner takes one in "
+            f"{step:g} µs at most. Make it with a weaker gradient (max_gradient_mt_m)."
+        )
+    if setup.bandwidth_hz is not None and dwell_for(setup, setup.bandwidth_hz) != dwell_us:
+        raise InputError(
+            f"The spiral's length sets its bandwidth, to {bandwidth_of(setup, dwell_us):.0f} Hz per voxel. "
+            "Leave out the bandwidth, and give the spiral's readout_ms (--interleaf-ms)."
+        )
+    return dwell_us
 
 
 def _differing(timings: Timings, others: Timings, tolerance_ms: float) -> list[str]:

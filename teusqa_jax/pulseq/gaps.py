@@ -44,21 +44,22 @@ class Gaps(NamedTuple):
 
 def first_echo_us(parts: Parts) -> int:
     """The shortest echo time of a gradient echo."""
-    return parts.excitation.trail_us + parts.encode_us + parts.readout_us // 2
+    return parts.excitation.trail_us + parts.encode.duration_us + parts.readout.echo_us
 
 
 def after_echo_us(parts: Parts) -> int:
-    """From a last gradient echo to the end of its spoiler."""
-    return parts.readout_us // 2 + parts.spoil_us
+    """From a last gradient echo to the end of its segment."""
+    return parts.readout.duration_us - parts.readout.echo_us + parts.spoil.duration_us + parts.gap_us
 
 
 def gaps_of(parts: Parts) -> Gaps:
-    excitation, refocusing, spoiler_us = parts.excitation, parts.refocusing, parts.long_spoiler.duration_us
+    excitation, refocusing = parts.excitation, parts.refocusing
+    spoiler_us = parts.long_spoiler.duration_us + parts.gap_us
     if refocusing is None:
-        spacing, after_echo = parts.readout_us + parts.flyback_us, after_echo_us(parts)
+        spacing, after_echo = parts.readout.duration_us + parts.flyback.duration_us, after_echo_us(parts)
     else:
-        around_echo = parts.readout_us // 2 + parts.crush_us
-        first = excitation.trail_us + parts.prephase_us + refocusing.lead_us
+        around_echo = parts.readout.echo_us + parts.crush.duration_us
+        first = excitation.trail_us + parts.prephase.duration_us + refocusing.lead_us
         spacing = 2 * max(first, around_echo + max(refocusing.lead_us, refocusing.trail_us))
         after_echo = around_echo + spoiler_us
     quarter = max(

@@ -1,4 +1,4 @@
-"""Where in k-space a scanner's readouts lie: on lines along x, or on spokes in the plane of x and y."""
+"""Where in k-space a scanner's readouts lie: on lines along x, or on a trajectory in x and y."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from .setup import ScanSetup
 
 # As a share of the edge of k-space.
 _STRAIGHT = 1e-3
+# In lines.
+_SAME_PLACE = 1e-2
 
 
 class Layout(NamedTuple):
@@ -21,11 +23,15 @@ class Layout(NamedTuple):
 
     Attributes:
         plane: The matrix along y and z.
-        spokes: Of a radial scan, each readout's direction as x + i·y.
+        directions: Of a trajectory, each spoke's direction as x + i·y, or the factor that turns its spiral.
+        spiral: kx + i·ky of its samples, in cycles across the field of view.
+        spiral_ms: The time for them, if the trajectory states it.
     """
 
     plane: tuple[int, int]
-    spokes: Complex[np.ndarray, "Q L"] | None = None
+    directions: Complex[np.ndarray, "Q L"] | None = None
+    spiral: Complex[np.ndarray, " M"] | None = None
+    spiral_ms: float | None = None
 
 
 def layout_of(sampling: AnySampling, setup: ScanSetup) -> Layout:
@@ -34,22 +40,45 @@ def layout_of(sampling: AnySampling, setup: ScanSetup) -> Layout:
     n1, n2 = as_sampling(sampling).shape
     if not isinstance(sampling, Trajectory):
         return Layout((n1, n2))
-    positions = np.asarray(sampling.positions) / (n1, n2) @ np.array([2, 2j])
+    layout = _of_spokes(sampling) or _of_spiral(sampling)
+    if layout is None:
+        raise InputError(
+            "Of the trajectories, only whole spokes can be exported, and turned copies of one spiral that "
+            "starts at the centre. For any other, program the scanner from trajectory.npy and schedule.csv."
+        )
+    if not (n1 == n2 == setup.readout and setup.fov_mm[0] == setup.fov_mm[1]):
+        raise InputError(
+            f"Spokes and spirals need a square plane, with as many voxels along the readout. The matrix is "
+            f"{shape_text((n1, n2))}, the readout has {setup.readout}, and the field of view is "
+            f"{setup.fov_mm[0]:g}×{setup.fov_mm[1]:g} mm."
+        )
+    return layout
+
+
+def has_spokes(sampling: AnySampling) -> bool:
+    return isinstance(sampling, Trajectory) and _of_spokes(sampling) is not None
+
+
+def _of_spokes(trajectory: Trajectory) -> Layout | None:
+    positions = np.asarray(trajectory.positions) / trajectory.plane @ np.array([2, 2j])
     course = positions[..., -1] - positions[..., 0]
     directions = np.exp(1j * np.angle(course))
     # Spokes end within a line of either edge.
     is_spoke = np.all(np.abs((positions / directions[..., None]).imag) < _STRAIGHT, 2) & (
-        np.abs(course) > 2 - 4.1 / n1
+        np.abs(course) > 2 - 4.1 / trajectory.plane[0]
     )
-    if not is_spoke[np.any(sampling.weights, 2)].all():
-        raise InputError(
-            "Of the trajectories, only whole spokes can be exported. For any other, program the scanner from "
-            "trajectory.npy and schedule.csv."
-        )
-    if not (n1 == n2 == setup.readout and setup.fov_mm[0] == setup.fov_mm[1]):
-        raise InputError(
-            f"Spokes need a square plane, with as many voxels along the readout. The matrix is "
-            f"{shape_text((n1, n2))}, the readout has {setup.readout}, and the field of view is "
-            f"{setup.fov_mm[0]:g}×{setup.fov_mm[1]:g} mm."
-        )
-    return Layout((n2, sampling.partitions), directions)
+    if not is_spoke[np.any(trajectory.weights, 2)].all():
+        return None
+    return Layout((trajectory.plane[1], trajectory.partitions), directions)
+
+
+def _of_spiral(trajectory: Trajectory) -> Layout | None:
+    n1, n2 = trajectory.plane
+    positions = np.asarray(trajectory.positions) @ np.array([1, 1j * n1 / n2])
+    is_taken = np.any(trajectory.weights, 2)
+    first = positions[is_taken][0]
+    directions = np.exp(1j * np.angle(positions @ first.conj()))
+    is_turned = np.abs(positions - directions[..., None] * first)[is_taken].max() < _SAME_PLACE
+    if not (is_turned and abs(first[0]) < _SAME_PLACE < abs(first[-1])):
+        return None
+    return Layout((n2, trajectory.partitions), directions, first - first[0], trajectory.readout_ms)

@@ -1,26 +1,27 @@
 """The pulses, the readout and the gradient lobes from which all shots of one scan are made."""
 
-import math
-
 import numpy as np
 
-from ..errors import InputError
 from ..models.pulses import PulsedModel
-from ..models.readout import GAMMA
 from ..models.slice_profile import bandwidths_of
-from ..models.timetables import DEPHASING_CYCLES
+from ..models.timetables import DEPHASING_CYCLES, Kind
 from ..sampling.patterns.ordering import counter_sizes
-from . import waveforms
-from .events import Adc, Block, Labels, Readout, Trapezoid, Waveform
+from . import readouts, waveforms
+from .events import Adc, Block, Course, Labels, Shaped, Trapezoid, Waveform
 from .layout import Layout
-from .setup import OVERSAMPLING, Scanner, ScanSetup, on_raster
+from .lobes import Lobes, long_lobe, shortest_lobes
+from .setup import OVERSAMPLING, ScanSetup, on_raster
+from .vendors import GE_SETTLING_US
 
 REFERENCE_FLIP_DEG = 5.0
 # In cycles across a 2D slice.
 _SLICE_CRUSHER_CYCLES = 2
 # At full strength, after an inversion, a T2 preparation or an echo train.
 _LONG_SPOILER_US = 3000
-_SHORTEST_DWELL_US = 1.0
+# Of the slew limit, for all axes together. Crushers stimulate less than prephasers, and set the echo spacing.
+_CRUSHERS_SLEW = 1.1
+# In Hz/m. All instances of a segment need the same events, so on GE this stands in for a gradient of zero.
+_TOKEN = 1e-6
 
 
 class Parts:
@@ -28,45 +29,62 @@ class Parts:
 
     Attributes:
         refocusing: None for a gradient echo.
-        crusher: The area along x on either side of a spin echo, and after the last gradient echo.
+        crusher: The area along x on either side of a spin echo.
+        dephasing: That from one gradient echo's pulse to the next.
         y_cycle: The area that dephases a voxel by one cycle along y.
-        encode_us: The lobes from an excitation to its gradient echo.
-        flyback_us: Those between two gradient echoes.
-        spoil_us: Those after the last.
-        prephase_us: Those from an excitation to its first refocusing pulse.
-        crush_us: Those on either side of a spin echo.
+        gap_us: The pause that the interpreter adds to a segment, on the raster.
+        encode: The lobes from an excitation to its gradient echo.
+        flyback: Those between two gradient echoes.
+        spoil: Those after the last.
+        prephase: Those from an excitation to its first refocusing pulse.
+        crush: Those on either side of a spin echo.
     """
 
     def __init__(self, model: PulsedModel, layout: Layout, setup: ScanSetup, dwell_us: float) -> None:
-        self.scanner, plane = setup.scanner, layout.plane
-        self.plane, self.spokes, self._echoes = plane, layout.spokes, counter_sizes(model)[1]
+        self.scanner = scanner = setup.scanner
+        self.plane, self.directions, self._echoes = layout.plane, layout.directions, counter_sizes(model)[1]
         self.fov_m = [length / 1000 for length in setup.fov_mm]
-        self.excitation, self.refocusing = _imaging_pulses(model, setup)
-        self.inversion = waveforms.adiabatic(self.scanner, "inversion")
-        # A T2 preparation. In a pair of adiabatic pulses, the second undoes the phase that the first leaves.
-        self.tipping = waveforms.hard(self.scanner, 90.0, "preparation")
-        self.turning = waveforms.adiabatic(self.scanner, "preparation")
-        self.readout = _readout(setup, dwell_us)
-        self.readout_us, self.half_readout = self.readout.gradient.duration_us, self.readout.gradient.area / 2
-
-        self.crusher = DEPHASING_CYCLES * setup.readout / self.fov_m[0] - self.half_readout
-        self.y_cycle = plane[0] / self.fov_m[1]
-        self.slice_crusher = _SLICE_CRUSHER_CYCLES / self.fov_m[2] if plane[1] == 1 else 0.0
-        edge, rephasing = max(map(abs, self.position(0, 0))), self.excitation.rephasing_area
-        # A sample lies in the middle of its dwell time. A spoke starts earlier, to have one at k = 0.
-        self._early = 0.0 if self.spokes is None else 0.5 / (OVERSAMPLING * self.fov_m[0])
-        self.encode_us = self._time_for(self.half_readout + self._early, edge, rephasing)
-        self.flyback_us = self._time_for(2 * self.half_readout, 2 * edge)
-        # Every spoke is spoiled to the same place in k-space, also one that ends on the other side.
-        self.spoil_us = self._time_for(self.crusher + 2 * self.half_readout * (self.spokes is not None), edge)
-        self.prephase_us = self._time_for(
-            self.half_readout + self.crusher, self.y_cycle, self.slice_crusher + rephasing
+        self.gap_us = round(scanner.segment_gap_us / scanner.gradient_raster_us) * int(
+            scanner.gradient_raster_us
         )
-        self.crush_us = self._time_for(self.crusher, edge + self.y_cycle, self.slice_crusher)
-        long_us = on_raster(self.scanner, _LONG_SPOILER_US)
-        area = self._largest_area(long_us)
+        self.excitation, self.refocusing = _imaging_pulses(model, setup)
+        self.inversion = waveforms.adiabatic(scanner, "inversion")
+        # A T2 preparation. In a pair of adiabatic pulses, the second undoes the phase that the first leaves.
+        self.tipping = waveforms.hard(scanner, 90.0, "preparation")
+        self.turning = waveforms.adiabatic(scanner, "preparation")
+        self.readout = readout = (
+            readouts.line(setup, dwell_us, is_spoke=layout.directions is not None)
+            if layout.spiral is None
+            else readouts.spiral(setup, dwell_us, layout.spiral)
+        )
+
+        self.dephasing = DEPHASING_CYCLES * setup.readout / self.fov_m[0]
+        self.crusher = self.dephasing - readout.reach
+        self.y_cycle = self.plane[0] / self.fov_m[1]
+        self.slice_crusher = _SLICE_CRUSHER_CYCLES / self.fov_m[2] if self.plane[1] == 1 else 0.0
+        (ky, kz), rephasing = np.abs(self.position(0, 0)).tolist(), self.excitation.rephasing_area
+        before, across = abs(readout.start), abs(readout.start) + readout.reach
+        # What follows a spoiler may be a wait of changing length, or the end of a segment.
+        least_us = on_raster(scanner, GE_SETTLING_US * bool(self.gap_us))
+        if layout.directions is None:
+            self.encode = shortest_lobes(scanner, before, ky, kz + abs(rephasing))
+            self.flyback = shortest_lobes(scanner, across, 2 * ky, 2 * kz)
+            self.spoil = shortest_lobes(scanner, self.crusher, ky, kz, least_us=least_us)
+        else:
+            self.encode = shortest_lobes(scanner, before, before, kz + abs(rephasing), is_turned=True)
+            self.flyback = shortest_lobes(scanner, across, across, 2 * kz, is_turned=True)
+            # Every readout is spoiled to the same place in k-space, also one that ends on the other side.
+            farthest = self.dephasing + readout.reach
+            self.spoil = shortest_lobes(scanner, farthest, readout.reach, kz, least_us=least_us)
+        self.prephase = shortest_lobes(
+            scanner, self.dephasing, self.y_cycle, abs(self.slice_crusher + rephasing)
+        )
+        self.crush = shortest_lobes(
+            scanner, abs(self.crusher), ky + self.y_cycle, self.slice_crusher + kz, together=_CRUSHERS_SLEW
+        )
+        long, area = long_lobe(scanner, on_raster(scanner, _LONG_SPOILER_US))
         # Along y, so that no sum of the spoilers along x brings back what it dephased.
-        self.long_spoiler = self.lobes(long_us, y=area // self.y_cycle * self.y_cycle or area)
+        self.long_spoiler = self.lobes(long, y=area // self.y_cycle * self.y_cycle or area)
 
     def position(self, line: int, partition: int) -> tuple[float, float]:
         """(ky, kz) of these indices of the mask."""
@@ -79,17 +97,17 @@ class Parts:
     def course_of(self, labels: Labels | None) -> tuple[complex, complex, float]:
         """Where a gradient echo's readout starts and ends, as kx + i·ky; and its kz."""
         (ky, kz), direction = self.position_of(labels), self._direction_of(labels)
-        middle = 1j * ky if self.spokes is None else -self._early * direction
-        return middle - self.half_readout * direction, middle + self.half_readout * direction, kz
+        offset = 1j * ky if self.directions is None else 0
+        return offset + self.readout.start * direction, offset + self.readout.end * direction, kz
 
-    def lobes(self, duration_us: int, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Block:
+    def lobes(self, timing: Lobes, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Block:
         """Gradients with these areas."""
-        ramp_us = self._ramp_within(duration_us)
+        duration_us = timing.duration_us
         gx, gy, gz = (
-            Trapezoid(1e6 * area / (duration_us - ramp_us), ramp_us, duration_us - 2 * ramp_us)
-            if area
+            self._played(Trapezoid(1e6 * area / (duration_us - ramp_us), ramp_us, duration_us - 2 * ramp_us))
+            if ramp_us
             else None
-            for area in (x, y, z)
+            for area, ramp_us in zip((x, y, z), timing.ramps_us, strict=True)
         )
         return Block(duration_us, (gx, gy, gz))
 
@@ -97,50 +115,26 @@ class Parts:
         """The readout gradient, which is played even where there is no line to sample."""
         sampling = Adc(self.readout, phase_deg, labels) if labels else None
         gradient, direction = self.readout.gradient, self._direction_of(labels)
+        if isinstance(gradient, Course):
+            turned = Shaped(gradient, direction), Shaped(gradient, -1j * direction), None
+            return Block(self.readout.duration_us, turned, sampling=sampling)
         gx, gy = (
-            gradient._replace(amplitude=share * gradient.amplitude) if share else None
+            self._played(gradient._replace(amplitude=share * gradient.amplitude))
             for share in (direction.real, direction.imag)
         )
-        return Block(self.readout_us, (gx, gy, None), sampling=sampling)
-
-    def _direction_of(self, labels: Labels | None) -> complex:
-        if self.spokes is None or labels is None:
-            return 1 + 0j
-        return complex(self.spokes[labels.set * self._echoes + labels.echo, labels.line])
-
-    def _ramp_within(self, duration_us: int) -> int:
-        step = int(self.scanner.gradient_raster_us)
-        return min(
-            waveforms.ramp_time(self.scanner, _strongest(self.scanner)), duration_us // (2 * step) * step
+        return Block(
+            self.readout.duration_us, (gx, None if self.directions is None else gy, None), sampling=sampling
         )
 
-    def _largest_area(self, duration_us: int) -> float:
-        ramp_us = self._ramp_within(duration_us)
-        amplitude = min(_strongest(self.scanner), GAMMA * self.scanner.max_slew_t_m_s * ramp_us / 1e6)
-        return amplitude * (duration_us - ramp_us) / 1e6
+    def _played(self, gradient: Trapezoid) -> Trapezoid | None:
+        if gradient.amplitude:
+            return gradient
+        return gradient._replace(amplitude=_TOKEN) if self.gap_us else None
 
-    def _time_for(self, *areas: float) -> int:
-        """The shortest lobe that can have any of these areas."""
-        area = max(map(abs, areas))
-        duration_us = on_raster(self.scanner, 1e6 * area / _strongest(self.scanner))
-        while self._largest_area(duration_us) < area:
-            duration_us += int(self.scanner.gradient_raster_us)
-        return duration_us
-
-
-def dwell_for(setup: ScanSetup, bandwidth_hz: float) -> float:
-    """The dwell time in µs, on its raster, that is nearest to this bandwidth per voxel."""
-    step = setup.scanner.adc_raster_us
-    return round(round(1e6 / (bandwidth_hz * OVERSAMPLING * setup.readout) / step) * step, 3)
-
-
-def shortest_dwell(setup: ScanSetup) -> float:
-    """In µs: that of the strongest readout gradient, on its raster."""
-    step, for_gradient = (
-        setup.scanner.adc_raster_us,
-        1e9 / (OVERSAMPLING * setup.fov_mm[0] * _strongest(setup.scanner)),
-    )
-    return round(math.ceil(max(for_gradient, _SHORTEST_DWELL_US) / step) * step, 3)
+    def _direction_of(self, labels: Labels | None) -> complex:
+        if self.directions is None or labels is None:
+            return 1 + 0j
+        return complex(self.directions[labels.set * self._echoes + labels.echo, labels.line])
 
 
 def bandwidth_of(setup: ScanSetup, dwell_us: float) -> float:
@@ -148,27 +142,10 @@ def bandwidth_of(setup: ScanSetup, dwell_us: float) -> float:
     return 1e6 / (dwell_us * OVERSAMPLING * setup.readout)
 
 
-def _strongest(scanner: Scanner) -> float:
-    return GAMMA * scanner.max_gradient_mt_m / 1000
-
-
-def _readout(setup: ScanSetup, dwell_us: float) -> Readout:
-    scanner, samples = setup.scanner, OVERSAMPLING * setup.readout
-    if dwell_us < shortest_dwell(setup):
-        raise InputError(
-            f"The scanner cannot read {setup.bandwidth_hz:g} Hz per voxel in this field of view. The highest "
-            f"bandwidth is {math.floor(bandwidth_of(setup, shortest_dwell(setup)))} Hz."
-        )
-    amplitude = 1e9 / (OVERSAMPLING * setup.fov_mm[0] * dwell_us)
-    ramp_us = max(waveforms.ramp_time(scanner, amplitude), on_raster(scanner, scanner.adc_dead_time_us))
-    flat_us, step = on_raster(scanner, samples * dwell_us, 2), int(scanner.rf_raster_us)
-    delay_us = ramp_us + round((flat_us - samples * dwell_us) / 2 / step) * step
-    return Readout(Trapezoid(amplitude, ramp_us, flat_us), samples, dwell_us, delay_us)
-
-
 def _imaging_pulses(model: PulsedModel, setup: ScanSetup) -> tuple[Waveform, Waveform | None]:
     """The excitation and the refocusing pulse, each for its largest angle."""
-    scanner, largest = setup.scanner, float(np.max(np.asarray(model.flip_deg)))  # type: ignore[attr-defined]
+    kind = Kind.REFOCUSING if model.has_refocusing else Kind.EXCITATION
+    scanner, largest = setup.scanner, float(np.max(np.asarray(model._timetable().angles(kind))))
     tip_deg = 90.0 if model.has_refocusing else max(largest, REFERENCE_FLIP_DEG)
     if model.pulses is None or model.pulses.shapes is None:
         excitation = waveforms.hard(scanner, tip_deg, "excitation")

@@ -6,6 +6,8 @@ import functools
 import numpy as np
 
 from ..models.base import SignalModel
+from ..models.physics import FAT_PPM, FAT_SHARES
+from ..models.pulses import physics_of
 from ..models.readout import GAMMA
 from ..models.registry import settings_of
 from ..report import Record, Report, Table, duration
@@ -13,9 +15,15 @@ from ..sampling.kinds import AnySampling, as_sampling
 from ..sampling.scan_time import interleaving_notes, scan_time
 from .events import Block, Waveform
 from .fitting import fitted
+from .hardware_file import hardware_of
 from .layout import layout_of
-from .parts import bandwidth_of
+from .parts import Parts, bandwidth_of
+from .segments import segment_ids, segment_notes
 from .setup import ScanSetup
+from .spectrum import Tone, tone_notes, tones_in
+from .stimulation import peak_stimulation, stimulation_notes
+from .stretches import hardest_blocks
+from .waveforms import inverted_band_hz
 from .whole_scan import whole_scan
 
 UNTESTED = (
@@ -41,7 +49,14 @@ class Playback(Report):
         b1_rms_ut: The RMS of the RF field, in the 10 s where it is highest.
         bandwidth_hz: The receiver's bandwidth per voxel.
         voxel_mm: The voxel's size along x, y and z.
-        warnings: How `model` differs from what was asked for.
+        warnings: How `model` differs from what was asked for, and what a scanner may object to.
+        nerve_stimulation: The predicted peak, as a share of the threshold, for an image that is not tilted.
+            Scanners allow 0.8 in their normal mode.
+        nerve_model: The model and the hardware that this is for.
+        inversion_bandwidth_hz: The full width over which the inversion leaves Mz below −0.9, or None.
+        forbidden_tones: For each forbidden band, the gradients' strongest tone in it. It has `band_hz`,
+            `frequency_hz`, `amplitude_mt_m`, and `share`: its amplitude over that of the strongest of all.
+        segments: On GE, how many different segments the interpreter must hold; otherwise 0.
     """
 
     model: SignalModel
@@ -54,6 +69,11 @@ class Playback(Report):
     voxel_mm: tuple[float, ...]
     warnings: tuple[str, ...]
     _first_shot: list[Block]
+    nerve_stimulation: float = 0.0
+    nerve_model: str = ""
+    inversion_bandwidth_hz: float | None = None
+    forbidden_tones: tuple[Tone, ...] = ()
+    segments: int = 0
 
     def _numbers(self) -> Record:
         return {
@@ -64,6 +84,11 @@ class Playback(Report):
             "b1_rms_ut": self.b1_rms_ut,
             "bandwidth_hz": self.bandwidth_hz,
             "voxel_mm": self.voxel_mm,
+            "nerve_stimulation": self.nerve_stimulation,
+            "nerve_model": self.nerve_model,
+            "inversion_bandwidth_hz": self.inversion_bandwidth_hz,
+            "forbidden_tones": [tone._asdict() for tone in self.forbidden_tones],
+            "segments": self.segments,
             "protocol": settings_of(self.model),
             "caution": UNTESTED,
         }
@@ -73,6 +98,16 @@ class Playback(Report):
         return [f"Sequence file: {type(self.model).__name__} with voxels of {voxel} mm", UNTESTED]
 
     def _tables(self) -> list[Table]:
+        checks = {"nerve stimulation": f"{self.nerve_stimulation:.0%}, by {self.nerve_model}"}
+        if self.inversion_bandwidth_hz:
+            checks["inverted band"] = f"±{self.inversion_bandwidth_hz / 2:.0f} Hz"
+        if self.segments:
+            checks["different segments"] = str(self.segments)
+        for tone in self.forbidden_tones:
+            checks["tone in {:g}–{:g} Hz".format(*tone.band_hz)] = (
+                f"{tone.amplitude_mt_m:.2g} mT/m at {tone.frequency_hz:.0f} Hz, {tone.share:.0%} of the "
+                "strongest"
+            )
         return [
             [
                 ["duration", "of that the mask", "dummy shots", "reference lines", "bandwidth", "B1 RMS"],
@@ -84,15 +119,30 @@ class Playback(Report):
                     f"{self.bandwidth_hz:.0f} Hz/voxel",
                     f"{self.b1_rms_ut:.2f} µT",
                 ],
-            ]
+            ],
+            [["check", "result"], *checks.items()],
         ]
 
 
 def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playback, list[Block]]:
     """The report and the blocks of a whole scan. `io.write_pulseq` describes the arguments."""
     as_sampling(mask).check(model.contrasts)
-    played, parts, notes = fitted(model, layout_of(mask, setup), setup)
+    layout, hardware = layout_of(mask, setup), hardware_of(setup.scanner)
+    played, parts, notes = fitted(model, layout, setup)
     scan = whole_scan(played, mask, parts)
+    hardest = hardest_blocks(scan.blocks)
+    stimulation, nerve_model = peak_stimulation(scan.blocks, hardest, setup.scanner, hardware)
+    bands = (*setup.scanner.forbidden_hz, *(hardware.resonances_hz if hardware else ()))
+    tones = tones_in(scan.blocks, hardest, bands)
+    segments = max(segment_ids(scan.blocks).values(), default=0)
+    inverts = any(block.pulse and block.pulse.waveform is parts.inversion for block in scan.first_shot)
+    objections = (
+        *stimulation_notes(stimulation, nerve_model, setup.scanner, layout.spiral is not None),
+        *(hardware.notes if hardware else ()),
+        *tone_notes(tones, layout.spiral is not None),
+        *(_fat_notes(played, parts) if inverts else ()),
+        *segment_notes(segments, layout.spiral is not None),
+    )
     playback = Playback(
         model=played,
         duration_s=sum(block.duration_us for block in scan.blocks) / 1e6,
@@ -102,10 +152,29 @@ def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playb
         b1_rms_ut=_b1_rms_ut(scan.blocks),
         bandwidth_hz=bandwidth_of(setup, parts.readout.dwell_us),
         voxel_mm=tuple(np.divide(setup.fov_mm, (setup.readout, *parts.plane)).tolist()),
-        warnings=(*notes, *interleaving_notes(played, mask)),
+        warnings=(*notes, *interleaving_notes(played, mask), *objections),
         _first_shot=scan.first_shot,
+        nerve_stimulation=stimulation,
+        nerve_model=nerve_model,
+        inversion_bandwidth_hz=inverted_band_hz(parts.inversion) if inverts else None,
+        forbidden_tones=tones,
+        segments=segments,
     )
     return playback, scan.blocks
+
+
+def _fat_notes(model: SignalModel, parts: Parts) -> list[str]:
+    field_t = parts.scanner.field_t or physics_of(model).of_scanner("field_t")
+    fat_hz = abs(FAT_PPM[np.argmax(FAT_SHARES)]) * GAMMA / 1e6 * field_t
+    reach_hz = inverted_band_hz(parts.inversion) / 2
+    if reach_hz >= fat_hz:
+        return []
+    return [
+        f"The inversion covers ±{reach_hz:.0f} Hz, but fat lies {fat_hz:.0f} Hz from water at {field_t:g} T. "
+        f"Voxels with fat get a wrong T1. It needs a max_b1_ut of "
+        f"{np.ceil(1.005 * parts.scanner.max_b1_ut * fat_hz / reach_hz):g}; or state the scanner's true "
+        "field_t."
+    ]
 
 
 def _b1_rms_ut(blocks: list[Block]) -> float:

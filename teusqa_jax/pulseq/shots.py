@@ -36,7 +36,7 @@ class ShotMaker:
     def shot(self, kind: int, lines: Lines) -> list[Block]:
         """One repetition of `model.shots()[kind]`."""
         shot, pulses, parts = self._table.shots[kind], self._pulses[kind], self._parts
-        timeline, (half_echo_us, *_) = Timeline(pulses[0][1].waveform), self._us(shot.echo_ms)
+        timeline, (half_echo_us, *_) = Timeline(pulses[0][1].waveform, parts.gap_us), self._us(shot.echo_ms)
         labels, tilt = map(lines.get, itertools.count()), next(self._tilts) * parts.y_cycle
         for (time_us, pulse), own, following in zip(pulses, shot.kind, [*shot.kind[1:], None], strict=True):
             if own == Kind.EXCITATION and following != Kind.REFOCUSING:
@@ -47,9 +47,7 @@ class ShotMaker:
             timeline.pulse_at(time_us, pulse)
             if own == Kind.EXCITATION:
                 first_z = parts.slice_crusher + parts.excitation.rephasing_area
-                timeline.add(
-                    parts.lobes(parts.prephase_us, parts.crusher + parts.half_readout, tilt, first_z)
-                )
+                timeline.add(parts.lobes(parts.prephase, parts.dephasing, tilt, first_z))
             elif own == Kind.REFOCUSING:
                 self._spin_echo(timeline, time_us + half_echo_us, next(labels), tilt)
             if following not in (Kind.REFOCUSING, Kind.TURNING) and own != Kind.TURNING:
@@ -58,7 +56,7 @@ class ShotMaker:
 
     def reference(self, labels: Labels) -> list[Block]:
         """One line of a quick gradient-echo scan for the coil maps."""
-        parts, timeline = self._parts, Timeline(self._parts.excitation)
+        parts, timeline = self._parts, Timeline(self._parts.excitation, self._parts.gap_us)
         self._gradient_echoes(timeline, 0, REFERENCE_FLIP_DEG, next(self._phases), [labels])
         return timeline.finished(first_echo_us(parts) + after_echo_us(parts) + parts.excitation.lead_us)
 
@@ -79,10 +77,10 @@ class ShotMaker:
     def _spin_echo(self, timeline: Timeline, echo_us: int, labels: Labels | None, tilt: float) -> None:
         """All intervals of a train have equal areas."""
         parts, (ky, kz) = self._parts, self._parts.position_of(labels)
-        timeline.wait_until(echo_us - parts.readout_us // 2 - parts.crush_us)
-        timeline.add(parts.lobes(parts.crush_us, parts.crusher, tilt + ky, parts.slice_crusher + kz))
+        timeline.wait_until(echo_us - parts.readout.echo_us - parts.crush.duration_us)
+        timeline.add(parts.lobes(parts.crush, parts.crusher, tilt + ky, parts.slice_crusher + kz))
         timeline.add(parts.read(labels))
-        timeline.add(parts.lobes(parts.crush_us, parts.crusher, tilt - ky, parts.slice_crusher - kz))
+        timeline.add(parts.lobes(parts.crush, parts.crusher, tilt - ky, parts.slice_crusher - kz))
 
     def _gradient_echoes(
         self,
@@ -96,12 +94,12 @@ class ShotMaker:
         """One pulse, its echoes and its spoiler. All lines are read in one direction, by default at once."""
         parts = self._parts
         timeline.pulse_at(time_us, Pulse(parts.excitation, max(flip_deg, _SMALLEST_FLIP_DEG), phase_deg))
-        # Where the last gradient has left the spins, with k = kx + i·ky; and the time for the next.
-        k, kz, lobe_us = 0j, -parts.excitation.rephasing_area, parts.encode_us
+        # Where the last gradient has left the spins, with k = kx + i·ky; and the timing of the next.
+        k, kz, lobes = 0j, -parts.excitation.rephasing_area, parts.encode
         for labels, echo_us in zip(lines, te_us or [first_echo_us(parts)], strict=True):
             start, end, to_z = parts.course_of(labels)
-            timeline.wait_until(time_us + echo_us - parts.readout_us // 2 - lobe_us)
-            timeline.add(parts.lobes(lobe_us, (start - k).real, (start - k).imag, to_z - kz))
+            timeline.wait_until(time_us + echo_us - parts.readout.echo_us - lobes.duration_us)
+            timeline.add(parts.lobes(lobes, (start - k).real, (start - k).imag, to_z - kz))
             timeline.add(parts.read(labels, phase_deg))
-            k, kz, lobe_us = end, to_z, parts.flyback_us
-        timeline.add(parts.lobes(parts.spoil_us, parts.crusher + (parts.half_readout - k.real), -k.imag, -kz))
+            k, kz, lobes = end, to_z, parts.flyback
+        timeline.add(parts.lobes(parts.spoil, parts.dephasing - k.real, -k.imag, -kz))

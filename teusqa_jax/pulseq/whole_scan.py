@@ -9,17 +9,22 @@ import numpy as np
 
 from ..errors import InputError
 from ..models.fingerprinting import MRF
+from ..models.timetables import Kind
 from ..models.timing import is_interleaved, shot_repetitions
 from ..sampling.calibration import has_calibration
 from ..sampling.kinds import AnySampling, as_sampling
 from ..sampling.patterns.ordering import counters_of, schedule
 from ..sampling.patterns.regions import centre_slices
-from .events import Adc, Block, Labels
+from .events import Adc, Block, Course, Labels
 from .gaps import Playable
 from .parts import Parts
+from .setup import on_raster
 from .shots import Lines, ShotMaker
+from .vendors import GE_SETTLING_US
 
 MAX_PULSES = 500_000
+# Of all spirals' gradients together, which makes about 100 MB.
+_MOST_SHAPE_SAMPLES = 2**23
 # So many give each channel's noise level to about 0.4%.
 _NOISE_SAMPLES = 16_384
 _MOST_NOISE_READOUTS = 256
@@ -39,10 +44,12 @@ class WholeScan(NamedTuple):
 
 def whole_scan(model: Playable, mask: AnySampling, parts: Parts) -> WholeScan:
     _require_few_enough(model, mask)
+    if isinstance(course := parts.readout.gradient, Course):
+        _require_few_angles(len(np.unique(np.round(np.asarray(parts.directions), 6))), course)
     maker, blocks = ShotMaker(model, parts), list(_noise_scan(parts))
     reference = (
         []
-        if parts.spokes is not None or has_calibration(as_sampling(mask))
+        if parts.directions is not None or has_calibration(as_sampling(mask))
         else _reference_lines(parts.plane)
     )
     for labels in reference:
@@ -76,10 +83,22 @@ def _require_few_enough(model: Playable, mask: AnySampling) -> None:
         )
 
 
+def _require_few_angles(angles: int, course: Course) -> None:
+    """A file holds the gradients of each angle in full."""
+    most = _MOST_SHAPE_SAMPLES // (2 * len(course.samples))
+    if angles > most:
+        raise InputError(
+            f"The spiral has {angles} angles, and at its length the limit for a sequence file is {most}. Use "
+            "fewer interleaves or contrasts, or a shorter spiral."
+        )
+
+
 def _noise_scan(parts: Parts) -> Iterator[Block]:
     labels = Labels(parts.plane[0] // 2, parts.plane[1] // 2, is_noise=True)
     for _ in range(min(math.ceil(_NOISE_SAMPLES / parts.readout.samples), _MOST_NOISE_READOUTS)):
-        yield Block(parts.readout_us, sampling=Adc(parts.readout, 0.0, labels))
+        yield Block(parts.readout.duration_us, sampling=Adc(parts.readout, 0.0, labels))
+        if parts.gap_us:
+            yield from (Block(on_raster(parts.scanner, GE_SETTLING_US)), Block(parts.gap_us, is_gap=True))
 
 
 def _reference_lines(plane: tuple[int, int]) -> list[Labels]:
@@ -106,19 +125,11 @@ def _dummy_rounds(model: Playable, kinds: Sequence[int]) -> int:
 
     A difference in Mz fades with T1, and each pulse whose transverse part is spoiled leaves cos α of it.
     """
-    fading, shots = 0.0, model.shots()
-    for kind in kinds:
-        shot = shots[kind]
-        if model.has_refocusing:
-            flips_deg = np.array([90.0])
-        elif isinstance(model, MRF):
-            # What a FISP pulse tips can come back.
-            flips_deg = np.zeros(1)
-        else:
-            flips_deg = np.asarray(model.flip_deg, float)
-            flips_deg = (
-                flips_deg[[kind]] if shot.ti_ms is None else np.broadcast_to(flips_deg, model.contrasts)
-            )
-        left = np.maximum(*(np.abs(np.cos(np.deg2rad(flips_deg) * b1)) for b1 in (_WEAK_B1, 1)))
-        fading += float(np.asarray(shot.tr_ms)) / _LONGEST_T1_MS - shot.lines * np.log(left).sum()
+    fading, table = 0.0, model._timetable()
+    for shot in (table.shots[kind] for kind in kinds):
+        flips = np.deg2rad(np.asarray(table.angles(Kind.EXCITATION), float))
+        # What a FISP pulse tips can come back.
+        flips = flips[shot.angle[shot.kind == Kind.EXCITATION]] * (not isinstance(model, MRF))
+        left = np.maximum(*(np.abs(np.cos(flips * b1)) for b1 in (_WEAK_B1, 1)))
+        fading += float(np.asarray(shot.tr_ms)) / _LONGEST_T1_MS - np.log(left).sum()
     return math.ceil(-math.log(_SETTLED) / fading)

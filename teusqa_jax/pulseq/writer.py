@@ -16,10 +16,11 @@ from ..models.registry import settings_of
 from ..report import issue_warnings
 from ..runtime.progress import progress
 from ..sampling.kinds import AnySampling
-from .definitions import Carried, as_definitions
-from .events import Block, Labels, Pulse, Readout, Trapezoid, Waveform
+from .definitions import SEGMENT_GAP, Carried, as_definitions
+from .events import Block, Gradient, Labels, Pulse, Readout, Shaped, Waveform
 from .layout import layout_of
 from .playback import Playback, play
+from .segments import segment_ids
 from .setup import Scanner, ScanSetup
 
 VERSIONS = ("1.4.1", "1.5")
@@ -47,13 +48,13 @@ def write_pulseq(
         path: Ending in .seq.
         model: `IPFSE`, `FSE`, `SPGR`, `LookLocker`, `MP2RAGE`, `QALAS` or `MRF`.
         mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is a single 2D slice. Or a
-            radial `Trajectory`, for a model with gradient echoes.
+            radial or spiral `Trajectory`, for a model with gradient echoes.
         setup: The field of view, the readout and the scanner's limits.
         version: "1.4.1", which interpreters of either version read, or "1.5".
         overwrite: Replace a file that is there.
 
     Returns:
-        The protocol as it is played, with the true duration and the RMS of B1.
+        The protocol as it is played, with the true duration, the RMS of B1 and the nerve stimulation.
 
     Raises:
         InputError: If the model cannot be exported, or a file is in the way. Also if the scanner cannot meet
@@ -61,7 +62,8 @@ def write_pulseq(
 
     Warns:
         ResultWarning: If timings were rounded to the raster, or a slice profile was added. Evaluate the
-            result's `model` then.
+            result's `model` then. Also if the nerve stimulation is above 80%, the gradients have a strong
+            tone in a forbidden band, or the inversion misses fat.
     """
     path = Path(path)
     require_choice("Pulseq version", version, VERSIONS)
@@ -70,14 +72,17 @@ def write_pulseq(
     refuse_existing(path, overwrite)
     writer = _Writer(setup.scanner)
     playback, blocks = play(model, mask, setup)
+    segments, gaps_us = segment_ids(blocks), [block.duration_us for block in blocks if block.is_gap]
     with progress("Writing the sequence", len(blocks)) as advance:
         for done, block in enumerate(blocks, 1):
-            writer.add(block)
+            if not block.is_gap:
+                writer.add(block, segments.get(done - 1))
             if done % _BLOCKS_PER_UPDATE == 0 or done == len(blocks):
                 advance(done, len(blocks))
     matrix = int(setup.readout), *layout_of(mask, setup).plane
-    carried = Carried(settings_of(playback.model), matrix, len(blocks), playback.duration_s)
+    carried = Carried(settings_of(playback.model), matrix, len(blocks) - len(gaps_us), playback.duration_s)
     standard = {"Name": "teusqa", "FOV": [length / 1000 for length in setup.fov_mm]}
+    standard |= {SEGMENT_GAP: [gaps_us[0] / 1e6]} if gaps_us else {}
     for name, value in (standard | as_definitions(carried)).items():
         writer.sequence.set_definition(name, value)
     with writing(path, overwrite) as partial:
@@ -111,11 +116,13 @@ class _Writer:
         self._shape_ids: dict[Waveform, list[int]] = {}
         self._event = functools.cache(lambda make, *arguments: make(*arguments))
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, segment: int | None) -> None:
         events = [self._event(self._pp.make_delay, block.duration_us / 1e6)]
         events += [
             self._event(self._gradient, axis, g) for axis, g in zip("xyz", block.gradients, strict=True) if g
         ]
+        if segment:
+            events.append(self._event(self._label, "TRID", segment))
         if block.pulse:
             events.append(self._event(self._pulse, block.pulse))
         if block.sampling:
@@ -127,7 +134,14 @@ class _Writer:
             self._labels = labels
         self.sequence.add_block(*events)
 
-    def _gradient(self, axis: str, gradient: Trapezoid) -> SimpleNamespace:
+    def _gradient(self, axis: str, gradient: Gradient) -> SimpleNamespace:
+        if isinstance(gradient, Shaped):
+            delay_s = gradient.course.delay_us / 1e6
+            event = self._pp.make_arbitrary_grad(
+                axis, gradient.samples, first=0.0, last=0.0, delay=delay_s, system=self._system
+            )
+            event.id, _ = self.sequence.register_grad_event(event)
+            return event
         event = self._pp.make_trapezoid(
             axis,
             amplitude=gradient.amplitude,
@@ -145,6 +159,7 @@ class _Writer:
             pulse.samples,
             np.deg2rad(pulse.flip_deg),
             delay=(waveform.lead_us - waveform.duration_us // 2) / 1e6,
+            dwell=waveform.duration_us / len(waveform.samples) / 1e6,
             no_signal_scaling=True,
             phase_offset=np.deg2rad(pulse.phase_deg),
             system=self._system,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..definitions import SEGMENT_GAP
 from .tables import ADC, EXTENSION, GRADIENTS, RF, Tables
 
 _EVENT_NAMES = {RF: "rf", 2: "gx", 3: "gy", 4: "gz", ADC: "adc"}
@@ -24,6 +25,10 @@ class Blocks:
             durations = self.ids[:, 0] * sequence.block_duration_raster
         else:
             durations = np.array(list(sequence.block_durations.values()))
+        if SEGMENT_GAP in sequence.definitions:
+            # A segment ends where the next one starts, and the last where the file does.
+            ends = np.append(np.isin(self.ids[1:, EXTENSION], tables.setting("TRID")), True)
+            durations = durations + float(sequence.definitions[SEGMENT_GAP]) * ends
         self.start_s, self.duration_s = np.cumsum(durations) - durations, float(durations.sum())
         self.triggered = np.flatnonzero(np.isin(self.ids[:, EXTENSION], list(tables.triggered)))
         if heartbeat_s and self.triggered.size:

@@ -50,6 +50,10 @@ class Tables(NamedTuple):
     may_wait: bool
     for_pypulseq: str
 
+    def setting(self, label: str) -> list[int]:
+        """The ids of the extensions that change this label."""
+        return [id_ for id_, some in self.label_changes.items() if any(one.label == label for one in some)]
+
 
 def read_tables(text: str, path: Path) -> Tables:
     """Of a file's text. It raises ValueError or a LookupError if that is damaged."""
@@ -81,7 +85,9 @@ def read_tables(text: str, path: Path) -> Tables:
 
     kept = np.arange(len(ids))
     # In older files, a block's duration or the start of a shaped gradient follows from the blocks around it.
-    if version >= (1, 5) or (version == (1, 4) and not sections.get("[GRADIENTS]")):
+    # One with a delay starts at zero.
+    are_delayed = all(float(row.split()[-1]) for row in sections.get("[GRADIENTS]", []))
+    if version >= (1, 5) or (version == (1, 4) and are_delayed):
         kept = np.unique(np.concatenate([np.unique(column, True)[1] for column in ids.T[RF:EXTENSION]]))
     plain = np.column_stack(
         [kept + 1, (ids * (np.arange(ids.shape[1]) != EXTENSION))[kept, : table.shape[1]]]

@@ -69,7 +69,7 @@ class Pattern:
         readout_ms: How long each takes; by default the longest that fits the sequence. A spiral makes as many
             turns as fit.
         max_gradient_mt_m: The scanner's strongest gradient, which limits a spiral.
-        max_slew_t_m_s: Its fastest change, likewise.
+        max_slew_t_m_s: Its fastest change. A spiral takes 88% of that, to spare the nerves.
     """
 
     name: str = "halton"
@@ -174,6 +174,8 @@ class Pattern:
         self, shape: tuple[int, ...], model: SignalModel, voxel_mm: VoxelSize = None
     ) -> Trajectory:
         """Make the trajectory of a radial or spiral pattern. Its samples are half a line apart, or nearer.
+
+        A spiral's can be up to a line apart, where that allows a dwell time of 2 µs, which scanners can take.
 
         Args:
             shape: The matrix (N1, N2), or (partitions, N1, N2) for a stack.
