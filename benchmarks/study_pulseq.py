@@ -22,6 +22,7 @@ def in_vivo_export() -> Iterator[Row]:
         yield row("its size", Path(scratch, "scan.seq").stat().st_size / 1e6, "MB")
     yield row("its duration", played["duration_s"], "s", played["scan_time_s"], "the mask's")
     yield row("its B1 RMS", played["b1_rms_ut"], "µT")
+    yield row("its nerve stimulation on PyPulseq's example hardware", 100 * played["nerve_stimulation"], "%")
 
 
 def closed_loop() -> Iterator[Row]:
@@ -32,6 +33,11 @@ def closed_loop() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as scratch:
             for parameter, error in mrzero.worst_errors(name, Path(scratch)).items():
                 yield row(f"{name}, played by MRzeroCore: worst error of {parameter}", 100 * error, "%")
+    with tempfile.TemporaryDirectory() as scratch:
+        for against, error in mrzero.spiral_errors(Path(scratch)).items():
+            yield row(
+                f"spiral SPGR, played by MRzeroCore: worst error of T1 against {against}", 100 * error, "%"
+            )
 
 
 def require(*modules: str) -> None:

@@ -10,16 +10,16 @@ import numpy as np
 import teusqa_jax as tq
 from teusqa_jax.cli import main
 
-from .files import load, positions_m, write_unlabelled
+from .files import load, positions_m, sampled, write_unlabelled
 
 SHAPE, STACK, VOXEL_MM, CHANNELS = (6, 12, 10), (12, 12, 4), 8, 4
 SCANS = {
     "IP-FSE": "--etl 8 --esp-ms 12 --acceleration 4",
     "Look-Locker": "--sequence look-locker --set lines=4 --ti-ms 40,200,400,700,1100,1600,2200,3000 "
     "--acceleration 2",
-    "spiral fingerprinting": "--sequence mrf --pattern spiral --interleaves 1 --interleaf-ms 3 --set rest_ms=6000 "
-    f"--set flip_deg={','.join(f'{10 + 50 * np.sin(np.pi * n / 60) ** 2:.0f}' for n in range(120))}",
 }
+# So long a TR leaves nothing to spoil, and few states to simulate.
+SPIRAL = "--sequence spgr --set flip_deg=25,80 --tr-ms 600 --te-ms 1.5 --pattern spiral --interleaves 4 --interleaf-ms 2"
 
 
 def phantom(shape):
@@ -31,20 +31,56 @@ def phantom(shape):
 
 def worst_errors(name, folder):
     """Of each parameter, over the object's voxels, from `teusqa pattern` to `teusqa reconstruct`."""
-    shape, matrix = (STACK, "4x12x12") if "spiral" in name else (SHAPE, "12x10")
-    fov_mm, path = VOXEL_MM * np.array(shape), folder / "scan.seq"
-    file = f"--pulseq --readout {shape[0]} --fov-mm {'x'.join(map(str, fov_mm))}"
-    _teusqa(f"pattern {SCANS[name]} --matrix {matrix} {file} --out", folder)
-    coils = tq.phantoms.coils(shape, CHANNELS)
-    write_unlabelled(folder / "raw.h5", played(path, load(path), phantom(shape), fov_mm, coils, 0.0079))
-    _teusqa("reconstruct", folder / "raw.h5", "--seq", folder / "scan.seq", "--out", folder / "maps")
-    t1, t2, m0 = phantom(shape)
-    maps = tq.io.load_result(folder / "maps")["maps"]
+    maps = _maps(folder, _scanned(f"{SCANS[name]} --matrix 12x10", SHAPE, folder), "played")
+    t1, t2, m0 = phantom(SHAPE)
+    return {key: _worst(maps[key], true, m0) for key, true in (("T1", t1), ("T2", t2)) if key in maps}
+
+
+def spiral_errors(folder):
+    """The worst of T1, against the truth and against what ideal samples of the scored trajectory give.
+
+    A disc of k-space makes the box ring, which only the first has in it.
+    """
+    readouts, (t1, t2, m0) = np.array(_scanned(f"{SPIRAL} --matrix 4x12x12", STACK, folder)), phantom(STACK)
+    found, model = _maps(folder, readouts, "played")["T1"], tq.io.read_protocol(folder / "protocol.toml")
+    positions = tq.io.read_trajectory(folder / "trajectory.npy", STACK[:2], model.contrasts).positions
+    table = tq.patterns.schedule(model, tq.Trajectory(positions, STACK[:2], partitions=STACK[2]))
+    flips, left = np.deg2rad([25, 80])[:, None, None, None], np.exp(-600 / t1)
+    images = m0 * np.sin(flips) * (1 - left) / (1 - left * np.cos(flips)) * np.exp(-1.5 / t2)
+    coils, fov_mm = np.moveaxis(tq.phantoms.coils(STACK, CHANNELS), 1, 0), VOXEL_MM * np.array(STACK)
+    ideal = np.array(
+        [
+            sampled(
+                images[q] * coils,
+                np.insert(positions[q, k1], 2, k2 - STACK[2] // 2, 1) * 1000 / fov_mm,
+                fov_mm,
+            )
+            for q, k1, k2 in zip(table["contrast"], table["k1"], table["k2"], strict=True)
+        ]
+    )
+    readouts[-len(ideal) :] = ideal * np.vdot(ideal, readouts[-len(ideal) :]) / np.vdot(ideal, ideal)
     return {
-        key: np.abs(maps[key] / true - 1)[m0 > 0].max()
-        for key, true in (("T1", t1), ("T2", t2))
-        if key in maps
+        "the truth": _worst(found, t1, m0),
+        "ideal samples": _worst(found, _maps(folder, readouts, "ideal")["T1"], m0),
     }
+
+
+def _worst(found, expected, m0):
+    return np.abs(found[m0 > 0] / expected[m0 > 0] - 1).max()
+
+
+def _scanned(scan, shape, folder):
+    fov_mm, path = VOXEL_MM * np.array(shape), folder / "scan.seq"
+    _teusqa(
+        f"pattern {scan} --pulseq --readout {shape[0]} --fov-mm {'x'.join(map(str, fov_mm))} --out", folder
+    )
+    return played(path, load(path), phantom(shape), fov_mm, tq.phantoms.coils(shape, CHANNELS), 0.0079)
+
+
+def _maps(folder, readouts, name):
+    raw = write_unlabelled(folder / f"{name}.h5", readouts)
+    _teusqa("reconstruct", raw, "--seq", folder / "scan.seq", "--out", folder / name)
+    return tq.io.load_result(folder / name)["maps"]
 
 
 def _teusqa(*words):

@@ -13,6 +13,9 @@ from . import mrzero
 from .files import load
 
 FILE = "--pulseq --readout 8 --fov-mm 64x48x48"
+NEEDS_MRZERO = pytest.mark.skipif(
+    not importlib.util.find_spec("MRzeroCore"), reason="needs MRzeroCore: see docs/development.md"
+)
 
 
 def test_pattern_writes_the_file_its_figure_and_the_protocol_as_played(teusqa):
@@ -47,10 +50,16 @@ def test_a_design_keeps_to_what_the_scanner_can_play(teusqa):
 
 
 @pytest.mark.release
-@pytest.mark.skipif(
-    not importlib.util.find_spec("MRzeroCore"), reason="needs MRzeroCore: see docs/development.md"
-)
+@NEEDS_MRZERO
+def test_an_independent_simulator_closes_the_loop_for_a_spiral(tmp_path):
+    errors = mrzero.spiral_errors(tmp_path)
+    # The ideal samples leave out the decay along 2 ms, for T2 from 50 ms up.
+    assert errors["ideal samples"] < 0.01 and errors["the truth"] < 0.04
+
+
+@pytest.mark.release
+@NEEDS_MRZERO
 @pytest.mark.parametrize("name", mrzero.SCANS)
 def test_an_independent_simulator_closes_the_loop(tmp_path, name):
     errors = mrzero.worst_errors(name, tmp_path)
-    assert len(errors) == 1 + (name != "Look-Locker") and max(errors.values()) < 0.02
+    assert len(errors) == 1 + (name == "IP-FSE") and max(errors.values()) < 0.02

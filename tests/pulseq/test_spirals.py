@@ -105,7 +105,7 @@ def test_the_commands_make_the_spiral_for_the_files_voxels_and_timing(teusqa, co
     result = teusqa.json(command, scan, "--pulseq --fov-mm 32x32x5 --scanner ge --out plan")
     assert any("each interleaf lasts" in text for text in result["warnings"])
     model = tq.io.read_protocol("plan/protocol.toml")
-    trajectory = tq.io.read_trajectory("plan/trajectory.npy", (16, 16))
+    trajectory = tq.io.read_trajectory("plan/trajectory.npy", (16, 16), model.contrasts)
     table, scanner = tq.patterns.schedule(model, trajectory), tq.Scanner.preset("ge")
     played = kspace_of(load(Path("plan/scan.seq"), scanner))[0][-len(table["k1"]) :, :, :2] * 0.032
     np.testing.assert_allclose(

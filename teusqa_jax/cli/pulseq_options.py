@@ -21,6 +21,7 @@ from ..pulseq.writer import VERSIONS
 from ..report import Record
 from ..sampling.kinds import AnySampling
 from ..sampling.patterns.sizes import VoxelSize, voxel_size
+from ..sampling.scan_time import interleaving_notes
 from . import figures, parsing
 from .outputs import SEQUENCE_FILE, OutputOptions
 from .pattern_options import PatternOptions
@@ -164,7 +165,9 @@ class PulseqOptions:
         path, version = output.folder / SEQUENCE_FILE, self.pulseq_version or VERSIONS[0]
         playback = tq.io.write_pulseq(path, model, mask, setup, version=version, overwrite=output.overwrite)
         figures.shot(output, playback)
-        # The command has given the same warnings already.
+        # The command gives the warnings, of which it has some already.
+        given = *output.notes, *interleaving_notes(model, mask)
+        output.notes += [text for text in playback.warnings if text not in given]
         playback = dataclasses.replace(playback, warnings=())
         return {"pulseq": playback.to_dict()}, f"\n\n{playback}"
 
