@@ -19,7 +19,10 @@ SCANS = {
     "--acceleration 2",
 }
 # So long a TR leaves nothing to spoil, and few states to simulate.
-SPIRAL = "--sequence spgr --set flip_deg=25,80 --tr-ms 600 --te-ms 1.5 --pattern spiral --interleaves 4 --interleaf-ms 2"
+SPIRAL = (
+    "--sequence spgr --set flip_deg=25,80 --tr-ms 600 --te-ms 1.5 "
+    "--pattern spiral --interleaves 4 --interleaf-ms 2"
+)
 
 
 def phantom(shape):

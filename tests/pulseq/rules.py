@@ -2,9 +2,10 @@
 
 This shares no code and no constant with the package, and does not use PyPulseq. Times are in µs.
 
-Siemens: `checkTiming.m` and the spiral example of github.com/pulseq/pulseq, and PyPulseq's `calc_adc_segments`.
-GE: `pge2-sequence-design-rules.md` of github.com/HarmonizedMRI/SequenceExamples-GE; `opts.m`, `pns.m` and
-`checksegment.m` of HarmonizedMRI/pge2; `checkblocktiming.m` and `constructvirtualsegment.m` of HarmonizedMRI/PulCeq.
+Siemens: `checkTiming.m` and the spiral example of github.com/pulseq/pulseq, and PyPulseq's
+`calc_adc_segments`. GE: `pge2-sequence-design-rules.md` of github.com/HarmonizedMRI/SequenceExamples-GE;
+`opts.m`, `pns.m` and `checksegment.m` of HarmonizedMRI/pge2; `checkblocktiming.m`, `compareblocks.m` and
+`constructvirtualsegment.m` of HarmonizedMRI/PulCeq.
 """
 
 import hashlib

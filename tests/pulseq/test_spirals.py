@@ -101,8 +101,10 @@ def test_a_spiral_that_cannot_be_played_says_why():
     ],
 )
 def test_the_commands_make_the_spiral_for_the_files_voxels_and_timing(teusqa, command):
-    scan = "--sequence spgr --set flip_deg=30,80 --tr-ms 8 --te-ms 3 --matrix 16x16 --pattern spiral --interleaves 4"
-    result = teusqa.json(command, scan, "--pulseq --fov-mm 32x32x5 --scanner ge --out plan")
+    scan = "--sequence spgr --set flip_deg=30,80 --tr-ms 8 --te-ms 3 --matrix 16x16"
+    result = teusqa.json(
+        command, scan, "--pattern spiral --interleaves 4 --pulseq --fov-mm 32x32x5 --scanner ge --out plan"
+    )
     assert any("each interleaf lasts" in text for text in result["warnings"])
     model = tq.io.read_protocol("plan/protocol.toml")
     trajectory = tq.io.read_trajectory("plan/trajectory.npy", (16, 16), model.contrasts)

@@ -4,7 +4,6 @@ import dataclasses
 import re
 from typing import Annotated
 
-import numpy as np
 from typer import Option
 
 import teusqa_jax as tq
@@ -15,8 +14,9 @@ from ..files.extras import pypulseq
 from ..models.base import SignalModel
 from ..pulseq.fitting import fitted, longest_spiral_ms
 from ..pulseq.hardware_file import hardware_of
-from ..pulseq.layout import has_spokes, layout_of
+from ..pulseq.layout import has_spokes, layout_of, layout_of_spiral
 from ..pulseq.setup import bands_of
+from ..pulseq.whole_scan import require_few_angles
 from ..pulseq.writer import VERSIONS
 from ..report import Record
 from ..sampling.kinds import AnySampling
@@ -124,27 +124,28 @@ class PulseqOptions:
         """
         if setup is None or pattern.name != "spiral":
             return None
-        assert isinstance(sampling, tq.Trajectory)
-        recipe, shape = pattern.build(sampling.plane, model.contrasts), (sampling.partitions, *sampling.plane)
+        assert isinstance(sampling, tq.Trajectory) and sampling.readout_ms
+        recipe = pattern.build(sampling.plane, model.contrasts)
         assert isinstance(recipe, tq.Pattern)
+        readout_ms = sampling.readout_ms
+        layout = layout_of_spiral(sampling, recipe.falloff, readout_ms, setup)
+        if not pattern.spoke_ms and (
+            room_ms := longest_spiral_ms(model, fitted(model, layout, setup, lengthen=True).parts)
+        ):
+            output.notes.append(
+                f"To leave room for the pulse and the spoiler, each interleaf lasts {room_ms:g} ms, in place "
+                f"of {readout_ms:.3g} ms."
+            )
+            readout_ms = room_ms
+        require_few_angles(int(sampling.readouts.sum()), 1000 * readout_ms, setup.scanner)
         # A spiral depends only on the product of its limits and its voxels' size.
-        scale = setup.fov_mm[0] / setup.readout / np.min(voxel_size(voxel_mm, sampling.plane))
-        recipe = dataclasses.replace(
+        scale = setup.fov_mm[0] / setup.readout / min(voxel_size(voxel_mm, sampling.plane))
+        return dataclasses.replace(
             recipe,
-            readout_ms=sampling.readout_ms,
-            max_gradient_mt_m=float(scale * recipe.max_gradient_mt_m),
-            max_slew_t_m_s=float(scale * recipe.max_slew_t_m_s),
+            readout_ms=readout_ms,
+            max_gradient_mt_m=scale * recipe.max_gradient_mt_m,
+            max_slew_t_m_s=scale * recipe.max_slew_t_m_s,
         )
-        if pattern.spoke_ms:
-            return recipe
-        layout = layout_of(recipe.trajectory(shape, model, voxel_mm), setup)
-        if not (room_ms := longest_spiral_ms(model, fitted(model, layout, setup, lengthen=True).parts)):
-            return recipe
-        output.notes.append(
-            f"To leave room for the pulse and the spoiler, each interleaf lasts {room_ms:g} ms, in place of "
-            f"{recipe.readout_ms:.3g} ms."
-        )
-        return dataclasses.replace(recipe, readout_ms=room_ms)
 
     def as_played(
         self, model: SignalModel, sampling: AnySampling, setup: tq.ScanSetup | None, output: OutputOptions

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..files.stored import read_text
-from .setup import Scanner, bands_of
+from .setup import BAND_RANGE_HZ, Scanner, bands_of
 
 # Newer systems nest the names. Their model of the heart has the same ones, under CarNS.
 _PREFIXES = re.compile(r"^(gradpatsup\.phys\.pns\.|asgpaparameters\[0\]\.sgcparameters\.)")
@@ -114,5 +114,5 @@ def _resonances(file: _Values) -> tuple[tuple[float, float], ...]:
                     raise InputError(
                         f"{file.path} has a resonance at {centre:g} Hz. Add its {stem}Bandwidth."
                     )
-                bands.append((centre - half, centre + half))
+                bands.append((max(centre - half, BAND_RANGE_HZ[0]), centre + half))
     return bands_of(bands, str(file.path))

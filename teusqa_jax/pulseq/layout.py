@@ -9,6 +9,7 @@ from ..checks import shape_text
 from ..errors import InputError
 from ..sampling.encoding import Encoding, own_encoding_refusal
 from ..sampling.kinds import AnySampling, as_sampling
+from ..sampling.patterns.spiral import Gradients, interleaf
 from ..sampling.trajectory import Trajectory
 from .setup import ScanSetup
 
@@ -46,13 +47,26 @@ def layout_of(sampling: AnySampling, setup: ScanSetup) -> Layout:
             "Of the trajectories, only whole spokes can be exported, and turned copies of one spiral that "
             "starts at the centre. For any other, program the scanner from trajectory.npy and schedule.csv."
         )
-    if not (n1 == n2 == setup.readout and setup.fov_mm[0] == setup.fov_mm[1]):
+    _require_square((n1, n2), setup)
+    return layout
+
+
+def _require_square(plane: tuple[int, int], setup: ScanSetup) -> None:
+    if not (plane[0] == plane[1] == setup.readout and setup.fov_mm[0] == setup.fov_mm[1]):
         raise InputError(
             f"Spokes and spirals need a square plane, with as many voxels along the readout. The matrix is "
-            f"{shape_text((n1, n2))}, the readout has {setup.readout}, and the field of view is "
+            f"{shape_text(plane)}, the readout has {setup.readout}, and the field of view is "
             f"{setup.fov_mm[0]:g}×{setup.fov_mm[1]:g} mm."
         )
-    return layout
+
+
+def layout_of_spiral(like: Trajectory, falloff: float, readout_ms: float, setup: ScanSetup) -> Layout:
+    """That of one interleaf which is made for this setup, without the cost of making them all."""
+    _require_square(like.plane, setup)
+    scanner, size = setup.scanner, setup.readout
+    limits = Gradients.of(scanner.max_gradient_mt_m, scanner.max_slew_t_m_s, setup.fov_mm[0] / size)
+    spiral = size / 2 * interleaf(size, like.weights.shape[1], falloff, readout_ms, limits)
+    return Layout((size, like.partitions), np.ones((1, 1), complex), spiral, readout_ms)
 
 
 def has_spokes(sampling: AnySampling) -> bool:

@@ -31,7 +31,7 @@ _RANGES = {
     "adc_raster_us": (0.001, 50),
     "segment_gap_us": (0, 2000),
 }
-BAND_RANGE_HZ = 30, 5000
+BAND_RANGE_HZ = 30, 8000
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..sampling.patterns.regions import centre_slices
 from .events import Adc, Block, Course, Labels
 from .gaps import Playable
 from .parts import Parts
-from .setup import on_raster
+from .setup import Scanner, on_raster
 from .shots import Lines, ShotMaker
 from .vendors import GE_SETTLING_US
 
@@ -44,8 +44,9 @@ class WholeScan(NamedTuple):
 
 def whole_scan(model: Playable, mask: AnySampling, parts: Parts) -> WholeScan:
     _require_few_enough(model, mask)
-    if isinstance(course := parts.readout.gradient, Course):
-        _require_few_angles(len(np.unique(np.round(np.asarray(parts.directions), 6))), course)
+    if isinstance(parts.readout.gradient, Course):
+        angles = len(np.unique(np.round(np.asarray(parts.directions), 6)))
+        require_few_angles(angles, parts.readout.samples * parts.readout.dwell_us, parts.scanner)
     maker, blocks = ShotMaker(model, parts), list(_noise_scan(parts))
     reference = (
         []
@@ -83,9 +84,9 @@ def _require_few_enough(model: Playable, mask: AnySampling) -> None:
         )
 
 
-def _require_few_angles(angles: int, course: Course) -> None:
+def require_few_angles(angles: int, spiral_us: float, scanner: Scanner) -> None:
     """A file holds the gradients of each angle in full."""
-    most = _MOST_SHAPE_SAMPLES // (2 * len(course.samples))
+    most = int(_MOST_SHAPE_SAMPLES * scanner.gradient_raster_us / (2 * spiral_us))
     if angles > most:
         raise InputError(
             f"The spiral has {angles} angles, and at its length the limit for a sequence file is {most}. Use "
