@@ -15,6 +15,7 @@ from .files import MODELS, kspace_of, load, write
 from .test_export import GAMMA, require_within_limits
 
 QUICK = tq.SPGR((80, 90), 20, (2, 10))
+LONG = [pytest.mark.release, pytest.mark.long]
 SETUP = tq.ScanSetup((64, 64, 6), 32)
 
 
@@ -88,16 +89,21 @@ def test_a_spiral_that_cannot_be_played_says_why():
     with pytest.raises(tq.InputError, match="limit for a readout is 8192"):
         long = tq.Pattern("spiral", readouts=1, readout_ms=20).trajectory((2, 256, 256), slow, 1.0)
         play(slow, long, tq.ScanSetup((256, 256, 6), 256))
-    with pytest.raises(tq.InputError, match="fewer interleaves"):
-        play(tq.MRF(), spiral(tq.MRF(), readouts=32, readout_ms=5), SETUP)
+    # On a raster of 1 µs, 8 ms make 8000 samples for each axis and angle.
+    turned = tq.Trajectory(
+        np.tile(sound.positions[[0, 0], :1], (1, 270, 1, 1)), (32, 32), zero_fill=False, readout_ms=8
+    )
+    with pytest.raises(tq.InputError, match=r"540 angles.*fewer interleaves"):
+        fine = replace(SETUP, scanner=tq.Scanner(gradient_raster_us=1))
+        play(tq.SPGR((80, 90), 20, 2), turned.rotated(np.arange(540).reshape(2, -1) / 7), fine)
 
 
 @pytest.mark.parametrize(
     "command",
     [
         "pattern",
-        pytest.param("design --effort 0.05", marks=pytest.mark.release),
-        pytest.param("design --effort 0.05 --vary sequence", marks=[pytest.mark.release, pytest.mark.long]),
+        pytest.param("design --effort 0.05", marks=LONG),
+        pytest.param("design --effort 0.05 --vary sequence", marks=LONG),
     ],
 )
 def test_the_commands_make_the_spiral_for_the_files_voxels_and_timing(teusqa, command):

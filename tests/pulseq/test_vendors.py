@@ -24,8 +24,8 @@ RELEASE, LONG = [pytest.mark.release], [pytest.mark.release, pytest.mark.long]
 
 def cases():
     for name in PRESETS:
-        yield pytest.param(name, "3D", marks=RELEASE * (name not in ("ipfse", "qalas")))
-        yield pytest.param(name, "2D", marks=RELEASE if name in ("fse", "mp2rage") else LONG)
+        yield pytest.param(name, "3D", marks=RELEASE * (name != "ipfse"))
+        yield pytest.param(name, "2D", marks=RELEASE if name == "fse" else LONG)
     for name in PRESETS[2:]:
         for kind in ("radial", "spiral"):
             yield pytest.param(name, kind, marks=RELEASE if name == "spgr" else LONG)
@@ -163,6 +163,7 @@ def test_the_reader_puts_back_the_gaps_of_ge(tmp_path, name):
     np.testing.assert_allclose(*(one.readouts.first[256:] for one in (ge, other)), atol=0.01)
 
 
+@pytest.mark.release
 def test_the_commands_write_for_a_vendor_and_read_it_back(teusqa):
     scan = "--sequence fse --etl 4 --esp-ms 12 --matrix 8x8 --acceleration 1"
     written = teusqa.json("pattern", scan, "--pulseq --readout 4 --fov-mm 32x192x192 --scanner GE --out plan")

@@ -69,7 +69,7 @@ class Parts:
         if layout.directions is None:
             self.encode = shortest_lobes(scanner, before, ky, kz + abs(rephasing))
             self.flyback = shortest_lobes(scanner, across, 2 * ky, 2 * kz)
-            self.spoil = shortest_lobes(scanner, self.crusher, ky, kz, least_us=least_us)
+            self.spoil = shortest_lobes(scanner, abs(self.crusher), ky, kz, least_us=least_us)
         else:
             self.encode = shortest_lobes(scanner, before, before, kz + abs(rephasing), is_turned=True)
             self.flyback = shortest_lobes(scanner, across, across, 2 * kz, is_turned=True)
