@@ -58,6 +58,7 @@ def test_the_stimulation_on_ge_is_that_of_its_interpreter(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["ipfse", "fse", "spgr", "look-locker", "mp2rage", "qalas", "mrf"])
+@pytest.mark.release
 def test_the_defaults_stay_in_the_normal_mode_at_1_mm(name):
     playback, _ = play(model := tq.preset(name), corners_of(model, (224, 176)), HEAD)
     assert 0.5 < playback.nerve_stimulation < 0.8 and "example hardware" in playback.nerve_model

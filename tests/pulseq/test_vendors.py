@@ -24,8 +24,8 @@ RELEASE, LONG = [pytest.mark.release], [pytest.mark.release, pytest.mark.long]
 
 def cases():
     for name in PRESETS:
-        yield pytest.param(name, "3D", marks=RELEASE * (name != "ipfse"))
-        yield pytest.param(name, "2D", marks=RELEASE if name == "fse" else LONG)
+        yield pytest.param(name, "3D", marks={"ipfse": [], "mrf": LONG}.get(name, RELEASE))
+        yield pytest.param(name, "2D", marks=RELEASE if name == "spgr" else LONG)
     for name in PRESETS[2:]:
         for kind in ("radial", "spiral"):
             yield pytest.param(name, kind, marks=RELEASE if name == "spgr" else LONG)
