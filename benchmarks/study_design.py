@@ -78,17 +78,19 @@ def blocks() -> Iterator[Row]:
     timings = {name: pair for name, pair in preset.default_bounds().items() if name != "flip_deg"}
     seconds = float(tq.scan_time(preset, seen.mask))
 
-    def etas(model: tq.SignalModel) -> dict[str, dict[str, float]]:
-        real = tq.monte_carlo(unseen.replace(model=model.with_physics("all")), runs=30)
-        closed_form = tq.evaluate(unseen.replace(model=model), "full", tolerance=0.003)
+    def etas(scan: tq.Scan) -> dict[str, dict[str, float]]:
+        real = tq.monte_carlo(
+            unseen.replace(model=scan.model.with_physics("all"), pattern=scan.mask), runs=30
+        )
+        closed_form = tq.evaluate(unseen.replace(model=scan.model, pattern=scan.mask), "full")
         return {"predicted": closed_form.eta, "simulator": real.predicted.eta, "Monte Carlo": real.eta}
 
-    old = etas(preset)
-    for label, bounds in (("one angle a block", None), ("trains", timings | {"flip_train_deg": (1, 15)})):
-        design = tq.design_sequence(seen, bounds, max_scan_time_s=seconds)
+    old, trains = etas(seen), timings | {"flip_train_deg": (1, 15)}
+    for label, with_pattern in (("trains", False), ("trains and mask", True)):
+        design = tq.design_sequence(seen, trains, with_pattern=with_pattern, max_scan_time_s=seconds)
         yield row(f"{label}: the gain that is reported", design.gain)
         yield row(f"{label}: scan time", design.after.scan_time_s, "s", seconds, "the preset's")
-        for kind, new in etas(design.model).items():
+        for kind, new in etas(design.scan).items():
             for name, eta in new.items():
                 yield row(
                     f"{label}, on another head: η {name}, {kind}", eta, "/s", old[kind][name], "the preset's"
