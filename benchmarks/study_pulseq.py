@@ -38,6 +38,10 @@ def closed_loop() -> Iterator[Row]:
             yield row(
                 f"spiral SPGR, played by MRzeroCore: worst error of T1 against {against}", 100 * error, "%"
             )
+    with tempfile.TemporaryDirectory() as scratch:
+        for blocks, errors in mrzero.designed_errors(Path(scratch)).items():
+            for parameter, error in errors.items():
+                yield row(f"designed QALAS, --blocks {blocks}: worst error of {parameter}", 100 * error, "%")
 
 
 def require(*modules: str) -> None:

@@ -23,6 +23,10 @@ SPIRAL = (
     "--sequence spgr --set flip_deg=25,80 --tr-ms 600 --te-ms 1.5 "
     "--pattern spiral --interleaves 4 --interleaf-ms 2"
 )
+QALAS = (
+    "--sequence qalas --set lines=30 --esp-ms 20 --acceleration 2 --snr 200 --vary sequence --effort 0.2 "
+    "--minutes 0.15 --bounds flip_train_deg=2:20,ti_ms=50:4000,tr_ms=2000:4500,t2_prep_ms=50:150"
+)
 
 
 def phantom(shape):
@@ -37,6 +41,16 @@ def worst_errors(name, folder):
     maps = _maps(folder, _scanned(f"{SCANS[name]} --matrix 12x10", SHAPE, folder), "played")
     t1, t2, m0 = phantom(SHAPE)
     return {key: _worst(maps[key], true, m0) for key, true in (("T1", t1), ("T2", t2)) if key in maps}
+
+
+def designed_errors(folder):
+    """As `worst_errors`, for a designed QALAS; and where all lines of a block are given one signal."""
+    readouts, (t1, t2, m0) = _scanned(f"{QALAS} --matrix 12x10", SHAPE, folder, "design"), phantom(SHAPE)
+    errors = {}
+    for blocks in ("pulses", "centre"):
+        maps = _maps(folder, readouts, blocks, f"--physics spoiling --set phase_sign=-1 --blocks {blocks}")
+        errors[blocks] = {key: _worst(maps[key], true, m0) for key, true in (("T1", t1), ("T2", t2))}
+    return errors
 
 
 def spiral_errors(folder):
@@ -72,17 +86,17 @@ def _worst(found, expected, m0):
     return np.abs(found[m0 > 0] / expected[m0 > 0] - 1).max()
 
 
-def _scanned(scan, shape, folder):
+def _scanned(scan, shape, folder, command="pattern"):
     fov_mm, path = VOXEL_MM * np.array(shape), folder / "scan.seq"
     _teusqa(
-        f"pattern {scan} --pulseq --readout {shape[0]} --fov-mm {'x'.join(map(str, fov_mm))} --out", folder
+        f"{command} {scan} --pulseq --readout {shape[0]} --fov-mm {'x'.join(map(str, fov_mm))} --out", folder
     )
     return played(path, load(path), phantom(shape), fov_mm, tq.phantoms.coils(shape, CHANNELS), 0.0079)
 
 
-def _maps(folder, readouts, name):
+def _maps(folder, readouts, name, *options):
     raw = write_unlabelled(folder / f"{name}.h5", readouts)
-    _teusqa("reconstruct", raw, "--seq", folder / "scan.seq", "--out", folder / name)
+    _teusqa("reconstruct", raw, "--seq", folder / "scan.seq", "--out", folder / name, *options)
     return tq.io.load_result(folder / name)["maps"]
 
 

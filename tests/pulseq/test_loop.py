@@ -63,3 +63,12 @@ def test_an_independent_simulator_closes_the_loop_for_a_spiral(tmp_path):
 def test_an_independent_simulator_closes_the_loop(tmp_path, name):
     errors = mrzero.worst_errors(name, tmp_path)
     assert len(errors) == 1 + (name == "IP-FSE") and max(errors.values()) < 0.02
+
+
+@pytest.mark.release
+@pytest.mark.long
+@NEEDS_MRZERO
+def test_an_independent_simulator_closes_the_loop_for_a_designed_qalas(tmp_path):
+    errors = mrzero.designed_errors(tmp_path)
+    assert np.ptp(tq.io.read_protocol(tmp_path / "protocol.toml").flip_deg, axis=1).max() > 1
+    assert max(errors["pulses"].values()) < 0.02 < max(errors["centre"].values())
