@@ -259,3 +259,14 @@ def test_a_fluid_does_not_stay_where_mp2rage_turns_back():
         kspace = tq.add_noise(clean, scan.mask, scan.sigma, seed)
         found = tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma)
         assert np.abs(found.theta - scan.theta)[scan.tissue.m0 != 0, 2].max() < 1
+
+
+@pytest.mark.release
+@pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_finished_slices_belong_to_their_model_of_the_blocks(tmp_path):
+    scan, finished = some_scan(MODELS["mp2rage"], tq.Pattern("regular", 1)), {}
+    raw, options = written(tmp_path, scan), {"coils": scan.coils[None], "finished": finished}
+    tq.reconstruct_volume(raw, scan.model, blocks="centre", **options)
+    with pytest.raises(tq.InputError, match="--blocks centre"):
+        tq.reconstruct_volume(raw, scan.model, **options)

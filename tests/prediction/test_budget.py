@@ -84,7 +84,7 @@ def test_monte_carlo_draws_the_error_of_an_uncertain_map_and_finds_a_mismatch():
 @pytest.mark.parametrize(
     ("mismatch", "message"),
     [
-        ({"B2": 0.9}, "Unknown mismatch.*Choose from: B1, inversion"),
+        ({"B2": 0.9}, "Unknown mismatch.*Choose from: T1, T2, B1, inversion"),
         ({"B1": 80}, "percent"),
         ({"etl": 2}, "must have the same"),
         ({"B1": []}, "one number for each"),

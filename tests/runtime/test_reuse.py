@@ -77,8 +77,9 @@ def test_each_input_of_a_volume_counts(tmp_path):
         "roi": [np.ones(SHAPE)],
         "smoothness": [1.0],
     }
-    # Compressed slices are refused without compression, and others are as good with it.
-    assert {*changes, "finished", "on_progress", "compress"} == set(
+    # Compressed slices are refused without compression, and others are as good with it. Blocks have a test
+    # of their own.
+    assert {*changes, "finished", "on_progress", "compress", "blocks"} == set(
         inspect.signature(tq.reconstruct_volume).parameters
     )
     for name, values in changes.items():

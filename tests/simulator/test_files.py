@@ -12,6 +12,7 @@ from tests.pulseq import files
 from tests.pulseq.files import SETUP, SLICE, anonymous, write
 from tests.pulseq.test_foreign import ADC, FOV_M, READ, SIZE, SPOILER, gradient_echo, lobe, played, pulse
 from teusqa_jax.events import Pulse, Readout, Spoiler, Wait
+from teusqa_jax.models.per_pulse import has_blocks
 from teusqa_jax.models.registry import model_from, settings_of
 
 from .test_signals import model_of, signal
@@ -23,12 +24,14 @@ VALUES = {"T1": 900.0, "T2": 70.0, "T2star": 40.0, "B0": 12.0}
 LINES, REWOUND = range(-SIZE // 2, SIZE // 2), -(READ.area * FOV_M + 1) / 2
 
 
-def exported(path, model, mask, setup):
+def exported(path, model, mask, setup, by_block=True):
     """Read without the protocol that the file stores."""
     with warnings.catch_warnings(action="ignore"):
         playback = write(path, model, mask, setup)
     path.write_text(re.sub(r"^teusqa_.*\n", "", path.read_text(), flags=re.MULTILINE))
-    return playback.model, tq.io.read_pulseq(path)
+    return playback.model, tq.io.read_pulseq(
+        path, blocks="centre" if by_block and has_blocks(model) else None
+    )
 
 
 def signal_of(model, **values):
@@ -83,7 +86,7 @@ def test_the_effects_of_a_preset_are_those_of_its_export(tmp_path, name):
 def test_an_export_has_its_presets_eta_within_a_percent(tmp_path, name):
     plane, model = (32, 24), tq.preset(name)
     mask = tq.Pattern("halton", 4).mask(plane, model.contrasts)
-    preset, file = exported(tmp_path / "s.seq", model, mask, tq.ScanSetup((192, 192, 160), 32))
+    preset, file = exported(tmp_path / "s.seq", model, mask, tq.ScanSetup((192, 192, 160), 32), False)
     subject = tq.phantoms.head(plane), tq.phantoms.coils(plane, 4)
     wanted, found = (
         tq.evaluate(tq.Scan(one, *subject, own, snr=300), "full", tolerance=0.003).eta
@@ -128,7 +131,7 @@ def test_balanced_images_after_an_inversion_wait_for_the_heartbeat(tmp_path):
     with pytest.warns(tq.ResultWarning, match="--heartbeat-ms"):
         tq.io.read_pulseq(tmp_path / "s.seq")
     with warnings.catch_warnings(action="ignore"):
-        file = tq.io.read_pulseq(tmp_path / "s.seq", heartbeat_ms=800)
+        file = tq.io.read_pulseq(tmp_path / "s.seq", heartbeat_ms=800, blocks="centre")
     # An image's first pulse comes 103.5 ms after the first beat, and 101.5 ms after the others.
     shot = [Pulse(kind="inversion"), Spoiler(), Wait(102)]
     for rest_ms in (800 - 2 - 34, 800 - 34, 1e6):

@@ -88,7 +88,7 @@ def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     else:
         settings = settings_of(scan.model)
         own = setting_names(model_class({key: settings[key] for key in NAME_KEYS if key in settings}))
-        choices = dict.fromkeys([*possible_parameters(scan.model), *own])
+        choices = dict.fromkeys([*possible_parameters(scan.model), *["blocks"] * bool(scan.blocks), *own])
         require_choice("mismatch", name, [choice for choice in choices if choice not in ("b1", "estimate")])
         model = model_from(settings | {name: value})
     if not isinstance(value, SignalModel) and (name == "physics" or name in EFFECT_OF):
