@@ -8,6 +8,7 @@ import itertools
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -22,6 +23,12 @@ from .measuring import Row, Skipped, noisy_kspace, once, phantom_scan, row, warm
 _RANKS, _STEPS = (3, 4, 5, 6, 8), (10, 20, 40, 80, 160)
 # Of settings whose errors are this near the least, the quickest is taken.
 _AS_GOOD = 1.03
+# The ranks, weights and steps that are tried. SENSE has no rank.
+_BART_SETTINGS = {
+    "subspace": ((4, 5, 6), (1e-5, 1e-4, 3e-4), (20, 40, 80)),
+    "llr": ((4, 5, 6), (1e-5, 3e-5, 1e-4, 3e-4), (30, 60, 120, 240)),
+    "sense": ((0,), (1e-5, 1e-3, 1e-1), (5, 20, 80)),
+}
 
 
 class _Dictionary:
@@ -67,7 +74,9 @@ def against_subspace() -> Iterator[Row]:
     yield row("a reconstruction", seconds[0], "s", seconds[1], f"MRpro, rank {rank}, {steps} steps")
     yield row("  the RMS error of T1 and T2", own_error, "%", errors[rank, steps], "its")
     if shutil.which("bart"):
-        coefficients, bart_seconds = _with_bart(scan, kspace, dictionary.directions[:, :rank], steps)
+        coefficients, bart_seconds = _with_bart(
+            scan, kspace, dictionary.directions[:, :rank], f"-l2 -r 0 -i {steps}"
+        )
         bart_seconds += once(lambda: dictionary.match(coefficients))
         yield row("a reconstruction", seconds[0], "s", bart_seconds, "bart pics -B, likewise")
         yield row(
@@ -97,18 +106,73 @@ def _with_mrpro(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray) -> Callabl
     return solve
 
 
-def _with_bart(scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+def _with_bart(
+    scan: tq.Scan, kspace: np.ndarray, basis: np.ndarray | None, options: str
+) -> tuple[np.ndarray, float]:
     """The coefficients, and the command's seconds. BART's axes are x, y, z, coil, map, echo, coefficient."""
     arrays = {
         "k": kspace.transpose(2, 3, 1, 0)[:, :, None, :, None],
         "coils": scan.coils.transpose(1, 2, 0)[:, :, None],
-        "basis": basis[None, None, None, None, None],
     }
+    if basis is not None:
+        arrays["basis"], options = basis[None, None, None, None, None], f"{options} -B basis"
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             write_cfl(Path(folder, f"{name}.cfl"), array, overwrite=False)
-        command = f"bart pics -l2 -r 0 -w 1 -i {steps} -B basis k coils out".split()
+        command = f"bart pics -w 1 {options} k coils out".split()
         seconds = once(
             lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True).returncode
         )
         return np.moveaxis(np.squeeze(tq.io.read_array(Path(folder, "out"))), -1, 0), seconds
+
+
+def pipelines_against_bart() -> Iterator[Row]:
+    """BART's settings are tuned on the truth, one after the other, on a scan with a quarter of the voxels."""
+    if not shutil.which("bart"):
+        raise Skipped("install Debian's bart")
+    small, scan = (phantom_scan("head", (size, size)) for size in (64, 128))
+    data, dictionary = {one: np.asarray(noisy_kspace(one)) for one in (small, scan)}, _Dictionary(scan.model)
+
+    def errors(one: tq.Scan, tissues: np.ndarray) -> np.ndarray:
+        return 100 * np.sqrt(np.mean((tissues - one.theta[..., 2:])[one.roi] ** 2, 0))
+
+    @functools.cache
+    def theirs(one: tq.Scan, name: str, rank: int, weight: float, steps: int) -> tuple[np.ndarray, float]:
+        penalty = f"-e -R L:3:3:{weight} -b 8" if name == "llr" else f"-l2 -r {weight}"
+        basis = None if name == "sense" else dictionary.directions[:, :rank]
+        images, seconds = _with_bart(one, data[one], basis, f"{penalty} -i {steps}")
+        start = time.perf_counter()
+        found = dictionary.match(
+            np.tensordot(dictionary.directions.T, images, 1) if name == "sense" else images
+        )
+        return errors(one, found), seconds + time.perf_counter() - start
+
+    for name, choices in _BART_SETTINGS.items():
+        settings = [values[len(values) // 2] for values in choices]
+        for axis, values in enumerate(choices):
+            tried = {
+                v: theirs(small, name, *settings[:axis], v, *settings[axis + 1 :])[0].prod() ** 0.5
+                for v in values
+            }
+            is_steps = axis == len(choices) - 1
+            settings[axis] = min(
+                v for v in tried if tried[v] <= (_AS_GOOD if is_steps else 1) * min(tried.values())
+            )
+        their_errors, their_seconds = theirs(scan, name, *settings)
+
+        def ours(estimator: str | tq.Pipeline) -> tq.Reconstruction:
+            return tq.reconstruct(
+                scan.model, data[scan], scan.coils, scan.mask, scan.sigma, estimator=estimator
+            )
+
+        first = once(functools.partial(ours, name))
+        found, against = ours(name), "bart pics, rank {}, weight {:g}, {} steps".format(*settings)
+        times = first, *warm(*(functools.partial(ours, one) for one in (name, found.pipeline)), repeats=2)
+        for label, seconds in zip(
+            ("the first call", "choosing its settings", f"as {found.pipeline}"), times, strict=True
+        ):
+            yield row(f"{name}: {label}", seconds, "s", their_seconds, against)
+        for parameter, own, other in zip(
+            ("T1", "T2"), errors(scan, found.theta[..., 2:]), their_errors, strict=True
+        ):
+            yield row(f"  the RMS error of {parameter}", own, "%", other, "its")

@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -88,6 +89,32 @@ def rat_smoothed(data):
     distances = (np.abs(theta - full.theta)[full.support, 2] for theta in (found.unsmoothed, found.theta))
     t1, sd = (maps["T1"][full.support] for maps in (full.maps, full.sd))
     return *distances, t1, sd / t1
+
+
+def rat_by_estimator(data, acceleration):
+    """For each estimator, ln T1 less that of the full fit: in the measured data, and in a simulation of them.
+
+    That has the full fit as its truth, and new noise. Voxels where the full fit has an SD above 20% are left out.
+    """
+    model, measured, full = _rat_in_full(data)
+    inside = full.support & (full.sd["T1"] < 0.2 * full.maps["T1"])
+    clean = tq.simulate(
+        model, full.theta * np.where(full.support[..., None], 1, [0, 0, 1]), _ONE_COIL, _ALL_LINES
+    )
+    simulated = np.asarray(tq.add_noise(clean, _ALL_LINES, full.sigma, jax.random.key(0)))
+    again = tq.fit(model, np.asarray(tq.adjoint(simulated, _ONE_COIL, _ALL_LINES)), sigma=full.sigma)
+    mask = tq.patterns.treg((256, 256), 10, (1, acceleration))
+    for name in ("tissue", "smoothed", "subspace", "llr", "sense"):
+        options = {"estimator": "tissue", "smoothness": "auto"} if name == "smoothed" else {"estimator": name}
+        found = [
+            tq.reconstruct(model, kspace * mask[:, None], _ONE_COIL, mask, full.sigma, **options)
+            for kspace in (measured, simulated)
+        ]
+        differences = (
+            np.asarray(one.theta - whole.theta)[inside, 2]
+            for one, whole in zip(found, (full, again), strict=True)
+        )
+        yield found[0].pipeline or name, *differences
 
 
 def rat(data):

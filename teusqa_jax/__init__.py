@@ -20,6 +20,7 @@ from .inference.compression import Compression
 from .inference.estimator import Reconstruction
 from .inference.exact import EstimatorStatistics
 from .inference.marquardt import gauss_newton
+from .inference.pipeline import Pipeline
 from .inference.prior import Prior
 from .models.base import Shot, SignalModel
 from .models.fingerprinting import MRF
@@ -64,6 +65,7 @@ from .workflows.prediction.sequences import SequenceComparison, compare_sequence
 from .workflows.scan.scan import Scan
 from .workflows.scan.sequence_file import SequenceFile
 from .workflows.scan.tissue import Tissue, downsample
+from .workflows.validation.estimator_comparison import EstimatorComparison, compare_estimators
 from .workflows.validation.monte_carlo import MonteCarlo, monte_carlo
 from .workflows.validation.repeatability import Retest, retest
 
@@ -84,6 +86,7 @@ __all__ = [
     "ContrastCosts",
     "Design",
     "Encoding",
+    "EstimatorComparison",
     "EstimatorStatistics",
     "Evaluation",
     "Executor",
@@ -93,6 +96,7 @@ __all__ = [
     "MonteCarlo",
     "Parameter",
     "Pattern",
+    "Pipeline",
     "Playback",
     "PrecisionError",
     "Prior",
@@ -115,6 +119,7 @@ __all__ = [
     "add_noise",
     "adjoint",
     "compare",
+    "compare_estimators",
     "compare_sequences",
     "compression_matrix",
     "crlb",

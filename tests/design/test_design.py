@@ -123,8 +123,11 @@ def test_sequence_design_finds_the_closed_form_optimum():
 def test_a_designed_protocol_is_playable_and_within_its_limits():
     scan = small_scan()
     bounds = {"ti_ms": (30, 1500), "tr_ms": (300, 2000), "esp_ms": (8, 30), "flip_deg": (100, 180)}
-    with pytest.warns(tq.ResultWarning, match="outside the limits"):
+    with pytest.warns(tq.ResultWarning) as caught:
         model = tq.design_sequence(scan, bounds, max_rf_power=2.5, effort=0.3).model
+    # Lower refocusing angles make T2 depend more on B1.
+    for text in ("outside the limits", "A B1 from 0.8 to 1.2"):
+        assert any(text in str(one.message) for one in caught)
     for name, (low, high) in bounds.items():
         assert np.all(
             (getattr(model, name) >= low * (1 - 1e-12)) & (getattr(model, name) <= high * (1 + 1e-12))

@@ -55,7 +55,7 @@ def test_pypulseq_and_the_reader_find_the_trajectory_that_was_scored(
     left = dephasing_after_readouts(sequence)[-len(played) :] * setup.fov_mm[:2] / 1000
     np.testing.assert_allclose(left - (2 * 32, 0), 0, atol=0.01)
 
-    file = tq.io.read_pulseq(path)
+    file = tq.io.read_pulseq(path, blocks=None if model is QUICK else "centre")
     assert file.shape == (partitions, 32, 32)
     np.testing.assert_allclose(
         *(np.sort(one.positions @ (1, 0.3), 1) for one in (file.mask, trajectory)),

@@ -25,7 +25,9 @@ def uniform(model, pattern=FULL, **maps):
 @pytest.mark.unoptimised
 def test_the_budget_is_a_plain_fit_to_the_true_signal_with_the_tissues_own_maps():
     model = tq.LookLocker(lines=4)
-    result = tq.evaluate(uniform(model, T1=900, T2=50, bound_fraction=0.1), mismatch={"physics": "pulses+mt"})
+    scan = uniform(model, T1=900, T2=50, bound_fraction=0.1)
+    scan = tq.Scan(model, scan.tissue, scan.coils, scan.mask, sigma=scan.sigma, blocks="centre")
+    result = tq.evaluate(scan, mismatch={"physics": "pulses+mt"})
     true = np.asarray(eqx.filter_jit(model.with_physics("pulses", T2=50, bound_fraction=0.1).signal)(900.0))
     fitted = least_squares(
         lambda x: x[0] * np.asarray(model.signal(np.exp(x[1]))) - true, [1, 6.8], gtol=1e-14

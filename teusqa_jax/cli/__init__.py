@@ -14,7 +14,7 @@ import typer
 from ..errors import InputError, ResultWarning
 from ..runtime.devices import widen_thread_pool
 from ..runtime.progress import progress_in_logs
-from . import cache, designing, fitting, predicting, reconstructing, simulating, verifying
+from . import cache, comparing, designing, fitting, predicting, reconstructing, simulating, verifying
 from .groups import with_groups
 
 app = typer.Typer(
@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 for _command in (
     predicting.evaluate,
-    predicting.compare,
+    comparing.compare,
     predicting.pattern,
     verifying.montecarlo,
     designing.design,

@@ -11,6 +11,7 @@ from ..io.results import write_csv
 from ..models.base import SignalModel
 from ..models.physics import EFFECT_OF
 from ..models.registry import DEFAULT_SEQUENCE, settings_of
+from ..report import Record
 from ..workflows.prediction.finished_rows import Rows
 from . import figures, parsing
 from .file_options import FileOptions, held_notes, refuse_patterns
@@ -36,7 +37,8 @@ def compare_sequences(
     mismatch: list[str] | None,
     compress: bool,
     finished: Rows,
-) -> None:
+) -> tuple[tq.SequenceComparison, Record]:
+    """With the command's record."""
     if subject.prior:
         raise InputError(
             "Sequences differ in their parameters, so no one prior fits them. Leave out --prior."
@@ -93,6 +95,18 @@ def compare_sequences(
         finished=finished,
         blocks=subject.blocks,
     )
+    protocols = {label: settings_of(model) for label, model in models.items()}
+    asked = {
+        "minutes": minutes,
+        "readout_ms": readout_ms,
+        "mismatch": mismatch,
+        "tolerance": tolerance,
+        "compress": compress,
+    }
+    return result, run_record("compare", None, subject, pattern, file, protocols=protocols, **asked)
+
+
+def save_sequences(output: OutputOptions, result: tq.SequenceComparison, settings: Record) -> None:
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]
         columns = dict.fromkeys(
@@ -108,15 +122,7 @@ def compare_sequences(
             output.overwrite,
         )
         figures.sequences(output, result)
-    protocols = {label: settings_of(model) for label, model in models.items()}
-    asked = {
-        "minutes": minutes,
-        "readout_ms": readout_ms,
-        "mismatch": mismatch,
-        "tolerance": tolerance,
-        "compress": compress,
-    }
-    output.finish(result, run_record("compare", None, subject, pattern, file, protocols=protocols, **asked))
+    output.finish(result, settings)
 
 
 def _files(

@@ -10,11 +10,13 @@ from ..checks import require_choice, require_positive
 from ..design.limits import Bounds
 from ..design.result import Design
 from ..errors import InputError
+from ..inference.estimator import TISSUE_ESTIMATOR
 from ..io.results import EXPORTED
 from ..models.registry import settings_of
 from ..report import Record, duration
 from ..workflows.prediction.evaluation_result import Evaluation
 from . import figures, parsing
+from .estimator_options import read_estimator
 from .inputs import CompressOption, MismatchOption, SubjectOptions, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
@@ -60,6 +62,14 @@ def design(
             help="Find the shortest scan with these total errors, at the worst --mismatch.",
         ),
     ] = None,
+    estimator: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Design the pattern for this estimator of `teusqa compare`, by its total error. By "
+            "default tissue, by its η.",
+        ),
+    ] = None,
 ) -> None:
     """Design a better pattern or protocol, or the shortest scan that is precise enough.
 
@@ -72,6 +82,11 @@ def design(
             "both."
         )
     target = _target(target_cv, target_error, vary, bool(weights), bool(mismatch), bool(pattern.mask))
+    if estimator and (vary != "pattern" or target):
+        raise InputError(
+            "--estimator designs the pattern of a given protocol and time. Leave out --vary and any target."
+        )
+    chosen = read_estimator(estimator or TISSUE_ESTIMATOR)
     if minutes is not None:
         require_positive("--minutes", minutes)
     is_small_grid = parsing.grid(grid) not in (None, "full")
@@ -115,7 +130,7 @@ def design(
         heading = f"{designed}\n\nThe shortest scan with that protocol:\n" if designed else ""
         if longest_s and result.scan_time_s > longest_s:
             raise InputError(f"The target needs {duration(result.scan_time_s)}. Raise it, or --minutes.")
-    result = result or tq.design_pattern(scan, max_scan_time_s=longest_s, **search)
+    result = result or tq.design_pattern(scan, max_scan_time_s=longest_s, estimator=chosen, **search)
     if is_small_grid:
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target and vary == "pattern" and (effort != 1 or not rebalance):
@@ -131,6 +146,7 @@ def design(
             "target_cv": target_cv,
             "target_error": target_error,
             "minutes": minutes,
+            "estimator": estimator,
             "mismatch": mismatch,
         }
         | search

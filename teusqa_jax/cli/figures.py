@@ -65,6 +65,14 @@ def sequences(output: OutputOptions, result: tq.SequenceComparison) -> None:
                 tq.plots.sequence_bars(result, parameter, ax)
 
 
+def estimators(output: OutputOptions, result: tq.EstimatorComparison) -> None:
+    parameters = list(dict.fromkeys(name for row in result.rows for name in row["total"]))
+    height = max(3.0, 1.2 + 0.45 * len(result.rows))
+    with output.figure("comparison.png", 4, len(parameters), width=3.6, height=height) as rows:
+        for parameter, axes in zip(parameters, rows, strict=True):
+            tq.plots.estimator_bars(result, parameter, axes)
+
+
 def comparison(output: OutputOptions, result: Comparison, name: str = "comparison.png") -> None:
     parameters = list(result.rows[0]["eta"])
     with output.figure(name, len(parameters) + 1) as (axes,):

@@ -6,6 +6,7 @@ import importlib.util
 import sys
 import traceback
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated
 
 import numpy as np
@@ -109,15 +110,15 @@ class SequenceOptions:
         return with_parameters(model, self.estimated)
 
 
-def load_model_class(reference: str) -> type[SignalModel]:
-    """Run FILE.py, and return its class. This is the only place where a user's code is imported."""
+def load_module(reference: str, option: str, kind: str) -> tuple[ModuleType, Path, str]:
+    """Run the file of FILE.py:name. This is the only place where a user's code is imported."""
     file, _, name = reference.rpartition(":")
     path = Path(file).expanduser()
     if not file.endswith(".py") or not name.isidentifier():
-        raise InputError(f"--model takes FILE.py:Class, but got {reference!r}.")
+        raise InputError(f"{option} takes FILE.py:{kind}, but got {reference!r}.")
     if not path.is_file():
-        raise InputError(f"Cannot open {path}. Check the path given to --model.")
-    spec = importlib.util.spec_from_file_location(f"teusqa_model_{path.stem}", path)
+        raise InputError(f"Cannot open {path}. Check the path given to {option}.")
+    spec = importlib.util.spec_from_file_location(f"teusqa_{option[2:]}_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     # As when Python runs the file, it can import its neighbours.
@@ -130,6 +131,12 @@ def load_model_class(reference: str) -> type[SignalModel]:
         ) from error
     finally:
         sys.path.remove(str(path.parent))
+    return module, path, name
+
+
+def load_model_class(reference: str) -> type[SignalModel]:
+    """Run FILE.py, and return its class."""
+    module, path, name = load_module(reference, "--model", "Class")
     classes = {
         key: value
         for key, value in vars(module).items()

@@ -69,7 +69,7 @@ class OutputOptions:
             elif isinstance(value, str | Path) and value is not self.out:
                 names = [
                     name
-                    for text in (str(value), str(value).partition("=")[2])
+                    for text in (str(value), str(value).partition("=")[2], *str(value).split(","))
                     for name in (text, f"{text}.cfl", f"{text}/{RESULT_FILE}", text.rpartition(":")[0])
                 ]
                 self._inputs |= {Path(name).resolve() for name in names if os.path.isfile(name)}
@@ -118,13 +118,15 @@ class OutputOptions:
             export(self.folder, model, mask)
 
     @contextlib.contextmanager
-    def figure(self, name: str, columns: int, rows: int = 1, width: float = 4.6) -> Iterator[np.ndarray]:
+    def figure(
+        self, name: str, columns: int, rows: int = 1, width: float = 4.6, height: float = 3.8
+    ) -> Iterator[np.ndarray]:
         """Axes, (rows, columns), saved as a file when the block ends."""
         from matplotlib.figure import Figure
         from matplotlib.layout_engine import ConstrainedLayoutEngine
 
         assert self.folder is not None
-        figure = Figure((width * columns, 3.8 * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
+        figure = Figure((width * columns, height * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         yield figure.subplots(rows, columns, squeeze=False)
         with writing(self.folder / name, overwrite=True) as partial:
             figure.savefig(partial, dpi=130, bbox_inches="tight")

@@ -43,6 +43,10 @@ _SHAPING = (
 )
 
 
+def usual_acceleration(name: str, plane: tuple[int, int]) -> str:
+    return "4" if name in TRAJECTORIES else "4x1" if plane[1] == 1 else "8x4"
+
+
 @dataclasses.dataclass
 class PatternOptions:
     pattern: Annotated[str | None, Option(help=f"{', '.join(LABELS)}. By default halton.")] = None
@@ -134,9 +138,7 @@ class PatternOptions:
             gradients = {name: getattr(limits, name) for name in ("max_gradient_mt_m", "max_slew_t_m_s")}
         recipe = Pattern(
             self.name,
-            parsing.acceleration(
-                self.acceleration or ("4" if self.name in TRAJECTORIES else "4x1" if plane[1] == 1 else "8x4")
-            ),
+            parsing.acceleration(self.acceleration or usual_acceleration(self.name, plane)),
             seed=self.seed,
             calibration=parsing.plane(self.calibration, "--calibration") if self.calibration else None,
             calibration_contrast=self.calibration_contrast,

@@ -1,6 +1,5 @@
-"""evaluate, compare, pattern and demo."""
+"""evaluate, pattern and demo."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -10,21 +9,19 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..checks import require_count, shape_text
-from ..errors import InputError
 from ..inference.estimator import TISSUE_ESTIMATOR
-from ..io.results import EXPORTED, write_csv
+from ..io.results import EXPORTED
 from ..report import Record, duration
 from ..sampling.kinds import as_sampling
-from ..sampling.patterns.recipe import NAMES, TRAJECTORIES, mask_or_trajectory
+from ..sampling.patterns.recipe import mask_or_trajectory
 from ..sampling.scan_time import interleaving_notes
 from ..sampling.trajectory import MAX_PARTITIONS, changed
-from ..workflows.prediction.comparison import Comparison
 from ..workflows.prediction.evaluation import DEFAULT_TOLERANCE
 from ..workflows.prediction.evaluation_result import Evaluation
-from ..workflows.prediction.finished_rows import Rows
 from ..workflows.scan.dwell import trajectory_notes
 from . import figures, parsing
-from .comparing_sequences import compare_sequences
+from .comparing import compare
+from .comparing_estimators import ScoringOptions
 from .file_options import FileOptions
 from .inputs import (
     CompressOption,
@@ -137,125 +134,6 @@ def _maps(result: Evaluation) -> dict[str, np.ndarray]:
     return maps
 
 
-def compare(
-    subject: SubjectOptions,
-    sequence: SequenceOptions,
-    pattern: PatternOptions,
-    file: FileOptions,
-    output: OutputOptions,
-    grid: GridOption = None,
-    tolerance: ToleranceOption = DEFAULT_TOLERANCE,
-    minutes: Annotated[
-        float | None, Option(help="For sequences: accelerate each so that it takes this long.")
-    ] = None,
-    readout_ms: Annotated[
-        list[str] | None,
-        Option(
-            metavar="SEQUENCE=MS",
-            help="For sequences: a readout's duration. By default the longest that fits.",
-        ),
-    ] = None,
-    mismatch: MismatchOption = None,
-    compress: CompressOption = True,
-) -> None:
-    """Compare patterns over accelerations, or sequences on equal terms.
-
-    --pattern and --acceleration take lists, such as halton,treg,radial and 2x2,8x4. By default all six
-    patterns are compared at the paper's eleven accelerations.
-
-    To compare sequences, give --sequence a list of presets and protocol files, such as ipfse,qalas,mine.toml;
-    and --seq a list of Pulseq files, which keep their own sampling.
-    --m0 is then the proton density, and --snr that of its own image in a readout of 5 ms, by default 500.
-
-    With --out, the same command resumes after a stop.
-    """
-    if pattern.mask is not None or pattern.trajectory is not None:
-        raise InputError(
-            "compare generates its own masks and trajectories. Score yours with: teusqa evaluate --mask, or "
-            "--trajectory"
-        )
-    output.claim("comparison.csv", "comparison.png")
-    shared = subject, sequence, pattern, output, grid, tolerance
-    with output.finished_rows() as finished:
-        if minutes is not None or file.seq or "," in (sequence.sequence or ""):
-            compare_sequences(*shared, file, minutes, readout_ms, mismatch, compress, finished)
-        elif readout_ms or mismatch:
-            raise InputError(
-                "--readout-ms and --mismatch compare sequences. Give several, such as --sequence ipfse,mrf."
-            )
-        else:
-            _compare_patterns(*shared, compress, finished)
-
-
-def _compare_patterns(
-    subject: SubjectOptions,
-    sequence: SequenceOptions,
-    pattern: PatternOptions,
-    output: OutputOptions,
-    grid: str | None,
-    tolerance: float,
-    compress: bool,
-    finished: Rows,
-) -> None:
-    names = [name.strip().lower() for name in pattern.pattern.split(",")] if pattern.pattern else NAMES
-    accelerations = (
-        list(map(parsing.acceleration, pattern.acceleration.split(","))) if pattern.acceleration else None
-    )
-    if pattern.spokes is not None:
-        raise InputError("compare goes by the acceleration, which is N over the spokes. Give --acceleration.")
-    # The scan's own pattern holds the options for all, and a spiral takes most of those for trajectories.
-    template = next((name for name in reversed(TRAJECTORIES) if name in names), None)
-    own = dataclasses.replace(
-        pattern, pattern=template, acceleration=None if template else "1", spokes=1 if template else None
-    )
-    scan, _ = subject.scan(sequence.build(), own, output)
-    result = tq.compare(
-        scan,
-        names,
-        accelerations,
-        parsing.grid(grid),
-        tolerance=tolerance,
-        compress=compress,
-        finished=finished,
-    )
-    if output.folder:
-        write_comparison(output.folder / "comparison.csv", result, output.overwrite)
-        figures.comparison(output, result)
-    output.finish(
-        result,
-        run_record(
-            "compare",
-            scan.model,
-            subject,
-            pattern,
-            model_file=sequence.model,
-            grid=grid,
-            tolerance=tolerance,
-            compress=compress,
-        ),
-    )
-
-
-def write_comparison(path: Path, result: Comparison, overwrite: bool) -> None:
-    rows = [
-        {
-            name: row[name]
-            for name in ("pattern", "nominal", "acceleration", "scan_time_s", "discrepancy", "converged")
-        }
-        | {
-            f"{kind}_{name}": value
-            for kind in ("eta", "cv", "sd", "prior_share")
-            for name, value in row[kind].items()
-        }
-        | {
-            f"full_size_eta_{name}": row["full_size"]["eta"][name] if row["full_size"] else ""
-            for name in row["eta"]
-        }
-        for row in result.rows
-    ]
-    write_csv(path, rows[0], (row.values() for row in rows), overwrite)
-
-
 def pattern(
     sequence: SequenceOptions,
     pattern: PatternOptions,
@@ -323,4 +201,4 @@ def demo(output: OutputOptions) -> None:
         figures.prediction(output, tq.evaluate(scan, scan.plane))
         figures.pattern(output, scan.mask)
     # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
-    compare(subject, SequenceOptions(), patterns, FileOptions(), output, grid=_DEMO_MATRIX)
+    compare(subject, SequenceOptions(), patterns, FileOptions(), output, ScoringOptions(), grid=_DEMO_MATRIX)

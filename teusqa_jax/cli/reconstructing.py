@@ -25,13 +25,13 @@ from ..workflows.protocol.inference import infer
 from ..workflows.protocol.spin_echoes import undetermined_by
 from ..workflows.protocol.timings import agree, assumed_timings, listed
 from . import figures, parsing
+from .estimator_options import ESTIMATOR_HELP, read_estimator
 from .file_options import HeartbeatOption
 from .inputs import (
     BlocksOption,
     CoilAxisOption,
     CompressOption,
     CovarianceOption,
-    EstimatorOption,
     KnownOption,
     KnownSdOption,
     PriorOption,
@@ -89,7 +89,9 @@ def reconstruct(
     known: KnownOption = None,
     known_sd: KnownSdOption = None,
     max_iterations: Annotated[int, Option(min=0, help="For each slice.")] = MAX_ITERATIONS,
-    estimator: EstimatorOption = None,
+    estimator: Annotated[
+        str | None, Option(metavar="NAME", help=f"By default tissue. map is the paper's. {ESTIMATOR_HELP}")
+    ] = None,
     roi: Annotated[
         str | None, Option(metavar="FILE", help="Labelled regions, to list each one's mean and its SD.")
     ] = None,
@@ -112,6 +114,11 @@ def reconstruct(
     output.claim(*estimate_files())
     if sigma is not None and noise_covariance is not None:
         raise InputError("Both --sigma and --noise-covariance are given. Give one.")
+    chosen = read_estimator(estimator) if estimator else None
+    if callable(chosen):
+        raise InputError(
+            "reconstruct takes the built-in estimators. To score yours, use compare or montecarlo."
+        )
     noise_scan = noise_covariance if noise_covariance and has_readouts(noise_covariance) else None
     data = tq.io.read_raw(
         raw,
@@ -160,7 +167,7 @@ def reconstruct(
             finished=finished,
             known=known_maps,
             known_sd=read_known_sd(known_sd),
-            estimator=estimator,
+            estimator=chosen,
             roi=labels,
             smoothness=parsing.smoothness(smoothness),
             compress=compress,
@@ -200,7 +207,7 @@ def reconstruct(
         known=known,
         known_sd=known_sd,
         roi=roi,
-        estimator=result.estimator,
+        estimator=estimator or result.estimator,
         sigma=sigma,
         virtual_coils=virtual_coils,
         max_iterations=max_iterations,

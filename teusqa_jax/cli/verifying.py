@@ -1,6 +1,7 @@
 """montecarlo, retest and paper."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,15 +19,17 @@ from ..io.settings import read_nominal
 from ..report import Record
 from ..runtime.progress import progress
 from ..workflows.scan.scan import Scan
-from ..workflows.validation.noisy_runs import prepare_runs, roi_slices
+from ..workflows.validation.noisy_runs import prepare_runs
+from ..workflows.validation.noisy_scans import roi_slices
 from ..workflows.validation.paper import RUN_SETTINGS, rerun_paper
 from ..workflows.validation.paper_cases import FULL, QUICK
 from ..workflows.validation.tally import Tally
 from . import figures, parsing
+from .comparing import write_comparison
+from .estimator_options import AnyEstimatorOption, read_estimator
 from .file_options import FileOptions
 from .inputs import (
     CompressOption,
-    EstimatorOption,
     MismatchOption,
     SmoothnessOption,
     SubjectOptions,
@@ -35,7 +38,6 @@ from .inputs import (
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
-from .predicting import write_comparison
 
 Result = TypeVar("Result")
 _SAVE_EVERY_S = 1.0
@@ -73,7 +75,7 @@ def montecarlo(
     single_precision: Annotated[
         bool, Option("--single-precision", help="Use float32 even where it gains little or may show.")
     ] = False,
-    estimator: EstimatorOption = None,
+    estimator: AnyEstimatorOption = None,
     finer: Annotated[
         int | None, Option(min=2, help="Simulate on a grid so many times finer, so that edges ring.")
     ] = None,
@@ -81,7 +83,7 @@ def montecarlo(
     smoothness: SmoothnessOption = None,
     compress: CompressOption = True,
 ) -> None:
-    """Measure η by repeated noisy reconstructions. With --out, the same command resumes after a stop."""
+    """Measure η by repeated noisy reconstructions. With --out, a built-in estimator resumes."""
     output.claim("ratios.png", "measured_*.nii.gz")
     described = file.describe(subject, sequence, pattern, output)
     scan, geometry = described.scan, described.geometry
@@ -95,13 +97,15 @@ def montecarlo(
     }
     fine = subject.finer(scan, finer) if finer else None
     wrong = read_mismatch(mismatch, [scan.model], geometry)
-    result = _resumably(
-        output,
-        "runs",
-        runs * len(roi_slices(scan)),
-        lambda **state: tq.monte_carlo(
-            scan, runs, key=pattern.seed or 0, finer=fine, mismatch=wrong, **asked, **state
-        ),
+    chosen: Record = asked | {"estimator": estimator and read_estimator(estimator)}
+    run = functools.partial(
+        tq.monte_carlo, scan, runs, key=pattern.seed or 0, finer=fine, mismatch=wrong, **chosen
+    )
+    # Nothing can tell whether a user's estimator has changed since.
+    result = (
+        run()
+        if callable(chosen["estimator"])
+        else _resumably(output, "runs", runs * len(roi_slices(scan)), run)
     )
     if output.folder:
         figures.ratios(output, [result])
@@ -214,7 +218,7 @@ def paper(
             output,
             name,
             effort.runs,
-            lambda **state: prepare_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state)(),
+            lambda **state: prepare_runs(scan, effort.runs, 0, **RUN_SETTINGS, **state)()[0],
         )
 
     with progress("The paper's experiments") as advance:

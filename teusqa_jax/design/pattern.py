@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError
+from ..inference.estimator import ESTIMATORS, TISSUE_ESTIMATOR
 from ..linalg.randomness import Seed, host_generator
 from ..linalg.voxelwise import sum_of_terms
 from ..models.base import SignalModel
@@ -20,8 +21,11 @@ from ..sampling.patterns.regions import with_calibration
 from ..sampling.reach import beyond_the_lines
 from ..sampling.trajectory import Trajectory
 from ..workflows.scan.scan import Scan
+from ..workflows.validation.estimator_comparison import labelled_estimators
+from ..workflows.validation.runners import AnyEstimator
 from .balance import best_shift, room_in_tile
 from .descent import STEPS_FOR_TURNS, descend, require_round
+from .for_estimator import design_for_estimator
 from .goal import Exponents, Scored, Weights, as_scans, check_effort, exponents_of, score, within_time
 from .pair_energy import pair_energy, tile_loss
 from .quick_eta import sample_subjects
@@ -54,6 +58,7 @@ def design_pattern(
     on_progress: Progress = None,
     compress: bool = True,
     max_scan_time_s: float | None = None,
+    estimator: AnyEstimator = TISSUE_ESTIMATOR,
 ) -> Design:
     """Search for a mask with a higher η, and no more lines or scan time than the scan's own.
 
@@ -74,6 +79,8 @@ def design_pattern(
         on_progress: Called with the stages done and their total.
         compress: As in `evaluate`, by which the candidates are scored.
         max_scan_time_s: If the scan takes longer, its pattern's acceleration is raised first.
+        estimator: Any of `compare_estimators`. η holds for "tissue" and "map". For another, the goal is its
+            total error, and the search also varies the density, and any rank and weight that are not given.
 
     Returns:
         The binary, full-size mask or the trajectory, with its gain; or the scan's own, if nothing better was
@@ -86,10 +93,21 @@ def design_pattern(
     exponents = exponents_of(listed[0], weights)
     check_effort(effort)
     require_designable(listed[0])
+    labelled_estimators([estimator])
+    generator, is_bound = host_generator(key), isinstance(estimator, str) and estimator in ESTIMATORS
     with progress("Designing", on_progress=on_progress) as advance:
         start = score(listed, exponents)
-        best = improve_pattern(listed, start, exponents, rebalance, effort, host_generator(key), advance)
-    result = checked_design(start, best, exponents, notes)
+        best = improve_pattern(listed, start, exponents, rebalance, effort, generator, advance)
+        if not is_bound:
+            designed, seed = (
+                listed if best is start else [one.scan for one in best.evaluations],
+                int(generator.integers(2**31)),
+            )
+            result = design_for_estimator(
+                listed, designed, estimator, exponents, effort, seed, advance, notes
+            )
+    if is_bound:
+        result = checked_design(start, best, exponents, notes)
     issue_warnings(result)
     return result
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Real
 
 from ..errors import Caveat, Status
+from ..inference.estimator import TISSUE_ESTIMATOR
+from ..inference.pipeline import Pipeline
 from ..models.base import SignalModel
 from ..models.timing import fullest_lines
 from ..report import Record, Report, Table, duration, percent
@@ -15,6 +17,7 @@ from ..sampling.calibration import has_calibration
 from ..sampling.kinds import as_sampling
 from ..sampling.reach import beyond_the_samples
 from ..sampling.trajectory import Trajectory
+from ..workflows.estimators.pipeline_slices import pipeline_record
 from ..workflows.prediction.budget import stated_text
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.scan.scan import Scan
@@ -46,6 +49,13 @@ class Design(Report):
             is off at the start and in the design, without aliasing. A model without pulses has one check,
             with its own signal and a "B1" of None.
         at_bounds: The limits that hold the design back, in words.
+        estimator: The one that the gain holds for. For any but "tissue", the gains are those in 1 / (total
+            error² × scan time), and `before` and `after` are still the bounds.
+        pipeline: Its best rank and weight, if it is a `Pipeline`.
+        smoothness: The best weight of "smoothed", in mm².
+        candidates: For such an estimator, each "pattern" that was tried, with its "total" errors and the
+            settings that its data gave.
+        unseen: The same for the "start" and the "design", each with its best settings, on another subject.
     """
 
     gain: float
@@ -55,6 +65,11 @@ class Design(Report):
     nominal_gain: float = 1.0
     checks: tuple[Record, ...] = ()
     at_bounds: tuple[str, ...] = ()
+    estimator: str = TISSUE_ESTIMATOR
+    pipeline: Pipeline | None = None
+    smoothness: float | None = None
+    candidates: tuple[Record, ...] = ()
+    unseen: dict[str, Record] | None = None
 
     @property
     def scan(self) -> Scan:
@@ -77,12 +92,25 @@ class Design(Report):
             "nominal_gain": self.nominal_gain,
             "checks": self.checks,
             "at_bounds": self.at_bounds,
+            "estimator": self.estimator,
+            "pipeline": pipeline_record(self.pipeline),
+            "smoothness": self.smoothness,
+            "candidates": self.candidates,
+            "unseen": self.unseen,
             "start": self.before.to_dict(),
         }
 
     def _heading(self) -> list[str]:
         bound = "at least " * _is_unsolved(self.before)
-        lines = [f"Design: {bound}{self.gain:.3f}× the starting η, measured at full size"]
+        lines = [
+            f"Design: {bound}{self.gain:.3f}× the starting η, measured at full size, for the MAP estimator"
+        ]
+        if self.unseen:
+            lines = [
+                f"Design for {self.pipeline or self.estimator}: {self.unseen['design']['pattern']}",
+                f"{self.gain:.3f}× the start's 1 / (total error² × scan time), on the worse of "
+                f"two subjects. On its own it has {self.nominal_gain:.3f}×.",
+            ]
         if self.checks:
             how = "in the simulator of real tissue, at the worst B1 and " * bool(self.checks[0]["B1"])
             lines.append(
@@ -127,7 +155,22 @@ class Design(Report):
                 both = self.before.budget[label][p.name], by_name[p.name]
                 means = (stated_text(p, one["mean"], "+") for one in both)
                 errors.append([label, p.name, *means, *(stated_text(p, one["total"]) for one in both)])
+        if self.unseen:
+            scores = (
+                self._score_table("on another subject", self.unseen.values()),
+                self._score_table("tried", self.candidates),
+            )
+            return [*scores, [["the bound", *header[1:]], *rows]]
         return [[header, *rows], *([errors] if errors[1:] else []), *self._check_tables()]
+
+    def _score_table(self, title: str, records: Iterable[Record]) -> Table:
+        reported = [parameter for _, parameter in self.scan.roles.reported]
+        rows: list[list[object]] = [[title, "rank", "weight", *(f"total error {p.name}" for p in reported)]]
+        for one in records:
+            settings = one["pipeline"] or {"rank": None, "weight": one["smoothness"]}
+            errors = (stated_text(p, one["total"][p.name]) for p in reported)
+            rows.append([one["pattern"], settings["rank"], settings["weight"], *errors])
+        return rows
 
     def _check_tables(self) -> list[Table]:
         reported = [parameter for _, parameter in self.scan.roles.reported]

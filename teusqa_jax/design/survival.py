@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ..errors import InputError
 from ..inference.prior import Prior
@@ -81,22 +81,30 @@ def _real_model(scan: Scan) -> SignalModel:
     return scan.model
 
 
+def other_subject(
+    model: SignalModel, theta: Float[np.ndarray, "*FE N1 N2 P"], roi: Bool[np.ndarray, "*FE N1 N2"]
+) -> tuple[Float[np.ndarray, "*FE N1 N2 P"], Bool[np.ndarray, "*FE N1 N2"]]:
+    """Turned round and made smaller, with other times and phases."""
+    across = [(np.arange(size) - (size - 1) / 2) / size for size in roi.shape[-2:]]
+    rows, columns = (
+        np.clip(np.round((size - 1) / 2 - size * along / _SIZE), 0, size - 1).astype(int)
+        for size, along in zip(roi.shape[-2:], across, strict=True)
+    )
+    theta, roi = theta[..., rows[:, None], columns, :], roi[..., rows[:, None], columns]
+    ramp = across[0][:, None] + across[1]
+    m0 = theta[..., M0] @ [1, 1j] * np.exp(1j * np.pi * ramp)
+    theta[..., M0] = np.stack([m0.real, m0.imag], -1)
+    for index, parameter in entries(model.parameters):
+        theta[..., index] += parameter.log * _CHANGE * (-1) ** index * (1 + 2 * ramp)
+    return theta, roi
+
+
 class _OtherSubject:
-    """Some slices of a scan, whose subject is turned round and made smaller, with other times and phases."""
+    """Some slices of a scan, with `other_subject` in them."""
 
     def __init__(self, scan: Scan) -> None:
         self._scan, own = scan, sampled_slices(scan_on(with_compress(scan, False), "full"))
-        across = [(np.arange(size) - (size - 1) / 2) / size for size in scan.plane]
-        rows, columns = (
-            np.clip(np.round((size - 1) / 2 - size * along / _SIZE), 0, size - 1).astype(int)
-            for size, along in zip(scan.plane, across, strict=True)
-        )
-        theta, roi = own.theta[:, rows][:, :, columns], own.roi[:, rows][:, :, columns]
-        ramp = across[0][:, None] + across[1]
-        m0 = theta[..., M0] @ [1, 1j] * np.exp(1j * np.pi * ramp)
-        theta[..., M0] = np.stack([m0.real, m0.imag], -1)
-        for index, parameter in entries(scan.model.parameters):
-            theta[..., index] += parameter.log * _CHANGE * (-1) ** index * (1 + 2 * ramp)
+        theta, roi = other_subject(scan.model, own.theta, own.roi)
         roi &= np.any(own.problem.coils, 1)
         if roi.any():
             own = dataclasses.replace(own, problem=own.problem.replace(theta=theta), roi=roi)

@@ -5,7 +5,7 @@ them held, only M0 is left to fit, which is what the prediction assumes.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Shaped
 
 from ..linalg.voxelwise import squared_magnitude, sum_of_terms
 from ..models.base import SignalModel
@@ -39,7 +39,7 @@ def empty_voxels(
         return jnp.sqrt(power * operator.sensitivity.reshape(operator.shape))
 
     def is_empty(snr: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-        return (snr < SURE_SIGNAL) & (_patch_mean(_patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE) == 0)
+        return (snr < SURE_SIGNAL) & (patch_mean(patch_mean(snr > _NOISE_LIKE) > _TISSUE_SHARE) == 0)
 
     images = images_of(model, theta)
     snr = signal_to_noise(images)
@@ -49,10 +49,10 @@ def empty_voxels(
     # Under a transform, a trajectory that reaches everywhere has `filled` too.
     around = smooth[-1].real * jnp.any(filled)
     empty = is_empty(jnp.where(signal_to_noise(smooth[:-1]) < _IN_PHASE * around, 0, snr))
-    return empty, empty | (snr < around / 2) & (_patch_mean(empty) > 0)
+    return empty, empty | (snr < around / 2) & (patch_mean(empty) > 0)
 
 
-def _patch_mean(values: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+def patch_mean(values: Shaped[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Over the patch around each voxel. The field of view wraps around."""
     for axis in (-2, -1):
         values = sum_of_terms(jnp.roll(values, step - _PATCH // 2, axis) / _PATCH for step in range(_PATCH))

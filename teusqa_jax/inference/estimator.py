@@ -3,13 +3,14 @@
 import equinox as eqx
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..checks import is_traced, namespace, require_choice, shape_text
 from ..errors import Status
 from .compression import Compression, from_numbers
 from .marquardt import gauss_newton
 from .penalty import PenaltyFunction
+from .pipeline import Pipeline
 from .smoothing import Smoothing
 
 # The paper's: the maximum of the posterior, with the mask taken literally.
@@ -55,7 +56,7 @@ class Estimator(eqx.Module):
 
 
 class Reconstruction(eqx.Module):
-    """MAP maps, as `reconstruct` returns them. Beside the maps, each field has one entry for each slice.
+    """Maps, as `reconstruct` returns them. Beside the maps, each field has one entry for each slice.
 
     Attributes:
         theta: ([FE,] N1, N2, P). `model.to_maps` gives physical units.
@@ -67,6 +68,10 @@ class Reconstruction(eqx.Module):
         held: With the "tissue" estimator, the empty voxels, whose tissue parameters are the prior's mean.
         smoothness: With a spatial prior, its weight in mm².
         unsmoothed: With a spatial prior, the maps as they were without it.
+        pipeline: With a `Pipeline`, the settings that it used in all slices. `cost` is then the first term
+            alone, for its images; and `iterations` and `distance` are those of the images too.
+        images: With a `Pipeline`, what it fitted: ([FE,] K, N1, N2) coefficients on its basis, or the Q
+            contrasts.
     """
 
     theta: Float[Array, "*FE N1 N2 P"]
@@ -78,6 +83,8 @@ class Reconstruction(eqx.Module):
     smoothness: Float[Array, "*FE"] | None = None
     unsmoothed: Float[Array, "*FE N1 N2 P"] | None = None
     _compression: Float[Array, "*FE 4"] | None = None
+    pipeline: Pipeline | None = None
+    images: Complex[Array, "*FE K N1 N2"] | None = None
 
     @property
     def compression(self) -> Compression | None:
@@ -101,5 +108,5 @@ class Reconstruction(eqx.Module):
             f"Reconstruction({shape_text(self.theta.shape)}; "
             f"{f'{done.sum()} of {done.size} converged' if done.ndim else verdict}; "
             f"{np.max(self.iterations)} iterations; cost {np.sum(self.cost):.6g}; "
-            f"{np.max(self.distance):.2g} SD from the optimum)"
+            f"{np.max(self.distance):.2g} SD from the optimum{f'; {self.pipeline}' if self.pipeline else ''})"
         )

@@ -7,6 +7,7 @@ from .arrays import read_array
 from .checkpoints import load_tally, save_tally
 from .geometry import Geometry
 from .maps import read_coils, read_mask, read_tissue, write_map, write_mask
+from .programs import program_estimator
 from .raw_files import read_raw, write_raw
 from .results import export, load_result, save_result, write_schedule
 from .series.reader import ImageSeries, read_series
@@ -20,6 +21,7 @@ __all__ = [
     "export",
     "load_result",
     "load_tally",
+    "program_estimator",
     "read_array",
     "read_coils",
     "read_mask",

@@ -2,6 +2,7 @@
 
 from .curves import discrepancy_curves, eta_curves, ratio_boxes
 from .errors import error_budget, sequence_bars
+from .estimators import estimator_bars
 from .images import cv_map, parameter_map, smoothed_maps, three_planes
 from .masks import pattern_density, pattern_pies, trajectory_lines
 from .shots import shot_diagram
@@ -10,6 +11,7 @@ __all__ = [
     "cv_map",
     "discrepancy_curves",
     "error_budget",
+    "estimator_bars",
     "eta_curves",
     "parameter_map",
     "pattern_density",

@@ -38,7 +38,7 @@ def eta_curves(comparison: Comparison, parameter: str, ax: Axes | None = None) -
     """
     require_choice("parameter", parameter, comparison.rows[0]["eta"])
     ax = _curves(comparison, lambda row: row["eta"][parameter], axes_or_new(ax))
-    ax.set_ylabel(literal(f"η {parameter} (1/s)"))
+    ax.set_ylabel(literal(f"η {parameter} (1/s), for the MAP estimator"))
     ax.set_ylim(bottom=0)
     return ax
 

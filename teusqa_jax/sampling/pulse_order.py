@@ -23,11 +23,13 @@ class PulseOrder(NamedTuple):
     Attributes:
         contrast: Each pulse's block.
         sampling: With a contrast for each of those pulses.
+        readout: For a trajectory, which readout of its block each pulse's readouts are.
     """
 
     contrast: Int[np.ndarray, " n"]
     place: Int[np.ndarray, " n"]
     sampling: Float[np.ndarray, "n N1 N2"] | Trajectory
+    readout: Int[np.ndarray, "n L"] | None = None
 
 
 def pulse_order(
@@ -82,7 +84,9 @@ def split_among_pulses(
     require_trajectory_size(layout, sampling.plane)
     positions, weights = np.zeros((*layout, 2)), np.zeros(layout)
     positions[pulse, number], weights[pulse, number] = sampling.positions[own], sampling.weights[own]
-    order = PulseOrder(contrast, places, changed(sampling, positions=positions, weights=weights))
+    readout = np.zeros(layout[:2], int)
+    readout[pulse, number] = own[1]
+    order = PulseOrder(contrast, places, changed(sampling, positions=positions, weights=weights), readout)
     new = moved[*readouts.T[:2]]
     return order, new[:, 0], new[:, 1]
 

@@ -1,5 +1,6 @@
-"""The MAP estimate of the maps, straight from multi-coil k-space."""
+"""The maps from multi-coil k-space: the MAP estimate, or a pipeline's."""
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -11,12 +12,29 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ...checks import as_sigma, is_traced, require_count, require_finite, require_positive, shape_text
+from ...checks import (
+    as_sigma,
+    is_traced,
+    namespace,
+    require_choice,
+    require_count,
+    require_finite,
+    require_positive,
+    shape_text,
+)
 from ...errors import InputError
 from ...inference.compression import Compression
-from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TOLERANCE, Estimator, Reconstruction
+from ...inference.estimator import (
+    ESTIMATORS,
+    MAP_ESTIMATOR,
+    MAX_ITERATIONS,
+    TOLERANCE,
+    Estimator,
+    Reconstruction,
+)
 from ...inference.map_estimate import NearbyFit, checked, continue_fit, estimate, start_fit
 from ...inference.penalty import PenaltyFunction
+from ...inference.pipeline import PIPELINES, Pipeline
 from ...inference.prior import Prior
 from ...inference.problem import Problem, bytes_of, over_slices
 from ...inference.smoothing import Smoothness, smoothing_of
@@ -34,6 +52,14 @@ from ...sampling.patterns.sizes import VoxelSize, voxel_size
 from ..compression.attempts import Attempt, attempts_for, checked_sizes, given_attempt
 from ..compression.compressor import is_worth_compressing
 from ..compression.refining import refined
+from ..estimators.pipeline_slices import (
+    as_pipeline,
+    fit_by_pipeline,
+    fit_under_transform,
+    refuse_with_pipeline,
+    without_zeros,
+)
+from ..estimators.subspaces import check_pipeline
 from ..inputs import as_theta, check_compress, check_prior, checked_for_data
 
 _START_STEPS = 3
@@ -54,7 +80,7 @@ def reconstruct(
     start: Float[ArrayLike, "*FE N1 N2 P"] | None = None,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
-    estimator: str = MAP_ESTIMATOR,
+    estimator: str | Pipeline = MAP_ESTIMATOR,
     smoothness: Smoothness = None,
     voxel_mm: VoxelSize = None,
     penalty: PenaltyFunction | None = None,
@@ -88,7 +114,9 @@ def reconstruct(
         max_iterations: First-order optimisers need hundreds or thousands.
         estimator: "map" is the paper's. "tissue" then finds the empty voxels, holds their tissue parameters,
             and fits again, with as many iterations at most. That gives less noise where the coils see air.
-            Both take a mask literally, and fill with zeros what a trajectory says.
+            Both take a mask literally, and fill with zeros what a trajectory says. "subspace", "llr",
+            "sense" or a `Pipeline` make images first, and fit each voxel of those. They fill in no zeros, and
+            take no `optimizer`, `start`, `smoothness` or `penalty`.
         smoothness: Add a spatial prior that keeps edges, and fit once more. "auto" chooses its weight from
             each slice's data. A number is that weight in mm², and smooths over about its root.
         voxel_mm: As in `Scan`, for `smoothness`.
@@ -122,6 +150,15 @@ def reconstruct(
             )
     require_positive("tolerance", tolerance)
     require_count("max_iterations", max_iterations, 0)
+    if pipeline := as_pipeline(estimator):
+        others = {"optimizer": optimizer, "start": start, "smoothness": smoothness, "penalty": penalty}
+        refuse_with_pipeline(
+            pipeline, others | {"Compression": compress if isinstance(compress, Compression) else None}
+        )
+        limits = namespace(tolerance).asarray(tolerance, float), np.asarray(max_iterations)
+        return _by_pipeline(without_zeros(problem), kspace, pipeline, limits, bool(compress))
+    require_choice("estimator", estimator, (*ESTIMATORS, *PIPELINES))
+    assert isinstance(estimator, str)
     smoothing = smoothing_of(smoothness, model, voxel_size(voxel_mm, space[-2:]))
     own_penalty = None if penalty is None else _checked_penalty(penalty, (*problem.shape, len(model.names)))
     settings = Estimator(estimator, tolerance, max_iterations, optimizer, smoothing, own_penalty)
@@ -218,14 +255,8 @@ def _fit_slices(
     if is_under_transform():
         require_finite("kspace", kspace)
         return _in_one_program(problem, jnp.asarray(kspace, complex), estimator, sizes)
-    problem, on_host = (
-        eqx.combine(jax.device_get(eqx.filter(problem, eqx.is_array)), problem),
-        np.asarray(kspace),
-    )
-    volume = (problem, on_host) if problem.slices else (problem.at_slice(None), on_host[None])
-    slices = [
-        (volume[0].at_slice(index), _slice_samples(problem, one)) for index, one in enumerate(volume[1])
-    ]
+    problem = _on_host(problem)
+    slices = _slices_of(problem, kspace)
     attempts = (
         [given_attempt(problem, sizes)]
         if sizes
@@ -248,6 +279,32 @@ def _fit_slices(
 
     fits = (found for found, _ in refined(attempts, solve, slices, estimator))
     return jax.device_put(gather("Reconstructing", fits, len(slices)))
+
+
+def _by_pipeline(
+    problem: Problem, kspace: Complex[ArrayLike, "..."], pipeline: Pipeline, limits: tuple, compress: bool
+) -> Reconstruction:
+    check_pipeline(pipeline, problem)
+    if is_under_transform():
+        require_finite("kspace", kspace)
+        return fit_under_transform(problem, jnp.asarray(kspace, complex), pipeline, limits)
+    found = fit_by_pipeline(_slices_of(_on_host(problem), kspace), pipeline, limits, compress)
+    maps = dataclasses.replace(found, pipeline=None)
+    maps = jax.device_put(maps if problem.slices else jax.tree.map(operator.itemgetter(0), maps))
+    return dataclasses.replace(maps, pipeline=found.pipeline)
+
+
+def _on_host(problem: Problem) -> Problem:
+    return eqx.combine(jax.device_get(eqx.filter(problem, eqx.is_array)), problem)
+
+
+def _slices_of(problem: Problem, kspace: Complex[ArrayLike, "..."]) -> list[tuple[Problem, Kspace]]:
+    volume, data = (
+        (problem, np.asarray(kspace))
+        if problem.slices
+        else (problem.at_slice(None), np.asarray(kspace)[None])
+    )
+    return [(volume.at_slice(index), _slice_samples(problem, one)) for index, one in enumerate(data)]
 
 
 def _slice_samples(problem: Problem, kspace: Complex[np.ndarray, "Q C *layout"]) -> Kspace:

@@ -12,7 +12,6 @@ from ...inference.compression import ERROR_SHARE, Compression, leaking_share, wi
 from ...inference.estimator import Estimator
 from ...inference.problem import Compressed, Problem
 from ...inference.tabulation import TissueRange
-from ...models.compressed import SignalTable
 from ...runtime.executor import stacked
 from ...runtime.single_precision import float32_resolves_costs, float32_suffices
 from ...sampling.base import Kspace
@@ -38,7 +37,7 @@ _AIM = 0.5
 # With more directions, and with nearly as many as contrasts, the kernel costs more than their FFTs save.
 _MAX_RANK, _MAX_SHARE, _ALWAYS_CHEAP = 48, 0.5, 16
 # Over its iterations, a fit works out about 70 signals of each voxel. A table may take this many.
-_SIGNALS_PER_VOXEL = 30
+SIGNALS_PER_VOXEL = 30
 # A kernel in float32 then changes the cost by about 0.2% at most.
 _COST_ROUNDING = 0.02
 
@@ -73,7 +72,7 @@ class Attempt:
             return None
         sampling, rank = problem.sampling, self.sizes.rank
         assert isinstance(sampling, ToeplitzSampling) and self._range is not None
-        if not (self._compressor and _is_same(self._compressor.sampling, sampling)):
+        if not (self._compressor and is_same_sampling(self._compressor.sampling, sampling)):
             self._compressor, self._parts = Compressor(problem.model, sampling, self._range), None
         if self._parts is None:
             finer = finer_rank(rank, len(sampling.weights))
@@ -94,7 +93,7 @@ class Attempt:
         return float32_suffices(slices, estimator, is_compressed=self.sizes is not None, has_table=has_table)
 
 
-def _is_same(first: ToeplitzSampling, second: ToeplitzSampling) -> bool:
+def is_same_sampling(first: ToeplitzSampling, second: ToeplitzSampling) -> bool:
     if jax.tree.structure(first) != jax.tree.structure(second):  # type: ignore[operator]
         return False
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
@@ -177,9 +176,10 @@ def attempts_for(
         return [whole]
     # With all contrasts kept, a table of a quick model saves nothing, and could only fail its check.
     has_table = ranks[0] < contrasts or is_slower_than_a_table(problem.model)
-    tables = table_sizes(problem.model, _SIGNALS_PER_VOXEL * voxels * fits * has_table)
+    tables = table_sizes(problem.model, SIGNALS_PER_VOXEL * voxels * fits * has_table)
     finer = finer_rank(ranks[0], contrasts)
-    nodes = next((nodes for nodes in tables if snr * _table_error(compressor, finer, nodes) <= aim), None)
+    errors = ((nodes, compressor.table_error(compressor.compressed_model(finer, nodes))) for nodes in tables)
+    nodes = next((nodes for nodes, error in errors if snr * error <= aim), None)
     # A second attempt takes the next table, which is both finer and wider.
     sizes = dict.fromkeys(zip(ranks, (nodes, next(tables, nodes)), strict=False))
     compressed = (Compression(rank, channels, table) for rank, table in sizes)
@@ -188,13 +188,3 @@ def attempts_for(
 
 def _rounded_up(size: int) -> int:
     return max(1, math.ceil(size / _SIZE_STEP)) * _SIZE_STEP
-
-
-def _table_error(compressor: Compressor, rank: int, nodes: int) -> float:
-    """That of its interpolation, for likely tissues and as an RMS share of their signal."""
-    table = compressor.compressed_model(rank, nodes)
-    assert isinstance(table, SignalTable)
-    cells = (compressor.tissues.sample - table.low) / table.step
-    cells = np.where(table.is_periodic, cells % (nodes - 1), cells).astype(int).clip(0, nodes - 2)
-    errors = np.asarray(table.errors)[*cells.T, 0]
-    return float(np.linalg.norm(errors) / (np.linalg.norm(compressor.curves.signals) or 1))

@@ -78,6 +78,7 @@ class Compressor:
     Args:
         weight_of_slopes: That of the derivatives beside the signals, for the directions. In a fit, an error
             of a signal is multiplied by the SNR, and one of a derivative is not.
+        basis: Curves over the contrasts, (Q, K), whose span takes the place of the model's own directions.
     """
 
     def __init__(
@@ -86,12 +87,19 @@ class Compressor:
         sampling: ToeplitzSampling,
         tissues: TissueRange,
         weight_of_slopes: float = 0.1,
+        basis: Inexact[Array | np.ndarray, "Q K"] | None = None,
     ) -> None:
         self.model, self.sampling, self.tissues = model, sampling, tissues
         self._scale = namespace(sampling).sqrt(sampling.filled_density)
         with one_blas_thread:
             self.curves = SampledCurves.of(self._signals_of, tissues)
             self.directions = TemporalDirections.of(self.curves, tissues.spread, weight_of_slopes)
+        if basis is not None:
+            xp = namespace(basis, self._scale)
+            vectors, upper = xp.linalg.qr(self._scale[:, None] * basis)
+            # An orthonormal basis keeps its signs.
+            signs = xp.where(upper.diagonal().real < 0, -1, 1)
+            self.directions = self.directions._replace(vectors=vectors * signs)
         self._models: dict[tuple[int, int | None], CompressedModel] = {}
 
     def fits_in_memory(self, rank: int, in_float32: bool) -> bool:
@@ -115,10 +123,22 @@ class Compressor:
                 )
         return self._models[rank, nodes]
 
+    def table_error(self, table: SignalModel) -> float:
+        """That of its interpolation, for likely tissues and as an RMS share of their scaled signal."""
+        assert isinstance(table, SignalTable)
+        cells, count = (self.tissues.sample - table.low) / table.step, len(table.errors)
+        cells = np.where(table.is_periodic, cells % count, cells).astype(int).clip(0, count - 1)
+        errors = np.asarray(table.errors)[*cells.T, 0]
+        return float(np.linalg.norm(errors) / (np.linalg.norm(self.curves.signals) or 1))
+
+    def basis(self, rank: int) -> Inexact[np.ndarray, "Q K"]:
+        """The first directions, as `Subspace` has them."""
+        xp, scale = namespace(self._scale, self.directions), self._scale[:, None]
+        return self.directions.vectors[:, :rank] / xp.where(scale > 0, scale, np.inf)
+
     def subspace(self, rank: int, in_float32: bool, rough_rank: int | None = None) -> Subspace:
         """With `rough_rank` directions for the density-compensated sampling too, if there is one."""
-        xp, scale = namespace(self._scale, self.directions), self._scale[:, None]
-        basis = self.directions.vectors[:, :rank] / xp.where(scale > 0, scale, np.inf)
+        basis = self.basis(rank)
         subspace = _subspace(self.sampling, basis, in_float32)
         if not (rough_rank and self.sampling.is_uneven):
             return subspace

@@ -167,7 +167,7 @@ def fit_bytes(data: SliceData, method: SliceMethod) -> int:
 
 def fit_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
     """Estimate the coils if need be, reconstruct, and predict the variance, all in one program."""
-    prepared = _prepared(data, method)
+    prepared = prepared_slice(data, method)
     return _with_sds(
         (data, prepared, estimate(prepared.problem_of(data), prepared.kspace, estimator, data.nearby)), method
     )
@@ -176,10 +176,10 @@ def fit_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> Sli
 def fit_lone_slice(data: SliceData, estimator: Estimator, method: SliceMethod) -> SliceFit:
     """`fit_slice` stage by stage, which shows its progress."""
     with progress("Slice", 2) as advance:
-        if (early := compile_ahead(_prepared, data, method)) is not None:
+        if (early := compile_ahead(prepared_slice, data, method)) is not None:
             shapes = compile_fit_ahead(early.problem_of(data), early.kspace, estimator, data.nearby)
             compile_ahead(_with_sds, (data, early, shapes), method, for_one_thread=True)
-        prepared = compiled(_prepared)(data, method)
+        prepared = compiled(prepared_slice)(data, method)
         problem = prepared.problem_of(data)
         found = fit_with_progress(problem, prepared.kspace, estimator, data.nearby)
         advance(1, 2)
@@ -197,7 +197,7 @@ def _is_usable(data: SliceData) -> Bool[Array, ""]:
     )
 
 
-def _prepared(data: SliceData, method: SliceMethod) -> _Prepared:
+def prepared_slice(data: SliceData, method: SliceMethod) -> _Prepared:
     problem, sampling = data.problem, data.problem.sampling
     # A bad slice is solved as an empty one, which ends at once and holds up no other.
     values, centre = jax.tree.map(

@@ -9,17 +9,18 @@ from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequenc
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ...checks import require_count, shape_text
+from ...checks import require_choice, require_count, shape_text
 from ...errors import InputError, StaleStateError
 from ...inference.compression import from_numbers
-from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR, Estimator
+from ...inference.estimator import ESTIMATORS, MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR, Estimator
 from ...inference.map_estimate import NearbyFit
+from ...inference.pipeline import PIPELINES, SENSE, Pipeline
 from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...models.base import SignalModel
 from ...models.layout import Roles
-from ...models.per_pulse import PULSES
+from ...models.per_pulse import CENTRE, PULSES, has_blocks
 from ...models.pulses import as_scanned, physics_notes
 from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
@@ -32,11 +33,13 @@ from ..compression.attempts import Attempt, attempts_for
 from ..compression.channels import channels_for_sd_maps
 from ..compression.refining import refined
 from ..compression.stand_in import interpolated, named_with_speed
+from ..estimators.pipeline_slices import as_pipeline, refuse_with_pipeline
 from ..inputs import check_compress, check_prior, known_sds, known_values
 from ..method import BREAK_EVEN_FOR_MAPS, exact_tile
 from ..prediction.region_means import numbered
 from ..scan.tissue import as_labels
 from .channels import calibration_source, channel_mixing, given_coils
+from .pipeline_records import PipelineRecords
 from .pulse_places import as_read
 from .raw import RawData
 from .sigma_search import fit_for_sigma, nearby_fit
@@ -70,7 +73,7 @@ def reconstruct_volume(
     finished: MutableMapping[int, Record] | None = None,
     on_progress: Progress = None,
     known: Mapping[str, ArrayLike] | None = None,
-    estimator: str | None = None,
+    estimator: str | Pipeline | None = None,
     roi: ArrayLike | None = None,
     known_sd: Mapping[str, float] | None = None,
     smoothness: Smoothness = None,
@@ -99,6 +102,8 @@ def reconstruct_volume(
         known: A value or a map for each parameter that is not to be estimated, in its unit.
         estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
             lines; "map" is the paper's. By default that of the slices in `finished`, and else "tissue".
+            "subspace", "llr", "sense" or a `Pipeline` give their own maps, with their scatter as the SDs. The
+            fit of "tissue" still comes first, and finds σ, χ² and the empty voxels.
         roi: Whole numbers that label regions, (readout, N1, N2 or slice). The result then has each one's mean
             with its SD.
         known_sd: How uncertain some of the `known` values are, as in `Scan`.
@@ -146,6 +151,14 @@ def reconstruct_volume(
     estimator = estimator or next(
         (r.get("estimator", MAP_ESTIMATOR) for r in finished.values()), TISSUE_ESTIMATOR
     )
+    if pipeline := as_pipeline(estimator):
+        is_sense = pipeline.name == SENSE
+        refuse_with_pipeline(
+            pipeline, {"smoothness": smoothness, "blocks='pulses'": (is_sense and blocks == PULSES) or None}
+        )
+        estimator, blocks = TISSUE_ESTIMATOR, CENTRE if is_sense and has_blocks(model) else blocks
+    require_choice("estimator", estimator, (*ESTIMATORS, *PIPELINES))
+    assert isinstance(estimator, str)
     filled, (labels, region) = None if estimator == MAP_ESTIMATOR else raw._beyond_reach(), _regions(raw, roi)
     fit = Estimator(estimator, max_iterations=max_iterations, smoothing=smoothing)
     read, calibration = as_read(raw, model, blocks), calibration_source(raw) if coils is None else None
@@ -159,7 +172,7 @@ def reconstruct_volume(
     # What release 0.1 could do keeps the fingerprint that it had.
     since = (
         held,
-        None if estimator == MAP_ESTIMATOR else estimator,
+        pipeline or (None if estimator == MAP_ESTIMATOR else estimator),
         region,
         held_sd,
         smoothing,
@@ -246,14 +259,23 @@ def reconstruct_volume(
 
     with progress(named_with_speed("Reconstructing", fitted_model), raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
-            if not finished:
-                finished.update(fit_for_sigma(raw.slices, solve, sigma))
+            first = finished or fit_for_sigma(raw.slices, solve, sigma)
+            if not (finished or pipeline):
+                finished.update(first)
             # All slices share the σ that the first ones settled on.
-            settled = next((float(kept["sigma"]) for kept in finished.values() if "sigma" in kept), sigma)
+            settled = next((float(kept["sigma"]) for kept in first.values() if "sigma" in kept), sigma)
             if not math.isclose(settled, sigma, rel_tol=1e-6):
                 sigma, noise_source = settled, FROM_RESIDUAL
         pending = [index for index in range(raw.slices) if index not in finished]
-        for done, (index, record) in enumerate(solve(pending, sigma), raw.slices - len(pending) + 1):
+        found = solve(pending, sigma, needs_sds=not pipeline)
+        if pipeline:
+            method, own_data = (
+                SliceMethod(calibration, None, roles.known, len(labels), 0, None),
+                functools.partial(data_of, sigma=sigma),
+            )
+            by_pipeline = PipelineRecords(pipeline, map(own_data, probed), method, max_iterations, compress)
+            pipeline, found = by_pipeline.pipeline, by_pipeline(found, own_data, roles, raw.slices)
+        for done, (index, record) in enumerate(found, raw.slices - len(pending) + 1):
             finished[index] = record
             advance(done, raw.slices)
         if not pending:
@@ -266,7 +288,7 @@ def reconstruct_volume(
     result = assemble(
         raw, records, roles, prior_variance, (sigma, noise_source), seconds, notes, filled, (labels, region)
     )
-    result = dataclasses.replace(result, reused=reused, blocks=read.blocks)
+    result = dataclasses.replace(result, reused=reused, blocks=read.blocks, pipeline=pipeline)
     priors = free_prior, free_prior.holding(held, held_sd)
     result = with_ambiguity(result, raw, records, interpolated(model) if compress else model, roles, priors)
     if smoothing is not None:

@@ -9,6 +9,7 @@ from ...checks import shape_text
 from ...errors import Caveat, Status
 from ...inference.compression import Compression, finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR
+from ...inference.pipeline import Pipeline
 from ...inference.prior import Prior
 from ...inference.smoothing import element_voxels
 from ...models.base import SignalModel
@@ -17,6 +18,7 @@ from ...models.per_pulse import blocks_lines
 from ...report import Record, Report, Table, duration, medians, percent, reused_lines
 from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..compression.reporting import compression_lines, compression_record
+from ..estimators.pipeline_slices import pipeline_record
 from ..prediction.region_means import Regions, describe_regions, region_tables
 from .ambiguity import ambiguity_notes, ambiguous_in_volume
 from .judgement import Evidence, judge, tissue_mask
@@ -57,7 +59,7 @@ class Volume(Report):
         held: The voxels that were taken for empty. Their tissue parameters are the prior's, with its SD.
         regions: By label of the ROI: its "voxels", without those that are held or failed; and by parameter
             its "mean" and the "sd" of that, with the correlation between voxels.
-        estimator: "tissue" or "map".
+        estimator: "tissue", "map", or a pipeline's name.
         resolution: How much of k-space was acquired rather than zero-filled: "kspace_share", and "axis_share"
             for the maps' three axes.
         slices: For each slice: "status" ("converged", "not converged" or "failed"), "iterations", and
@@ -77,6 +79,7 @@ class Volume(Report):
         reused: How many slices were finished already, by an earlier run with the same inputs.
         ambiguous: The voxels with tissue whose samples fit a second, distant answer as well.
         blocks: "pulses" or "centre", as it was used; None for a sequence without blocks.
+        pipeline: The settings that a `Pipeline` used, or None. `sd` is then its scatter, without its bias.
     """
 
     maps: dict[str, np.ndarray]
@@ -100,6 +103,7 @@ class Volume(Report):
     reused: int = 0
     ambiguous: Bool[np.ndarray, "FE N1 N2"] | None = None
     blocks: str | None = None
+    pipeline: Pipeline | None = None
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -121,6 +125,7 @@ class Volume(Report):
             "compression": compression_record(self.compression, self.refined),
             "reused": self.reused,
             "blocks": self.blocks,
+            "pipeline": pipeline_record(self.pipeline),
         }
 
     def _heading(self) -> list[str]:
@@ -134,6 +139,8 @@ class Volume(Report):
             f"{shape_text(self.support.shape)} maps; scan time {duration(self.scan_time_s)}; "
             f"σ = {self.sigma:.4g} ({self.noise_source})",
             f"Slices: {counts}",
+            *[f"Reconstructed by {self.pipeline}. The SDs are its scatter, and leave out its bias."]
+            * bool(self.pipeline),
             *reused_lines(self.reused, "slice"),
             *[f"{percent(self.held.mean())} of the voxels are empty, and held at the prior"]
             * bool(self.held.any()),

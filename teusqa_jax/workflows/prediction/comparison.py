@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ...checks import shape_text
 from ...errors import Caveat, InputError, Status, status_names, status_of
+from ...inference.estimator import TISSUE_ESTIMATOR
 from ...report import Record, Report, Table, issue_warnings, percent, reused_lines
 from ...runtime.progress import Progress, progress
 from ...sampling.patterns.recipe import NAMES, PAPER_ACCELERATIONS, Pattern, acceleration_text, varied
@@ -42,12 +43,12 @@ class Comparison(Report):
     _reused: int = 0
 
     def _numbers(self) -> Record:
-        return {"results": list(self.rows), "reused": self._reused}
+        return {"results": list(self.rows), "reused": self._reused, "estimator": TISSUE_ESTIMATOR}
 
     def _heading(self) -> list[str]:
         grids = " or ".join(dict.fromkeys(shape_text(row["grid"]) for row in self.rows))
         lines, shares = (
-            [f"Patterns compared on a {grids} grid", *reused_lines(self._reused)],
+            [f"Patterns compared on a {grids} grid, for the MAP estimator", *reused_lines(self._reused)],
             {row["pattern"]: row["resolution"] for row in self.rows},
         )
         if len({percent(one["kspace_share"]) for one in shares.values()}) == 1:

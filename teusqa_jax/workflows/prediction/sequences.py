@@ -51,11 +51,13 @@ class SequenceComparison(Report):
             full size; and "is_sound", which is False if it did not converge or rests on the prior. One that
             did not converge has NaN for η, the CVs and the SDs.
         warnings: Why a row may not hold, or is missing. `status` has their kinds.
+        scans: By label, each sequence's scan on those equal terms, as for `compare_estimators`.
     """
 
     rows: tuple[Record, ...]
     warnings: tuple[str, ...]
     _reused: int = 0
+    scans: dict[str, Scan] = dataclasses.field(default_factory=dict, compare=False)
 
     @property
     def best(self) -> dict[str, str]:
@@ -184,6 +186,7 @@ def compare_sequences(
     noise: Record = {"snr": snr, "sigma": sigma, "noise_covariance": noise_covariance}
     reference = Scan(Image(), Tissue(tissue.m0), coils, everything, **noise)
 
+    scans: dict[str, Scan] = {}
     rows, notes, kept = [], list(reference.warnings), FinishedRows(finished)
     if not (files or any(map(has_blocks, labelled.values()))):
         notes += blocks_notes(next(iter(labelled.values())), blocks)
@@ -224,13 +227,13 @@ def compare_sequences(
                 if n not in ("inversion", "blocks") or _has(model, n)
             }
             scan, names = with_compress(scan, compress), {"sequence": label, "readout_ms": readout}
-            truths = true_scans(scan, wrong)
+            scans[label], truths = scan, true_scans(scan, wrong)
             key = kept.key(names, scan, list(truths), *truths.values(), tolerance)
             rows.append(kept.row(key, functools.partial(_row, names, scan, truths, tolerance)))
             notes += [Caveat(f"{label}: {text}", text.status) for text in rows[-1].pop("warnings")]
     if not rows:
         raise InputError("No sequence fits into the scan time. Allow more, or use a Halton pattern.")
-    result = SequenceComparison(tuple(rows), tuple(notes), kept.reused)
+    result = SequenceComparison(tuple(rows), tuple(notes), kept.reused, scans)
     issue_warnings(result)
     return result
 

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Complex
 from ...checks import as_sigma, check_coils, require_choice, shape_text
 from ...errors import Caveat, InputError, Status
 from ...inference.estimator import ESTIMATORS, MAP_ESTIMATOR
+from ...inference.pipeline import PIPELINES
 from ...inference.prior import Prior
 from ...inference.problem import Problem
 from ...models.base import SignalModel
@@ -255,6 +256,11 @@ def blocks_notes(model: SignalModel, blocks: str | None, has_no_order: bool = Fa
 
 def problem_of(scan: Scan, estimator: str = MAP_ESTIMATOR) -> Problem:
     """The scan for the core: at full size, with an axis of slices and this estimator's zero-filling."""
+    if not isinstance(estimator, str) or estimator in PIPELINES:
+        raise InputError(
+            "η is predicted for the estimators tissue and map. To score another, use compare_estimators "
+            "(teusqa compare --estimator)."
+        )
     require_choice("estimator", estimator, ESTIMATORS)
     sampling = as_sampling(scan.mask)
     # A pattern that is meant to reach all of k-space is held to that, and gains no η from a line that it

@@ -6,15 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from ...checks import require_count, shape_text
+from ...checks import require_choice, require_count, shape_text
 from ...errors import Caveat, InputError, Status
 from ...inference.compression import Compression, from_numbers
-from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR
+from ...inference.estimator import ESTIMATORS, MAP_ESTIMATOR, MAX_ITERATIONS, TISSUE_ESTIMATOR
+from ...inference.pipeline import PIPELINES, Pipeline
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.randomness import Seed
 from ...report import Record, Report, Table, issue_warnings, percent, reused_lines
 from ...runtime.checkpoints import unrecorded_note
 from ..compression.reporting import compression_lines, compression_record
+from ..estimators.pipeline_slices import pipeline_record
 from ..method import MAX_DRAWS
 from ..prediction.budget import as_stated, stated_text
 from ..prediction.evaluation import evaluate_on_grid, with_budget, with_smoothing
@@ -26,7 +28,9 @@ from ..scan.mismatch import Mismatch, true_scans
 from ..scan.scan import Scan, with_compress
 from ..scan.tissue import Tissue, downsample, has_signal
 from .finer_grid import finer_maps
-from .noisy_runs import prepare_runs, roi_slices
+from .noisy_runs import prepare_runs
+from .noisy_scans import roi_slices
+from .runners import AnyEstimator
 from .tally import Tally, eta_interval, sd_bias_factor
 
 _MAX_RUNS = 10**6
@@ -66,6 +70,9 @@ class MonteCarlo(Report):
         compression: The largest sizes to which a run was compressed, with the worst error; or None.
         refined: How many reconstructions failed their first compression's check, and went on with less.
         reused: How many reconstructions were taken from `resume`.
+        failed: The reconstructions in which a function of yours raised an error, or gave no valid value for a
+            voxel of the ROI. They are left out of all figures.
+        pipeline: The settings that a `Pipeline` used, or None.
     """
 
     eta: dict[str, float]
@@ -91,6 +98,8 @@ class MonteCarlo(Report):
     compression: Compression | None = None
     refined: int = 0
     reused: int = 0
+    failed: int = 0
+    pipeline: Pipeline | None = None
 
     @property
     def smoothed(self) -> Record | None:
@@ -138,12 +147,21 @@ class MonteCarlo(Report):
             "not_converged": self.not_converged,
             "compression": compression_record(self.compression, self.refined),
             "reused": self.reused,
+            "failed": self.failed,
+            "pipeline": pipeline_record(self.pipeline),
         }
 
     def _heading(self) -> list[str]:
-        line = f"{self.runs} runs of the {self.estimator} estimator; {self.not_converged} did not converge"
+        name = self.pipeline or self.estimator
+        line = f"{self.runs} runs of the {name} estimator; {self.not_converged} did not converge"
+        line += f", and {self.failed} failed" * bool(self.failed)
         if self.finer:
             line += f". Simulated on {shape_text(self.finer)}, where edges ring"
+        if self.estimator not in ESTIMATORS:
+            line += (
+                "\nThe prediction is the bound. The measured η counts scatter alone, which blur lowers; "
+                "compare_estimators allows for that."
+            )
         return [
             *self.predicted._heading(),
             line,
@@ -218,7 +236,7 @@ def monte_carlo(
     single_precision: bool = False,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
-    estimator: str | None = None,
+    estimator: AnyEstimator | None = None,
     finer: int | Tissue | None = None,
     mismatch: Mismatch | None = None,
     smoothness: Smoothness = None,
@@ -241,7 +259,9 @@ def monte_carlo(
         on_checkpoint: Called with the state after each run, and about every second within one;
             `io.save_tally` stores it.
         estimator: "tissue" holds the tissue parameters of empty voxels and zero-fills k-space beyond the
-            lines; "map" is the paper's. By default that of `resume`, and else "tissue".
+            lines; "map" is the paper's. By default that of `resume`, and else "tissue". It may also be
+            "subspace", "llr", "sense", a `Pipeline`, or a function as in `compare_estimators`. The prediction
+            is then that of "tissue", which is the bound.
         finer: Simulate on a finer grid than the matrix, so that edges ring as real ones do: the same object
             as a `Tissue` with more voxels along the phase axes, or a factor by which each of the scan's
             voxels is split. Only the first also gives partial volume.
@@ -262,7 +282,9 @@ def monte_carlo(
     require_count("runs", runs, 2, _MAX_RUNS)
     scan = with_compress(scan, compress)
     estimator = estimator or (resume.estimator if resume else TISSUE_ESTIMATOR)
-    on_grid = scan_on(scan, grid, estimator=estimator)
+    if isinstance(estimator, str):
+        require_choice("estimator", estimator, (*ESTIMATORS, *PIPELINES))
+    on_grid = scan_on(scan, grid, estimator=MAP_ESTIMATOR if estimator == MAP_ESTIMATOR else TISSUE_ESTIMATOR)
     if len(truths := true_scans(scan, mismatch)) > 1:
         raise InputError(
             "Monte Carlo simulates one truth. Give one mismatch, or one model that has them all."
@@ -288,7 +310,9 @@ def monte_carlo(
     if on_grid.is_full_size:
         predicted = dataclasses.replace(predicted, _for_regions=on_grid)
     predicted = with_smoothing(with_budget(predicted, truths), smoothing, key)
-    result = measure(predicted, make_runs(), runs, None if fine_truth is None else fine_truth.shape[-3:-1])
+    tally, pipeline = make_runs()
+    result = measure(predicted, tally, runs, None if fine_truth is None else fine_truth.shape[-3:-1])
+    result = dataclasses.replace(result, pipeline=pipeline)
     if resume is not None:
         notes = [unrecorded_note("The saved runs")] * (not resume.inputs)
         result = dataclasses.replace(result, reused=resume.done, warnings=(*result.warnings, *notes))
@@ -307,7 +331,9 @@ def measure(
         maps[roi_slices(scan)] = of_roi_slices
         return maps.reshape(scan.theta.shape)
 
-    variance, error = as_maps(tally.squares / (runs - 1)), as_maps(tally.mean)
+    failed = np.zeros(len(tally.mean), int) if tally.failed is None else tally.failed
+    kept, asked = (runs - failed).reshape(-1, *[1] * (tally.mean.ndim - 1)), runs
+    variance, error, runs = as_maps(tally.squares / (kept - 1)), as_maps(tally.mean), round(kept.mean())
     named = scan.roles.named
     mean_sd = np.sqrt(variance[scan.roi]).mean(0) / sd_bias_factor(runs)
     bias = error[scan.roi].mean(0)
@@ -325,6 +351,12 @@ def measure(
             "or use a better pattern."
         )
         notes.append(Caveat(text, Status.NOT_CONVERGED))
+    if failed.any():
+        text = (
+            f"{failed.sum()} of {tally.done} reconstructions failed, and are left out. First failure: "
+            f"{tally.failure}"
+        )
+        notes.append(Caveat(text, Status.FAILED))
     seen = np.any(scan.coils != 0, -3)
     empty = np.mean(~has_signal(scan.tissue.m0)[seen])
     if (
@@ -354,11 +386,12 @@ def measure(
         ),
         ratios=ratios,
         estimator_ratios=estimator_ratios,
-        regions=_regions(predicted, tally, runs),
+        regions=_regions(predicted, tally, kept.ravel()),
         estimator=tally.estimator,
         held_share=held_share,
         finer=finer,
-        runs=runs,
+        runs=asked,
+        failed=int(failed.sum()),
         not_converged=tally.not_converged,
         variance=variance,
         error=error,
@@ -373,14 +406,15 @@ def measure(
     )
 
 
-def _regions(predicted: Evaluation, tally: Tally, runs: int) -> Regions:
+def _regions(predicted: Evaluation, tally: Tally, runs: np.ndarray) -> Regions:
+    """`runs` are those of each slice."""
     if tally.region_squares is None:
         return {}
     scan, regions = predicted.scan, {}
     labels, region = regions_of(scan)
     # Slices are independent, so the variances of their sums add.
-    variances = tally.region_squares.sum(0) / (runs - 1)
-    high, low = np.power(eta_interval(1.0, runs - 1), -0.5).tolist()
+    variances = np.sum(tally.region_squares / (runs[:, None, None] - 1), 0)
+    high, low = np.power(eta_interval(1.0, runs.min() - 1), -0.5).tolist()
     for row, label in enumerate(labels):
         expected = predicted.regions.get(label, {}).get("sd", {})
         sds = (np.sqrt(variances[row]) / np.count_nonzero(region == row)).tolist()

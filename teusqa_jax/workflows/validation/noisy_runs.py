@@ -3,48 +3,36 @@
 import copy
 import dataclasses
 import functools
-import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
-from ...errors import StaleStateError
+from ...errors import InputError, StaleStateError
 from ...inference.compression import finest, from_numbers
 from ...inference.estimator import MAP_ESTIMATOR, MAX_ITERATIONS, Estimator, Reconstruction
-from ...inference.map_estimate import NearbyFit, estimate
-from ...inference.problem import Problem, bytes_of
-from ...inference.simulation import noisy_scan
+from ...inference.pipeline import Pipeline
 from ...inference.smoothing import Smoothing
-from ...linalg.randomness import Seed, host_generator, key_from_words
+from ...linalg.randomness import Seed
 from ...models.base import wrap_periodic
 from ...runtime.checkpoints import fingerprint, fingerprints_around, full_fingerprint
-from ...runtime.executor import compile_job_ahead, run_jobs
 from ...runtime.progress import progress
-from ...sampling.kinds import as_sampling
-from ...sampling.lines import Lines
-from ..arrays.simulation import sampled_lines
-from ..compression.attempts import Attempt, attempts_for
-from ..compression.refining import refined
 from ..compression.stand_in import named_with_speed
+from ..estimators.pipeline_slices import as_pipeline, refuse_with_pipeline
 from ..prediction.region_means import region_sums, regions_of
-from ..scan.mismatch import true_theta
-from ..scan.scan import Scan, as_read, by_slice, order_of, problem_of
-from .finer_grid import lines_from_finer
+from ..scan.scan import Scan, problem_of
+from .function_runner import FunctionRunner
+from .noisy_scans import Job, NoisyScans
+from .runners import AnyEstimator, MapRunner, PipelineRunner, Runner, name_of
 from .tally import Tally, add_in_place
 
 _CHECKPOINT_S = 1.0
-# The compression is chosen for so many, so that it stays the same when more are asked for.
-_USUAL_RUNS = 100
+# An estimator that fails so often before it first succeeds is given up.
+HOPELESS_FAILURES = 10
 # Release 0.1's σ for a given SNR could be off in the fifth digit. Its runs are as good as today's all the
 # same.
 _SIGMA_OF_FIRST_RELEASE = 1e-4
-
-
-def roi_slices(scan: Scan) -> np.ndarray:
-    """The indices of the slices that hold some of the ROI."""
-    return np.flatnonzero(scan.roi.reshape(-1, math.prod(as_sampling(scan.mask).shape)).any(1))
 
 
 def prepare_runs(
@@ -54,45 +42,47 @@ def prepare_runs(
     *,
     max_iterations: int = MAX_ITERATIONS,
     single_precision: bool = False,
-    estimator: str = MAP_ESTIMATOR,
+    estimator: AnyEstimator = MAP_ESTIMATOR,
     fine_truth: Float[np.ndarray, "*FE M1 M2 P"] | None = None,
     true_scan: Scan | None = None,
     smoothing: Smoothing | None = None,
     resume: Tally | None = None,
     on_checkpoint: Callable[[Tally], None] | None = None,
-) -> Callable[[], Tally]:
+) -> Callable[[], tuple[Tally, Pipeline | None]]:
     """A function that reconstructs `runs` noisy copies of each slice with some ROI.
 
-    Their solver compiles in the background until it is called. `monte_carlo` describes the arguments.
-    `fine_truth` is theta on a finer grid, to simulate from. `true_scan` is simulated in place of `scan`.
+    It returns their moments, and the settings of any pipeline. A MAP solver compiles in the background until
+    it is called. `monte_carlo` describes the arguments. `fine_truth` is theta on a finer grid, to simulate
+    from. `true_scan` is simulated in place of `scan`.
 
     Each draw of noise depends on the key, the run and the slice alone, and the results are added in order.
     The tally is thus the same however the work is batched, spread or interrupted.
     """
-    order = order_of(scan, true_scan)
-    scan, true_scan = as_read(scan, order), true_scan and as_read(true_scan, order)
-    model, chosen, problem = scan.model, roi_slices(scan), problem_of(scan, estimator)
-
-    def of_chosen(maps: np.ndarray) -> np.ndarray:
-        return by_slice(scan, maps, problem.shape)[chosen]
-
-    source, seed = true_scan or scan, int(host_generator(key).integers(2**63))
-    truth, simulated = (
-        of_chosen(true_theta(scan, true_scan) if true_scan else scan.theta),
-        of_chosen(source.theta),
+    scans, name, pipeline = (
+        NoisyScans(scan, key, fine_truth, true_scan),
+        name_of(estimator),
+        as_pipeline(estimator),
     )
-    if fine_truth is not None:
-        fine_truth = fine_truth.reshape(-1, *fine_truth.shape[-3:])[chosen]
+    is_map = isinstance(estimator, str) and not pipeline
+    if not is_map:
+        refuse_with_pipeline(name, {"smoothness": smoothing, "single_precision": single_precision or None})
+    if callable(estimator) and (resume or max_iterations != MAX_ITERATIONS):
+        raise InputError(
+            f"{name} is yours, so nothing can tell whether it has changed, or limit its iterations. Leave "
+            "out resume and max_iterations."
+        )
+    scan, source, truth, chosen, seed = scans.scan, scans.source, scans.truth, scans.chosen, scans.seed
+    model, problem = scan.model, problem_of(scan, name if is_map else MAP_ESTIMATOR)
     # What release 0.1 could do keeps the fingerprint that it had.
     since = (
-        None if estimator == MAP_ESTIMATOR else estimator,
-        fine_truth,
-        true_scan and (source.model, simulated),
+        pipeline or (None if name == MAP_ESTIMATOR and is_map else name),
+        scans.fine_truth,
+        true_scan and (source.model, scans.simulated),
         smoothing,
     )
     settings = scan.sigma, scan.prior, seed, max_iterations, single_precision, since
     labels, region = regions_of(scan)
-    region, total = of_chosen(region), runs * len(chosen)
+    region, total = scans.of_chosen(region), runs * len(chosen)
     sampling = problem.sampling.weights if isinstance(scan.mask, np.ndarray) else scan.mask
     inputs = model, truth, problem.coils[chosen], sampling, settings
     identity = fingerprint(*inputs)
@@ -109,7 +99,7 @@ def prepare_runs(
         not_converged=0,
         mean=np.zeros_like(truth),
         squares=np.zeros_like(truth),
-        estimator=estimator,
+        estimator=name,
         labels=fingerprint(region),
         region_mean=np.zeros(sums),
         region_squares=np.zeros(sums),
@@ -120,56 +110,55 @@ def prepare_runs(
         raise StaleStateError("The saved runs were compressed. Allow that, or start afresh (--overwrite).")
     tally = fresh if resume is None else _resumed(copy.deepcopy(resume), fresh, runs, total)
 
-    slices = [problem.at_slice(index).replace(theta=None) for index in chosen]
-    clean = [
-        sampled_lines(one.replace(model=source.model, theta=simulated[i]))
-        if fine_truth is None
-        else lines_from_finer(source, fine_truth[i], np.asarray(one.coils))
-        for i, one in enumerate(slices)
-    ]
-
-    fit, in_roi = (
-        Estimator(estimator, max_iterations=max_iterations, smoothing=smoothing),
-        of_chosen(scan.roi),
-    )
-    scanned = list(zip(slices, clean, strict=True))
-    attempts = attempts_for(scanned, fit, scan._compress, _USUAL_RUNS * len(chosen), single_precision)
-
-    def job(attempt: Attempt, run: int, index: int) -> tuple[Problem, Lines, np.ndarray]:
-        words = np.random.SeedSequence([seed, run, index]).generate_state(2)
-        return attempt(slices[index]), clean[index], words
-
-    def in_float32(attempt: Attempt) -> bool:
-        return single_precision or attempt.in_float32(scanned, fit)
-
-    def solve(attempt: Attempt, numbers: Sequence[int], nearby: NearbyFit | None) -> Iterator[Reconstruction]:
-        return run_jobs(
-            _noisy_run,
-            (job(attempt, *divmod(number, len(chosen))) for number in numbers),
-            fit,
-            nearby,
-            count=1 if nearby else total,
-            item_bytes=bytes_of(attempt(slices[0])),
-            single_precision=in_float32(attempt),
+    if is_map:
+        ready = MapRunner(
+            scans,
+            Estimator(name, max_iterations=max_iterations, smoothing=smoothing),
+            single_precision,
+            total,
         )
+        if tally.done < total:
+            ready.compile_ahead()
 
-    def make_runs(tally: Tally) -> Tally:
-        next_checkpoint = 0.0
-        with progress(named_with_speed("Monte Carlo", slices[0].model), total) as advance:
-            for result, is_refined in refined(attempts, solve, range(tally.done, total), fit):
-                tally = _with_result(tally, scan, result, truth, region, in_roi)
-                tally = dataclasses.replace(tally, refined=tally.refined + is_refined)
+    def make_runs(tally: Tally) -> tuple[Tally, Pipeline | None]:
+        next_checkpoint, in_roi = 0.0, scans.of_chosen(scan.roi)
+        with progress(named_with_speed("Monte Carlo", problem.model), total) as advance:
+            runner = ready if is_map else runner_for(scans, estimator, max_iterations)
+            for run in runner([Job(*divmod(number, len(chosen))) for number in range(tally.done, total)]):
+                if run.result is None:
+                    tally = _with_failure(tally, run.failure, total)
+                else:
+                    tally = _with_result(tally, scan, run.result, truth, region, in_roi)
+                tally = dataclasses.replace(tally, refined=tally.refined + run.is_refined)
                 advance(tally.done, total)
                 # A copy of all slices' moments after each single slice would cost the square of their number.
                 if on_checkpoint and (tally.done % len(chosen) == 0 or time.monotonic() > next_checkpoint):
                     on_checkpoint(copy.deepcopy(tally))
                     next_checkpoint = time.monotonic() + _CHECKPOINT_S
-        return tally
+        return tally, runner.pipeline
 
-    if tally.done < total:
-        first = attempts[0]
-        compile_job_ahead(_noisy_run, job(first, 0, 0), fit, None, single_precision=in_float32(first))
     return functools.partial(make_runs, tally)
+
+
+def runner_for(scans: NoisyScans, estimator: AnyEstimator, max_iterations: int = MAX_ITERATIONS) -> Runner:
+    if pipeline := as_pipeline(estimator):
+        return PipelineRunner(scans, pipeline, max_iterations)
+    if isinstance(estimator, str):
+        return MapRunner(scans, Estimator(estimator, max_iterations=max_iterations))
+    assert callable(estimator)
+    return FunctionRunner(scans, estimator)
+
+
+def _with_failure(tally: Tally, failure: str, total: int) -> Tally:
+    slices = len(tally.mean)
+    failed = (0 if tally.failed is None else tally.failed) + (np.arange(slices) == tally.done % slices)
+    tally = dataclasses.replace(tally, done=tally.done + 1, failed=failed, failure=tally.failure or failure)
+    if failed.sum() == tally.done >= HOPELESS_FAILURES or total // slices - failed.max() < 2:
+        raise InputError(
+            f"{tally.estimator} failed in {failed.sum()} of {tally.done} reconstructions, which leaves too "
+            f"few. First failure: {tally.failure}"
+        )
+    return tally
 
 
 def _with_result(
@@ -182,6 +171,7 @@ def _with_result(
 ) -> Tally:
     """The tally with the next result, added to its own arrays. Slices are those with some ROI."""
     run, index = divmod(tally.done, len(truth))
+    run -= 0 if tally.failed is None else int(tally.failed[index])
     error = np.asarray(wrap_periodic(scan.model, result.theta - truth[index], 0))
     if tally.smoothed_mean is not None and tally.smoothed_squares is not None:
         add_in_place(error, run + 1, tally.smoothed_mean[index], tally.smoothed_squares[index])
@@ -197,7 +187,9 @@ def _with_result(
         not_converged=tally.not_converged + (not result.converged),
         held=tally.held + (0 if result.held is None else int(np.sum(result.held & in_roi[index]))),
         compression=finest(
-            np.array([one for one in (tally.compression, result._compression) if one is not None])
+            np.array(
+                [np.zeros(4) if one is None else one for one in (tally.compression, result._compression)]
+            )
         ),
     )
 
@@ -215,10 +207,3 @@ def _resumed(saved: Tally, fresh: Tally, runs: int, total: int) -> Tally:
     if saved.labels != fresh.labels:
         return dataclasses.replace(saved, region_mean=None, region_squares=None)
     return saved
-
-
-def _noisy_run(
-    item: tuple[Problem, Lines, UInt32[Array, " 2"]], estimator: Estimator, nearby: NearbyFit | None
-) -> Reconstruction:
-    problem, clean, seed = item
-    return estimate(*noisy_scan(problem, clean, key_from_words(seed)), estimator, nearby)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...inference.estimator import MAP_ESTIMATOR
 
@@ -33,6 +33,8 @@ class Tally:
         compression: The rank, channels, table and error of the finest `Compression` so far, or zeros.
         refined: How many reconstructions failed their first compression's check.
         inputs: A fuller fingerprint, which releases did not store.
+        failed: For each slice, the reconstructions that gave no maps. They are in `done`, and in no moment.
+        failure: Why the first of those failed.
     """
 
     fingerprint: str
@@ -50,6 +52,8 @@ class Tally:
     compression: Float[np.ndarray, " 4"] | None = None
     refined: int = 0
     inputs: str = ""
+    failed: Int[np.ndarray, " S"] | None = None
+    failure: str | None = None
 
 
 def add_in_place(value: np.ndarray, count: int, mean: np.ndarray, squares: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""The reconstructions that labs use, and users' own, and how they compare with the bound."""
