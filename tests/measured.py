@@ -94,7 +94,7 @@ def rat_smoothed(data):
 def rat_by_estimator(data, acceleration):
     """For each estimator, ln T1 less that of the full fit: in the measured data, and in a simulation of them.
 
-    That has the full fit as its truth, and new noise. Voxels where the full fit has an SD above 20% are left out.
+    That has the full fit as its truth, and new noise. Voxels whose full fit has an SD above 20% are left out.
     """
     model, measured, full = _rat_in_full(data)
     inside = full.support & (full.sd["T1"] < 0.2 * full.maps["T1"])

@@ -42,6 +42,8 @@ _MISSED_AT_FIRST, _MISSED = 0.03, 0.005
 # The dictionary has the tissues that were found, give or take this share of the prior's SD.
 _MARGIN = 0.1
 _ROUGH_TOLERANCE = 0.3
+# A step must lower the error by half a percent. Ever smaller weights would only slow the solver.
+_WORTHWHILE = 0.01
 # Those without aliasing, which a first reconstruction exceeds.
 _NOISE_SDS = 6
 
@@ -167,7 +169,11 @@ def _errors_of_twin(
 def least(
     errors: Callable[[Sequence[Point]], list[float]], start: Point, ranks: range, has_weights: bool = True
 ) -> tuple[int, float]:
-    """The rank and the steps of the weight with the least error, by walking downhill from `start`."""
+    """The rank and the steps of the weight with the least error, by walking downhill from `start`.
+
+    Args:
+        errors: Gives the logarithm of each point's squared error.
+    """
     known: dict[Point, float] = {}
     best, last = start, None
     while best != last:
@@ -178,11 +184,12 @@ def least(
         ]
         new = [point for point in near if point not in known]
         known |= dict(zip(new, np.nan_to_num(errors(new), nan=np.inf) if new else [], strict=True))
-        best = min(known, key=known.__getitem__, default=start)
+        lowest = min(known, key=known.__getitem__)
+        best = lowest if known[lowest] < known[best] - _WORTHWHILE else best
     below, here, above = (known.get((best[0], best[1] + n), np.inf) for n in (-1, 0, 1))
     # The lowest point of a parabola through the three.
     curvature = below + above - 2 * here if np.isfinite([below, here, above]).all() else 0
-    return best[0], best[1] + float((below - above) / (2 * curvature) if curvature > 0 else 0)
+    return best[0], best[1] + float(np.clip((below - above) / (2 * curvature), -1, 1) if curvature > 0 else 0)
 
 
 def _solved(items: Sequence[tuple[Problem, Pipeline, np.ndarray]]) -> Iterable[Complex[np.ndarray, "K N"]]:
