@@ -46,6 +46,7 @@ nav:
       - budget.md
       - physics.md
       - design.md
+      - estimators.md
       - trajectories.md
       - pulseq.md
       - any-sequence.md
@@ -69,6 +70,7 @@ nav:
       - notebooks/7_to_the_scanner.ipynb
       - notebooks/8_spokes_and_smoothing.ipynb
       - notebooks/9_gradients.ipynb
+      - notebooks/10_variable_density.ipynb
   - Reference:
       - api.md
       - conventions.md

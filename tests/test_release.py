@@ -13,7 +13,7 @@ from .conftest import ROOT
 
 pytestmark = pytest.mark.release
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("design.md", "gallery.md", "trajectories.md", "tutorial.md")
+LONG_PAGES = ("design.md", "estimators.md", "gallery.md", "trajectories.md", "tutorial.md")
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 # An environment that lives for one test need only compile the modules that it imports.
 ENVIRONMENT |= {"PIP_COMPILE": "false", "PYTHONDONTWRITEBYTECODE": ""}
