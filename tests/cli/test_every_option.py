@@ -123,6 +123,7 @@ CASES = {
     "--max-iterations": ("1", ""),
     "--single-precision": ("", ""),
     "--finer": ("2", ""),
+    "--linearise": ("--no-linearise", ""),
     "--vary": ("sequence", ""),
     "--weights": ("T1=9,T2=1", f"{IPFSE} --vary sequence"),
     "--bounds": ("esp_ms=9:11", "--vary sequence"),
@@ -144,7 +145,11 @@ OF_DATA = {
     "--model": ("own.py:Decay", "-etl -sequence --te-ms 10,20,40,80 --sequence spin-echo"),
 }
 OWN_CASES = {
-    "design": {"--mismatch": ("B1=0.8", "--vary sequence"), "--minutes": ("0.5", "")},
+    "design": {
+        "--mismatch": ("B1=0.8", "--vary sequence"),
+        "--minutes": ("0.5", ""),
+        "--estimator": ("sense", ""),
+    },
     "compare": {"--mismatch": ("B1=0.8", SEVERAL)},
     "pattern": {"--scanner": ("scanner.toml", PLAYED)},
     "reconstruct": OF_DATA
