@@ -13,7 +13,17 @@ from .conftest import ROOT
 
 pytestmark = pytest.mark.release
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_PAGES = ("design.md", "estimators.md", "gallery.md", "trajectories.md", "tutorial.md")
+LONG_PAGES = (
+    "budget",
+    "design",
+    "estimators",
+    "gallery",
+    "jax",
+    "pulseq",
+    "sequences",
+    "trajectories",
+    "tutorial",
+)
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 # An environment that lives for one test need only compile the modules that it imports.
 ENVIRONMENT |= {"PIP_COMPILE": "false", "PYTHONDONTWRITEBYTECODE": ""}
@@ -55,7 +65,7 @@ def clone(tmp_path):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in LONG_PAGES))
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.stem in LONG_PAGES))
         for page in PAGES
         if blocks(page)
     ],

@@ -134,6 +134,7 @@ def test_limits_are_refused(teusqa):
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_a_design_reads_back_to_its_own_eta(teusqa):
     designed = teusqa.json("design", SMALL, "--vary both --effort 0.1 --out d")
     again = teusqa.json(

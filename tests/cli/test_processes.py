@@ -79,7 +79,7 @@ def test_a_killed_reconstruction_resumes_with_its_slices_intact(teusqa, tmp_path
 
 @pytest.mark.release
 @pytest.mark.unoptimised
-@pytest.mark.parametrize("spread", [on_three_devices, on_two_hosts])
+@pytest.mark.parametrize("spread", [pytest.param(on_three_devices, marks=pytest.mark.long), on_two_hosts])
 def test_many_devices_give_the_one_device_result(teusqa, spread):
     runs = f"{MONTE_CARLO} --runs 7"
     assert spread(runs)["measured"]["eta"] == pytest.approx(teusqa.json(runs)["measured"]["eta"], rel=1e-4)

@@ -90,7 +90,9 @@ def test_a_fingerprinting_train_keeps_the_order_of_its_volumes(teusqa):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("name", SHORT)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in ("mrf", "mp2rage"))) for name in SHORT]
+)
 def test_a_simulated_scan_comes_back(name, teusqa):
     teusqa.json(
         f"simulate --sequence {name} {SHORT[name]} --matrix 24x24 --acceleration 2 --snr 300 --out scan"

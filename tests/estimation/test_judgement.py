@@ -111,7 +111,7 @@ def test_the_rat_is_quiet_until_it_is_shuffled(data, tmp_path):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("acceleration", [1, 32])
+@pytest.mark.parametrize("acceleration", [pytest.param(1, marks=pytest.mark.long), 32])
 def test_sigma_comes_from_the_residual(tmp_path, acceleration):
     shape = (48, 48)
     pattern = tq.Pattern(

@@ -93,6 +93,7 @@ def test_gradients_with_a_mask_and_a_penalty():
 
 @pytest.mark.release
 @pytest.mark.unoptimised
+@pytest.mark.long
 def test_gradients_with_spokes_over_slices_and_the_default_and_spatial_priors():
     problem = random_problem(tq.FSE(etl=4, esp_ms=25), (2, 6, 6))
     spokes = tq.Pattern("radial", readouts=5).trajectory((6, 6), problem.model)
@@ -210,7 +211,10 @@ def test_what_is_no_penalty_is_refused(penalty, message):
 
 
 @pytest.mark.release
-@pytest.mark.parametrize("magnitude", [pytest.param(False, marks=pytest.mark.unoptimised), True])
+@pytest.mark.parametrize(
+    "magnitude",
+    [pytest.param(False, marks=pytest.mark.unoptimised), pytest.param(True, marks=pytest.mark.long)],
+)
 def test_fit_has_gradients_and_its_eager_result(magnitude):
     model, rng = tq.FSE(etl=5, esp_ms=20), np.random.default_rng(0)
     images = np.asarray(jax.vmap(lambda t2: model(model.to_theta(1 + 1j, t2)))(jnp.linspace(40, 120, 6))).T

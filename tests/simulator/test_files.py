@@ -88,8 +88,10 @@ def test_an_export_has_its_presets_eta_within_a_percent(tmp_path, name):
     mask = tq.Pattern("halton", 4).mask(plane, model.contrasts)
     preset, file = exported(tmp_path / "s.seq", model, mask, tq.ScanSetup((192, 192, 160), 32), False)
     subject = tq.phantoms.head(plane), tq.phantoms.coils(plane, 4)
+    # An SNR is a mean over the contrasts, and the file has one for each pulse of a block.
+    noise = {"sigma": tq.Scan(preset, *subject, mask, snr=300).sigma} if has_blocks(model) else {"snr": 300}
     wanted, found = (
-        tq.evaluate(tq.Scan(one, *subject, own, snr=300), "full", tolerance=0.003).eta
+        tq.evaluate(tq.Scan(one, *subject, own, **noise), "full", tolerance=0.003).eta
         for one, own in ((preset, mask), (file.model, file.mask))
     )
     assert found == pytest.approx(wanted, rel=0.01)

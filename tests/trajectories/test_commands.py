@@ -130,6 +130,7 @@ def test_a_stacks_own_maps_describe_the_same_scan(teusqa):
 
 
 @pytest.mark.release
+@pytest.mark.long
 def test_designed_angles_score_from_their_file_as_reported(teusqa):
     scan = "--sequence look-locker --set lines=4 --matrix 16x16 --snr 150"
     designed = teusqa.json("design", scan, "--pattern radial --spokes 4 --out d")

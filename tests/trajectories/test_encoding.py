@@ -168,7 +168,9 @@ def test_the_fit_is_the_optimum_of_the_explicit_cost():
     ("model", "pattern", "size"),
     [
         (tq.LookLocker(lines=8), tq.Pattern("radial", readouts=8), 48),
-        (tq.MRF(np.linspace(5, 60, 48)), tq.Pattern("spiral", readouts=1), 24),
+        pytest.param(
+            tq.MRF(np.linspace(5, 60, 48)), tq.Pattern("spiral", readouts=1), 24, marks=pytest.mark.long
+        ),
     ],
     ids=["radial Look-Locker", "spiral fingerprinting"],
 )
