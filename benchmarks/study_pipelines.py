@@ -12,8 +12,8 @@ from .measuring import Row, data_folder, row
 _MATRIX = (64, 64)
 
 
-def _head(variant: int) -> tq.Scan:
-    return tq.Scan(tq.IPFSE(), tq.phantoms.head(_MATRIX, variant), tq.phantoms.coils(_MATRIX))
+def _head(variant: int, snr: float = 50) -> tq.Scan:
+    return tq.Scan(tq.IPFSE(), tq.phantoms.head(_MATRIX, variant), tq.phantoms.coils(_MATRIX), snr=snr)
 
 
 def side_by_side() -> Iterator[Row]:
@@ -34,10 +34,15 @@ def side_by_side() -> Iterator[Row]:
 
 
 def design_for_llr() -> Iterator[Row]:
-    """Scored on another head, drawn anew on a finer grid. Each mask gets the best of three weights there."""
-    seen, unseen = _head(0), _head(1)
+    for snr in (50, 10):
+        yield from _design_for_llr(snr)
+
+
+def _design_for_llr(snr: float) -> Iterator[Row]:
+    """Scored on another head. Each mask gets the best of three weights there."""
+    seen, unseen = _head(0, snr), _head(1, snr)
     design = tq.design_pattern(seen, estimator="llr")
-    yield row(f"the gain that is reported for {design.unseen['design']['pattern']}", design.gain)
+    yield row(f"SNR {snr}: the gain that is reported for {design.unseen['design']['pattern']}", design.gain)
     masks = {"for llr": design.mask, "Halton": seen.mask, "for the bound": tq.design_pattern(seen).mask}
     scans = {label: unseen.replace(pattern=mask) for label, mask in masks.items()}
     weights = [

@@ -18,6 +18,7 @@ from ..errors import Caveat, InputError, Status
 from ..inference.pipeline import MAX_RANK, Pipeline
 from ..report import Record
 from ..runtime.progress import Task
+from ..sampling.calibration import has_calibration
 from ..sampling.kinds import as_sampling
 from ..sampling.patterns.recipe import Pattern
 from ..sampling.patterns.rotations import ANGLES
@@ -26,7 +27,7 @@ from ..sampling.trajectory import Trajectory
 from ..workflows.estimators.pipeline_slices import as_pipeline, pipeline_record
 from ..workflows.estimators.tuning import WEIGHT_STEP, Point, least
 from ..workflows.scan.duration import sampling_within
-from ..workflows.scan.scan import PatternOrSampling, Scan, sampling_label
+from ..workflows.scan.scan import PatternOrSampling, Scan, order_of, sampling_label
 from ..workflows.validation.estimator_comparison import USUAL_FINER, is_smoothed, noisy_scans, ready
 from ..workflows.validation.estimator_score import Trials
 from ..workflows.validation.noisy_scans import NoisyScans
@@ -34,11 +35,14 @@ from ..workflows.validation.runners import AnyEstimator, name_of
 from .goal import Exponents, score
 from .result import Design
 from .survival import other_subject
+from .tiled_masks import tiled_masks
 
 _FALLOFFS = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)
 # An RMS over the ROI needs few runs. The check has more, and a finer grid than the search.
 _RUNS, _RUNS_OF_THE_CHECK, _FINER_OF_THE_CHECK = 2, 6, 3
 _RANKS_AROUND = 2
+# So many of the best even masks are each tried with so many shifts, at an effort of 1.
+_SHIFTED_MASKS, _SHIFTS = 2, 16
 _BY_THE_BOUND = "designed for the bound"
 
 
@@ -51,6 +55,10 @@ class _Tried(NamedTuple):
     smoothness: float | None
     errors: Float[np.ndarray, " reported"]
     cost: float
+
+    @property
+    def is_denser_inside(self) -> bool:
+        return bool(self.scans[0].pattern and self.scans[0].pattern.falloff)
 
     def record(self) -> Record:
         names = [parameter.name for _, parameter in self.scans[0].roles.reported]
@@ -97,24 +105,28 @@ class _Scorer:
         return _Tried(label, scans, estimator, smoothness, mean, float(cost))
 
 
+class Search(NamedTuple):
+    """`design_pattern` describes these."""
+
+    exponents: Exponents
+    rebalance: bool
+    effort: float
+    generator: np.random.Generator
+    advance: Task
+
+
 def design_for_estimator(
-    scans: list[Scan],
-    for_the_bound: list[Scan],
-    estimator: AnyEstimator,
-    exponents: Exponents,
-    runs: float,
-    seed: int,
-    advance: Task,
-    notes: list[str],
+    scans: list[Scan], for_the_bound: list[Scan], estimator: AnyEstimator, search: Search, notes: list[str]
 ) -> Design:
-    """`for_the_bound` are the scans with the pattern of highest η. `runs` scales those of the search."""
-    first, scorer = scans[0], _Scorer(exponents, seed, max(1, round(_RUNS * runs)), USUAL_FINER)
+    """`for_the_bound` are the scans with the pattern of highest η."""
+    first, exponents, advance = scans[0], search.exponents, search.advance
+    scorer = _Scorer(exponents, int(search.generator.integers(2**31)), _RUNS, USUAL_FINER)
     tried: list[_Tried] = []
 
     def attempt(label: str, own: list[Scan]) -> float:
         advance.description = f"Designing for {name_of(estimator)}: {label}"
         tried.append(scorer(label, own, scorer.simulated(own), estimator))
-        advance(len(tried), max(len(tried) + 2, len(_FALLOFFS) + 3))
+        advance(len(tried), max(len(tried) + 4, len(_FALLOFFS) + 6))
         return tried[-1].cost
 
     def with_recipe(recipe: Pattern) -> float:
@@ -127,6 +139,18 @@ def design_for_estimator(
     attempt(_label(first.pattern) if first.pattern else sampling_label(first), scans)
     if for_the_bound[0] is not first:
         attempt(_BY_THE_BOUND, for_the_bound)
+    if (basis := _basis_by_block(tried[0])) is not None:
+        masks = tiled_masks(
+            scans,
+            exponents,
+            search.rebalance,
+            search.effort,
+            search.generator,
+            Task("", 0, None, None),
+            basis,
+        )
+        for number, mask in enumerate(masks, 1):
+            attempt(f"arranged for the subspace, {number}", [scan.replace(pattern=mask) for scan in scans])
     if recipe := _scattered(first):
         costs: dict[Pattern, float] = {}
         for denser in _densities(recipe):
@@ -137,6 +161,10 @@ def design_for_estimator(
         for other in _other_arrangements(recipe):
             with_recipe(other)
 
+    advance.description = f"Designing for {name_of(estimator)}: shifts and settings"
+    if _may_shift(first):
+        even = sorted((one for one in tried if not one.is_denser_inside), key=lambda one: one.cost)
+        tried += [_best_shifted(one, scorer, search) for one in even[:_SHIFTED_MASKS]]
     winner = min(tried, key=lambda one: one.cost)
     start = _with_best_settings(tried[0], estimator, scorer)
     best = start if winner is tried[0] else _with_best_settings(winner, estimator, scorer)
@@ -166,6 +194,41 @@ def design_for_estimator(
         candidates=tuple(one.record() for one in tried),
         unseen={"start": checks[0].record(), "design": checks[-1].record()},
     )
+
+
+def _basis_by_block(found: _Tried) -> np.ndarray | None:
+    """That of its pipeline, over the scan's own contrasts; None unless it has one, and a mask."""
+    pipeline, scan = as_pipeline(found.estimator), found.scans[0]
+    if pipeline is None or pipeline.basis is None or isinstance(scan.mask, Trajectory):
+        return None
+    if (order := order_of(scan)) is None:
+        return np.asarray(pipeline.basis)
+    summed = np.zeros((scan.model.contrasts, pipeline.basis.shape[1]), pipeline.basis.dtype)
+    np.add.at(summed, order.contrast, np.asarray(pipeline.basis) * np.sum(order.sampling, (1, 2))[:, None])
+    return summed[:, : len(summed)] / np.maximum(np.sum(scan.mask, (1, 2)), 1)[:, None]
+
+
+def _may_shift(scan: Scan) -> bool:
+    """Whether it has a mask that treats all of k-space alike."""
+    if scan.pattern:
+        return dataclasses.replace(scan.pattern, falloff=0.0).is_uniform
+    sampling = as_sampling(scan.mask)
+    return not (sampling.is_uneven or has_calibration(sampling) or sampling.beyond_reach() is not None)
+
+
+def _best_shifted(found: _Tried, scorer: _Scorer, search: Search) -> _Tried:
+    """A shift through k-space keeps the aliasing of the noise.
+
+    But it changes which contrasts sample the centre, and so how the signal aliases that an estimator
+    leaves out.
+    """
+    results, plane = [], found.scans[0].plane
+    for shift in search.generator.integers(plane, size=(max(1, round(_SHIFTS * search.effort)), 2)):
+        mask = np.roll(found.scans[0].mask, shift, (1, 2))
+        scans = [scan.replace(pattern=mask) for scan in found.scans]
+        label = f"{found.label}, shifted"
+        results.append(scorer(label, scans, scorer.simulated(scans), found.estimator, found.smoothness))
+    return min(results, key=lambda one: one.cost)
 
 
 def _seconds(scan: Scan) -> float:

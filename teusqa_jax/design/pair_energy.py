@@ -5,13 +5,16 @@ the mask. To second order a voxel's covariance grows by B⁻¹·E·B⁻¹·Eᵀ�
 Σ V[q, q', k − k'] over all pairs of samples. Moving one sample then changes the loss by a table look-up, and
 a search can weigh millions of moves.
 
+A pipeline has each voxel's K coefficients as its unknowns. Its maps then suffer from another voxel's error
+along any of those directions, and not only along the model's derivatives.
+
 Terms that depend on the phase of M0 and of the coils are left out: that phase is not known before a scan.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..inference.unaliased import unaliased_covariance
 from ..inference.voxel_prior import VoxelPrior
@@ -39,8 +42,16 @@ def pair_energy(
     density: np.ndarray,
     exponents: Exponents,
     generator: np.random.Generator,
+    basis: Inexact[np.ndarray, "Q K"] | None = None,
 ) -> Energy:
-    """V for a tile, from voxels all over the full-size ROI and from all that the tile folds onto them."""
+    """V for a tile, from voxels all over the full-size ROI and from all that the tile folds onto them.
+
+    Args:
+        basis: That of a pipeline, if V is to be for that.
+    """
+    if basis is not None:
+        scale = np.sqrt(density)[:, None]
+        basis = np.linalg.qr(scale * basis)[0] / np.where(scale > 0, scale, np.inf)
     offsets = np.rint(np.indices(tile).reshape(2, -1).T * np.array(scan.plane) / tile).astype(int)
     in_roi = sample_roi(scan, _VOXELS, generator)
     own = voxels_at(scan, in_roi)
@@ -54,6 +65,7 @@ def pair_energy(
         scan.model,
         (own.coils, _harm(scan.model, own, density, exponents)),
         density,
+        basis,
         count=_OFFSETS_AT_ONCE,
         item_bytes=16 * _VOXELS * len(density) * len(scan.model.names) ** 2,
     )
@@ -90,15 +102,25 @@ def _harm(
 
 
 def _loss_at_offset(
-    partners: Voxels, model: SignalModel, in_roi: tuple[Array, Array], density: Float[Array, " Q"]
+    partners: Voxels,
+    model: SignalModel,
+    in_roi: tuple[Array, Array],
+    density: Float[Array, " Q"],
+    basis: Inexact[Array, "Q K"] | None,
 ) -> Complex[Array, "Q Q"]:
     """`partners` fold onto the voxels of the ROI, of which `in_roi` has the coils and the harm."""
     coils, harm = in_roi
-    derivatives, covariance = _derivatives_and_covariance(model, partners, density)
     coil_overlap = jnp.abs(jnp.sum(coils.conj() * partners.coils, 1))
-    root = block_cholesky(covariance).swapaxes(0, 1) * coil_overlap
-    uncertain_signal = in_single_precision(block_product(root[..., None], derivatives))
-    paths = (harm[:, None] * uncertain_signal).reshape(-1, len(density))
+    if basis is None:
+        derivatives, covariance = _derivatives_and_covariance(model, partners, density)
+        root = block_cholesky(covariance).swapaxes(0, 1) * coil_overlap
+        uncertain_signal = block_product(root[..., None], derivatives)
+    else:
+        # A coefficient has a real and an imaginary part.
+        sensitivity = jnp.sum(squared_magnitude(jnp.asarray(partners.coils)), 1)
+        sd = jnp.sqrt(2 / jnp.where(sensitivity > 0, sensitivity, jnp.inf))
+        uncertain_signal = basis.T[:, None] * (sd * coil_overlap)[:, None]
+    paths = (harm[:, None] * in_single_precision(uncertain_signal)).reshape(-1, len(density))
     # ½·pathsᵀ·conj(paths), in real arithmetic, which XLA does several times faster.
     cross = paths.imag.T @ paths.real
     return jax.lax.complex(paths.real.T @ paths.real + paths.imag.T @ paths.imag, cross - cross.T) / 2
