@@ -204,7 +204,11 @@ def _basis_by_block(found: _Tried) -> np.ndarray | None:
     if (order := order_of(scan)) is None:
         return np.asarray(pipeline.basis)
     summed = np.zeros((scan.model.contrasts, pipeline.basis.shape[1]), pipeline.basis.dtype)
-    np.add.at(summed, order.contrast, np.asarray(pipeline.basis) * np.sum(order.sampling, (1, 2))[:, None])
+    np.add.at(
+        summed,
+        order.contrast,
+        np.asarray(pipeline.basis) * np.sum(np.asarray(order.sampling), (1, 2))[:, None],
+    )
     return summed[:, : len(summed)] / np.maximum(np.sum(scan.mask, (1, 2)), 1)[:, None]
 
 
