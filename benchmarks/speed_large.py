@@ -17,7 +17,7 @@ from .measuring import Row, in_gb, row
 
 
 def whole_head(readout: int = 256) -> Iterator[Row]:
-    """QALAS at 1 mm with 32 channels, at R = 4 in an ellipse."""
+    """QALAS at 1 mm with 32 channels, at R = 4 in an ellipse, and with one signal for each block."""
     shape, pattern = (
         (readout, 224, 176),
         tq.Pattern("halton", 4, elliptical=True, calibration=(24, 24), calibration_contrast=4),
@@ -27,7 +27,9 @@ def whole_head(readout: int = 256) -> Iterator[Row]:
     sigma = tq.Scan(tq.QALAS(), tq.phantoms.head((len(coils), *shape[1:])), coils, pattern).sigma
     with tempfile.TemporaryDirectory() as scratch:
         raw = Path(scratch, "raw.h5")
-        tq.io.write_raw(raw, tq.Scan(tq.QALAS(), tissue, coils.repeat(8, 0), pattern, sigma=sigma))
+        tq.io.write_raw(
+            raw, tq.Scan(tq.QALAS(), tissue, coils.repeat(8, 0), pattern, sigma=sigma, blocks="centre")
+        )
         yield from _reconstructed(raw, tissue.maps, tissue.roi)
 
 
