@@ -158,20 +158,24 @@ def test_the_chosen_settings_are_near_the_best(name):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("llr", "--etl 6 --matrix 2x32x32 --acceleration 4 --calibration 12x12"),
-        ("sense", "--sequence look-locker --matrix 2x32x32 --acceleration 2 --calibration 12x12"),
+        ("llr", "--etl 6 --matrix 2x32x32 --acceleration 4"),
+        ("sense", "--sequence look-locker --matrix 2x32x32 --acceleration 2"),
         ("subspace", "--sequence look-locker --matrix 1x32x32 --pattern radial --spokes 24"),
     ],
 )
 def test_raw_data_give_maps_whose_sds_are_their_scatter(teusqa, tmp_path, name, options):
-    maps = []
+    # Another rank would have another bias, which the SDs do not count.
+    maps, estimator = [], name + ":rank=3" * (name != "sense")
     for seed in (1, 2):
         teusqa.json(
             "simulate --snr 200 --phantom checkerboard --seed 1",
             options,
             f"--noise-seed {seed} --out s{seed}",
         )
-        found = teusqa.json(f"reconstruct s{seed}/raw.h5 --estimator {name} --out m{seed}")
+        command = (
+            f"reconstruct s{seed}/raw.h5 --coils s{seed}/coils.nii.gz --estimator {estimator} --out m{seed}"
+        )
+        found = teusqa.json(command)
         maps.append(tq.io.load_result(tmp_path / f"m{seed}")["maps"])
     assert (found["estimator"], found["pipeline"]["name"]) == (name, name)
     inside = (maps[0]["support"] > 0) & (maps[1]["support"] > 0)
@@ -179,7 +183,7 @@ def test_raw_data_give_maps_whose_sds_are_their_scatter(teusqa, tmp_path, name, 
     # The SD maps are good to 7%, which raises this by 1%; neighbouring voxels share their noise.
     assert np.std(z) == pytest.approx(1, rel=0.01 + bounds.of_sd(z.size / 4))
     assert np.median(maps[0]["T1"][inside]) == pytest.approx(1000, rel=0.03)
-    assert teusqa.json(f"reconstruct s2/raw.h5 --estimator {name} --out m2 --overwrite")["reused"]
+    assert teusqa.json(command, "--overwrite")["reused"]
 
 
 @pytest.mark.unoptimised
