@@ -192,7 +192,9 @@ def compare_estimators(
             noisy = noisy_scans(scan, finer, key)
             grids[label] = None if noisy.fine_truth is None else noisy.fine_truth.shape[-3:-1]
             parameters |= {parameter.name: parameter for _, parameter in scan.roles.reported}
-            bound = evaluate_on_grid(scan_on(noisy.given, "full"), key=key)
+            bound = evaluate_on_grid(
+                scan_on(noisy.given, "full"), float(np.clip(tolerance, 0.01, USUAL_TOLERANCE)), key=key
+            )
             bound_sd = np.sqrt(bound.variance[bound.roi].mean(0))[[index for index, _ in scan.roles.reported]]
             changes, prefix = Changes(noisy, bound_sd), f"{label}: " * (len(labelled) > 1)
             notes += [
@@ -268,7 +270,9 @@ def _row(trials: Trials, found: Score | None, bound: Evaluation, bound_sd: np.nd
         with np.errstate(divide="ignore", invalid="ignore"):
             share = (bound_sd * sharpness.value / scatter.value) ** 2
             parts = ((one.high - one.low) / (2 * one.value) for one in (scatter, sharpness))
-            half = 2 * share * np.hypot(*parts)
+            ends = [(bound.eta_interval or {}).get(name, (1.0, 1.0)) for name in names]
+            of_the_bound = np.nan_to_num([(high - low) / (high + low) for low, high in ends])
+            half = share * np.hypot(2 * np.hypot(*parts), of_the_bound)
         figures = found.split._asdict() | {"lesion": found.lesion, "response": found.response}
         figures["share"] = Figure(share, np.maximum(share - half, 0), share + half)
     row: Record = {}
