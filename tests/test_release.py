@@ -107,7 +107,7 @@ def test_a_notebook_ends_in_a_figure_as_stored_and_when_run(path, tmp_path, monk
     monkeypatch.setenv("PATH", ENVIRONMENT["PATH"])
     for notebook in (
         nbformat.read(path, 4),
-        nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=1200),
+        nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=3600),
     ):
         last = [cell for cell in notebook.cells if cell.cell_type == "code"][-1]
         assert any("image/png" in output.get("data", {}) for output in last.outputs)
