@@ -46,6 +46,8 @@ def test_the_vials_give_the_independent_values(teusqa, vials, options, seconds, 
     assert result["invalid"] == {"T1": 570, "T2": 7143}
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_compare_finds_the_papers_best_and_worst(teusqa, vials):
     rows = teusqa.json("compare", *vials, "--acceleration 8x4 --grid 24x24 --out c")["results"]
     ranked = [row["pattern"] for row in sorted(rows, key=lambda row: -row["eta"]["T1"])]

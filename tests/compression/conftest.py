@@ -10,5 +10,5 @@ def small_problems_are_compressed(monkeypatch):
     monkeypatch.setattr(compressor, "_WORTHWHILE_VALUES", 0)
     monkeypatch.setattr(compressor, "_FEW_VOXELS", 0)
     monkeypatch.setattr(compressor, "_SIGNALS_OF_A_VOXEL_FIT", 100)
-    monkeypatch.setattr(attempts, "_SIGNALS_PER_VOXEL", 100)
+    monkeypatch.setattr(attempts, "SIGNALS_PER_VOXEL", 100)
     monkeypatch.setattr(posteriors, "_TABLE_SHARE", 100)

@@ -106,6 +106,8 @@ class Narrow(tq.SignalModel):
         return MODEL.shots()
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_tissue_outside_the_table_is_solved_in_full():
     scan = board(Narrow(), snr=500)
     assert not fitted(scan, compress=tq.Compression(16)).converged
@@ -113,7 +115,7 @@ def test_tissue_outside_the_table_is_solved_in_full():
 
 
 def test_without_a_table_the_model_is_projected(monkeypatch):
-    monkeypatch.setattr(attempts, "_SIGNALS_PER_VOXEL", 0)
+    monkeypatch.setattr(attempts, "SIGNALS_PER_VOXEL", 0)
     assert assert_same_optimum(board()).compression.table is None
 
 
@@ -214,7 +216,7 @@ def test_programs_that_compile_ahead_are_the_ones_that_run(tmp_path, monkeypatch
         programs, "stored", lambda function, *rest: names.append(function.__name__) or stored(function, *rest)
     )
     assert tq.reconstruct_volume(raw, MODEL, coils=scan.coils, sigma=scan.sigma).compression
-    stages = ["_prepared", "start_fit", "continue_fit", "checked", "_with_sds"]
+    stages = ["prepared_slice", "start_fit", "continue_fit", "checked", "_with_sds"]
     assert [name for name in names if name in stages] == stages
 
 

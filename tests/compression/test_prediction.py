@@ -48,6 +48,8 @@ def test_eta_and_region_means_are_the_exact_ones(model, pattern):
     np.testing.assert_allclose(list(drawn.bias.values()), list(exact.bias.values()), rtol=0.01)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_the_budget_is_that_of_the_problem_as_it_stands():
     scan = small_scan(model=tq.FSE(etl=32))
     small, whole = (tq.evaluate(scan, "full", mismatch={"B1": 0.8}, compress=c) for c in (True, False))

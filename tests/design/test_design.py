@@ -179,6 +179,8 @@ def test_the_search_finds_the_best_of_all_small_tiles():
     assert tile_loss(energy, contrast_of, start) > min(losses)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_the_search_foresees_how_a_mask_moves_a_regions_error():
     from teusqa_jax.design import quick_bias
     from teusqa_jax.design.quick_eta import sample_subjects

@@ -94,6 +94,8 @@ def test_nist_is_quiet_until_it_is_shuffled(data, series, with_roi):
     )
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_the_rat_is_quiet_until_it_is_shuffled(data, tmp_path):
     file = np.load(data / "rat" / "saturation_recovery.npz")
     model, kspace = measured.SaturationRecovery(file["tr_ms"]), file["kspace"][..., 96:160, 96:160]

@@ -120,6 +120,8 @@ def test_a_rank_deficient_pattern_reaches_the_noise_floor():
     assert found.cost < 4 * scan.mask.sum()
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_batches_over_slices_and_noise_draws():
     problem = random_problem(tq.FSE(etl=6), (2, 4, 3))
     draws = np.stack([noisy(problem, seed) for seed in range(3)])

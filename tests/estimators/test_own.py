@@ -125,6 +125,8 @@ def test_one_estimator_that_always_fails_leaves_the_others(scan, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_a_program_gets_the_data_in_barts_axes(scan, tmp_path):
     (tmp_path / "own.py").write_text(
         "import numpy as np\n"
@@ -205,3 +207,10 @@ def test_a_bart_script_and_a_sigpy_function_are_scored_by_the_command(teusqa, tm
     for theirs, ours in ((bart, subspace), (sigpy, sense)):
         assert theirs["total"] == pytest.approx(ours["total"], rel=0.1)
     assert (tmp_path / "out" / "comparison.png").exists()
+
+
+def test_saved_runs_belong_to_their_estimator(scan):
+    states = []
+    tq.monte_carlo(scan, 2, estimator="map", on_checkpoint=states.append)
+    with pytest.raises(tq.InputError, match="other inputs"):
+        tq.monte_carlo(scan, 3, estimator="llr", resume=states[-1])

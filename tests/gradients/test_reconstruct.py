@@ -65,6 +65,8 @@ def goals(found):
     return jnp.stack([jnp.sum(directions * found.theta), found.cost]), found.converged
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_gradients_with_a_mask_and_a_penalty():
     inputs = {
         "kspace": noisy(PROBLEM),

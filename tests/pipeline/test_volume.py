@@ -123,11 +123,15 @@ def test_a_partial_echo_is_reported_and_keeps_its_noise_level(tmp_path):
     assert raw.outer_samples().real.std() == pytest.approx(sigma, rel=bounds.of_sd(raw.outer_samples().size))
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_a_wrong_noise_level_shows(tmp_path, scan, slices):
     with pytest.warns(tq.ResultWarning, match="well above the noise"):
         from_slices(tmp_path, slices, sigma=scan.sigma / 2)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_2d_multi_slice_with_given_and_compressed_coils(tmp_path):
     mask = np.repeat(tq.patterns.treg((1, 16), 12, (1, 2)), 12, axis=1)
     scan = small_scan((3, 12, 16), mask, snr=200)

@@ -16,6 +16,8 @@ def uniform(model, **options):
     return tq.Scan(model, tissue, np.ones((1, 2, 2)), tq.Pattern("regular", 1), **options)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_without_aliasing_it_is_the_error_of_a_least_squares_fit():
     model = tq.IPFSE()
     truths = {"B1": model.with_pulses(b1=0.8), "inversion": model.with_pulses(inversion=0.95)}

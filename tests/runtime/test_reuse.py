@@ -115,6 +115,8 @@ def test_a_static_setting_counts_even_where_no_typical_signal_shows_it():
     assert fingerprint(few) == fingerprint(many) and full_fingerprint(few) != full_fingerprint(many)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_a_folder_is_replaced_as_a_whole_or_not_at_all(teusqa, monkeypatch):
     def contents():
         return {path.name: path.read_bytes() for path in Path("q").iterdir()}

@@ -34,6 +34,8 @@ def test_a_prior_for_each_voxel_equals_brute_force():
     np.testing.assert_allclose(found.bias.ravel(), bias, atol=1e-8)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_every_method_follows_a_prior_for_each_voxel():
     free = small_scan(pattern=tq.Pattern("treg", (2, 2)))
     scan = small_scan(pattern=free.pattern, prior=varied(free.prior, (16, 16)))

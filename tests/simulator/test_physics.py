@@ -36,6 +36,8 @@ def test_the_budget_is_a_plain_fit_to_the_true_signal_with_the_tissues_own_maps(
     assert result.mismatch["physics"]["T1"] < -0.05 and not result.warnings
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_correcting_for_spoiling_brings_t1_within_half_a_percent():
     truth = eqx.filter_jit(tq.SPGR().with_physics("spoiling", "diffusion", T2=75, voxel_mm=2).signal)(830.0)
     images = np.tile(np.asarray(truth)[:, None, None], (1, 2, 2))

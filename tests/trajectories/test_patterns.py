@@ -91,6 +91,8 @@ def test_what_does_not_apply_is_refused():
             tq.Pattern(**options).trajectory((256, 256), plain.FSE)
 
 
+@pytest.mark.release
+@pytest.mark.unoptimised
 def test_design_spreads_spokes_that_start_in_a_bunch():
     golden = plain.radial_scan(readouts=6)
     gaps = np.arange(24).reshape(4, 6) * (5 - 111.246)

@@ -58,11 +58,11 @@ def program_estimator(
 def _as_arguments(command: str | Path | Sequence[str]) -> list[str]:
     first, *others = [str(command)] if isinstance(command, str | Path) else [*map(str, command)] or [""]
     # The program runs in another folder.
-    others = [str(Path(one).resolve()) if os.path.isfile(one) else one for one in others]
+    others = [str(Path(one).absolute()) if os.path.isfile(one) else one for one in others]
     path = Path(first).expanduser()
     if path.is_file() and path.suffix == ".sh":
-        return ["bash", "-e", str(path.resolve()), *others]
-    if found := shutil.which(path.resolve() if path.is_file() else first):
+        return ["bash", "-e", str(path.absolute()), *others]
+    if found := shutil.which(path.absolute() if path.is_file() else first):
         return [found, *others]
     raise InputError(f"Cannot run {first!r}. Give a .sh file, or a program that is executable.")
 

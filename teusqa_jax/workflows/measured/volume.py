@@ -172,7 +172,7 @@ def reconstruct_volume(
     # What release 0.1 could do keeps the fingerprint that it had.
     since = (
         held,
-        pipeline or (None if estimator == MAP_ESTIMATOR else estimator),
+        (pipeline, repr(pipeline)) if pipeline else (None if estimator == MAP_ESTIMATOR else estimator),
         region,
         held_sd,
         smoothing,

@@ -75,7 +75,7 @@ def prepare_runs(
     model, problem = scan.model, problem_of(scan, name if is_map else MAP_ESTIMATOR)
     # What release 0.1 could do keeps the fingerprint that it had.
     since = (
-        pipeline or (None if name == MAP_ESTIMATOR and is_map else name),
+        (pipeline, repr(pipeline)) if pipeline else (None if name == MAP_ESTIMATOR and is_map else name),
         scans.fine_truth,
         true_scan and (source.model, scans.simulated),
         smoothing,
