@@ -75,7 +75,8 @@ def test_a_linear_pipelines_images_and_scatter_are_those_of_dense_algebra(name):
 @pytest.mark.unoptimised
 @pytest.mark.skipif(not shutil.which("bart"), reason="needs the peer BART (see docs/development.md)")
 def test_subspace_gives_the_images_of_bart_pics(tmp_path):
-    scan = small_scan((8, 6), tq.Pattern("halton", 2), snr=2000)
+    # Unless a size divides by 4, BART's centred transform has a phase of its own.
+    scan = small_scan((8, 12), tq.Pattern("halton", 2), snr=2000)
     problem, basis = arguments(scan), basis_of(scan)
     kspace = np.asarray(noisy(problem))
     found = tq.reconstruct(
