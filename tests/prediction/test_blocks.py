@@ -234,19 +234,18 @@ def test_the_budget_shows_what_one_signal_for_a_block_loses():
     ],
     ids=["mask", "stack"],
 )
-@pytest.mark.filterwarnings("ignore:At this SNR, edges ring")
 def test_raw_data_give_the_true_maps_only_pulse_by_pulse(tmp_path, pattern, shape):
     scan = head_scan(tq.QALAS(), pattern, shape, snr=200)
     raw, axes = written(tmp_path, scan), (1, 2, 0) if pattern.is_trajectory else (0, 1, 2)
     coils = np.moveaxis(np.moveaxis(scan.coils, 1, -1).transpose(*axes, 3), -1, 1)
-    found = tq.reconstruct_volume(raw, scan.model, coils=coils)
+    # Zeros beyond the spokes would add their ringing to χ², with blocks or without.
+    options = {"coils": coils, "estimator": "map" if pattern.is_trajectory else None}
+    found = tq.reconstruct_volume(raw, scan.model, **options)
     assert found.blocks == "pulses" and all(abs(one["chi_square"] - 1) < 0.1 for one in found.slices)
     roi, truth = scan.roi.transpose(axes), scan.tissue.maps["T2"].transpose(axes)
     assert np.median((found.maps["T2"] / truth)[roi]) == pytest.approx(1, abs=0.01)
     with pytest.warns(tq.ResultWarning):
-        assert (
-            tq.reconstruct_volume(raw, scan.model, coils=coils, blocks="centre").slices[0]["chi_square"] > 2
-        )
+        assert tq.reconstruct_volume(raw, scan.model, blocks="centre", **options).slices[0]["chi_square"] > 2
 
 
 @pytest.mark.release
