@@ -9,7 +9,6 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..errors import InputError
-from ..io.results import write_csv
 from ..report import Record
 from ..workflows.validation.estimator_comparison import USUAL_FINER, USUAL_RUNS, USUAL_TOLERANCE
 from ..workflows.validation.runners import AnyEstimator
@@ -74,18 +73,6 @@ class ScoringOptions:
             compress=settings["compress"],
         )
         if output.folder:
-            kinds = "scatter", "bias", "total", "lesion", "share", "eta"
-            columns = dict.fromkeys(
-                (kind, name) for kind in kinds for row in result.rows for name in row[kind]
-            )
-            write_csv(
-                output.folder / "comparison.csv",
-                [*_COLUMNS, *(f"{kind}_{name}" for kind, name in columns)],
-                (
-                    [*map(row.get, _COLUMNS), *(row[kind].get(name, "") for kind, name in columns)]
-                    for row in result.rows
-                ),
-                output.overwrite,
-            )
+            output.write_rows(result.rows, _COLUMNS, ("scatter", "bias", "total", "lesion", "share", "eta"))
             figures.estimators(output, result)
         output.finish(result, settings)

@@ -7,7 +7,6 @@ import teusqa_jax as tq
 
 from ..errors import InputError
 from ..io.raw_files import read_covariance
-from ..io.results import write_csv
 from ..models.base import SignalModel
 from ..models.physics import EFFECT_OF
 from ..models.registry import DEFAULT_SEQUENCE, settings_of
@@ -109,18 +108,7 @@ def compare_sequences(
 def save_sequences(output: OutputOptions, result: tq.SequenceComparison, settings: Record) -> None:
     if output.folder:
         shared = ["sequence", "readout_ms", "sigma", "acceleration", "scan_time_s", "is_sound"]
-        columns = dict.fromkeys(
-            (k, name) for k in ("eta", "cv", "sd") for row in result.rows for name in row[k]
-        )
-        write_csv(
-            output.folder / "comparison.csv",
-            [*shared, *(f"{kind}_{name}" for kind, name in columns)],
-            (
-                [*map(row.get, shared), *(row[kind].get(name, "") for kind, name in columns)]
-                for row in result.rows
-            ),
-            output.overwrite,
-        )
+        output.write_rows(result.rows, shared, ("eta", "cv", "sd"))
         figures.sequences(output, result)
     output.finish(result, settings)
 

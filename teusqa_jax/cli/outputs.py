@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +18,7 @@ from typer import Option
 from ..errors import InputError, ResultWarning, Status, status_names
 from ..files.atomic import move_together, partial_name, refuse_existing, writing
 from ..io.geometry import Geometry
-from ..io.results import RESULT_FILE, earlier_maps, export, idle_exports, record, save_result
+from ..io.results import RESULT_FILE, earlier_maps, export, idle_exports, record, save_result, write_csv
 from ..models.base import SignalModel
 from ..models.registry import settings_of
 from ..report import Record, Report
@@ -116,6 +116,17 @@ class OutputOptions:
         if self.folder:
             self._outdated |= {*idle_exports(mask), SEQUENCE_FILE}
             export(self.folder, model, mask)
+
+    def write_rows(self, rows: Sequence[Record], plain: Sequence[str], by_parameter: Sequence[str]) -> None:
+        """As comparison.csv. Each of `by_parameter` gets a column for each parameter that some row has."""
+        assert self.folder is not None
+        columns = dict.fromkeys((kind, name) for kind in by_parameter for row in rows for name in row[kind])
+        write_csv(
+            self.folder / "comparison.csv",
+            [*plain, *(f"{kind}_{name}" for kind, name in columns)],
+            ([*map(row.get, plain), *(row[kind].get(name, "") for kind, name in columns)] for row in rows),
+            self.overwrite,
+        )
 
     @contextlib.contextmanager
     def figure(

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...inference.estimator import Reconstruction
 from ...models.base import SignalModel
 from ...sampling.kinds import as_sampling
-from ...sampling.lines import Lines, sampled_rows
+from ...sampling.lines import Lines
 from .noisy_scans import Job, NoisyScans
 from .runners import EstimatorFunction, Run, Runner
 
@@ -73,11 +73,7 @@ class FunctionRunner(Runner):
         return self._dense(self.scans.noisy(self._slices[job.place], job, by_block=True)[1])
 
     def _dense(self, lines: Lines) -> Complex[np.ndarray, "Q C *layout"]:
-        weights = np.asarray(as_sampling(self.scans.given.mask).weights)
-        rows = sampled_rows(lines, weights).values
-        kspace = np.zeros((len(weights), rows.shape[1], *weights.shape[1:]), rows.dtype)
-        np.moveaxis(kspace, 1, -1)[weights > 0] = rows
-        return kspace
+        return np.array(lines.zero_filled(as_sampling(self.scans.given.mask).layout))
 
     def _maps(self, kspace: ArrayLike, place: int) -> Mapping[str, ArrayLike]:
         scan, coils = self.scans.given, np.array(self._slices[place].coils)

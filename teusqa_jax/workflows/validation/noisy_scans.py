@@ -13,7 +13,7 @@ from ...inference.simulation import noisy_scan
 from ...linalg.randomness import Seed, host_generator, key_from_words
 from ...runtime.programs import compiled
 from ...sampling.kinds import as_sampling
-from ...sampling.lines import Lines, as_lines, line_positions, sampled_rows
+from ...sampling.lines import Lines, as_lines, line_numbers, line_positions, sampled_rows
 from ..arrays.simulation import sampled_lines
 from ..scan.mismatch import true_theta
 from ..scan.scan import Scan, as_read, by_slice, order_of, problem_of
@@ -117,10 +117,10 @@ class NoisyScans:
         split, whole = (np.asarray(as_sampling(one.mask).weights) for one in (self.scan, self.given))
         rows, (pulse, first, second) = sampled_rows(lines, split), np.nonzero(split)
         first = first if order.readout is None else order.readout[pulse, first]
-        places = np.ravel_multi_index((order.contrast[pulse], first, second), whole.shape)
+        places = order.contrast[pulse], first, second
         values = np.zeros((np.count_nonzero(whole), rows.values.shape[1]), rows.values.dtype)
-        shares = rows.weights / whole.ravel()[places]
-        np.add.at(values, np.searchsorted(np.flatnonzero(whole), places), shares[:, None] * rows.values)
+        shares = rows.weights / whole[places]
+        np.add.at(values, line_numbers(whole, places), shares[:, None] * rows.values)
         return as_lines(line_positions(whole), whole[0].size, values)
 
 
