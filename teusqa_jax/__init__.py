@@ -15,6 +15,8 @@ from .design.pattern import design_pattern
 from .design.result import Design
 from .design.sequence import design_sequence
 from .design.shortest import shortest_scan
+from .design.study.planner import plan
+from .design.study.result import Plan
 from .errors import InputError, PrecisionError, ResultWarning, Status
 from .inference.compression import Compression
 from .inference.estimator import Reconstruction
@@ -62,6 +64,7 @@ from .workflows.prediction.contrast_costs import ContrastCosts, leave_one_out
 from .workflows.prediction.evaluation import evaluate
 from .workflows.prediction.evaluation_result import Evaluation
 from .workflows.prediction.sequences import SequenceComparison, compare_sequences
+from .workflows.scan.reference import Reference
 from .workflows.scan.scan import Scan
 from .workflows.scan.sequence_file import SequenceFile
 from .workflows.scan.tissue import Tissue, downsample
@@ -97,11 +100,13 @@ __all__ = [
     "Parameter",
     "Pattern",
     "Pipeline",
+    "Plan",
     "Playback",
     "PrecisionError",
     "Prior",
     "RawData",
     "Reconstruction",
+    "Reference",
     "ResultWarning",
     "Retest",
     "Scan",
@@ -143,6 +148,7 @@ __all__ = [
     "noise_covariance",
     "patterns",
     "phantoms",
+    "plan",
     "posterior_covariance",
     "posterior_mean",
     "posterior_variance",

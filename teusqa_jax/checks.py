@@ -50,6 +50,14 @@ def require_count(name: str, value: object, minimum: int = 1, maximum: int | Non
         raise InputError(f"{name} must be a whole number, {allowed}, but is {value!r}.")
 
 
+def require_number(name: str, value: object, low: float, high: float) -> None:
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not is_number or not low <= value <= high:  # type: ignore[operator]
+        raise InputError(
+            f"{name} must be a number from {low:g} to {high:g}, but is {value!r}. Check its unit."
+        )
+
+
 def require_choice(kind: str, name: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if name not in known:

@@ -50,7 +50,7 @@ class Report(abc.ABC):
     def __repr__(self) -> str:
         blocks = ["\n".join(self._heading())]
         for table in self._tables():
-            cells = [[_cell(value) for value in row] for row in table]
+            cells = [[cell_text(value) for value in row] for row in table]
             widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
             blocks.append(
                 "\n".join(
@@ -62,7 +62,7 @@ class Report(abc.ABC):
 
     def _repr_html_(self) -> str:
         def row(values: Sequence[object], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(v))}</{tag}>" for v in values) + "</tr>"
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell_text(v))}</{tag}>" for v in values) + "</tr>"
 
         parts = ["<p>" + "<br>".join(map(html.escape, self._heading())) + "</p>"]
         for header, *rows in self._tables():
@@ -81,7 +81,7 @@ def issue_warnings(result: HasWarnings) -> None:
         warnings.warn(text, ResultWarning, stacklevel=3)
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return "–"
     if isinstance(value, float):
@@ -108,6 +108,10 @@ def percent(fraction: float | None) -> str | None:
 def reused_lines(count: int, what: str = "result") -> list[str]:
     """For the heading of a result that took stored work."""
     return [f"{count} {what}(s) are taken from an earlier run with the same inputs"] * bool(count)
+
+
+def minutes_text(seconds: float) -> str:
+    return f"{seconds / 60:.3g} min" if seconds < 6000 else f"{seconds / 60:.0f} min"
 
 
 def duration(seconds: float) -> str:

@@ -14,13 +14,24 @@ import typer
 from ..errors import InputError, ResultWarning
 from ..runtime.devices import widen_thread_pool
 from ..runtime.progress import progress_in_logs
-from . import cache, comparing, designing, fitting, predicting, reconstructing, simulating, verifying
+from . import (
+    cache,
+    comparing,
+    designing,
+    fitting,
+    planning,
+    predicting,
+    reconstructing,
+    simulating,
+    verifying,
+)
 from .groups import with_groups
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 for _command in (
+    planning.plan,
     predicting.evaluate,
     comparing.compare,
     predicting.pattern,
@@ -101,7 +112,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings(), progress_in_logs(), cache.keeping_traced_programs():
             _quieten_warnings()
-            app(arguments, prog_name="teusqa")
+            app(arguments, prog_name="teusqa", obj=sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -24,11 +24,12 @@ from .inputs import (
     CompressOption,
     GridOption,
     MismatchOption,
-    SubjectOptions,
+    ReadoutOption,
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions, usual_acceleration
+from .subject_options import SubjectOptions
 
 
 def compare(
@@ -49,13 +50,7 @@ def compare(
     minutes: Annotated[
         float | None, Option(help="For sequences: accelerate each so that it takes this long.")
     ] = None,
-    readout_ms: Annotated[
-        list[str] | None,
-        Option(
-            metavar="SEQUENCE=MS",
-            help="For sequences: a readout's duration. By default the longest that fits.",
-        ),
-    ] = None,
+    readout_ms: ReadoutOption = None,
     mismatch: MismatchOption = None,
     compress: CompressOption = True,
 ) -> None:
@@ -94,7 +89,7 @@ def compare(
             )
         if is_of_sequences:
             ranked, settings = compare_sequences(*shared, file, minutes, readout_ms, None, compress, None)
-            scans = ranked.scans
+            scans, noise = ranked.scans, ranked._noise
             output.notes += [text for text in ranked.warnings if not isinstance(text, Caveat)]
         else:
             scan = (
@@ -102,6 +97,7 @@ def compare(
                 if not is_own
                 else subject.scan(sequence.build(), pattern, output)[0]
             )
+            noise = None
             scans = {sampling_label(scan): scan} if is_own else _with_each_pattern(scan, pattern)
             settings = run_record("compare", scan.model, subject, pattern, model_file=sequence.model)
         settings.pop("tolerance", None)
@@ -109,6 +105,7 @@ def compare(
             scans,
             estimators,
             output,
+            noise,
             settings | run_record("compare", None, scoring, tolerance=tolerance, compress=compress),
         )
         return
@@ -147,7 +144,8 @@ def _with_each_pattern(scan: tq.Scan, pattern: PatternOptions) -> dict[str, tq.S
     recipes = [
         varied(scan.pattern or tq.Pattern(), name, acceleration)
         for name in names or ["halton"]
-        for acceleration in accelerations or [parsing.acceleration(usual_acceleration(name, scan.plane))]
+        for acceleration in accelerations
+        or [parsing.acceleration(usual_acceleration(name, scan._phase_plane))]
     ]
     return {str(recipe): scan.replace(pattern=recipe) for recipe in recipes}
 

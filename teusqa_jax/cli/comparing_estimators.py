@@ -58,6 +58,7 @@ class ScoringOptions:
         scans: Mapping[str, tq.Scan],
         estimators: dict[str, AnyEstimator],
         output: OutputOptions,
+        noise: str | None,
         settings: Record,
     ) -> None:
         """`settings` are the command's record, which gives the tolerance, the seed and the compression."""
@@ -74,5 +75,5 @@ class ScoringOptions:
         )
         if output.folder:
             output.write_rows(result.rows, _COLUMNS, ("scatter", "bias", "total", "lesion", "share", "eta"))
-            figures.estimators(output, result)
+            figures.estimators(output, result, figures.conditions_of(list(scans.values()), noise))
         output.finish(result, settings)

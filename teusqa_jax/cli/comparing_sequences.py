@@ -2,9 +2,11 @@
 
 import dataclasses
 from pathlib import Path
+from typing import NamedTuple
 
 import teusqa_jax as tq
 
+from ..checks import require_number
 from ..errors import InputError
 from ..io.raw_files import read_covariance
 from ..models.base import SignalModel
@@ -14,13 +16,88 @@ from ..report import Record
 from ..workflows.prediction.finished_rows import Rows
 from . import figures, parsing
 from .file_options import FileOptions, held_notes, refuse_patterns
-from .inputs import SubjectOptions, read_known, read_known_sd, read_mismatch
+from .inputs import read_known_sd, read_mismatch
 from .model_options import SequenceOptions, load_model_class
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
+from .subject_options import Subject, SubjectOptions
 
 # Any other setting means something else in each sequence.
 _SHARED_OPTIONS = ("sequence", "model", "time_bandwidth", "physics", "estimate")
+
+
+class Chosen(NamedTuple):
+    """The sequences that the options name, by label."""
+
+    presets: dict[str, SignalModel]
+    files: dict[str, tq.SequenceFile]
+
+    @classmethod
+    def of(
+        cls,
+        subject: SubjectOptions,
+        sequence: SequenceOptions,
+        pattern: PatternOptions,
+        file: FileOptions,
+        output: OutputOptions,
+    ) -> "Chosen":
+        files = _files(file, sequence, output, subject.blocks)
+        chosen = cls(_models(sequence) if sequence.sequence or sequence.model or not files else {}, files)
+        if not chosen.presets:
+            refuse_patterns(pattern)
+        if sequence.model and all(
+            type(one).__module__.startswith("teusqa_jax.") for one in chosen.models.values()
+        ):
+            output.notes.append("--model is not used: no protocol file in --sequence names its class.")
+        return chosen
+
+    @property
+    def candidates(self) -> dict[str, SignalModel | tq.SequenceFile]:
+        return {**self.presets, **self.files}
+
+    @property
+    def models(self) -> dict[str, SignalModel]:
+        return self.presets | {label: one.model for label, one in self.files.items()}
+
+    def shared_arguments(
+        self,
+        options: SubjectOptions,
+        subject: Subject,
+        pattern: PatternOptions,
+        output: OutputOptions,
+        readout_ms: list[str] | None,
+        mismatch: list[str] | None,
+    ) -> Record:
+        """Those that `compare_sequences` and `plan` both take."""
+        wrong, known = (
+            read_mismatch(mismatch, self.models.values(), subject.read_map),
+            options.read_known(subject),
+        )
+        names = {name for model in self.models.values() for name in model.names}
+        names |= {"T2", *EFFECT_OF} if "physics" in wrong else set()
+        # Maps of T1 and T2 are required, whatever the sequences.
+        names |= {"T1", "T2"} if options.m0 or options.pilot else set()
+        for name in sorted(options.named_maps.keys() - names - options.own_maps(mismatch)):
+            output.notes.append(f"No sequence has a parameter {name}, so its --map is not used.")
+        pairs = parsing.pairs(readout_ms, "--readout-ms", "mrf=5")
+        readouts = {label: parsing.numbers(text, "--readout-ms", 1)[0] for label, text in pairs.items()}
+        if options.bandwidth_hz is not None:
+            require_number("--bandwidth-hz, which is per voxel,", options.bandwidth_hz, 5, 20_000)
+            readouts = dict.fromkeys(self.presets, 1000 / options.bandwidth_hz) | readouts
+            output.notes += ["--bandwidth-hz is not used for a sequence file, which has its own."] * bool(
+                self.files
+            )
+        return {
+            "pattern": dataclasses.replace(pattern, slices=subject.slices).build(subject.geometry.plane, 1),
+            "image_snr": options.image_snr,
+            "reference": subject.reference,
+            "readout_ms": readouts,
+            "known": known,
+            "known_sd": read_known_sd(options.known_sd),
+            "mismatch": wrong or None,
+            "blocks": options.blocks,
+            "slices": subject.slices,
+        }
 
 
 def compare_sequences(
@@ -48,53 +125,27 @@ def compare_sequences(
         )
     if parsing.grid(grid) not in (None, "full"):
         output.notes.append(f"--grid {grid} is not used: sequences are always compared at full size.")
-    files = _files(file, sequence, output, subject.blocks)
-    presets = _models(sequence) if sequence.sequence or sequence.model or not files else {}
-    models, first = (
-        presets | {label: one.model for label, one in files.items()},
-        next(iter(files.values()), None),
-    )
-    if not presets:
-        refuse_patterns(pattern)
+    chosen = Chosen.of(subject, sequence, pattern, file, output)
+    first = next(iter(chosen.files.values()), None)
     # IP-FSE needs just the maps that a comparison does.
     on_matrix = subject.for_file(first, is_whole=False) if first else subject
-    tissue, coils, geometry = on_matrix.tissue_and_coils(tq.IPFSE(), pattern, output, first)
-    wrong = read_mismatch(mismatch, models.values(), geometry)
-    names = {name for model in models.values() for name in model.names}
-    names |= {"T2", *EFFECT_OF} if "physics" in wrong else set()
-    given = {"T1": subject.t1, "T2": subject.t2, "B0": subject.b0} | parsing.pairs(
-        subject.maps, "--map", "T2=80"
-    )
-    # Maps of T1 and T2 are required, whatever the sequences.
-    for name in sorted(
-        {name for name in given if given[name]} - names - ({"T1", "T2"} if subject.m0 else set())
-    ):
-        output.notes.append(f"No sequence has a parameter {name}, so its --map is not used.")
-    if sequence.model and all(type(model).__module__.startswith("teusqa_jax.") for model in models.values()):
-        output.notes.append("--model is not used: no protocol file in --sequence names its class.")
-    recipe = pattern.build(geometry.plane, 1)
-    assert isinstance(recipe, tq.Pattern)
-    readouts = parsing.pairs(readout_ms, "--readout-ms", "mrf=5")
+    found = on_matrix.load(tq.IPFSE(), pattern, output, first)
     result = tq.compare_sequences(
-        presets | files,
-        tissue,
-        coils,
-        recipe,
+        chosen.candidates,
+        found.tissue,
+        found.coils,
         scan_time_s=None if minutes is None else 60 * minutes,
         snr=subject.snr,
         sigma=subject.sigma,
         noise_covariance=read_covariance(subject.noise_covariance) if subject.noise_covariance else None,
-        readout_ms={label: parsing.numbers(text, "--readout-ms", 1)[0] for label, text in readouts.items()},
-        known=read_known(subject.known, geometry),
-        known_sd=read_known_sd(subject.known_sd),
-        mismatch=wrong,
+        noise_correlation=found.correlation,
         tolerance=tolerance,
-        voxel_mm=geometry.plane_voxel_mm,
+        voxel_mm=found.sides_mm,
         compress=compress,
         finished=finished,
-        blocks=subject.blocks,
+        **chosen.shared_arguments(subject, found, pattern, output, readout_ms, mismatch),
     )
-    protocols = {label: settings_of(model) for label, model in models.items()}
+    protocols = {label: settings_of(model) for label, model in chosen.models.items()}
     asked = {
         "minutes": minutes,
         "readout_ms": readout_ms,

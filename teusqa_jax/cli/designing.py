@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import numpy as np
 from typer import Option
 
 import teusqa_jax as tq
@@ -15,13 +16,15 @@ from ..io.results import EXPORTED
 from ..models.registry import settings_of
 from ..report import Record, duration
 from ..workflows.prediction.evaluation_result import Evaluation
+from ..workflows.scan.scan import scanned_sides_mm
 from . import figures, parsing
 from .estimator_options import read_estimator
-from .inputs import CompressOption, MismatchOption, SubjectOptions, read_mismatch
+from .inputs import CompressOption, MismatchOption, read_mismatch
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
-from .pulseq_options import PulseqOptions
+from .pulseq_options import PulseqOptions, Stated
+from .subject_options import SubjectOptions
 
 
 def design(
@@ -91,13 +94,13 @@ def design(
         require_positive("--minutes", minutes)
     is_small_grid = parsing.grid(grid) not in (None, "full")
     output.claim("pattern.png", *EXPORTED)
-    pulseq.claim(output)
-    scan, geometry = subject.scan(sequence.build(), pattern, output)
-    setup = pulseq.setup(pattern, scan.mask)
+    pulseq.claim(output, also_for=("fov_mm", "bandwidth_hz"))
+    scan, found = subject.scan(sequence.build(), pattern, output)
+    setup = pulseq.setup(pattern, scan.lines, _stated(scan) if subject.voxel_mm or scan.slices else None)
     if spiral := pulseq.playable_spiral(pattern, scan.model, scan.mask, setup, output, scan.voxel_mm):
         scan = scan.replace(pattern=spiral)
     if setup and vary == "pattern":
-        scan = scan.replace(model=pulseq.as_played(scan.model, scan.mask, setup, output))
+        scan = scan.replace(model=pulseq.as_played(scan.model, scan.lines, setup, output))
     search: Record = {
         "rebalance": rebalance,
         "effort": effort,
@@ -107,7 +110,7 @@ def design(
     search["weights"] = (
         parsing.by_parameter(weights, "--weights", "T1=1,T2=2", scan.model.names) if weights else None
     )
-    wrong, longest_s = read_mismatch(mismatch, [scan.model], geometry), minutes and 60 * minutes
+    wrong, longest_s = read_mismatch(mismatch, [scan.model], found.read_map), minutes and 60 * minutes
     result: Design | Evaluation | None = None
     if vary != "pattern":
         result = tq.design_sequence(
@@ -135,9 +138,9 @@ def design(
         output.notes.append(f"--grid {grid} is not used: a design is always measured at full size.")
     if target and vary == "pattern" and (effort != 1 or not rebalance):
         output.notes.append(f"--effort and --no-rebalance are not used with {target[0]}.")
-    output.export(result.scan.model, result.scan.mask)
+    output.export(result.scan.model, result.scan.lines)
     if output.folder:
-        figures.pattern(output, result.scan.mask)
+        figures.pattern(output, result.scan.lines, figures.conditions_of([result.scan]))
     asked = (
         {
             "vary": vary,
@@ -155,12 +158,20 @@ def design(
     numbers = result.to_dict() | {"protocol": settings_of(result.scan.model)}
     record = run_record("design", scan.model, subject, pattern, model_file=sequence.model, **asked)
     try:
-        played, played_text = pulseq.write(result.scan.model, result.scan.mask, setup, output)
+        played, played_text = pulseq.write(result.scan.model, result.scan.lines, setup, output)
     except InputError as error:
         output.notes.append(f"There is no sequence file. {error}")
         output.save(numbers, record)
         raise InputError(f"{error} The design is saved in {output.out} without a sequence file.") from error
     output.finish(numbers | played, record, text=f"{heading}{result}{played_text}")
+
+
+def _stated(scan: tq.Scan) -> Stated:
+    """The image of a scan whose voxels are known."""
+    shape = scan.tissue._depth, *scan.plane
+    if scan.slices or isinstance(scan.mask, tq.Trajectory):
+        shape = *scan.plane, scan._partitions
+    return Stated(shape[0], np.multiply(shape, scanned_sides_mm(scan)).tolist())
 
 
 def _target(

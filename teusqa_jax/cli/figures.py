@@ -10,13 +10,19 @@ from ..models.base import SignalModel
 from ..sampling.kinds import as_sampling
 from ..workflows.prediction.comparison import Comparison
 from ..workflows.prediction.evaluation_result import Evaluation
-from ..workflows.scan.scan import sampling_label
+from ..workflows.scan.scan import noise_text, sampling_label, scanned_sides_mm
 from ..workflows.validation.monte_carlo import MonteCarlo
-from .outputs import OutputOptions
+from .outputs import NO_NOISE, Conditions, OutputOptions
 
 
-def pattern(output: OutputOptions, mask: np.ndarray | tq.Trajectory) -> None:
-    with output.figure("pattern.png", 2) as ((pies, density),):
+def conditions_of(scans: Sequence[tq.Scan], noise: str | None = None) -> Conditions:
+    """Of scans of one subject."""
+    levels = noise or " or ".join(dict.fromkeys(noise_text(scan) for scan in scans))
+    return Conditions(scanned_sides_mm(scans[0]), levels, [scan.scan_time_s for scan in scans])
+
+
+def pattern(output: OutputOptions, mask: np.ndarray | tq.Trajectory, conditions: Conditions) -> None:
+    with output.figure("pattern.png", conditions, 2) as ((pies, density),):
         tq.plots.pattern_pies(mask, ax=pies).set_title(
             "The first contrasts" if isinstance(mask, tq.Trajectory) else "Centre of k-space"
         )
@@ -26,7 +32,9 @@ def pattern(output: OutputOptions, mask: np.ndarray | tq.Trajectory) -> None:
 
 
 def shot(output: OutputOptions, playback: tq.Playback) -> None:
-    with output.figure("shot.png", 2, width=5.5) as (axes,):
+    with output.figure(
+        "shot.png", Conditions(playback.voxel_mm, NO_NOISE, [playback.scan_time_s]), 2, width=5.5
+    ) as (axes,):
         tq.plots.shot_diagram(playback, axes)
 
 
@@ -35,7 +43,7 @@ def prediction(output: OutputOptions, result: Evaluation) -> None:
     units = {parameter.name: parameter.unit for parameter in scan.model.parameters}
     if not result.cv or np.isnan(result.variance).all():
         return
-    with output.figure("cv.png", len(result.cv), 2) as axes:
+    with output.figure("cv.png", conditions_of([result.scan]), len(result.cv), 2) as axes:
         axes[0, 0].figure.suptitle(f"{type(scan.model).__name__}, {sampling_label(scan)}")
         for name, (above, below) in zip(result.cv, axes.T, strict=True):
             tq.plots.parameter_map(
@@ -46,36 +54,40 @@ def prediction(output: OutputOptions, result: Evaluation) -> None:
 
 def budget(output: OutputOptions, result: Evaluation) -> None:
     if result.budget and (parameters := [*result.cv, *result.sd]):
-        with output.figure("budget.png", len(parameters)) as (axes,):
+        with output.figure("budget.png", conditions_of([result.scan]), len(parameters)) as (axes,):
             for parameter, ax in zip(parameters, axes, strict=True):
                 tq.plots.error_budget(result, parameter, ax)
 
 
 def smoothed(output: OutputOptions, result: Evaluation) -> None:
     if parameters := list(result.smoothed_maps):
-        with output.figure("smoothed.png", 3, len(parameters)) as rows:
+        with output.figure("smoothed.png", conditions_of([result.scan]), 3, len(parameters)) as rows:
             for parameter, axes in zip(parameters, rows, strict=True):
                 tq.plots.smoothed_maps(result, parameter, axes)
 
 
 def sequences(output: OutputOptions, result: tq.SequenceComparison) -> None:
     if parameters := list(dict.fromkeys(name for row in result.rows for name in row["cv"])):
-        with output.figure("comparison.png", len(parameters)) as (axes,):
+        with output.figure(
+            "comparison.png", conditions_of(list(result.scans.values()), result._noise), len(parameters)
+        ) as (axes,):
             for parameter, ax in zip(parameters, axes, strict=True):
                 tq.plots.sequence_bars(result, parameter, ax)
 
 
-def estimators(output: OutputOptions, result: tq.EstimatorComparison) -> None:
+def estimators(output: OutputOptions, result: tq.EstimatorComparison, conditions: Conditions) -> None:
     parameters = list(dict.fromkeys(name for row in result.rows for name in row["total"]))
     height = max(3.0, 1.2 + 0.45 * len(result.rows))
-    with output.figure("comparison.png", 4, len(parameters), width=3.6, height=height) as rows:
+    with output.figure("comparison.png", conditions, 4, len(parameters), width=3.6, height=height) as rows:
         for parameter, axes in zip(parameters, rows, strict=True):
             tq.plots.estimator_bars(result, parameter, axes)
 
 
 def comparison(output: OutputOptions, result: Comparison, name: str = "comparison.png") -> None:
     parameters = list(result.rows[0]["eta"])
-    with output.figure(name, len(parameters) + 1) as (axes,):
+    first, seconds = result.rows[0], [row["scan_time_s"] for row in result.rows]
+    conditions = Conditions(first.get("voxel_mm"), first.get("noise", f"σ = {first['sigma']:.4g}"), seconds)
+    with output.figure(name, conditions, len(parameters) + 1) as (axes,):
         for parameter, ax in zip(parameters, axes, strict=False):
             tq.plots.eta_curves(result, parameter, ax)
         tq.plots.discrepancy_curves(result, axes[-1])
@@ -85,7 +97,8 @@ def ratios(output: OutputOptions, results: Sequence[MonteCarlo], name: str = "ra
     if not (parameters := list(results[0].ratios)):
         return
     shape = (1, len(parameters)) if len(results) > 8 else (len(parameters), 1)
-    with output.figure(name, *shape, width=max(4.6, 0.2 * len(results))) as axes:
+    conditions = conditions_of([one.predicted.scan for one in results])
+    with output.figure(name, conditions, *shape, width=max(4.6, 0.2 * len(results))) as axes:
         for parameter, ax in zip(parameters, axes.ravel(), strict=True):
             tq.plots.ratio_boxes(results, parameter, ax)
 
@@ -95,20 +108,21 @@ def maps(
     model: SignalModel,
     values: Mapping[str, np.ndarray],
     where: np.ndarray,
+    conditions: Conditions,
     voxel_mm: Sequence[float] = (1, 1, 1),
     labels: Sequence[str] = ("FE", "N1", "N2"),
 ) -> None:
     """Three planes of a volume, or the one plane of a slice."""
     units = {parameter.name: parameter.unit for parameter in model.parameters}
     if sum(size > 1 for size in where.shape) == 3:
-        with output.figure("maps.png", 3, len(values)) as rows:
+        with output.figure("maps.png", conditions, 3, len(values)) as rows:
             for (name, volume), axes in zip(values.items(), rows, strict=True):
                 tq.plots.three_planes(
                     volume, name, axes, unit=units.get(name), where=where, voxel_mm=voxel_mm, labels=labels
                 )
         return
     shape = (*(size for size in where.shape if size > 1), 1, 1)[:2]
-    with output.figure("maps.png", len(values)) as (axes,):
+    with output.figure("maps.png", conditions, len(values)) as (axes,):
         for (name, plane), ax in zip(values.items(), axes, strict=True):
             tq.plots.parameter_map(
                 plane.reshape(shape), name, ax, unit=units.get(name), where=where.reshape(shape)

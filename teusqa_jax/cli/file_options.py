@@ -9,14 +9,13 @@ from typer import Option
 import teusqa_jax as tq
 
 from ..errors import InputError
-from ..io.geometry import Geometry
 from ..models.registry import OF_A_FILE, model_from, settings_of
 from ..report import Record
 from ..workflows.scan.sequence_file import SequenceFile
-from .inputs import SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions
 from .pattern_options import PatternOptions
+from .subject_options import Subject, SubjectOptions
 
 HeartbeatOption = Annotated[
     float | None, Option(help="With --seq: the time between two beats, for which its triggers wait.")
@@ -27,7 +26,7 @@ class Described(NamedTuple):
     """A scan, with what its file adds to a command's text and numbers."""
 
     scan: tq.Scan
-    geometry: Geometry
+    subject: Subject
     heading: str = ""
     numbers: Record | None = None
 
@@ -54,17 +53,20 @@ class FileOptions:
         pattern: PatternOptions,
         output: OutputOptions,
         is_whole: bool = False,
+        neighbours: float = 0.0,
     ) -> Described:
-        """The scan of the options. `is_whole` is whether a phantom needs all slices along the readout."""
+        """The scan of the options. `SubjectOptions.scan` describes the last two arguments."""
         if self.seq is None:
-            return Described(*subject.scan(sequence.build(), pattern, output))
+            return Described(*subject.scan(sequence.build(), pattern, output, None, is_whole, neighbours))
         refuse_patterns(pattern)
         file = self.read(self.seq, sequence, output, subject.blocks)
-        scan, geometry = subject.for_file(file, is_whole).scan(file.model, pattern, output, file)
+        scan, found = subject.for_file(file, is_whole).scan(
+            file.model, pattern, output, file, is_whole, neighbours
+        )
         numbers = {"duration_s": file.duration_s, "shape": file.shape, "voxel_mm": file.voxel_mm}
         numbers["determines"] = file.model.tissue  # type: ignore[attr-defined]
         output.notes += held_notes(file, scan.model)
-        return Described(scan, geometry, f"{file}\n", numbers)
+        return Described(scan, found, f"{file}\n", numbers)
 
     def read(
         self, path: str, sequence: SequenceOptions, output: OutputOptions, blocks: str | None

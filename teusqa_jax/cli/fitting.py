@@ -10,6 +10,7 @@ import teusqa_jax as tq
 
 from ..io.maps import read_maps
 from ..io.settings import read_prior
+from ..sampling.patterns.sizes import sizes_in_affine
 from . import figures, parsing
 from .inputs import (
     CompressOption,
@@ -17,12 +18,14 @@ from .inputs import (
     KnownSdOption,
     PriorOption,
     SigmaOption,
+    files_on,
     read_known,
     read_known_sd,
 )
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
+from .outputs import Conditions, OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 from .pattern_options import ContrastAxisOption
+from .voxel_options import states_sizes
 
 
 def fit(
@@ -91,15 +94,16 @@ def fit(
         clip=clip,
         magnitude=found.magnitude if magnitude is None else magnitude,
         offset=offset,
-        known=assumed | read_known(known, found.geometry),
+        known=assumed | read_known(known, files_on(found.geometry)),
         known_sd=read_known_sd(known_sd),
         compress=compress,
     )
     result = dataclasses.replace(result, warnings=(*found.warnings, *result.warnings))
     if output.folder:
-        figures.maps(
-            output, found.model, {name: result.maps[name] for name in ("M0", *result.sd)}, result.support
-        )
+        voxel_mm = sizes_in_affine(found.geometry.affine) if states_sizes(found.geometry) else None
+        conditions = Conditions(voxel_mm, f"σ = {result.sigma:.4g}", None)
+        maps = {name: result.maps[name] for name in ("M0", *result.sd)}
+        figures.maps(output, found.model, maps, result.support, conditions)
     played = found.model.model if isinstance(found.model, tq.Subset) else found.model
     record = run_record(
         "fit",

@@ -27,9 +27,10 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def expanded(**options: Any) -> None:  # noqa: ANN401
         values, known = list(options.values()), parsing.pairs(options.get("known"), "--known", "T2=80")
-        made = {
-            name: group(**{field.name: options.pop(field.name) for field in dataclasses.fields(group)})
-            for name, group in groups.items()
+        fields = {name: [field.name for field in dataclasses.fields(group)] for name, group in groups.items()}
+        made = {name: groups[name](**{key: options[key] for key in keys}) for name, keys in fields.items()}
+        options = {
+            key: value for key, value in options.items() if not any(key in own for own in fields.values())
         }
         made["output"].protect(values)
         if "sequence" in made and (both := set(made["sequence"].estimated) & set(known)):
@@ -51,7 +52,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
         finally:
             made["output"].discard_unsaved()
 
-    flat = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+    # Groups may share an option.
+    flat = list({one.name: one.replace(kind=inspect.Parameter.KEYWORD_ONLY) for one in parameters}.values())
     expanded.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return expanded

@@ -9,7 +9,7 @@ import shutil
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
@@ -18,15 +18,17 @@ from typer import Option
 from ..errors import InputError, ResultWarning, Status, status_names
 from ..files.atomic import move_together, partial_name, refuse_existing, writing
 from ..io.geometry import Geometry
+from ..io.pilots import COILS_FILE
 from ..io.results import RESULT_FILE, earlier_maps, export, idle_exports, record, save_result, write_csv
 from ..models.base import SignalModel
-from ..models.registry import settings_of
+from ..models.registry import settings_of, settings_text
 from ..report import Record, Report
 from ..runtime.checkpoints import RowFolder
 from ..sampling.trajectory import Trajectory
 from ..workflows.measured.fit_result import Fit
 from ..workflows.measured.volume_result import Volume
 
+REPORT_FILE = "report.html"
 _FIGURES = (
     "maps.png",
     "cv.png",
@@ -36,8 +38,22 @@ _FIGURES = (
     "budget.png",
     "shot.png",
     "smoothed.png",
+    REPORT_FILE,
+    COILS_FILE,
 )
 SEQUENCE_FILE = "scan.seq"
+
+
+NO_NOISE = "none is involved"
+
+
+class Conditions(NamedTuple):
+    """What a figure states below it. The voxel's size and the scan times may be unknown."""
+
+    voxel_mm: Sequence[float] | None
+    noise: str
+    seconds: Sequence[float] | None
+    after_time: str = ""
 
 
 @dataclasses.dataclass
@@ -130,15 +146,24 @@ class OutputOptions:
 
     @contextlib.contextmanager
     def figure(
-        self, name: str, columns: int, rows: int = 1, width: float = 4.6, height: float = 3.8
+        self,
+        name: str,
+        conditions: Conditions,
+        columns: int,
+        rows: int = 1,
+        width: float = 4.6,
+        height: float = 3.8,
     ) -> Iterator[np.ndarray]:
         """Axes, (rows, columns), saved as a file when the block ends."""
         from matplotlib.figure import Figure
         from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+        from ..plots.canvas import add_conditions, conditions_text
+
         assert self.folder is not None
         figure = Figure((width * columns, height * rows), layout=ConstrainedLayoutEngine(wspace=0.06))
         yield figure.subplots(rows, columns, squeeze=False)
+        add_conditions(figure, conditions_text(*conditions))
         with writing(self.folder / name, overwrite=True) as partial:
             figure.savefig(partial, dpi=130, bbox_inches="tight")
 
@@ -151,6 +176,7 @@ class OutputOptions:
     ) -> Record:
         """Put the result, with all that was written so far, in the place of any earlier one."""
         numbers = dict(result.to_dict() if isinstance(result, Report) else result)
+        self.notes = [text for text in dict.fromkeys(self.notes) if text not in numbers.get("warnings", ())]
         numbers["warnings"] = [*self.notes, *numbers.get("warnings", ())]
         flags = status_names(Status.CHECK_INPUT) if self.notes else []
         numbers["status"] = list(dict.fromkeys([*flags, *numbers.get("status", ())]))
@@ -208,15 +234,7 @@ def with_sd_maps(result: Fit | Volume) -> dict[str, np.ndarray]:
 
 
 def protocol_text(model: SignalModel) -> str:
-    """The settings in one line, with long lists cut short."""
-
-    def shown(value: object) -> str:
-        if isinstance(value, list):
-            return "[" + ", ".join(map(shown, value[:12])) + (", …]" if len(value) > 12 else "]")
-        return f"{value:g}" if isinstance(value, float) else str(value)
-
-    settings = {name: value for name, value in settings_of(model).items() if name != "events"}
-    return "Protocol: " + ", ".join(f"{name} = {shown(value)}" for name, value in settings.items())
+    return f"Protocol: {settings_text(settings_of(model))}"
 
 
 def run_record(command: str, model: SignalModel | None, *groups: object, **options: object) -> Record:

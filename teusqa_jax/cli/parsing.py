@@ -26,11 +26,14 @@ def plane(text: str, option: str) -> tuple[int, int]:
     return first, second
 
 
-def lengths(text: str, option: str) -> list[float]:
+def lengths(text: str, option: str, counts: tuple[int, ...] = (3,)) -> list[float]:
     """Such as 256x192x2.5."""
     parts = re.split("[xX×]", text.strip())
-    if len(parts) != 3 or not all(re.fullmatch(r"[0-9]*\.?[0-9]+", part) for part in parts):
-        raise InputError(f"{option} takes three lengths such as 256x192x152, but got {text!r}.")
+    if len(parts) not in counts or not all(re.fullmatch(r"[0-9]*\.?[0-9]+", part) for part in parts):
+        wanted = (
+            "one length, or three such as 0.5x0.5x3" if 1 in counts else "three lengths such as 256x192x152"
+        )
+        raise InputError(f"{option} takes {wanted}, but got {text!r}.")
     return list(map(float, parts))
 
 

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..io.maps import read_mask
 from ..io.settings import read_scanner
 from ..io.trajectories import read_trajectory
+from ..models.interleaving import MAX_SLICES
 from ..pulseq.setup import Scanner
 from ..pulseq.vendors import PRESETS
 from ..report import Record
@@ -53,8 +54,16 @@ class PatternOptions:
     acceleration: Annotated[
         str | None, Option(help="R1xR2, or R. By default 8x4; or 4 for a 2D scan, spokes and spirals.")
     ] = None
+    slices: Annotated[
+        int | None,
+        Option(
+            min=1, max=MAX_SLICES, help="A 2D scan of so many slices, which share a TR as far as they fit."
+        ),
+    ] = None
     seed: Annotated[int | None, Option(min=0, help="For Random, Halton's start, noise and searches.")] = None
-    calibration: Annotated[str | None, Option(metavar="12x12", help="Also sample this centre fully.")] = None
+    calibration: Annotated[
+        str | None, Option(metavar="12x12", help="Also sample this centre fully; in 2D, so many lines.")
+    ] = None
     calibration_contrast: Annotated[
         int | None, Option(help="Let the centre take over this contrast alone.")
     ] = None
@@ -126,8 +135,13 @@ class PatternOptions:
         }
         return [f"{text}, so it is not used." for text, is_idle in idle.items() if is_idle]
 
+    def phase_plane(self, plane: tuple[int, int]) -> tuple[int, int]:
+        """Of a multi-slice scan's (readout, phase), only the second is a mask's."""
+        return (plane[1], 1) if self.slices and plane[1] > 1 and not self.is_trajectory else plane
+
     def build(self, plane: tuple[int, int], contrasts: int) -> Pattern | np.ndarray | Trajectory:
         self._refuse_conflicts()
+        plane = self.phase_plane(plane)
         if self.trajectory is not None:
             return read_trajectory(
                 self.trajectory, plane, contrasts, unit=self.trajectory_unit, readout_ms=self.spoke_ms
@@ -140,7 +154,7 @@ class PatternOptions:
             self.name,
             parsing.acceleration(self.acceleration or usual_acceleration(self.name, plane)),
             seed=self.seed,
-            calibration=parsing.plane(self.calibration, "--calibration") if self.calibration else None,
+            calibration=self._calibration(plane),
             calibration_contrast=self.calibration_contrast,
             elliptical=self.elliptical,
             falloff=self.falloff,
@@ -159,6 +173,13 @@ class PatternOptions:
             if recipe.calibration
             else mask
         )
+
+    def _calibration(self, plane: tuple[int, int]) -> tuple[int, int] | None:
+        """A 2D scan's is a number of lines."""
+        if self.calibration is None:
+            return None
+        lines, *rest = parsing.sizes(self.calibration, "--calibration", (2, 1) if plane[1] == 1 else (2,))
+        return lines, rest[0] if rest else 1
 
     def _refuse_conflicts(self) -> None:
         rivals = {

@@ -11,6 +11,7 @@ import teusqa_jax as tq
 from ..checks import require_count, shape_text
 from ..inference.estimator import TISSUE_ESTIMATOR
 from ..io.results import EXPORTED
+from ..models.interleaving import with_slice_profile
 from ..report import Record, duration
 from ..sampling.kinds import as_sampling
 from ..sampling.patterns.recipe import mask_or_trajectory
@@ -19,6 +20,7 @@ from ..sampling.trajectory import MAX_PARTITIONS, changed
 from ..workflows.prediction.evaluation import DEFAULT_TOLERANCE
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.scan.dwell import trajectory_notes
+from ..workflows.scan.multi_slice import slices_lines, slices_record
 from . import figures, parsing
 from .comparing import compare
 from .comparing_estimators import ScoringOptions
@@ -29,14 +31,14 @@ from .inputs import (
     GridOption,
     MismatchOption,
     SmoothnessOption,
-    SubjectOptions,
     ToleranceOption,
     read_mismatch,
 )
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, run_record
+from .outputs import NO_NOISE, Conditions, OutputOptions, run_record
 from .pattern_options import PatternOptions
-from .pulseq_options import PulseqOptions
+from .pulseq_options import PulseqOptions, Stated
+from .subject_options import SubjectOptions
 
 _DEMO_MATRIX = "32x32"
 _MAP_KINDS = ("sd", "g_factor", "map_sd", "map_bias")
@@ -71,7 +73,7 @@ def evaluate(
         *(f"{kind}_*.nii.gz" for kind in ("cv", *_MAP_KINDS)),
     )
     described = file.describe(subject, sequence, pattern, output)
-    scan, geometry = described.scan, described.geometry
+    scan, geometry = described.scan, described.subject.geometry
     asked: Record = {
         "method": method,
         "tolerance": tolerance,
@@ -82,12 +84,12 @@ def evaluate(
         scan,
         parsing.grid(grid),
         key=pattern.seed or 0,
-        mismatch=read_mismatch(mismatch, [scan.model], geometry),
+        mismatch=read_mismatch(mismatch, [scan.model], described.subject.read_map),
         smoothness=parsing.smoothness(smoothness),
         **asked,
     )
     numbers, text = described.result(result.to_dict()), f"{described.heading}{result}"
-    if subject.coils is None and subject.m0:
+    if subject.coils is None and subject.m0 and not subject.array:
         text = f"The coils are simulated. Give yours with --coils.\n{text}"
     if leave_one_out:
         costs = tq.leave_one_out(scan, parsing.grid(grid), **asked)
@@ -96,7 +98,7 @@ def evaluate(
         figures.prediction(output, result)
         figures.budget(output, result)
         figures.smoothed(output, result)
-        figures.pattern(output, scan.mask)
+        figures.pattern(output, scan.lines, figures.conditions_of([scan]))
     settings = run_record(
         "evaluate",
         scan.model,
@@ -140,7 +142,10 @@ def pattern(
     pulseq: PulseqOptions,
     output: OutputOptions,
     matrix: Annotated[
-        str, Option(help="N1xN2; or for a stack of stars or spirals, PARTITIONSxN1xN2.")
+        str,
+        Option(
+            help="N1xN2; or for a stack of stars or spirals, PARTITIONSxN1xN2. With --slices, READOUTxPHASE."
+        ),
     ] = "48x48",
 ) -> None:
     """Make a mask or a trajectory, and export it with its protocol and playing order."""
@@ -151,7 +156,9 @@ def pattern(
         output.notes.append("--spoke-ms is not used: it changes only a spiral or a Pulseq file.")
     model = sequence.build()
     mask = _sampling(pattern, model, matrix, pulseq.fov_mm)
-    setup = pulseq.setup(pattern, mask)
+    sizes = parsing.sizes(matrix, "--matrix", (2, 3))
+    setup = pulseq.setup(pattern, mask, Stated(sizes[0]) if pattern.slices and 1 not in sizes else None)
+    model = with_slice_profile(model) if pattern.slices else model
     if (spiral := pulseq.playable_spiral(pattern, model, mask, setup, output)) and isinstance(
         mask, tq.Trajectory
     ):
@@ -162,17 +169,20 @@ def pattern(
         "discrepancy": float(tq.discrepancy(mask)),
         "shape": sampling.weights.shape,
         "acceleration": float(sampling.acceleration),
-        "scan_time_s": float(tq.scan_time(model, mask)),
+        "scan_time_s": float(tq.scan_time(model, mask, pattern.slices or 1)),
+        "multi_slice": slices_record(model, pattern.slices),
         "lines": sampling.readouts if isinstance(mask, tq.Trajectory) else mask.sum((1, 2)),
     }
     output.notes += [*interleaving_notes(model, mask), *trajectory_notes(mask, model)]
     played, played_text = pulseq.write(model, mask, setup, output)
     output.export(model, mask)
     if output.folder:
-        figures.pattern(output, mask)
+        voxel_mm = played["pulseq"]["voxel_mm"] if played else None
+        figures.pattern(output, mask, Conditions(voxel_mm, NO_NOISE, [numbers["scan_time_s"]]))
     text = str(mask) if isinstance(mask, tq.Trajectory) else f"{shape_text(mask.shape)} mask"
     text += "; R = {acceleration:.4g}; discrepancy {discrepancy:.4g}".format(**numbers)
     text += f"; scan time {duration(numbers['scan_time_s'])}"
+    text = "\n".join([text, *slices_lines(model, pattern.slices)])
     record = run_record(
         "pattern", model, pattern, model_file=sequence.model, matrix=matrix, **pulseq.record()
     )
@@ -182,12 +192,14 @@ def pattern(
 def _sampling(
     pattern: PatternOptions, model: tq.SignalModel, matrix: str, fov_mm: str | None
 ) -> np.ndarray | tq.Trajectory:
-    *partitions, n1, n2 = parsing.sizes(matrix, "--matrix", (2, 3) if pattern.is_trajectory else (2,))
+    *partitions, n1, n2 = parsing.sizes(
+        matrix, "--matrix", (2, 3) if pattern.is_trajectory and not pattern.slices else (2,)
+    )
     require_count("The partitions in --matrix", max(partitions, default=1), maximum=MAX_PARTITIONS)
     made = pattern.build((n1, n2), model.contrasts)
     if isinstance(made, tq.Pattern):
         voxel_mm = np.divide(parsing.lengths(fov_mm, "--fov-mm")[:2], (n1, n2)).tolist() if fov_mm else None
-        made = mask_or_trajectory(made, (n1, n2), model, voxel_mm)
+        made = mask_or_trajectory(made, pattern.phase_plane((n1, n2)), model, voxel_mm)
     return changed(made, partitions=partitions[0]) if partitions and isinstance(made, tq.Trajectory) else made
 
 
@@ -199,6 +211,6 @@ def demo(output: OutputOptions) -> None:
     if output.folder:
         scan, _ = subject.scan(tq.IPFSE(), PatternOptions(), output)
         figures.prediction(output, tq.evaluate(scan, scan.plane))
-        figures.pattern(output, scan.mask)
+        figures.pattern(output, scan.lines, figures.conditions_of([scan]))
     # A grid of the matrix's own size is the full size, and lets all patterns share their compiled code.
     compare(subject, SequenceOptions(), patterns, FileOptions(), output, ScoringOptions(), grid=_DEMO_MATRIX)

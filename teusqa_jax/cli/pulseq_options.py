@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 from typer import Option
 
@@ -25,22 +26,25 @@ from ..sampling.scan_time import interleaving_notes
 from . import figures, parsing
 from .outputs import SEQUENCE_FILE, OutputOptions
 from .pattern_options import PatternOptions
+from .voxel_options import BandwidthOption, FovOption
+
+
+class Stated(NamedTuple):
+    """What other options say of the image."""
+
+    readout: int
+    fov_mm: Sequence[float] | None = None
 
 
 @dataclasses.dataclass
 class PulseqOptions:
     pulseq: Annotated[bool, Option("--pulseq", help=f"Also write {SEQUENCE_FILE}, for the scanner.")] = False
     readout: Annotated[int | None, Option(help="With --pulseq: the voxels along x, the readout.")] = None
-    fov_mm: Annotated[
-        str | None,
-        Option(
-            metavar="XxYxZ",
-            help="With --pulseq, or for a spiral of `pattern`: the field of view. In 2D, Z is the slice.",
-        ),
-    ] = None
-    bandwidth_hz: Annotated[
-        float | None, Option(help="With --pulseq: per voxel. By default the lowest that fits, from 200.")
-    ] = None
+    fov_mm: FovOption = None
+    bandwidth_hz: BandwidthOption = None
+    slice_gap_mm: Annotated[float | None, Option(help="With --pulseq and --slices: between two slices.")] = (
+        None
+    )
     pulseq_version: Annotated[
         str | None, Option(metavar="|".join(VERSIONS), help=f"By default {VERSIONS[0]}.")
     ] = None
@@ -72,12 +76,17 @@ class PulseqOptions:
         pypulseq()
         output.claim(SEQUENCE_FILE, "shot.png")
 
-    def setup(self, pattern: PatternOptions, sampling: AnySampling) -> tq.ScanSetup | None:
+    def setup(
+        self, pattern: PatternOptions, sampling: AnySampling, stated: Stated | None = None
+    ) -> tq.ScanSetup | None:
         """None unless a file is asked for. Spokes are as long as their plane is wide."""
         if not self.pulseq:
             return None
         readout = self.readout or (sampling.plane[0] if isinstance(sampling, tq.Trajectory) else self.readout)
-        if readout is None or self.fov_mm is None:
+        readout, fov_mm = readout or (stated and stated.readout), stated and stated.fov_mm
+        if self.fov_mm and (not fov_mm or len(parsing.lengths(self.fov_mm, "--fov-mm", (3, 2))) == 3):
+            fov_mm = parsing.lengths(self.fov_mm, "--fov-mm")
+        if not (readout and fov_mm):
             raise InputError(
                 "--pulseq needs the readout and the field of view, as in --readout 128 --fov-mm 256x192x152"
             )
@@ -94,7 +103,9 @@ class PulseqOptions:
         )
         # A file that cannot be read should not wait for the end of a design.
         hardware_of(scanner)
-        return tq.ScanSetup(parsing.lengths(self.fov_mm, "--fov-mm"), readout, bandwidth_hz, scanner)
+        return tq.ScanSetup(
+            fov_mm, readout, bandwidth_hz, scanner, pattern.slices or 1, self.slice_gap_mm or 0
+        )
 
     def _bands(self) -> tuple[tuple[float, float], ...]:
         if self.forbidden_hz is None:

@@ -13,6 +13,7 @@ from ..errors import InputError, StaleStateError
 from ..inference.estimator import MAX_ITERATIONS
 from ..io.geometry import Geometry
 from ..io.maps import read_maps
+from ..io.pilots import COILS_FILE, write_coarse_coils
 from ..io.raw_files import has_readouts, read_covariance
 from ..io.settings import read_prior
 from ..models.base import SignalModel
@@ -37,11 +38,12 @@ from .inputs import (
     PriorOption,
     SigmaOption,
     SmoothnessOption,
+    files_on,
     read_known,
     read_known_sd,
 )
 from .model_options import SequenceOptions
-from .outputs import OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
+from .outputs import Conditions, OutputOptions, estimate_files, protocol_text, run_record, with_sd_maps
 from .pattern_options import TrajectoryUnitOption
 
 
@@ -111,7 +113,7 @@ def reconstruct(
     blocks: BlocksOption = None,
 ) -> None:
     """Turn raw data into maps with their SDs. With --out, the same command resumes after a stop."""
-    output.claim(*estimate_files())
+    output.claim(*estimate_files(), COILS_FILE)
     if sigma is not None and noise_covariance is not None:
         raise InputError("Both --sigma and --noise-covariance are given. Give one.")
     chosen = read_estimator(estimator) if estimator else None
@@ -147,7 +149,7 @@ def reconstruct(
     )
     known_maps = {
         name: np.reshape(values, data.shape) if np.ndim(values) else values
-        for name, values in read_known(known, geometry).items()
+        for name, values in read_known(known, files_on(geometry)).items()
     }
     if not (prior or "etl" in sequence.given or "T2" in sequence.estimated):
         known_maps = undetermined_by(model) | known_maps
@@ -183,7 +185,16 @@ def reconstruct(
         result = run()
     if output.folder:
         voxel_mm = sizes_in_affine(data.affine)
-        figures.maps(output, model, result.maps, result.support, voxel_mm, data.axis_names)
+        noise = f"σ = {result.sigma:.4g} ({result.noise_source})"
+        conditions = Conditions(
+            data._voxel_mm if geometry.placed or data._readout_ms else None,
+            noise,
+            [result.scan_time_s],
+            " for one slice" * data.is_2d,
+        )
+        figures.maps(output, model, result.maps, result.support, conditions, voxel_mm, data.axis_names)
+        if result.coils is not None:
+            write_coarse_coils(output.folder, result.coils, output.overwrite)
     record = run_record(
         "reconstruct",
         model,

@@ -12,11 +12,12 @@ from ..io.maps import write_coils
 from ..report import duration
 from ..sampling.calibration import has_calibration
 from ..sampling.kinds import as_sampling
+from ..workflows.scan.scan import conditions_lines, scanned_sides_mm
 from .file_options import FileOptions
-from .inputs import SubjectOptions
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
+from .subject_options import SubjectOptions
 
 
 def simulate(
@@ -38,8 +39,8 @@ def simulate(
     if correlation and subject.noise_covariance:
         raise InputError("--correlation and --noise-covariance both describe the noise. Give one.")
     output.claim("raw.h5", "coils.nii.gz", "roi.nii.gz", "true_*.nii.gz")
-    described = file.describe(subject, sequence, pattern, output, is_whole=True)
-    scan, geometry = described.scan, described.geometry
+    described = file.describe(subject, sequence, pattern, output, is_whole=True, neighbours=correlation)
+    scan, geometry = described.scan, described.subject.geometry
     output.notes += scan.warnings
     output.notes += [
         f"{option} is not used: it concerns the fit. Give it to teusqa reconstruct."
@@ -47,31 +48,31 @@ def simulate(
         if value
     ]
     pulses = getattr(scan.model, "pulses", None)
-    if pulses and pulses.shapes and len(scan.tissue.shape) == 3 and min(scan.tissue.shape) > 1:
+    if (
+        pulses
+        and pulses.shapes
+        and len(scan.tissue.shape) == 3
+        and min(scan.tissue.shape) > 1
+        and not scan.slices
+    ):
         output.notes.append(
             "The model has a slice profile, but the volume is encoded in 3D, where no voxel has one. Leave "
-            "the profile out, or simulate one slice."
-        )
-    if correlation:
-        covariance = 2 * scan.sigma**2 * tq.phantoms.noise_correlation(scan.coils.shape[-3], correlation)
-        scan = tq.Scan(
-            scan.model,
-            scan.tissue,
-            scan.coils,
-            scan.pattern or scan.mask,
-            noise_covariance=covariance,
-            voxel_mm=scan.voxel_mm,
-            blocks=scan.blocks,
+            "the profile out, or give --slices."
         )
     affine = geometry.readout_first().affine
     # As the reconstruction will have them.
-    geometry = geometry.readout_last() if isinstance(scan.mask, tq.Trajectory) else geometry.readout_first()
+    geometry = (
+        geometry.readout_last()
+        if scan.slices or isinstance(scan.mask, tq.Trajectory)
+        else geometry.readout_first()
+    )
     if output.folder:
         seed = (pattern.seed or 0) if noise_seed is None else noise_seed
         tq.io.write_raw(output.folder / "raw.h5", scan, key=seed, affine=affine, overwrite=output.overwrite)
         write_coils(output.folder / "coils.nii.gz", scan.physical_coils(), geometry, output.overwrite)
-    seconds = float(tq.scan_time(scan.model, scan.mask))
+    seconds = scan.scan_time_s
     text = f"{described.heading}{scan}; scan time {duration(seconds)}"
+    text = "\n".join([text, *conditions_lines(scan)])
     if not has_calibration(as_sampling(scan.mask)):
         text += f"\nThere is no calibration region, so reconstruct with --coils {output.out / 'coils.nii.gz'}"
     truth = {f"true_{name}": np.asarray(values) for name, values in scan.model.to_maps(scan.theta).items()}
@@ -86,7 +87,7 @@ def simulate(
         correlation=correlation,
     )
     output.finish(
-        described.result({"sigma": scan.sigma, "scan_time_s": seconds}),
+        described.result({"sigma": scan.sigma, "scan_time_s": seconds, "voxel_mm": scanned_sides_mm(scan)}),
         settings,
         truth | {"roi": scan.tissue.roi * scan.roi},
         geometry,

@@ -32,12 +32,12 @@ from .inputs import (
     CompressOption,
     MismatchOption,
     SmoothnessOption,
-    SubjectOptions,
     read_mismatch,
 )
 from .model_options import SequenceOptions
 from .outputs import OutputOptions, run_record
 from .pattern_options import PatternOptions
+from .subject_options import SubjectOptions
 
 Result = TypeVar("Result")
 _SAVE_EVERY_S = 1.0
@@ -86,7 +86,7 @@ def montecarlo(
     """Measure η by repeated noisy reconstructions. With --out, a built-in estimator resumes."""
     output.claim("ratios.png", "measured_*.nii.gz")
     described = file.describe(subject, sequence, pattern, output)
-    scan, geometry = described.scan, described.geometry
+    scan, geometry = described.scan, described.subject.geometry
     asked: Record = {
         "max_iterations": max_iterations,
         "single_precision": single_precision,
@@ -95,8 +95,8 @@ def montecarlo(
         "smoothness": parsing.smoothness(smoothness),
         "compress": compress,
     }
-    fine = subject.finer(scan, finer) if finer else None
-    wrong = read_mismatch(mismatch, [scan.model], geometry)
+    fine = subject.finer(scan, described.subject, finer) if finer else None
+    wrong = read_mismatch(mismatch, [scan.model], described.subject.read_map)
     chosen: Record = asked | {"estimator": estimator and read_estimator(estimator)}
     run = functools.partial(
         tq.monte_carlo, scan, runs, key=pattern.seed or 0, finer=fine, mismatch=wrong, **chosen

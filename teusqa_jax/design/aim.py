@@ -54,7 +54,10 @@ class Aim(NamedTuple):
     def quick_gain(self, model: SignalModel) -> Float[Array, " P"]:
         """In ln η over the start, without aliasing."""
         density = jnp.asarray(self.coverage.of_lines)
-        return quick_log_eta(model, self.subjects, density, self.rings) - self.start.log_eta
+        return (
+            quick_log_eta(model, self.subjects, density, self.rings, self.limits.concatenations)
+            - self.start.log_eta
+        )
 
     def loss(
         self, model: SignalModel, gain: Float[Array, " P"], bias: Float[Array, " P"] | None

@@ -48,6 +48,7 @@ def best_shift(
     density: Float[np.ndarray, " Q"],
     cells: int,
     room: Room,
+    concatenations: Int[np.ndarray, " shots"],
 ) -> tuple[Int[np.ndarray, " Q"], float]:
     """The lines to add to each contrast of a tile with `cells` cells, and the gain in ln η without aliasing.
 
@@ -57,7 +58,7 @@ def best_shift(
     shots = model.shots()
     in_shot = np.array([np.isin(np.arange(len(density)), shot.contrasts) for shot in shots], int)
     first_contrast = in_shot.argmax(1)
-    ms_per_line = np.array([float(np.asarray(shot.tr_ms)) / shot.lines for shot in shots])
+    ms_per_line = concatenations * np.array([float(np.asarray(shot.tr_ms)) / shot.lines for shot in shots])
     lowest = np.maximum(-room.fewer, np.ceil((_KEPT_SHARE - 1) * density * cells - 1e-9))
 
     def is_allowed(shift: np.ndarray) -> bool:
@@ -65,7 +66,10 @@ def best_shift(
         return bool(has_room and shift.sum() <= 0 and ms_per_line @ shift[first_contrast] <= 1e-9)
 
     def value(shift: np.ndarray) -> float:
-        return float(exponents @ np.asarray(quick_log_eta(model, subjects, density + shift / cells)))
+        return float(
+            exponents
+            @ np.asarray(quick_log_eta(model, subjects, density + shift / cells, None, 1.0 * concatenations))
+        )
 
     shift = np.zeros(len(density), int)
     start = reached = value(shift)

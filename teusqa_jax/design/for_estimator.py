@@ -22,7 +22,6 @@ from ..sampling.calibration import has_calibration
 from ..sampling.kinds import as_sampling
 from ..sampling.patterns.recipe import Pattern
 from ..sampling.patterns.rotations import ANGLES
-from ..sampling.scan_time import scan_time
 from ..sampling.trajectory import Trajectory
 from ..workflows.estimators.pipeline_slices import as_pipeline, pipeline_record
 from ..workflows.estimators.tuning import WEIGHT_STEP, Point, least
@@ -99,7 +98,7 @@ class _Scorer:
             smoothness = trials.smoothness if is_smoothed(estimator) else None
             errors.append(np.sqrt(np.mean(np.square(list(trials.errors.values()), dtype=float), (0, 1))))
         mean, exponents = np.exp(np.log(errors).mean(0)), self.exponents[trials.reported]
-        cost = 2 * np.sum(exponents * np.log(mean), where=exponents > 0) + math.log(_seconds(scans[0]))
+        cost = 2 * np.sum(exponents * np.log(mean), where=exponents > 0) + math.log(scans[0].scan_time_s)
         if np.isnan(cost):
             raise InputError(f"{name_of(estimator)} gives no map of some parameter. Give that a weight of 0.")
         return _Tried(label, scans, estimator, smoothness, mean, float(cost))
@@ -235,10 +234,6 @@ def _best_shifted(found: _Tried, scorer: _Scorer, search: Search) -> _Tried:
     return min(results, key=lambda one: one.cost)
 
 
-def _seconds(scan: Scan) -> float:
-    return float(scan_time(scan.model, scan.mask))
-
-
 def _label(recipe: Pattern) -> str:
     return str(recipe) + f", falloff {recipe.falloff:g}" * bool(recipe.falloff)
 
@@ -272,9 +267,9 @@ def _other_arrangements(recipe: Pattern) -> Iterator[Pattern]:
 def _as_short(recipe: Pattern, start: Scan) -> PatternOrSampling | None:
     """With no more scan time than the start; or None if there is none, as of too dense a spiral."""
     with contextlib.suppress(InputError):
-        if _seconds(start.replace(pattern=recipe)) <= _seconds(start) * (1 + 1e-9):
+        if start.replace(pattern=recipe).scan_time_s <= start.scan_time_s * (1 + 1e-9):
             return recipe
-        return sampling_within(_seconds(start), start.model, recipe, start)
+        return sampling_within(start.scan_time_s, start.model, recipe, start)
     return None
 
 

@@ -13,7 +13,6 @@ from ..report import duration
 from ..runtime.checkpoints import fingerprint
 from ..sampling.encoding import Encoding, own_encoding_refusal
 from ..sampling.kinds import as_sampling
-from ..sampling.scan_time import scan_time
 from ..workflows.prediction.evaluation import evaluate_on_grid, with_budget
 from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.grid import scan_on
@@ -56,7 +55,7 @@ def within_time(scans: list[Scan], max_scan_time_s: float | None) -> tuple[list[
         return scans, []
     require_positive("max_scan_time_s", max_scan_time_s)
     first = scans[0]
-    if (seconds := float(scan_time(first.model, first.mask))) <= max_scan_time_s:
+    if (seconds := first.scan_time_s) <= max_scan_time_s:
         return scans, []
     pattern = first.pattern and sampling_within(max_scan_time_s, first.model, first.pattern, first)
     if pattern is None:

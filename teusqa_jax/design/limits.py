@@ -6,16 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..checks import require_choice, require_positive, shape_text
 from ..errors import InputError
 from ..models.base import SignalModel
-from ..models.pulses import PulsedModel
+from ..models.interleaving import interleaving, overlap_ms
+from ..models.pulses import PulsedModel, played_by
 from ..models.timing import duration_s
 from ..pulseq.gaps import Gaps, stretched
 from ..sampling.kinds import AnySampling, as_sampling
 from ..sampling.scan_time import played_repetitions
+from ..workflows.scan.scan import Scan
 from .hardware import Hardware
 from .quick_eta import RINGS
 
@@ -33,7 +35,9 @@ class Limits(eqx.Module):
 
     Attributes:
         gaps: The time that a scanner's pulses and gradients need, if the design is for one.
-        repetitions: How often each kind of shot is played.
+        repetitions: How many TRs each kind of shot takes.
+        concatenations: Of each kind of shot. A design keeps those of its start.
+        slots: The slices that each TR must hold for that; None unless some share one.
     """
 
     model: SignalModel
@@ -43,11 +47,13 @@ class Limits(eqx.Module):
     gaps: Gaps | None
     repetitions: Float[Array, " shots"]
     max_scan_time_s: Array | None
+    concatenations: Float[Array, " shots"]
+    slots: Int[Array, " shots"] | None
 
     def __init__(
         self,
         model: SignalModel,
-        sampling: AnySampling,
+        scan: Scan,
         bounds: Bounds,
         max_rf_power: float | None,
         max_scan_time_s: float | None,
@@ -74,7 +80,13 @@ class Limits(eqx.Module):
         self.max_rf_power = None if max_rf_power is None else jnp.asarray(max_rf_power, float)
         self.max_scan_time_s = None if max_scan_time_s is None else jnp.asarray(max_scan_time_s, float)
         self.gaps = hardware and hardware.gaps(model.playable(), self.high.get("flip_deg"))
-        self.repetitions = jnp.asarray(played_repetitions(model, as_sampling(sampling).readouts), float)
+        passes, slots = interleaving(scan.model, scan.slices or 1)
+        self.concatenations = jnp.asarray(passes, float)
+        self.slots = jnp.asarray(slots) if slots.max() > 1 and model is played_by(model) else None
+        self.repetitions = self._repetitions_for(scan.lines)
+
+    def _repetitions_for(self, sampling: AnySampling) -> Float[Array, " shots"]:
+        return self.concatenations * played_repetitions(self.model, as_sampling(sampling).readouts)
 
     @property
     def _spare_time(self) -> float:
@@ -83,8 +95,7 @@ class Limits(eqx.Module):
 
     def for_sampling(self, sampling: AnySampling) -> "Limits":
         """The same limits where the shots are played as often as this sampling needs."""
-        repetitions = played_repetitions(self.model, as_sampling(sampling).readouts)
-        return eqx.tree_at(lambda same: same.repetitions, self, jnp.asarray(repetitions, float))
+        return eqx.tree_at(lambda same: same.repetitions, self, self._repetitions_for(sampling))
 
     def _require_effect(self, name: str) -> None:
         tissue = [
@@ -141,6 +152,9 @@ class Limits(eqx.Module):
             excess += jax.nn.relu(
                 duration_s(model, self.repetitions) / self.max_scan_time_s - 1 + self._spare_time
             )
+        if self.slots is not None:
+            steps_ms = jnp.stack([jnp.asarray(shot.tr_ms) for shot in model.shots()]) / self.slots
+            excess += jnp.sum(overlap_ms(model, self.slots) / steps_ms)
         return excess
 
     def reached(self, model: SignalModel) -> list[str]:
@@ -161,6 +175,10 @@ class Limits(eqx.Module):
             and duration_s(model, self.repetitions) > (1 - _AT_A_BOUND) * self.max_scan_time_s
         ):
             texts.append("the scan time is at its limit")
+        if self.slots is not None and np.any(
+            overlap_ms(model, 1.0 * self.slots * (1 + _AT_A_BOUND * (self.slots > 1))) > 0
+        ):
+            texts.append("the slices fill their TR")
         return texts
 
     def allows(self, model: SignalModel) -> Array:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..inference.unaliased import unaliased_covariance
 from ..inference.voxel_prior import VoxelPrior
@@ -63,10 +63,17 @@ def rings_of(scan: Scan) -> Rings:
 
 @compiled
 def quick_log_eta(
-    model: SignalModel, subjects: list[Voxels], density: Float[Array, " Q"], rings: Rings = None
+    model: SignalModel,
+    subjects: list[Voxels],
+    density: Float[Array, " Q"],
+    rings: Rings = None,
+    concatenations: Float[ArrayLike, "*shots"] = 1.0,
 ) -> Float[Array, " P"]:
     """The mean over subjects of ln η, up to a constant, when each contrast has this share of k-space."""
-    seconds, shape = duration_s(model, shot_repetitions(model, density)), np.shape(rings or [[0]])
+    seconds, shape = (
+        duration_s(model, shot_repetitions(model, density) * concatenations),
+        np.shape(rings or [[0]]),
+    )
     if rings:
         contrast, place = np.broadcast_arrays(np.arange(len(density)), np.array(rings)[..., None])
         model = per_pulse(model, contrast.ravel(), place.ravel())

@@ -78,8 +78,8 @@ class Design(Report):
 
     @property
     def mask(self) -> Real[np.ndarray, "Q N1 N2"] | Trajectory:
-        """The designed full-size mask, (Q, N1, N2), or `Trajectory`."""
-        return self.scan.mask
+        """The designed full-size mask, (Q, N1, N2), or `Trajectory`, as a scanner plays it."""
+        return self.scan.lines
 
     @property
     def model(self) -> SignalModel:
@@ -126,7 +126,7 @@ class Design(Report):
                 lines.append(f"{field.name} = {text}")
         lines += [f"Held back: {'; '.join(self.at_bounds)}"] * bool(self.at_bounds)
         first, now = (
-            fullest_lines(scan.model, as_sampling(scan.mask).readouts).astype(int).tolist()
+            fullest_lines(scan.model, as_sampling(scan.lines).readouts).astype(int).tolist()
             for scan in (self.before.scan, self.scan)
         )
         if now != first:

@@ -17,7 +17,6 @@ from ..pulseq.layout import layout_of
 from ..pulseq.setup import ScanSetup
 from ..report import issue_warnings
 from ..runtime.progress import Progress, Task, progress
-from ..sampling.scan_time import scan_time
 from ..sampling.trajectory import Trajectory
 from ..workflows.scan.mismatch import Mismatch
 from ..workflows.scan.scan import Scan
@@ -127,7 +126,11 @@ def design_sequence(
     listed, generator = as_scans(scans, compress), host_generator(key)
     model, hardware, notes = listed[0].model, None, []
     if setup is not None:
-        hardware, model, played_notes = hardware_for(model, layout_of(listed[0].mask, setup), setup)
+        if setup.slices != (listed[0].slices or 1):
+            raise InputError(
+                f"The setup has {setup.slices} slice(s), and the scan {listed[0].slices or 1}. Give both the same."
+            )
+        hardware, model, played_notes = hardware_for(model, layout_of(listed[0].lines, setup), setup)
         listed, notes = [scan.replace(model=model) for scan in listed], list(played_notes)
     if max_scan_time_s is not None:
         require_positive("max_scan_time_s", max_scan_time_s)
@@ -141,22 +144,23 @@ def design_sequence(
     if "etl" in counts and not listed[0].pattern:
         raise InputError("Another etl needs another mask. Start from a pattern, not from a mask of your own.")
     searched, ranges = with_free_trains(model, ranges)
-    limits = Limits(searched, listed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware)
+    limits = Limits(searched, listed[0], ranges, max_rf_power, max_scan_time_s, hardware)
     check_effort(effort)
     if with_pattern:
         require_designable(listed[0])
     is_allowed = bool(limits.allows(searched)) and is_within(model, counts)
     subjects, keeps_mask = sample_subjects(listed, generator), bool(cases) and not with_pattern
     coverage, rings = coverage_of(listed, keeps_mask), rings_of(listed[0])
-    log_eta = np.asarray(quick_log_eta(model, subjects, coverage.of_lines, rings))
-    noise = np.exp(-log_eta) / duration_s(model, shot_repetitions(model, coverage.of_lines))
+    passes = np.asarray(limits.concatenations)
+    log_eta = np.asarray(quick_log_eta(model, subjects, coverage.of_lines, rings, passes))
+    noise = np.exp(-log_eta) / duration_s(model, passes * shot_repetitions(model, coverage.of_lines))
     reference = Start(log_eta, noise, 1.0 * (exponents > 0) * is_allowed)
     own = Aim(limits, cases, subjects, coverage, rings, exponents, reference)
 
     def aim_for(variant: SignalModel) -> Aim:
         changed = [scan.replace(model=variant.playable()) for scan in listed]
         return own._replace(
-            limits=Limits(variant, changed[0].mask, ranges, max_rf_power, max_scan_time_s, hardware),
+            limits=Limits(variant, changed[0], ranges, max_rf_power, max_scan_time_s, hardware),
             coverage=coverage_of(changed, keeps_mask),
             rings=rings_of(changed[0]),
         )
@@ -231,7 +235,7 @@ class _Search:
         self._scans, self._hardware, self._effort, self._generator = scans, hardware, effort, generator
         self._exponents, self._seconds = (
             np.asarray(aim.exponents),
-            float(scan_time(scans[0].model, scans[0].mask)),
+            scans[0].scan_time_s,
         )
         self.start = self._valued(score(scans, self._exponents), aim)
 
@@ -274,7 +278,7 @@ class _Search:
         is_full = not isinstance(scans[0].mask, Trajectory) and np.all(scans[0].mask)
         if not turns and (is_full or steps < _FEWEST_STEPS or not aim.limits.low):
             return None
-        limits = aim.limits.for_sampling(scans[0].mask)
+        limits = aim.limits.for_sampling(scans[0].lines)
         aim = aim._replace(limits=limits, coverage=coverage_of(scans, bool(aim.cases)))
         gain = candidate.scored.log_etas - self.start.log_etas
         with progress("Descending", steps) as advance:
@@ -289,7 +293,7 @@ class _Search:
         played = self._hardware.nearest(model) if self._hardware else model
         changed = [scan.replace(model=played, pattern=mask) for scan in scans]
         longest = aim.limits.max_scan_time_s
-        if longest is not None and scan_time(played, changed[0].mask) > longest * (1 + 1e-9):
+        if longest is not None and changed[0].scan_time_s > longest * (1 + 1e-9):
             return None
         return _Candidate(self._valued(score(changed, self._exponents), aim), aim)
 

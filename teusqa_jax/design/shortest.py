@@ -57,7 +57,7 @@ def shortest_scan(
         require_positive(f"The target CV of {name}", target)
         if target > 0.5 and has_cv[name]:
             raise InputError(f"The target CV of {name} is {target:g}. Give a fraction, such as 0.02 for 2%.")
-    recipe, cells = scan.pattern or Pattern(), math.prod(scan.plane)
+    recipe, cells = scan.pattern or Pattern(), math.prod(scan._phase_plane)
     if isinstance(scan.mask, Encoding):
         raise own_encoding_refusal("The search for the shortest scan")
     if recipe.is_trajectory:
@@ -74,7 +74,9 @@ def shortest_scan(
             return dataclasses.replace(recipe, readouts=lines)
         pattern = dataclasses.replace(recipe, acceleration=max(1, cells / lines))
         return (
-            pattern.mask(scan.plane, len(scan.mask)) * math.ceil(lines / cells) if lines > cells else pattern
+            pattern.mask(scan._phase_plane, len(scan.mask)) * math.ceil(lines / cells)
+            if lines > cells
+            else pattern
         )
 
     def attempt(lines: int) -> tuple[float, Evaluation]:

@@ -1,5 +1,6 @@
 """Masks of little aliasing: arrange the lines of a small tile, and repeat it over the matrix."""
 
+import copy
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,15 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ..linalg.voxelwise import sum_of_terms
 from ..models.base import SignalModel
+from ..models.interleaving import interleaving
 from ..models.timing import fullest_lines, is_interleaved
 from ..runtime.progress import Task
 from ..sampling.patterns.lattice import Mask
 from ..sampling.patterns.recipe import Pattern
 from ..sampling.patterns.regions import with_calibration
 from ..sampling.reach import beyond_the_lines
-from ..workflows.scan.scan import Scan
+from ..workflows.scan.scan import Scan, by_slice
+from ..workflows.scan.tissue import Tissue
 from .balance import best_shift, room_in_tile
 from .goal import Exponents
 from .pair_energy import pair_energy, tile_loss
@@ -47,6 +50,10 @@ def tiled_masks(
     basis: Inexact[np.ndarray, "Q K"] | None = None,
 ) -> list[Mask]:
     """The most promising ones, for the bound or for a pipeline with this basis."""
+    passes, scans = (
+        interleaving(scans[0].model, scans[0].slices or 1).concatenations,
+        list(map(_by_column, scans)),
+    )
     first, model = scans[0], scans[0].model
     recipe, lines = first.pattern or Pattern(), _lines_at_no_cost(model, first.mask)
     # The tile stands for the uniform part of the recipe; its regions are applied afterwards.
@@ -69,13 +76,29 @@ def tiled_masks(
         shift, gain = np.zeros_like(tile_lines), 0.0
         if rebalance and not is_interleaved(model):
             room = room_in_tile(tile_lines, cells, spare_lines, free_places, repeats)
-            shift, gain = best_shift(model, subjects, exponents, density, cells, room)
+            shift, gain = best_shift(model, subjects, exponents, density, cells, room, passes)
         mask, loss = _arranged_tile(scans, size, tile_lines + shift, exponents, effort, generator, basis)
         tiles.append(_Tile(loss - gain, mask, lines + shift * repeats))
         advance(len(tiles), len(sizes) + 1)
 
     promising = sorted(tiles, key=lambda tile: tile.loss)[:_EVALUATED]
     return [full_size_mask(tile.mask, allowed, fixed, tile.lines, generator) for tile in promising]
+
+
+def _by_column(scan: Scan) -> Scan:
+    """Of a multi-slice scan, each line of voxels along the phase axis as a plane (N, 1): only those alias."""
+    if not scan.slices:
+        return scan
+
+    def columns(maps: np.ndarray) -> np.ndarray:
+        return by_slice(scan, maps, scan._phase_plane)
+
+    changed = copy.copy(scan)
+    changed.mask, changed.slices, changed.prior = scan.lines, None, scan.prior.select(columns)
+    changed.theta, changed.roi = columns(scan.theta), columns(scan.roi)
+    changed.coils = np.moveaxis(columns(np.moveaxis(scan.coils, -3, -1)), -1, 1)
+    changed.tissue = Tissue(columns(scan.tissue.m0), changed.roi)
+    return changed
 
 
 def _arranged_tile(

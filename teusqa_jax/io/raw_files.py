@@ -168,8 +168,8 @@ def write_raw(
         path: Ending in .h5 or .mrd.
         scan: What is scanned.
         key: A JAX key or an integer seed, for the noise.
-        affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default 1 mm voxels. The maps of a
-            trajectory's file have the axes (N1, N2, FE).
+        affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default the scan's voxels if its
+            noise follows those, and else 1 mm. The maps of a trajectory or of slices have the axes (N1, N2, FE).
         overwrite: Replace a file that is there.
 
     Raises:
@@ -180,4 +180,6 @@ def write_raw(
     with warnings.catch_warnings():
         from .mrd.writer import write_simulated
 
-    write_simulated(Path(path), scan, key, np.eye(4) if affine is None else affine, overwrite)
+    if affine is None:
+        affine = np.diag([*scan._sides_mm, 1]) if scan._level.is_physical else np.eye(4)
+    write_simulated(Path(path), scan, key, affine, overwrite)

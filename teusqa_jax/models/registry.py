@@ -40,6 +40,7 @@ PRESETS: dict[str, tuple[type[SignalModel], Settings]] = {
     "spgr": (SPGR, {}),
     "look-locker": (LookLocker, {}),
     "mp2rage": (MP2RAGE, {}),
+    "mprage": (LookLocker, {"ti_ms": (900,), "flip_deg": 9, "tr_ms": 2300, "esp_ms": 7.1, "lines": 176}),
     "qalas": (QALAS, {}),
     "mrf": (MRF, {}),
     "image": (Image, {}),
@@ -62,7 +63,8 @@ def preset(sequence: str, **settings: object) -> SignalModel:
         sequence: "ipfse", "ipfse-invivo", "fse" or "grase", which are the paper's protocols; "spgr",
             "look-locker", "mp2rage", "qalas" or "mrf"; "spin-echo" for separate spin echoes (`te_ms`,
             `tr_ms`); "inversion-recovery" for one gradient echo after each inversion (`ti_ms`, `tr_ms`,
-            `flip_deg`); or "image" for a single contrast (`tr_ms`).
+            `flip_deg`); "image" for a single contrast (`tr_ms`); or "mprage", a `LookLocker` with one TI,
+            which maps nothing but serves as a `Reference`.
         **settings: Arguments of that sequence's class, such as `etl=12`, or of its `with_pulses`
             and `with_physics`, whose effects are given as `physics`.
 
@@ -166,6 +168,17 @@ def settings_of(model: SignalModel) -> Settings:
         if "estimate" in settings:
             settings["estimate"] = [parameter.name for parameter in model.pulse_parameters]
     return settings
+
+
+def settings_text(settings: Settings) -> str:
+    """In one line, with long lists cut short."""
+
+    def shown(value: object) -> str:
+        if isinstance(value, list):
+            return "[" + ", ".join(map(shown, value[:12])) + (", …]" if len(value) > 12 else "]")
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{name} = {shown(value)}" for name, value in settings.items() if name != "events")
 
 
 def _users_model(kind: type[SignalModel], arguments: Settings) -> SignalModel:

@@ -5,6 +5,7 @@ from .errors import error_budget, sequence_bars
 from .estimators import estimator_bars
 from .images import cv_map, parameter_map, smoothed_maps, three_planes
 from .masks import pattern_density, pattern_pies, trajectory_lines
+from .page import write_report
 from .shots import shot_diagram
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "smoothed_maps",
     "three_planes",
     "trajectory_lines",
+    "write_report",
 ]

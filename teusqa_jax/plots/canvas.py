@@ -1,7 +1,14 @@
 """What the plot functions share."""
 
+import textwrap
+from collections.abc import Sequence
+
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from ..report import minutes_text
+from ..workflows.scan.reference import voxel_text
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -18,6 +25,22 @@ def new_axes(count: int) -> list[Axes]:
 def literal(text: str) -> str:
     """A user's text, such as a parameter's name, kept from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def conditions_text(
+    voxel_mm: Sequence[float] | None, noise: str, seconds: Sequence[float] | None, after_time: str = ""
+) -> str:
+    """What every figure states: the voxel size, the noise level, and the scan time or its range."""
+    voxel, time = f"Voxels of {voxel_text(voxel_mm)}" if voxel_mm else "Voxel size not stated", "not stated"
+    if seconds:
+        time = " to ".join(dict.fromkeys(map(minutes_text, (min(seconds), max(seconds))))) + after_time
+    return f"{voxel}; scan time {time}; noise: {noise.rstrip('.')}"
+
+
+def add_conditions(figure: Figure, text: str) -> None:
+    """Below all axes."""
+    lines = textwrap.wrap(text, int(15 * figure.get_figwidth()))
+    figure.supxlabel(literal("\n".join(lines)), fontsize="small", color="0.25")
 
 
 def colour_bar(ax: Axes, mappable: ScalarMappable, label: str, extend: str = "neither") -> None:

@@ -10,7 +10,7 @@ from ..workflows.prediction.evaluation_result import Evaluation
 from ..workflows.prediction.sequences import SequenceComparison
 from .canvas import axes_or_new, literal
 
-_NOISE, _SYSTEMATIC, _MARKS = "#0072B2", "#D55E00", "#333333"
+NOISE_COLOUR, SYSTEMATIC_COLOUR, _MARKS = "#0072B2", "#D55E00", "#333333"
 
 
 def error_budget(evaluation: Evaluation, parameter: str, ax: Axes | None = None) -> Axes:
@@ -32,9 +32,9 @@ def error_budget(evaluation: Evaluation, parameter: str, ax: Axes | None = None)
     scale, unit = (100, "%") if parameter in evaluation.cv else (1, units[parameter])
     keys = "mean", "mean_without_aliasing", "rms", "noise"
     mean, unaliased, rms, noise = (scale * np.array([error[key] for error in errors]) for key in keys)
-    ax.axvspan(-noise[0], noise[0], color=_NOISE, alpha=0.25, linewidth=0, label="noise, ± 1 SD")
+    ax.axvspan(-noise[0], noise[0], color=NOISE_COLOUR, alpha=0.25, linewidth=0, label="noise, ± 1 SD")
     rows = np.arange(len(errors))
-    ax.barh(rows, mean, 0.55, color=_SYSTEMATIC, label="mean error")
+    ax.barh(rows, mean, 0.55, color=SYSTEMATIC_COLOUR, label="mean error")
     spread = np.sqrt(np.maximum(rms**2 - mean**2, 0))
     ax.errorbar(mean, rows, xerr=spread, fmt="none", color=_MARKS, capsize=4, label="its SD over the ROI")
     ax.plot(unaliased, rows, "D", color=_MARKS, markerfacecolor="white", label="mean without aliasing")
@@ -69,7 +69,7 @@ def sequence_bars(comparison: SequenceComparison, parameter: str, ax: Axes | Non
     cv = [100 * row["cv"][parameter] for row in rows]
     has_budget, places = any(row["budget"] for row in rows), np.arange(len(rows))
     height = 0.38 if has_budget else 0.6
-    bars = ax.barh(places - has_budget * height / 2, cv, height, color=_NOISE, label="noise")
+    bars = ax.barh(places - has_budget * height / 2, cv, height, color=NOISE_COLOUR, label="noise")
     ax.bar_label(bars, fmt="%.3g", padding=2, fontsize="small")
     if has_budget:
         totals = [
@@ -77,7 +77,7 @@ def sequence_bars(comparison: SequenceComparison, parameter: str, ax: Axes | Non
             for row, noise in zip(rows, cv, strict=True)
         ]
         bars = ax.barh(
-            places + height / 2, totals, height, color=_SYSTEMATIC, label="with the worst mismatch"
+            places + height / 2, totals, height, color=SYSTEMATIC_COLOUR, label="with the worst mismatch"
         )
         ax.bar_label(bars, fmt="%.3g", padding=2, fontsize="small")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small")

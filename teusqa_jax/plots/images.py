@@ -40,12 +40,12 @@ def parameter_map(
         The axes.
     """
     shown = _visible(values, where)
-    return _draw(
+    return draw_map(
         axes_or_new(ax),
         shown[len(shown) // 2] if shown.ndim == 3 else shown,
         name,
         unit,
-        _range(shown, name, vmax),
+        map_range(shown, name, vmax),
     )
 
 
@@ -79,10 +79,10 @@ def three_planes(
             f"Three planes need a volume, but the map is {shape_text(shown.shape)}. Use parameter_map."
         )
     axes = new_axes(3) if axes is None else axes
-    limits = _range(shown, name, None)
+    limits = map_range(shown, name, None)
     for normal, ax in enumerate(axes):
         down, across = (axis for axis in range(3) if axis != normal)
-        _draw(
+        draw_map(
             ax,
             shown.take(shown.shape[normal] // 2, normal),
             name,
@@ -181,7 +181,7 @@ def _visible(values: ArrayLike, where: ArrayLike | None) -> np.ndarray:
     return np.asarray(shown) if where is None else np.where(np.asarray(where) != 0, shown, np.nan)
 
 
-def _range(values: np.ndarray, name: str, vmax: float | None) -> tuple[float, float]:
+def map_range(values: np.ndarray, name: str, vmax: float | None) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     if vmax is None and finite.size:
         # Fluid would otherwise take the whole scale of a relaxation map.
@@ -197,8 +197,14 @@ def _colours(name: str) -> Colormap:
     return cmap.Colormap(name).to_mpl().with_extremes(bad="black")
 
 
-def _draw(
-    ax: Axes, image: np.ndarray, name: str, unit: str | None, limits: tuple[float, float], aspect: float = 1
+def draw_map(
+    ax: Axes,
+    image: np.ndarray,
+    name: str,
+    unit: str | None,
+    limits: tuple[float, float],
+    aspect: float = 1,
+    has_bar: bool = True,
 ) -> Axes:
     if name in _RELAXATION_COLOURS:
         # The recommended stretch: linear up to 1/e of the range, and logarithmic above.
@@ -217,10 +223,6 @@ def _draw(
     )
     ax.set(xticks=[], yticks=[])
     unit = _UNITS.get(name) if unit is None else unit
-    colour_bar(
-        ax,
-        drawn,
-        with_unit(name, unit),
-        extend="max" if np.any(image > limits[1]) else "neither",
-    )
+    if has_bar:
+        colour_bar(ax, drawn, with_unit(name, unit), extend="max" if np.any(image > limits[1]) else "neither")
     return ax

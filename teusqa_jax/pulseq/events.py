@@ -100,9 +100,16 @@ class Waveform:
 
 
 class Pulse(NamedTuple):
+    """`phase_deg` holds at its centre, and `slice_m` is where along z it selects its slice."""
+
     waveform: Waveform
     flip_deg: float
     phase_deg: float = 0.0
+    slice_m: float = 0.0
+
+    @property
+    def offset_hz(self) -> float:
+        return self.waveform.gradient.amplitude * self.slice_m if self.waveform.gradient else 0.0
 
     @property
     def samples(self) -> Inexact[np.ndarray, " n"]:
@@ -141,6 +148,7 @@ class Labels(NamedTuple):
     average: int = 0
     is_noise: bool = False
     is_reference: bool = False
+    slice: int | None = None
 
 
 class Adc(NamedTuple):
@@ -186,6 +194,14 @@ class Timeline:
             self._end_segment(time_us - waveform.lead_us)
         self.wait_until(time_us - waveform.lead_us)
         self.add(Block(waveform.lead_us + waveform.trail_us, (None, None, waveform.gradient), pulse))
+
+    def segment_at(self, time_us: int, blocks: list[Block]) -> None:
+        """Blocks that another timeline made, from their start."""
+        if self.blocks:
+            self._end_segment(time_us)
+        self.wait_until(time_us)
+        for block in blocks:
+            self.add(block)
 
     def finished(self, repetition_us: int) -> list[Block]:
         """All blocks, with the wait that makes the shot so long."""

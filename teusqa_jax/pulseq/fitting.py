@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..models.base import SignalModel
 from ..models.fingerprinting import MRF
+from ..models.interleaving import USUAL_TIME_BANDWIDTH, with_slice_profile
 from ..models.pulses import on_scanner
 from ..models.registry import model_from, settings_of
 from ..models.spgr import SPGR
@@ -25,7 +26,6 @@ from .setup import ScanSetup
 _LOWEST_BANDWIDTH_HZ = 200
 # From one bandwidth that is tried to the next.
 _BANDWIDTH_STEP = 1.02
-_TIME_BANDWIDTH = 2
 # A spin echo lies halfway between two pulses, and a T2 preparation has quarters.
 _RASTER_STEPS = {"esp_ms": 2, "t2_prep_ms": 4}
 _SHOWN = 32
@@ -125,10 +125,10 @@ def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list
     if is_selective or layout.plane[1] > 1:
         return playable, []
     note = (
-        f"A 2D slice is selected by sinc pulses, so the protocol has time_bandwidth = {_TIME_BANDWIDTH}. "
+        f"A 2D slice is selected by sinc pulses, so the protocol has time_bandwidth = {USUAL_TIME_BANDWIDTH}. "
         "Give your own to have another (--time-bandwidth)."
     )
-    return playable.with_pulses(time_bandwidth=_TIME_BANDWIDTH), [note]
+    return cast(Playable, with_slice_profile(playable)), [note]
 
 
 def _timings(model: SignalModel) -> Timings:

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..sampling.encoding import Encoding, own_encoding_refusal
 from ..sampling.kinds import AnySampling, as_sampling
 from ..sampling.patterns.spiral import Gradients, interleaf
+from ..sampling.scan_time import require_slices
 from ..sampling.trajectory import Trajectory
 from .setup import ScanSetup
 
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
 def layout_of(sampling: AnySampling, setup: ScanSetup) -> Layout:
     if isinstance(sampling, Encoding):
         raise own_encoding_refusal("A sequence file")
+    require_slices(setup.slices, sampling)
     n1, n2 = as_sampling(sampling).shape
     if not isinstance(sampling, Trajectory):
         return Layout((n1, n2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..models.interleaving import interleaving
 from ..models.pulses import PulsedModel
 from ..models.slice_profile import bandwidths_of
 from ..models.timetables import DEPHASING_CYCLES, Kind
@@ -16,6 +17,9 @@ from .vendors import GE_SETTLING_US
 REFERENCE_FLIP_DEG = 5.0
 # In cycles across a 2D slice.
 _SLICE_CRUSHER_CYCLES = 2
+# Where slices share a TR, an inversion covers so many thicknesses: the tails of its own slice, and none of the
+# next but one.
+_INVERTED_SLICES = 1.7
 # At full strength, after an inversion, a T2 preparation or an echo train.
 _LONG_SPOILER_US = 3000
 # Of the slew limit, for all axes together. Crushers stimulate less than prephasers, and set the echo spacing.
@@ -49,6 +53,8 @@ class Parts:
         )
         self.excitation, self.refocusing = _imaging_pulses(model, setup)
         self.inversion = waveforms.adiabatic(scanner, "inversion")
+        if model.has_inversion and interleaving(model, setup.slices).slots.max() > 1:
+            self.inversion = waveforms.selective_inversion(scanner, _INVERTED_SLICES * self.fov_m[2])
         # A T2 preparation. In a pair of adiabatic pulses, the second undoes the phase that the first leaves.
         self.tipping = waveforms.hard(scanner, 90.0, "preparation")
         self.turning = waveforms.adiabatic(scanner, "preparation")

@@ -10,9 +10,10 @@ from ..models.physics import FAT_PPM, FAT_SHARES
 from ..models.pulses import physics_of
 from ..models.readout import GAMMA
 from ..models.registry import settings_of
+from ..models.timing import duration_s
 from ..report import Record, Report, Table, duration
 from ..sampling.kinds import AnySampling, as_sampling
-from ..sampling.scan_time import interleaving_notes, scan_time
+from ..sampling.scan_time import interleaving_notes, played_repetitions
 from .events import Block, Waveform
 from .fitting import fitted
 from .hardware_file import hardware_of
@@ -20,6 +21,7 @@ from .layout import layout_of
 from .parts import Parts, bandwidth_of
 from .segments import segment_ids, segment_notes
 from .setup import ScanSetup
+from .slices import concatenation_notes
 from .spectrum import Tone, tone_notes, tones_in
 from .stimulation import peak_stimulation, stimulation_notes
 from .stretches import hardest_blocks
@@ -42,7 +44,7 @@ class Playback(Report):
         model: The protocol as it is played, on the scanner's raster and with a 2D scan's slice profile. This
             is the one to evaluate.
         duration_s: Of the whole file, with the noise scan, the reference scan and the dummy shots.
-        scan_time_s: Of the mask alone, which is what η mask.
+        scan_time_s: Of the mask alone, which is what η counts.
         dummy_shots: Those that lead to the steady state, and sample nothing.
         reference_lines: Those of the quick scan for the coil maps. It is added if the mask has no calibration
             region.
@@ -57,6 +59,8 @@ class Playback(Report):
         forbidden_tones: For each forbidden band, the gradients' strongest tone in it. It has `band_hz`,
             `frequency_hz`, `amplitude_mt_m`, and `share`: its amplitude over that of the strongest of all.
         segments: On GE, how many different segments the interpreter must hold; otherwise 0.
+        slices: Those of a 2D scan.
+        concatenations: For each kind of shot, the passes that they are split among.
     """
 
     model: SignalModel
@@ -74,6 +78,8 @@ class Playback(Report):
     inversion_bandwidth_hz: float | None = None
     forbidden_tones: tuple[Tone, ...] = ()
     segments: int = 0
+    slices: int = 1
+    concatenations: tuple[int, ...] = ()
 
     def _numbers(self) -> Record:
         return {
@@ -89,6 +95,8 @@ class Playback(Report):
             "inversion_bandwidth_hz": self.inversion_bandwidth_hz,
             "forbidden_tones": [tone._asdict() for tone in self.forbidden_tones],
             "segments": self.segments,
+            "slices": self.slices,
+            "concatenations": self.concatenations,
             "protocol": settings_of(self.model),
             "caution": UNTESTED,
         }
@@ -101,6 +109,8 @@ class Playback(Report):
         checks = {"nerve stimulation": f"{self.nerve_stimulation:.0%}, by {self.nerve_model}"}
         if self.inversion_bandwidth_hz:
             checks["inverted band"] = f"±{self.inversion_bandwidth_hz / 2:.0f} Hz"
+        if self.slices > 1:
+            checks["concatenations"] = f"{', '.join(map(str, self.concatenations))}, for {self.slices} slices"
         if self.segments:
             checks["different segments"] = str(self.segments)
         for tone in self.forbidden_tones:
@@ -129,7 +139,7 @@ def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playb
     as_sampling(mask).check(model.contrasts)
     layout, hardware = layout_of(mask, setup), hardware_of(setup.scanner)
     played, parts, notes = fitted(model, layout, setup)
-    scan = whole_scan(played, mask, parts)
+    scan = whole_scan(played, mask, parts, setup)
     hardest = hardest_blocks(scan.blocks)
     stimulation, nerve_model = peak_stimulation(scan.blocks, hardest, setup.scanner, hardware)
     bands = (*setup.scanner.forbidden_hz, *(hardware.resonances_hz if hardware else ()))
@@ -137,6 +147,7 @@ def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playb
     segments = max(segment_ids(scan.blocks).values(), default=0)
     inverts = any(block.pulse and block.pulse.waveform is parts.inversion for block in scan.first_shot)
     objections = (
+        *concatenation_notes(played, setup.slices, scan.concatenations),
         *stimulation_notes(stimulation, nerve_model, setup.scanner, layout.spiral is not None),
         *(hardware.notes if hardware else ()),
         *tone_notes(tones, layout.spiral is not None),
@@ -146,7 +157,9 @@ def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playb
     playback = Playback(
         model=played,
         duration_s=sum(block.duration_us for block in scan.blocks) / 1e6,
-        scan_time_s=float(scan_time(played, mask)),
+        scan_time_s=float(
+            duration_s(played, scan.concatenations * played_repetitions(played, as_sampling(mask).readouts))
+        ),
         dummy_shots=scan.dummy_shots,
         reference_lines=scan.reference_lines,
         b1_rms_ut=_b1_rms_ut(scan.blocks),
@@ -159,6 +172,8 @@ def play(model: SignalModel, mask: AnySampling, setup: ScanSetup) -> tuple[Playb
         inversion_bandwidth_hz=inverted_band_hz(parts.inversion) if inverts else None,
         forbidden_tones=tones,
         segments=segments,
+        slices=setup.slices,
+        concatenations=tuple(scan.concatenations.tolist()),
     )
     return playback, scan.blocks
 

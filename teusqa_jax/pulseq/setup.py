@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..checks import require_choice, require_count
+from ..checks import require_choice, require_count, require_number
 from ..errors import InputError
+from ..models.interleaving import MAX_SLICES
 from ..models.pulse_shapes import CAUTIOUS_B1_UT
 from ..models.readout import CAUTIOUS_GRADIENT_MT_M, CAUTIOUS_SLEW_T_M_S
 from .vendors import GE_COILS, PRESETS, require_vendors_rules
@@ -17,6 +18,7 @@ from .vendors import GE_COILS, PRESETS, require_vendors_rules
 # Along the readout, so that nothing outside the field of view folds in.
 OVERSAMPLING = 2
 MAX_READOUT = 2048
+_WIDEST_STACK_MM = 500
 
 # A value outside its range was given in another unit.
 _RANGES = {
@@ -101,7 +103,7 @@ class Scanner:
 
     def __post_init__(self) -> None:
         for name, (low, high) in _RANGES.items():
-            _require_between(name, getattr(self, name), low, high)
+            require_number(name, getattr(self, name), low, high)
         if self.rf_raster_us % 1 or self.gradient_raster_us % self.rf_raster_us:
             raise InputError(
                 f"The RF and gradient rasters are {self.rf_raster_us:g} and {self.gradient_raster_us:g} µs. "
@@ -109,7 +111,7 @@ class Scanner:
                 "first."
             )
         if self.field_t is not None:
-            _require_between("field_t", self.field_t, 0.01, 25)
+            require_number("field_t", self.field_t, 0.01, 25)
         if not isinstance(self.hardware_file, str | Path | None):
             raise InputError(f"hardware_file is {self.hardware_file!r}. Give the path of an .asc file.")
         if self.gradient_coil is not None:
@@ -123,7 +125,7 @@ class Scanner:
 class ScanSetup:
     """What a model and a mask leave open before a scanner can play them.
 
-    x is the readout. The mask's N1 lies along y, and its N2 along z. A mask with N2 = 1 is a single 2D slice.
+    x is the readout. The mask's N1 lies along y, and its N2 along z. A mask with N2 = 1 is a 2D scan.
     Spokes and spirals lie in the plane of x and y, which must be square, and their partitions along z.
 
     Attributes:
@@ -133,18 +135,22 @@ class ScanSetup:
         bandwidth_hz: The receiver's bandwidth per voxel. By default the lowest, from about 200 Hz up, that
             fits. A spiral sets its own.
         scanner: Its limits.
+        slices: How many a 2D scan has. They lie along z, around the centre, and are interleaved.
+        slice_gap_mm: From one slice's edge to the next one's.
     """
 
     fov_mm: Sequence[float]
     readout: int
     bandwidth_hz: float | None = None
     scanner: Scanner = dataclasses.field(default_factory=Scanner)
+    slices: int = 1
+    slice_gap_mm: float = 0.0
 
     def __post_init__(self) -> None:
         if np.shape(self.fov_mm) != (3,):
             raise InputError(f"fov_mm takes three lengths, such as (256, 192, 152), but is {self.fov_mm!r}.")
         for length, shortest in zip(np.asarray(self.fov_mm).tolist(), (2, 2, 0.3), strict=True):
-            _require_between("Each length in fov_mm", length, shortest, 1000)
+            require_number("Each length in fov_mm", length, shortest, 1000)
         object.__setattr__(self, "fov_mm", tuple(map(float, self.fov_mm)))
         require_count("readout", self.readout, 2, MAX_READOUT)
         if self.readout % 2:
@@ -152,8 +158,25 @@ class ScanSetup:
                 f"readout is {self.readout}, but some scanners take samples only in fours. Give an even "
                 "number."
             )
+        require_count("slices", self.slices, maximum=MAX_SLICES)
+        require_number("slice_gap_mm", self.slice_gap_mm, 0, 100)
+        if self.slice_gap_mm and self.slices == 1:
+            raise InputError("A gap between slices needs several. Give their number (--slices).")
+        if (
+            span := self.slices * (self.fov_mm[2] + self.slice_gap_mm)
+        ) > _WIDEST_STACK_MM and self.slices > 1:
+            raise InputError(
+                f"{self.slices} slices of {self.fov_mm[2]:g} mm span {span:g} mm, and the limit is "
+                f"{_WIDEST_STACK_MM}. In 2D, the third length of the field of view is that of one slice."
+            )
         if self.bandwidth_hz is not None:
-            _require_between("bandwidth_hz, which is per voxel,", self.bandwidth_hz, 20, 20_000)
+            require_number("bandwidth_hz, which is per voxel,", self.bandwidth_hz, 20, 20_000)
+
+
+def slice_positions_m(setup: ScanSetup) -> list[float]:
+    """Along z."""
+    step_m = (setup.fov_mm[2] + setup.slice_gap_mm) / 1000
+    return ((np.arange(setup.slices) - (setup.slices - 1) / 2) * step_m).tolist()
 
 
 def on_raster(scanner: Scanner, duration_us: float, steps: int = 1) -> int:
@@ -171,18 +194,10 @@ def bands_of(pairs: object, name: str) -> tuple[tuple[float, float], ...]:
         )
     for low, high in rows:
         for end in (low, high):
-            _require_between(f"Each end of a band in {name}, in Hz,", end, *BAND_RANGE_HZ)
+            require_number(f"Each end of a band in {name}, in Hz,", end, *BAND_RANGE_HZ)
         if low >= high:
             raise InputError(
                 f"A band in {name} runs from {low:g} to {high:g} Hz. Give its lowest and then its highest "
                 "frequency, not its centre and width."
             )
     return tuple((float(low), float(high)) for low, high in rows)
-
-
-def _require_between(name: str, value: object, low: float, high: float) -> None:
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not is_number or not low <= value <= high:  # type: ignore[operator]
-        raise InputError(
-            f"{name} must be a number from {low:g} to {high:g}, but is {value!r}. Check its unit."
-        )

@@ -24,9 +24,15 @@ def spoiling_phases() -> Iterator[int]:
 
 
 class ShotMaker:
-    """Makes the shots of one scan in their order, since the spoiling changes from each to the next."""
+    """Makes the shots of one slice in their order, since the spoiling changes from each to the next.
 
-    def __init__(self, model: Playable, parts: Parts) -> None:
+    Args:
+        label: The slice's number, if there are several.
+        slice_m: Its position along z.
+    """
+
+    def __init__(self, model: Playable, parts: Parts, label: int | None = None, slice_m: float = 0.0) -> None:
+        self._label, self._slice_m = label, slice_m
         self._table, self._parts, self._phases = model._timetable(), parts, spoiling_phases()
         self._tilts = itertools.cycle(CRUSHER_TILTS)
         # Only SPGR states its echo times.
@@ -37,6 +43,7 @@ class ShotMaker:
         """One repetition of `model.shots()[kind]`."""
         shot, pulses, parts = self._table.shots[kind], self._pulses[kind], self._parts
         timeline, (half_echo_us, *_) = Timeline(pulses[0][1].waveform, parts.gap_us), self._us(shot.echo_ms)
+        lines = {place: own._replace(slice=self._label) for place, own in lines.items()}
         labels, tilt = map(lines.get, itertools.count()), next(self._tilts) * parts.y_cycle
         for (time_us, pulse), own, following in zip(pulses, shot.kind, [*shot.kind[1:], None], strict=True):
             if own == Kind.EXCITATION and following != Kind.REFOCUSING:
@@ -57,7 +64,9 @@ class ShotMaker:
     def reference(self, labels: Labels) -> list[Block]:
         """One line of a quick gradient-echo scan for the coil maps."""
         parts, timeline = self._parts, Timeline(self._parts.excitation, self._parts.gap_us)
-        self._gradient_echoes(timeline, 0, REFERENCE_FLIP_DEG, next(self._phases), [labels])
+        self._gradient_echoes(
+            timeline, 0, REFERENCE_FLIP_DEG, next(self._phases), [labels._replace(slice=self._label)]
+        )
         return timeline.finished(first_echo_us(parts) + after_echo_us(parts) + parts.excitation.lead_us)
 
     def _us(self, times_ms: ArrayLike) -> list[int]:
@@ -70,7 +79,7 @@ class ShotMaker:
         angles = {kind: np.asarray(self._table.angles(kind), float).tolist() for kind in Kind}
         columns = self._us(shot.time_ms), shot.kind, shot.angle, shot.phase_deg.tolist()
         return [
-            (time_us, Pulse(waveforms[kind], angles[kind][angle], phase_deg))
+            (time_us, Pulse(waveforms[kind], angles[kind][angle], phase_deg, self._slice_m))
             for time_us, kind, angle, phase_deg in zip(*columns, strict=True)
         ]
 
@@ -93,7 +102,9 @@ class ShotMaker:
     ) -> None:
         """One pulse, its echoes and its spoiler. All lines are read in one direction, by default at once."""
         parts = self._parts
-        timeline.pulse_at(time_us, Pulse(parts.excitation, max(flip_deg, _SMALLEST_FLIP_DEG), phase_deg))
+        timeline.pulse_at(
+            time_us, Pulse(parts.excitation, max(flip_deg, _SMALLEST_FLIP_DEG), phase_deg, self._slice_m)
+        )
         # Where the last gradient has left the spins, with k = kx + i·ky; and the timing of the next.
         k, kz, lobes = 0j, -parts.excitation.rephasing_area, parts.encode
         for labels, echo_us in zip(lines, te_us or [first_echo_us(parts)], strict=True):

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Inexact
 
+from ..errors import InputError
 from ..models.pulse_shapes import SHAPE_MARGIN, hard_us, secant_hz, secant_us, selective_us
 from ..models.simulator.rf import spinor
 from ..models.slice_profile import Shape
@@ -47,6 +48,17 @@ def adiabatic(scanner: Scanner, use: str) -> Waveform:
     """A hyperbolic secant, which turns Mz over whatever B1 is."""
     duration_us, count = _steps(scanner, secant_us(scanner.max_b1_ut))
     return _padded(scanner, secant_hz(scanner.max_b1_ut, count), duration_us, 180.0, use)
+
+
+@functools.lru_cache(32)
+def selective_inversion(scanner: Scanner, width_m: float) -> Waveform:
+    """The same, with a gradient that confines its band to so wide a slab."""
+    plain = adiabatic(scanner, "inversion")
+    amplitude = inverted_band_hz(plain) / width_m
+    if amplitude > strongest(scanner):
+        raise InputError("The gradients are too weak to invert so thin a slice. Make the slices thicker.")
+    gradient = Trapezoid(amplitude, ramp_time(scanner, amplitude), plain.duration_us)
+    return _padded(scanner, plain.samples, plain.duration_us, 180.0, "inversion", gradient)
 
 
 @functools.lru_cache(32)

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from ..errors import InputError
 from ..models.fingerprinting import MRF
+from ..models.interleaving import interleaving
 from ..models.timetables import Kind
 from ..models.timing import is_interleaved, shot_repetitions
 from ..sampling.calibration import has_calibration
@@ -18,8 +20,9 @@ from ..sampling.patterns.regions import centre_slices
 from .events import Adc, Block, Course, Labels
 from .gaps import Playable
 from .parts import Parts
-from .setup import Scanner, on_raster
+from .setup import Scanner, ScanSetup, on_raster, slice_positions_m
 from .shots import Lines, ShotMaker
+from .slices import interleaved, margins_of
 from .vendors import GE_SETTLING_US
 
 MAX_PULSES = 500_000
@@ -40,20 +43,25 @@ class WholeScan(NamedTuple):
     first_shot: list[Block]
     dummy_shots: int
     reference_lines: int
+    concatenations: Int[np.ndarray, " shots"]
 
 
-def whole_scan(model: Playable, mask: AnySampling, parts: Parts) -> WholeScan:
-    _require_few_enough(model, mask)
+def whole_scan(model: Playable, mask: AnySampling, parts: Parts, setup: ScanSetup) -> WholeScan:
+    _require_few_enough(model, mask, setup.slices)
     if isinstance(parts.readout.gradient, Course):
         angles = len(np.unique(np.round(np.asarray(parts.directions), 6)))
         require_few_angles(angles, parts.readout.samples * parts.readout.dwell_us, parts.scanner)
-    maker, blocks = ShotMaker(model, parts), list(_noise_scan(parts))
+    makers = [
+        ShotMaker(model, parts, index if setup.slices > 1 else None, position)
+        for index, position in enumerate(slice_positions_m(setup))
+    ]
+    blocks, shared = list(_noise_scan(parts)), interleaving(model, setup.slices, margins_of(model, parts))
     reference = (
         []
         if parts.directions is not None or has_calibration(as_sampling(mask))
         else _reference_lines(parts.plane)
     )
-    for labels in reference:
+    for maker, labels in itertools.product(makers, reference):
         blocks += maker.reference(labels)
     shots, first_shot, dummy_shots = _shots(model, mask), None, 0
     in_turn = (
@@ -63,20 +71,20 @@ def whole_scan(model: Playable, mask: AnySampling, parts: Parts) -> WholeScan:
     )
     for run in in_turn:
         kinds = range(len(model.shots())) if is_interleaved(model) else [run[0][0]]
-        for kind in list(kinds) * _dummy_rounds(model, kinds):
-            blocks += maker.shot(kind, {})
-            dummy_shots += 1
-        for kind, lines in run:
-            shot = maker.shot(kind, lines)
-            blocks += shot
-            first_shot = first_shot or shot
+        dummies: list[tuple[int, Lines]] = [(kind, {}) for kind in list(kinds) * _dummy_rounds(model, kinds)]
+        passes, slots = (int(each[kinds[0]]) for each in shared)
+        period_us = 1000 * sum(float(np.asarray(model.shots()[kind].tr_ms)) for kind in kinds)
+        for first in range(passes):
+            each = [[maker.shot(*shot) for shot in (*dummies, *run)] for maker in makers[first::passes]]
+            blocks += interleaved(each, period_us / slots, parts)
+            first_shot, dummy_shots = first_shot or each[0][len(dummies)], dummy_shots + len(dummies)
     assert first_shot is not None
-    return WholeScan(blocks, first_shot, dummy_shots, len(reference))
+    return WholeScan(blocks, first_shot, dummy_shots, len(reference) * len(makers), shared.concatenations)
 
 
-def _require_few_enough(model: Playable, mask: AnySampling) -> None:
+def _require_few_enough(model: Playable, mask: AnySampling, slices: int) -> None:
     per_shot = [len(shot.contrasts) * shot.lines for shot in model.shots()]
-    count = np.ceil(shot_repetitions(model, as_sampling(mask).readouts)) @ per_shot
+    count = slices * np.ceil(shot_repetitions(model, as_sampling(mask).readouts)) @ per_shot
     if count > MAX_PULSES:
         raise InputError(
             f"The scan has {count:.0f} readouts, and the limit for a sequence file is {MAX_PULSES}. Raise "

@@ -21,11 +21,11 @@ from .events import Block, Gradient, Labels, Pulse, Readout, Shaped, Waveform
 from .layout import layout_of
 from .playback import Playback, play
 from .segments import segment_ids
-from .setup import Scanner, ScanSetup
+from .setup import Scanner, ScanSetup, slice_positions_m
 
 VERSIONS = ("1.4.1", "1.5")
 # Pulseq's names for the fields of `Labels`.
-LABEL_NAMES = ("LIN", "PAR", "SET", "ECO", "AVG", "NOISE", "REF")
+LABEL_NAMES = ("LIN", "PAR", "SET", "ECO", "AVG", "NOISE", "REF", "SLC")
 _BLOCKS_PER_UPDATE = 2000
 
 
@@ -47,7 +47,7 @@ def write_pulseq(
     Args:
         path: Ending in .seq.
         model: `IPFSE`, `FSE`, `SPGR`, `LookLocker`, `MP2RAGE`, `QALAS` or `MRF`.
-        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is a single 2D slice. Or a
+        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is that of each 2D slice. Or a
             radial or spiral `Trajectory`, for a model with gradient echoes.
         setup: The field of view, the readout and the scanner's limits.
         version: "1.4.1", which interpreters of either version read, or "1.5".
@@ -83,6 +83,9 @@ def write_pulseq(
     carried = Carried(settings_of(playback.model), matrix, len(blocks) - len(gaps_us), playback.duration_s)
     standard = {"Name": "teusqa", "FOV": [length / 1000 for length in setup.fov_mm]}
     standard |= {SEGMENT_GAP: [gaps_us[0] / 1e6]} if gaps_us else {}
+    if setup.slices > 1:
+        standard |= {"SlicePositions": slice_positions_m(setup), "SliceGap": [setup.slice_gap_mm / 1000]}
+        standard |= {"SliceThickness": [setup.fov_mm[2] / 1000]}
     for name, value in (standard | as_definitions(carried)).items():
         writer.sequence.set_definition(name, value)
     with writing(path, overwrite) as partial:
@@ -161,7 +164,10 @@ class _Writer:
             delay=(waveform.lead_us - waveform.duration_us // 2) / 1e6,
             dwell=waveform.duration_us / len(waveform.samples) / 1e6,
             no_signal_scaling=True,
-            phase_offset=np.deg2rad(pulse.phase_deg),
+            freq_offset=pulse.offset_hz,
+            # The frequency turns the phase on from the pulse's start.
+            phase_offset=np.deg2rad(pulse.phase_deg)
+            + 2 * np.pi * (-pulse.offset_hz * waveform.duration_us / 2e6 % 1),
             system=self._system,
             use=waveform.use,
             center=waveform.duration_us / 2e6,

@@ -21,7 +21,7 @@ from .bipolar import measure_bipolar
 from .counters import DEFAULT_COUNTERS, Numbering, number_contrasts, pooling_problem
 from .file import MrdFile
 from .grid import Grid, grid_of, imaging_positions, reference_positions
-from .header import BLOCKS_PARAMETER, own_protocol, text_parameter
+from .header import BLOCKS_PARAMETER, field_of_view_mm, own_protocol, text_parameter
 from .kinds import Kinds, classify, usable_reference
 from .noise import scan_noise
 from .non_cartesian import is_cartesian, read_trajectory_scan
@@ -132,6 +132,8 @@ def _read(
         reference_measured=_common_span(spans[places[:, 0] == count]),
         conjugated=scans[0].conjugate,
         _facts=facts,
+        _readout_ms=grid.samples * float(imaging["sample_time_us"][0]) / 1000 or None,
+        _thickness_mm=_thickness_mm(scans[0]) if grid.is_2d else None,
     )
 
     heads = np.concatenate([part.file.heads[part.rows] for part in parts])
@@ -146,6 +148,11 @@ def _read(
             raise InputError(f"{problem}\nTo average them all the same, give --counters {','.join(names)}")
         return dataclasses.replace(raw, notes=(*raw.notes, problem))
     return raw
+
+
+def _thickness_mm(file: MrdFile) -> float | None:
+    thickness = float(field_of_view_mm(file.header.encoding[0])[2])
+    return thickness if 0 < thickness < np.inf else None
 
 
 def _of_each(files: list[MrdFile], find: Callable[[MrdFile], Found]) -> dict[MrdFile, Found]:
@@ -180,6 +187,9 @@ def _with_trajectory(
         raw,
         noise_covariance=covariance,
         protocol=protocol,
+        # A sample is worth one voxel's share of a line, in a plane that is as if it had a line for each.
+        _readout_ms=raw.shape[0] * dwell_us / 1000 or None,
+        _thickness_mm=_thickness_mm(scans[0]) if raw.is_2d else None,
         _facts=facts,
         notes=(
             *raw.notes,

@@ -19,7 +19,7 @@ from ...sampling.patterns.ordering import counter_sizes, counters_of
 from ...sampling.patterns.sizes import sizes_in_affine
 from ...sampling.trajectory import Trajectory
 from ...workflows.measured.acquire import Acquisition, acquire
-from ...workflows.scan.scan import Scan
+from ...workflows.scan.scan import Scan, readout_of
 from ..trajectory_units import CYCLES
 from .file import Heads, flag_bits
 from .header import (
@@ -39,8 +39,12 @@ _MAX_SAMPLES = 2**16 - 1
 def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overwrite: bool) -> None:
     refuse_existing(path, overwrite)
     shape = (1, *scan.tissue.shape)[-3:]
-    if isinstance(scan.mask, Trajectory):
-        # The format has a trajectory's plane first.
+    if scan.slices and shape[0] != scan.slices:
+        raise InputError(
+            f"A raw file of {scan.slices} slices needs maps of them all, and these have {shape[0]}."
+        )
+    if scan.slices or isinstance(scan.mask, Trajectory):
+        # The format has the plane of a slice or a trajectory first.
         shape, affine = (*shape[1:], shape[0]), affine[:, [1, 2, 0, 3]]
     lps = LPS_TO_RAS @ affine
     voxel_mm = np.array(sizes_in_affine(lps))
@@ -52,6 +56,9 @@ def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overw
         )
     heads = _heads(scan, acquisition)
     heads["position"] = (lps @ [*(np.array(shape) // 2), 1])[:3]
+    if scan.slices:
+        offsets = acquisition.table["slice"] - shape[2] // 2
+        heads["position"][len(acquisition.noise) :] += offsets[:, None] * lps[:3, 2]
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = (lps[:3, :3] / voxel_mm).T
     readouts = [*acquisition.noise, *acquisition.readouts]
     trajectories = [np.zeros(0)] * len(readouts)
@@ -77,19 +84,22 @@ def write_simulated(path: Path, scan: Scan, key: Seed, affine: np.ndarray, overw
 def _heads(scan: Scan, acquisition: Acquisition) -> Heads:
     table, (noises, channels, samples) = acquisition.table, acquisition.noise.shape
     heads = np.zeros(noises + len(table["k1"]), ismrmrd.hdf5.acquisition_header_dtype)
-    heads["version"], heads["scan_counter"], heads["sample_time_us"] = 1, np.arange(len(heads)), 10
+    heads["version"], heads["scan_counter"] = 1, np.arange(len(heads))
+    heads["sample_time_us"] = 1000 * readout_of(scan) / samples
     heads["number_of_samples"], heads["center_sample"] = samples, samples // 2
     heads["available_channels"] = heads["active_channels"] = channels
     heads["flags"][:noises] = flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     heads["flags"][-1] = flag_bits(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
     index = heads["idx"][noises:]
     index["kspace_encode_step_1"], index["kspace_encode_step_2"] = table["k1"], table["k2"]
+    index["slice"] = table.get("slice", 0)
     counters = counters_of(scan.model, table)
     index["set"], index["contrast"], index["average"] = counters["set"], counters["echo"], counters["average"]
     return heads
 
 
 def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ismrmrdHeader:
+    shape = (*shape[:2], 1) if scan.slices else shape
     fov_mm = (voxel_mm * shape).tolist()
     encoding, parameters = cartesian_encoding(shape, fov_mm, fov_mm[0]), {}
     if isinstance(scan.mask, Trajectory):
@@ -98,6 +108,8 @@ def _header(scan: Scan, shape: tuple[int, ...], voxel_mm: np.ndarray) -> xsd.ism
     encoding.encodingLimits.set, encoding.encodingLimits.contrast = (
         xsd.limitType(minimum=0, maximum=size - 1, center=0) for size in counter_sizes(scan.model)
     )
+    if scan.slices:
+        encoding.encodingLimits.slice = xsd.limitType(minimum=0, maximum=scan.slices - 1, center=0)
     header = xsd.ismrmrdHeader(
         experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=127_740_000),
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(

@@ -99,7 +99,9 @@ def counters_of(model: SignalModel, table: dict[str, np.ndarray]) -> dict[str, n
     """The "set", "echo" and "average" of each row of a schedule."""
     sets, echoes = np.divmod(table["contrast"], counter_sizes(model)[1])
     line = np.unique(
-        np.column_stack([table[name] for name in ("contrast", "k1", "k2")]), axis=0, return_inverse=True
+        np.column_stack([table[name] for name in ("contrast", "k1", "k2", "slice") if name in table]),
+        axis=0,
+        return_inverse=True,
     )[1]
     return {"set": sets, "echo": echoes, "average": numbered_within(line)}
 

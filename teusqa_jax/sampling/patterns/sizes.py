@@ -10,7 +10,7 @@ from ...checks import require_count, require_positive, shape_text
 from ...errors import InputError
 
 Acceleration = float | tuple[int, int]
-# In mm: one size, or those along (N1, N2).
+# In mm: one size, or those along ([FE,] N1, N2).
 VoxelSize = float | Sequence[float] | None
 MAX_MASK_SIZE = 2**29
 # That of a head, for maps that state none.
@@ -35,14 +35,19 @@ def sizes_in_affine(affine: Float[np.ndarray, "4 4"], without: int | None = None
     return [size for axis, size in enumerate(sizes) if axis != without]
 
 
-def voxel_size(voxel_mm: VoxelSize, plane: tuple[int, ...]) -> tuple[float, float]:
-    """By default the voxels are square, and the plane's longer side is `FIELD_OF_VIEW_MM`."""
+def voxel_sides(voxel_mm: VoxelSize, plane: tuple[int, ...]) -> tuple[float, float, float]:
+    """Along (FE, N1, N2). By default they are cubes, and the plane's longer side is `FIELD_OF_VIEW_MM`."""
     sizes = np.asarray(FIELD_OF_VIEW_MM / max(plane) if voxel_mm is None else voxel_mm, float)
-    if sizes.shape not in ((), (2,)):
-        raise InputError(f"voxel_mm takes one size, or those along N1 and N2, but is {voxel_mm!r}.")
+    if sizes.shape not in ((), (2,), (3,)):
+        raise InputError(f"voxel_mm takes one size, or those along ([FE,] N1, N2), but is {voxel_mm!r}.")
     require_positive("voxel_mm", sizes)
-    first, second = np.broadcast_to(sizes, 2).tolist()
-    return first, second
+    across, first, second = np.broadcast_to(sizes[[0, 0, 1]] if sizes.size == 2 else sizes, 3).tolist()
+    return across, first, second
+
+
+def voxel_size(voxel_mm: VoxelSize, plane: tuple[int, ...]) -> tuple[float, float]:
+    """Those of `voxel_sides` along N1 and N2."""
+    return voxel_sides(voxel_mm, plane)[1:]
 
 
 def overall(acceleration: Acceleration) -> float:

@@ -75,10 +75,13 @@ def _explained_power(raw: RawData, coils: Complex[np.ndarray, "FE C N1 N2"]) -> 
     return float(np.sum(np.abs(images) ** 2))
 
 
-def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
+def calibration_source(raw: RawData, among: int | None = None) -> tuple[int, tuple[int, int]]:
     """The contrast with the largest centre that is sampled in every slice, and that centre's size.
 
     Of equals, the strongest wins. Contrast Q stands for the lines that serve only for calibration.
+
+    Args:
+        among: Choose among only so many of the first contrasts.
     """
     if isinstance(raw, TrajectoryData):
         return 0, _pooled_centre(raw)
@@ -93,7 +96,7 @@ def calibration_source(raw: RawData) -> tuple[int, tuple[int, int]]:
     middle = raw.kspace(raw.slices // 2)[:, :, raw.plane[0] // 2, raw.plane[1] // 2]
     strength = np.nan_to_num(np.linalg.norm(middle, axis=1))
     best = max(
-        range(len(centres)),
+        range(among or len(centres)),
         key=lambda q: (is_large_enough(centres[q], raw.plane), min(centres[q]), strength[q]),
     )
     if not is_large_enough(centres[best], raw.plane):

@@ -14,7 +14,7 @@ from ...checks import shape_text
 from ...errors import InputError
 from ...models.registry import Settings
 from ...sampling.fourier import to_kspace
-from ...sampling.patterns.sizes import check_size
+from ...sampling.patterns.sizes import check_size, sizes_in_affine
 from ...sampling.pulse_order import pulses_among
 from ...sampling.reach import beyond_the_lines, within_the_rim
 from ...sampling.trajectory import Trajectory
@@ -114,6 +114,9 @@ class RawData:
     conjugated: bool = False
     _facts: Facts | None = None
     _order: LineOrder = LineOrder.UNKNOWN
+    # What σ depends on, where the files state it: a whole readout's duration, and a 2D slice's thickness.
+    _readout_ms: float | None = None
+    _thickness_mm: float | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -141,6 +144,12 @@ class RawData:
         """
         first, stop = np.multiply(self.reference_measured if reference else self.measured, self.shape[0])
         return np.arange(math.ceil(first - 1e-6), math.floor(stop + 1e-6))
+
+    @property
+    def _voxel_mm(self) -> list[float]:
+        """Without the gaps between slices."""
+        *plane, depth = sizes_in_affine(self.affine)
+        return [*plane, self._thickness_mm or depth]
 
     @property
     def channels(self) -> int:

@@ -38,6 +38,7 @@ from ...sampling.non_cartesian import NonCartesian
 from ...sampling.patterns.regions import centre_slices
 from ..arrays.reconstruction import compile_fit_ahead, fit_with_progress
 from ..method import sufficient_rank
+from ..scan.tissue import downsample
 from .raw import RawData
 
 # The tolerance from which the rank of SD maps follows.
@@ -50,6 +51,8 @@ _NOISE_MARGIN = 1.25
 _RIM_LEAK = 0.1
 # σ comes from this many real numbers, which gives it to about 1%; or from half of all, if that is fewer.
 _QUIET_NUMBERS = 4000
+# Coil maps are smooth, so a result keeps them at so many places along an axis.
+COIL_NODES = 48
 
 
 class SliceData(NamedTuple):
@@ -126,6 +129,7 @@ class SliceFit(eqx.Module):
         region_variance: That of each region's sum over this slice, without the held voxels.
         smoothness: The spatial prior's weight, or 0. Only `theta` is that of the fit with it.
         distance: As in `Reconstruction`.
+        coils: Those that were used, on a coarse grid.
     """
 
     theta: Float[Array, "N1 N2 P"]
@@ -142,6 +146,7 @@ class SliceFit(eqx.Module):
     region_variance: Float[Array, "regions reported"]
     smoothness: Float[Array, ""]
     distance: Float[Array, ""]
+    coils: Complex[Array, "C n1 n2"]
     _compression: Float[Array, " 4"] | None
 
     @property
@@ -263,6 +268,9 @@ def _with_sds(item: tuple[SliceData, _Prepared, Reconstruction], method: SliceMe
         region_variance=region_variance,
         smoothness=jnp.zeros(()) if found.smoothness is None else found.smoothness,
         distance=found.distance,
+        coils=downsample(coils, tuple(min(size, COIL_NODES) for size in coils.shape[1:])).astype(
+            jnp.complex64
+        ),
         _compression=found._compression,
     )
 
@@ -324,6 +332,7 @@ def slice_record(
         "held",
         "region_variance",
         "smoothness",
+        "coils",
     )
     return {name: getattr(fit, name) for name in kept} | {
         "compression": fit._compression,

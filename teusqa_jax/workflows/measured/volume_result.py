@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from ...checks import shape_text
 from ...errors import Caveat, Status
@@ -20,10 +20,12 @@ from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..compression.reporting import compression_lines, compression_record
 from ..estimators.pipeline_slices import pipeline_record
 from ..prediction.region_means import Regions, describe_regions, region_tables
+from ..scan.tissue import downsample
 from .ambiguity import ambiguity_notes, ambiguous_in_volume
 from .judgement import Evidence, judge, tissue_mask
 from .raw import RawData
 from .raw_trajectory import TrajectoryData
+from .slice_fit import COIL_NODES
 
 # Where σ came from, when neither the user nor a noise scan gave it.
 FROM_RESIDUAL, FROM_OUTER_KSPACE = "residual", "outer k-space"
@@ -80,6 +82,8 @@ class Volume(Report):
         ambiguous: The voxels with tissue whose samples fit a second, distant answer as well.
         blocks: "pulses" or "centre", as it was used; None for a sequence without blocks.
         pipeline: The settings that a `Pipeline` used, or None. `sd` is then its scatter, without its bias.
+        coils: The whitened sensitivities that `sigma` goes with, (readout, C, N1, N2 or slice), at up to 48
+            places along each axis. None if slices were finished by an earlier release.
     """
 
     maps: dict[str, np.ndarray]
@@ -104,6 +108,9 @@ class Volume(Report):
     ambiguous: Bool[np.ndarray, "FE N1 N2"] | None = None
     blocks: str | None = None
     pipeline: Pipeline | None = None
+    coils: Complex[np.ndarray, "n0 C n1 n2"] | None = None
+    # What σ depends on, for planning from these maps.
+    _acquisition: Record | None = None
 
     def _numbers(self) -> Record:
         statuses = [record["status"] for record in self.slices]
@@ -126,6 +133,7 @@ class Volume(Report):
             "reused": self.reused,
             "blocks": self.blocks,
             "pipeline": pipeline_record(self.pipeline),
+            "acquisition": self._acquisition,
         }
 
     def _heading(self) -> list[str]:
@@ -241,7 +249,17 @@ def assemble(
             finest(np.array([record.get("compression", np.zeros(4)) for record in records]))
         ),
         refined=sum(bool(record.get("refined")) for record in records),
+        coils=_coarse_coils(raw, records),
+        _acquisition={"is_2d": raw.is_2d, "voxel_mm": raw._voxel_mm, "readout_ms": raw._readout_ms},
     )
+
+
+def _coarse_coils(raw: RawData, records: list[Record]) -> Complex[np.ndarray, "n0 C n1 n2"] | None:
+    kept = downsample(np.arange(len(records)), (min(len(records), COIL_NODES),), (0,))
+    if any("coils" not in records[index] for index in kept):
+        return None
+    stacked = np.stack([np.nan_to_num(records[index]["coils"]) for index in kept], raw.slice_axis + 1)
+    return stacked.swapaxes(0, 1)
 
 
 def with_ambiguity(

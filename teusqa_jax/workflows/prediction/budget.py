@@ -48,21 +48,24 @@ class Budget(NamedTuple):
 
     Attributes:
         compression: The finest of the fits with aliasing, with the worst error of all.
+        unaliased_maps: `maps` as full sampling would have them.
     """
 
     errors: dict[str, dict[str, Record]]
     maps: dict[str, np.ndarray]
     warnings: tuple[str, ...]
     compression: Compression | None
+    unaliased_maps: dict[str, np.ndarray]
 
 
 def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping[str, float]) -> Budget:
     """Of each case in `truths`. `noise` is each reported parameter's CV or SD."""
-    errors, maps, used = {}, {}, [np.zeros(4)]
+    errors, maps, unaliased, used = {}, {}, {}, [np.zeros(4)]
     notes: list[str] = []
     with progress("Systematic errors", len(truths)) as advance:
         for done, (label, truth) in enumerate(truths.items(), 1):
             own, maps[label], is_sure, sizes = _errors(on_grid, truth)
+            unaliased[label] = own
             used += sizes
             notes += map(Caveat, physics_notes(truth.model))
             errors[label] = {
@@ -76,7 +79,7 @@ def error_budget(on_grid: ScanOnGrid, truths: Mapping[str, Scan], noise: Mapping
                 )
                 notes.append(Caveat(text, Status.NOT_CONVERGED))
             advance(done, len(truths))
-    return Budget(errors, maps, tuple(notes), from_numbers(finest(np.array(used))))
+    return Budget(errors, maps, tuple(notes), from_numbers(finest(np.array(used))), unaliased)
 
 
 def mean_errors(errors: Mapping[str, Mapping[str, Record]]) -> dict[str, dict[str, float]]:

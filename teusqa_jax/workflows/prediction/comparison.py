@@ -124,13 +124,13 @@ def compare(
     """
     scan = with_compress(scan, compress)
     if accelerations is None:
-        accelerations = _ACCELERATIONS_2D if scan.plane[1] == 1 else PAPER_ACCELERATIONS
+        accelerations = _ACCELERATIONS_2D if scan._phase_plane[1] == 1 else PAPER_ACCELERATIONS
     template, accelerations = scan.pattern or Pattern(), list(accelerations)
     recipes = [varied(template, name, r) for name in patterns for r in accelerations]
     if not recipes:
         raise InputError("There is nothing to compare. Give at least one pattern and one acceleration.")
     for recipe in recipes:
-        recipe.check(scan.plane)
+        recipe.check(scan.plane if recipe.is_trajectory else scan._phase_plane)
     kept = FinishedRows(finished)
     shared = kept.key(scan, tolerance)
     keys = [kept.key(shared, recipe, grid) for recipe in recipes]

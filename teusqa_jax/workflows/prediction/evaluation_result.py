@@ -21,7 +21,8 @@ from ...sampling.patterns.resolution import resolution, resolution_lines
 from ..arrays.efficiency import discrepancy
 from ..compression.reporting import compression_record
 from ..scan.dwell import readout_lines
-from ..scan.scan import Scan, sampling_label
+from ..scan.multi_slice import of_one_slice, slices_record
+from ..scan.scan import Scan, conditions_lines, noise_text, sampling_label, scanned_sides_mm
 from .budget import Budget, as_stated, budget_table, mean_errors
 from .grid import ScanOnGrid
 from .region_means import Regions, region_tables, solve_regions
@@ -205,7 +206,9 @@ class Evaluation(Report):
         """How unevenly the grid's mask samples; see `discrepancy`. NaN for an `Encoding`."""
         if isinstance(self.scan.mask, Encoding):
             return math.nan
-        return float(discrepancy(self._problem.by_block.sampling.gridded()))
+        mask = np.asarray(self._problem.by_block.sampling.gridded())
+        has_lines = self.scan.slices and isinstance(self.scan.mask, np.ndarray)
+        return float(discrepancy(of_one_slice(mask) if has_lines else mask))
 
     def _numbers(self) -> Record:
         precision = ("eta", "cv", "sd", "scan_time_s", "acceleration", "eta_standard_error", "eta_interval")
@@ -224,6 +227,10 @@ class Evaluation(Report):
             "budget_compression": compression_record(self._budget and self._budget.compression),
             "smoothed": self.smoothed,
             "blocks": self.scan.blocks,
+            "voxel_mm": scanned_sides_mm(self.scan),
+            "noise": noise_text(self.scan),
+            "noise_is_assumed": self.scan._level.is_assumed,
+            "multi_slice": slices_record(self.scan.model, self.scan.slices),
             "compression": self._check["compression"]
             if self._check
             else compression_record(self.compression),
@@ -242,6 +249,7 @@ class Evaluation(Report):
             f"Scan time {duration(self.scan_time_s)}; {self.roi.sum()} ROI voxels on {shape_text(self.grid)} "
             f"({method})",
         ]
+        lines += conditions_lines(scan)
         lines += blocks_lines(scan.blocks)
         lines += readout_lines(scan.mask, scan.model) + resolution_lines(self.resolution)
         if self.smoothed:

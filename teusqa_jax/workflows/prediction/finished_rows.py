@@ -66,6 +66,7 @@ def _described(scan: Scan) -> tuple:
         scan.prior.measured,
         scan.roles.reported,
         scan.invalid,
+        *[scan.slices] * bool(scan.slices),
     )
     return (
         (scan.model, signals_of(scan.model, some), shots, scan.mask if scan.pattern is None else None),

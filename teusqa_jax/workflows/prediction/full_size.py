@@ -8,15 +8,18 @@ import contextlib
 import dataclasses
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...errors import Caveat, PrecisionError, Status
 from ...inference.prior import Prior
-from ...inference.unaliased import unaliased_variance
+from ...inference.unaliased import unaliased_covariance
 from ...inference.voxel_prior import VoxelPrior
 from ...linalg.randomness import Seed
 from ...models.base import SignalModel
+from ...models.linearisation import linearise
 from ...report import Record, percent
 from ...runtime.programs import compiled
 from ..compression.reporting import compression_record
@@ -104,28 +107,40 @@ def full_size_notes(small_eta: dict[str, float], full_size: Record) -> list[Cave
     return notes
 
 
-def bounded_solution(on_grid: ScanOnGrid, tolerance: float, key: Seed) -> Variance:
-    """By the quicker method, and with a limit on the steps."""
+def bounded_solution(on_grid: ScanOnGrid, tolerance: float, key: Seed, gives_up: bool = False) -> Variance:
+    """By the quicker method, and with a limit on the steps. `StepLimits` describes `gives_up`."""
     if on_grid.tile is not None:
         # The exact method's time grows with the cube of a block's unknowns.
         block = math.prod(on_grid.tile) * on_grid.theta.shape[-1]
         if on_grid.theta.size * block**2 <= BREAK_EVEN_FOR_ETA**3:
             with contextlib.suppress(PrecisionError):
                 return next(solve_exactly([on_grid]))
-    return solve_by_draws(dataclasses.replace(on_grid, tile=None), key, tolerance, ROUND_DRAWS, _LIMITS)
+    limits = dataclasses.replace(_LIMITS, gives_up=gives_up)
+    return solve_by_draws(dataclasses.replace(on_grid, tile=None), key, tolerance, ROUND_DRAWS, limits)
 
 
 def _mean_unaliased_sd(on_grid: ScanOnGrid) -> Float[np.ndarray, " P"]:
-    inside = np.argwhere(on_grid.roi)
-    # Always as many, so that the code is compiled once: a small ROI is repeated.
-    chosen = np.random.default_rng(0).permutation(max(len(inside), _VOXELS))[:_VOXELS] % len(inside)
+    """The ROI's mean, which is a lower bound on that with aliasing."""
+    return unaliased_sds(on_grid, on_grid.roi, np.ones(1), _VOXELS)[0]
+
+
+def unaliased_sds(
+    on_grid: ScanOnGrid, region: Bool[np.ndarray, "S *grid"], gains: Float[np.ndarray, " G"], voxels: int
+) -> Float[np.ndarray, "G P"]:
+    """The mean over so many voxels of a region, with the information of the samples times each gain."""
+    inside = np.argwhere(region)
+    # Always as many, so that the code is compiled once: a small region is repeated.
+    chosen = np.random.default_rng(0).permutation(max(len(inside), voxels))[:voxels] % len(inside)
     problem, where = on_grid.problem, tuple(inside[chosen].T)
     sensitivity = np.sum(np.abs(np.moveaxis(np.asarray(problem.coils), 1, -1)[where] / problem.sigma) ** 2, 1)
     weights = sensitivity[:, None] * np.asarray(problem.sampling.density)
     prior = problem.prior and problem.prior.select(lambda maps: maps[where])
-    return np.sqrt(_unaliased(problem.model, on_grid.theta[where], weights, prior)).mean(0)
+    return np.sqrt(_unaliased(problem.model, on_grid.theta[where], weights, prior, gains)).mean(1)
 
 
 @compiled
-def _unaliased(model: SignalModel, theta: Array, weights: Array, prior: Prior) -> Array:
-    return unaliased_variance(model, theta, weights, VoxelPrior.of(prior, theta.shape[:-1]))
+def _unaliased(model: SignalModel, theta: Array, weights: Array, prior: Prior, gains: Array) -> Array:
+    local, each = linearise(model, theta), VoxelPrior.of(prior, theta.shape[:-1])
+    return jax.lax.map(
+        lambda gain: jnp.diagonal(unaliased_covariance(local, gain * weights, each), 0, 1, 2), gains
+    )

@@ -21,10 +21,11 @@ from ...sampling.non_cartesian import NonCartesian
 from ...sampling.patterns.recipe import Pattern
 from ...sampling.patterns.regions import centre_slices
 from ...sampling.pulse_order import PulseOrder
-from ...sampling.scan_time import interleaving_notes, scan_time
+from ...sampling.scan_time import interleaving_notes
 from ...sampling.trajectory import Trajectory, changed
 from ..method import METHODS, exact_tile, require_exact_size
 from ..scan.dwell import trajectory_notes
+from ..scan.multi_slice import along_the_readout
 from ..scan.scan import Scan, as_read, by_slice, order_of, problem_of, solved_model, with_compress
 from ..scan.tissue import downsample
 
@@ -115,11 +116,8 @@ def scan_on(
     problem = problem_of(with_compress(scan, False) if scan.blocks == PULSES else scan, estimator)
     if grid is None:
         is_uniform = scan.pattern and scan.pattern.is_uniform
-        grid = (
-            DEFAULT_GRID
-            if is_uniform and problem.sampling.density.mean() * np.prod(DEFAULT_GRID) >= 1
-            else "full"
-        )
+        lines = DEFAULT_GRID[1] if scan.slices else np.prod(DEFAULT_GRID)
+        grid = DEFAULT_GRID if is_uniform and problem.sampling.density.mean() * lines >= 1 else "full"
     size, tile = _size_and_tile(problem, grid, method)
     roi = _resampled(scan, size, scan.roi)
     if not roi.any():
@@ -144,10 +142,10 @@ def scan_on(
         estimator=estimator,
         slices=np.arange(len(roi)),
         tile=tile,
-        scan_time_s=float(scan_time(scan.model, scan.mask)),
+        scan_time_s=scan.scan_time_s,
         warnings=(
             *scan.warnings,
-            *interleaving_notes(scan.model, scan.mask),
+            *interleaving_notes(scan.model, scan.lines),
             *notes,
             *trajectory_notes(scan.mask, scan.model),
         ),
@@ -190,7 +188,9 @@ def _stand_in(scan: Scan, size: tuple[int, ...], roi_voxels: int) -> tuple[Sampl
         small, is_faithful = as_sampling(_shrunk(scan, scan.mask, plane)), False
     elif scan.pattern:
         uniform = Pattern(scan.pattern.name, scan.pattern.acceleration, seed=scan.pattern.seed)
-        small, is_faithful = as_sampling(uniform.mask(plane, len(scan.mask))), scan.pattern.is_uniform
+        mask = uniform.mask((plane[1], 1) if scan.slices else plane, len(scan.mask))
+        small = as_sampling(along_the_readout(mask, plane) if scan.slices else mask)
+        is_faithful = scan.pattern.is_uniform
     else:
         small = as_sampling(scan.mask[:, *centre_slices(scan.plane, plane)])
         is_faithful = not np.any(np.array(plane) % find_tile(scan.mask))

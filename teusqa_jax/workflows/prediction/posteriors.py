@@ -28,6 +28,7 @@ from .grid import ScanOnGrid
 _TABLE_SHARE = 0.25
 # A compression may change η by this share of the tolerance.
 _ERROR_SHARE = 0.1
+_MANY_CURVE_VALUES = 2**25
 
 
 class Posteriors:
@@ -68,7 +69,10 @@ def _compressed(on_grid: ScanOnGrid, tolerance: float) -> Compressed | None:
     if not (on_grid.scan._compress and is_worth_compressing(problem, problem.channels)):
         return None
     model, voxels = problem.model, theta.reshape(-1, theta.shape[-1])
-    if not (tables := list(table_sizes(model, _TABLE_SHARE * len(voxels) * (1 + len(model.parameters))))):
+    tables: list[int | None] = [*table_sizes(model, _TABLE_SHARE * len(voxels) * (1 + len(model.parameters)))]
+    # Without a table no time is saved, but every contrast's curves would take gigabytes.
+    tables += [None] * (math.prod(problem.shape) * model.contrasts * len(model.names) > _MANY_CURVE_VALUES)
+    if not tables:
         return None
     assert isinstance(problem.sampling, ToeplitzSampling)
     generator = np.random.default_rng(0)

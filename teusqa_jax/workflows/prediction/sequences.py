@@ -2,43 +2,31 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from ...checks import require_choice, require_positive
+from ...checks import require_positive
 from ...errors import Caveat, InputError, Status
 from ...inference.prior import PRIOR_SHARE, Prior
-from ...models.base import SignalModel
-from ...models.parameter import T1, T2, T2_STAR
-from ...models.per_pulse import has_blocks
-from ...models.pulses import possible_parameters
-from ...models.readout import REFERENCE_READOUT_MS
-from ...models.registry import preset
-from ...models.simple import Image
-from ...models.subset import Subset
-from ...models.timing import cartesian_readout_ms
 from ...report import Record, Report, Table, duration, issue_warnings, percent, reused_lines
 from ...runtime.progress import progress
 from ...sampling.kinds import as_sampling
 from ...sampling.patterns.recipe import Pattern
 from ...sampling.patterns.sizes import VoxelSize
-from ..scan.duration import sampling_within
 from ..scan.dwell import trajectory_notes
-from ..scan.mismatch import Mismatch, true_scans
-from ..scan.scan import PatternOrSampling, Scan, blocks_notes, with_compress
-from ..scan.sequence_file import SequenceFile
+from ..scan.mismatch import Mismatch
+from ..scan.noise_level import NoiseLevel
+from ..scan.reference import Reference
+from ..scan.scan import Scan, readout_of
 from ..scan.tissue import Tissue
 from .budget import error_budget, mean_errors
+from .equal_terms import Models, candidates_of, equal_terms, truths_for, unused_blocks_notes
 from .evaluation import DEFAULT_TOLERANCE
 from .finished_rows import FinishedRows, Rows
 from .full_size import check_at_full_size, sampled_slices
 from .grid import scan_on
-
-# Of the proton density itself. An image at a flip angle of 5° then has about 40.
-DEFAULT_SNR = 500.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -58,6 +46,7 @@ class SequenceComparison(Report):
     warnings: tuple[str, ...]
     _reused: int = 0
     scans: dict[str, Scan] = dataclasses.field(default_factory=dict, compare=False)
+    _noise: str = ""
 
     @property
     def best(self) -> dict[str, str]:
@@ -75,6 +64,7 @@ class SequenceComparison(Report):
         winners = ", ".join(f"{label} for {name}" for name, label in self.best.items())
         return [
             "Sequences compared at full size, at one proton density and voxel size",
+            *[f"Noise: {self._noise}"] * bool(self._noise),
             *reused_lines(self._reused),
             *[f"The most efficient: {winners}"] * bool(winners),
         ]
@@ -104,7 +94,7 @@ class SequenceComparison(Report):
 
 
 def compare_sequences(
-    models: Mapping[str, SignalModel | SequenceFile] | Iterable[str | SignalModel],
+    models: Models,
     tissue: Tissue,
     coils: Complex[ArrayLike, "*FE C N1 N2"],
     pattern: Pattern | None = None,
@@ -122,6 +112,10 @@ def compare_sequences(
     compress: bool = True,
     finished: Rows = None,
     blocks: str | None = None,
+    image_snr: float | None = None,
+    reference: Reference | None = None,
+    noise_correlation: Complex[ArrayLike, "C C"] | None = None,
+    slices: int | None = None,
 ) -> SequenceComparison:
     """Rank sequences on equal terms, undersampled and with these coils.
 
@@ -150,6 +144,10 @@ def compare_sequences(
         compress: As in `evaluate`.
         finished: As in `compare`.
         blocks: As in `Scan`, for each sequence that has blocks.
+        image_snr: As in `Scan`. For a Cartesian pattern it is the same as `snr`.
+        reference: Instead, a scan of yours, as in `Scan`.
+        noise_correlation: As in `Scan`.
+        slices: As in `Scan`.
 
     Returns:
         A row for each sequence. Print it for a table.
@@ -157,124 +155,53 @@ def compare_sequences(
     Warns:
         ResultWarning: For each entry of the result's `warnings`.
     """
-    labelled, readouts = _labelled(models), dict(readout_ms or {})
-    files = {
-        label: one
-        for label, one in (models.items() if isinstance(models, Mapping) else ())
-        if isinstance(one, SequenceFile)
-    }
-    for label, file in files.items():
-        file.check(tissue.shape, label)
-    for label, length in readouts.items():
-        require_choice("sequence", label, labelled)
-        require_positive("readout_ms", length)
-    for name in known or ():
-        require_choice("parameter", name, {n for m in labelled.values() for n in possible_parameters(m)})
+    candidates = candidates_of(models, readout_ms, known)
+    for label, one in candidates.items():
+        if one.file and slices:
+            raise InputError(f"{label} states its own slices. Leave out slices, or compare with plan.")
+        if one.file:
+            one.file.check(tissue.shape, label)
     if scan_time_s is not None:
         require_positive("scan_time_s", scan_time_s)
-    if snr is None and sigma is None and noise_covariance is None:
-        snr = DEFAULT_SNR
-    everything, maps = Pattern("regular", 1), _relaxation_maps(tissue)
-    if snr is not None and sigma is None:
-        require_positive("snr", snr)
-        white = Scan(
-            Image(), Tissue(tissue.m0), coils, everything, sigma=1, noise_covariance=noise_covariance
-        ).coils
-        image = np.abs(np.nan_to_num(tissue.m0)) * np.linalg.norm(white, axis=-3)
-        sigma = float(np.sqrt(np.mean(image[tissue.roi != 0] ** 2))) / snr
-        snr = None
-    noise: Record = {"snr": snr, "sigma": sigma, "noise_covariance": noise_covariance}
-    reference = Scan(Image(), Tissue(tissue.m0), coils, everything, **noise)
+    if missing := [name for name in ("T1", "T2") if name not in tissue.maps]:
+        raise InputError(
+            f"Sequences are compared on one tissue, which needs a map of {' and '.join(missing)}."
+        )
+    pattern = pattern or (Pattern("halton", 4) if slices else Pattern())
+    level = NoiseLevel(snr, sigma, image_snr, reference, None, noise_covariance, noise_correlation)
+    terms, notes = equal_terms(tissue, coils, pattern, level, voxel_mm, slices)
+    terms = dataclasses.replace(terms, known=known, known_sd=known_sd, blocks=blocks, compress=compress)
+    notes += unused_blocks_notes(candidates, blocks)
 
     scans: dict[str, Scan] = {}
-    rows, notes, kept = [], list(reference.warnings), FinishedRows(finished)
-    if not (files or any(map(has_blocks, labelled.values()))):
-        notes += blocks_notes(next(iter(labelled.values())), blocks)
-    with progress("Comparing", len(labelled)) as advance:
-        for done, (label, model) in enumerate(labelled.items()):
+    rows, kept = [], FinishedRows(finished)
+    with progress("Comparing", len(candidates)) as advance:
+        for done, (label, one) in enumerate(candidates.items()):
             advance.description = f"Comparing {label}"
-            advance(done, len(labelled))
-            sampling: PatternOrSampling | None = files[label].mask if label in files else pattern or Pattern()
-            if label not in files and scan_time_s is not None:
-                sampling = sampling_within(scan_time_s, model, pattern or Pattern(), reference)
-            if label in files and scan_time_s is not None:
-                notes.append(f"{label} keeps the time of its file, {duration(files[label].scan_time_s)}.")
-            if sampling is None:
+            advance(done, len(candidates))
+            if one.file and scan_time_s is not None:
+                notes.append(f"{label} keeps the time of its file, {duration(one.file.scan_time_s)}.")
+            if (scan := terms.scan(one, pattern, scan_time_s)) is None:
                 notes.append(
                     f"{label} is left out: no acceleration makes it take {duration(scan_time_s or 0)}."
                 )
                 continue
-            usual_ms = cartesian_readout_ms(model)
-            readout = sigma_ms = readouts.get(label) or usual_ms
-            if isinstance(sampling, Pattern) and sampling.is_trajectory:
-                # A trajectory's weights follow its own readout.
-                readout, sigma_ms = readouts.get(label) or sampling.readout_ms or usual_ms, usual_ms
-                sampling = dataclasses.replace(sampling, readout_ms=readout)
-            scan = Scan(
-                model,
-                tissue.replace(m0=tissue.m0 * model.m0_per_proton_density(maps)),
-                reference.coils,
-                sampling,
-                sigma=reference.sigma * math.sqrt(REFERENCE_READOUT_MS / sigma_ms),
-                known=_for(model, known),
-                known_sd=_for(model, known_sd),
-                voxel_mm=voxel_mm,
-                blocks=blocks if has_blocks(model) else None,
-            )
-            wrong = {
-                n: value
-                for n, value in (mismatch or {}).items()
-                if n not in ("inversion", "blocks") or _has(model, n)
-            }
-            scan, names = with_compress(scan, compress), {"sequence": label, "readout_ms": readout}
-            scans[label], truths = scan, true_scans(scan, wrong)
+            names = {"sequence": label, "readout_ms": readout_of(scan)}
+            scans[label], truths = scan, truths_for(scan, mismatch)
             key = kept.key(names, scan, list(truths), *truths.values(), tolerance)
             rows.append(kept.row(key, functools.partial(_row, names, scan, truths, tolerance)))
             notes += [Caveat(f"{label}: {text}", text.status) for text in rows[-1].pop("warnings")]
     if not rows:
         raise InputError("No sequence fits into the scan time. Allow more, or use a Halton pattern.")
-    result = SequenceComparison(tuple(rows), tuple(notes), kept.reused, scans)
+    result = SequenceComparison(tuple(rows), tuple(notes), kept.reused, scans, terms.noise)
     issue_warnings(result)
     return result
 
 
-def _labelled(
-    models: Mapping[str, SignalModel | SequenceFile] | Iterable[str | SignalModel],
-) -> dict[str, SignalModel]:
-    if isinstance(models, Mapping):
-        pairs = [
-            (label, one.model if isinstance(one, SequenceFile) else one) for label, one in models.items()
-        ]
-    else:
-        pairs = [(one, preset(one)) if isinstance(one, str) else (type(one).__name__, one) for one in models]
-    if not pairs or len(dict(pairs)) < len(pairs):
-        raise InputError("Give at least one sequence, and each a label of its own: {'label': model, …}.")
-    return dict(pairs)
-
-
-def _relaxation_maps(tissue: Tissue) -> dict[str, np.ndarray]:
-    """The tissue's maps, with typical values for relaxation times that are not valid."""
-    if missing := [p.name for p in (T1, T2) if p.name not in tissue.maps]:
-        raise InputError(
-            f"Sequences are compared on one tissue, which needs a map of {' and '.join(missing)}."
-        )
-    return tissue.maps | {
-        p.name: np.where(np.isnan(p.to_theta(tissue.maps[p.name])), p.typical, tissue.maps[p.name])
-        for p in (T1, T2, T2_STAR)
-        if p.name in tissue.maps
-    }
-
-
-def _has(model: SignalModel, name: str) -> bool:
-    """Whether the signal depends on this parameter."""
-    played = model.model if isinstance(model, Subset) else model
-    of_its_pulses = {"B1": hasattr(played, "pulses"), "inversion": getattr(played, "has_inversion", False)}
-    of_its_pulses["blocks"] = has_blocks(model)
-    return name in (*model.names, *model._open_tissue) or of_its_pulses.get(name, False)
-
-
-def _for(model: SignalModel, by_name: Mapping | None) -> dict:
-    return {name: value for name, value in (by_name or {}).items() if _has(model, name)}
+def resting_on_prior(scan: Scan, cv: Mapping[str, float]) -> list[str]:
+    """The parameters that the data hardly determine, at these CVs."""
+    prior_variance: dict[str, float] = scan.roles.named(np.asarray(Prior.default(scan.model, 1.0).variance))
+    return [name for name, own in cv.items() if own**2 > PRIOR_SHARE * prior_variance[name]]
 
 
 def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float) -> Record:
@@ -282,12 +209,11 @@ def _row(names: Record, scan: Scan, truths: Mapping[str, Scan], tolerance: float
     figures = check_at_full_size(whole, tolerance, 0)
     budget = error_budget(sampled_slices(whole), truths, figures["cv"] | figures["sd"])
     doubts = [text for text in budget.warnings if isinstance(text, Caveat)]
-    doubts += map(Caveat, trajectory_notes(scan.mask, scan.model))
+    doubts += map(Caveat, [*trajectory_notes(scan.mask, scan.model), *scan._level.readout_notes(scan.model)])
     if not figures["converged"]:
         text = "The solves did not converge, so it has no η and no CV. The samples hardly determine its maps."
         doubts.append(Caveat(text, Status.NOT_CONVERGED))
-    prior_variance: dict[str, float] = scan.roles.named(np.asarray(Prior.default(scan.model, 1.0).variance))
-    if leaning := [name for name, cv in figures["cv"].items() if cv**2 > PRIOR_SHARE * prior_variance[name]]:
+    if leaning := resting_on_prior(scan, figures["cv"]):
         text = f"{' and '.join(leaning)} would rest on the prior. Allow more time, or raise the SNR."
         doubts.append(Caveat(text, Status.RESTS_ON_PRIOR))
     row = names | {

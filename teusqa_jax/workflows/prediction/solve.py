@@ -5,6 +5,7 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
@@ -31,10 +32,15 @@ ROUND_DRAWS = 8
 
 @dataclasses.dataclass(frozen=True)
 class StepLimits:
-    """The most conjugate-gradient steps that one solve may take, and that drawing goes on for."""
+    """The most conjugate-gradient steps that one solve may take, and that drawing goes on for.
+
+    Attributes:
+        gives_up: Whether to stop at the first solve that fails. The variance is then NaN, and no bound.
+    """
 
     per_solve: int = 3000
     per_slice: int = 30_000
+    gives_up: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,13 +130,15 @@ def solve_by_draws(
     with progress("Predicting", slices) as advance:
         for index, posterior in enumerate(posteriors.of(range(slices))):
             tally = DrawTally(on_grid.roi[index], reported, slice_tolerance, limits.per_slice)
-            rounds = _rounds_of_draws(posterior, seeds[:, index], stopping)
+            rounds = _rounds_of_draws(posterior, seeds[:, index], stopping, limits.gives_up)
             with progress("Drawing") as advance_rounds:
                 for done in range(len(seeds)):
                     if not tally.needs_more(min_draws):
                         break
                     advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // ROUND_DRAWS)))
-                    tally.add(next(rounds))
+                    if (draws := next(rounds, None)) is None:
+                        return _given_up(on_grid)
+                    tally.add(draws)
             summaries.append(tally.summary())
             advance(index + 1, slices)
 
@@ -143,6 +151,13 @@ def solve_by_draws(
         failure=next((summary.failure for summary in summaries if summary.failure), None),
         solved=all(summary.solved for summary in summaries),
         compression=posteriors.compression,
+    )
+
+
+def _given_up(on_grid: ScanOnGrid) -> Variance:
+    maps, means = np.full(on_grid.theta.shape, np.nan), np.full(on_grid.theta.shape[-1], np.nan)
+    return Variance(
+        EstimatorStatistics(*[jnp.asarray(maps)] * 3), means, means, 0, "A solve did not converge.", False
     )
 
 
@@ -164,7 +179,7 @@ def solve_on_all_cores(
 
 
 def _rounds_of_draws(
-    posterior: Posterior, seeds: UInt32[np.ndarray, "rounds 2"], stopping: Stopping
+    posterior: Posterior, seeds: UInt32[np.ndarray, "rounds 2"], stopping: Stopping, gives_up: bool
 ) -> Iterator[Draws]:
     """`draws.draw`, with its solves spread over the cores, and with the bias."""
     solutions: list[Solution] = []
@@ -176,6 +191,8 @@ def _rounds_of_draws(
         )
         with progress("Solving", count) as advance:
             solutions = solutions[:SHARED_SOLVES] or list(solve(range(1), stopping))
+            if gives_up and not solutions[0].converged:
+                return
             for solution in solve(range(len(solutions), count), stopping.after(solutions[0], is_probe=True)):
                 solutions.append(solution)
                 advance(len(solutions), count)

@@ -19,19 +19,19 @@ def sampling_within(
     seconds: float, model: SignalModel, pattern: Pattern, reference: Scan
 ) -> PatternOrSampling | None:
     """The densest sampling that takes no longer, or None if even one line of each contrast does."""
-    plane = reference.plane
+    plane, slices = reference._phase_plane, reference.slices or 1
     if pattern.is_trajectory:
-        return _readouts_within(seconds, model, pattern, math.prod(reference.tissue.shape[:-2]))
+        return _readouts_within(seconds, model, pattern, reference._partitions, slices)
     if pattern.name not in ("halton", "random"):
         raise InputError("A lattice has only some accelerations. To fill a scan time, use halton or random.")
     whole = dataclasses.replace(pattern, acceleration=1).mask(plane, model.contrasts)
-    if (acceleration := float(scan_time(model, whole)) / seconds) <= 1:
+    if (acceleration := float(scan_time(model, whole, slices)) / seconds) <= 1:
         return whole / acceleration
     for _ in range(_ROUNDS_TO_FIT):
         if acceleration > math.prod(plane):
             break
         recipe = dataclasses.replace(pattern, acceleration=acceleration)
-        excess = float(scan_time(model, recipe.mask(plane, model.contrasts))) / seconds
+        excess = float(scan_time(model, recipe.mask(plane, model.contrasts), slices)) / seconds
         if excess <= 1:
             return recipe
         # Whole lines and whole shots round the time up.
@@ -39,11 +39,13 @@ def sampling_within(
     return None
 
 
-def _readouts_within(seconds: float, model: SignalModel, pattern: Pattern, partitions: int) -> Pattern | None:
+def _readouts_within(
+    seconds: float, model: SignalModel, pattern: Pattern, partitions: int, slices: int
+) -> Pattern | None:
     """The same for a trajectory, which takes any number of readouts."""
 
     def time_of(readouts: int) -> float:
-        return float(scan_time(model, np.full((model.contrasts, 1, 1), readouts * partitions)))
+        return float(scan_time(model, np.full((model.contrasts, 1, 1), readouts * partitions), slices))
 
     readouts = bisect.bisect_right(range(1, MAX_READOUTS + 1), seconds, key=time_of)
     return dataclasses.replace(pattern, readouts=readouts) if readouts else None

@@ -101,7 +101,16 @@ def _true_scan(scan: Scan, name: str, value: object) -> Scan:
     tissue = scan.tissue.replace(**maps)
     if missing := [p.name for p in model.parameters if p.name not in tissue.maps]:
         raise InputError(f"The true model also needs {' and '.join(missing)}. Add that to the tissue.")
-    return Scan(model, tissue, scan.coils, scan.mask, sigma=scan.sigma, voxel_mm=scan.voxel_mm, blocks=blocks)
+    return Scan(
+        model,
+        tissue,
+        scan.coils,
+        scan.mask,
+        sigma=scan.sigma,
+        voxel_mm=scan._sides_mm,
+        blocks=blocks,
+        slices=scan.slices,
+    )
 
 
 def _true_blocks(scan: Scan, value: object) -> str:

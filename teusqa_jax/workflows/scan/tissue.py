@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Real
 
-from ...checks import is_traced, namespace, require_count, require_finite, shape_text
+from ...checks import is_traced, namespace, require_choice, require_count, require_finite, shape_text
 from ...errors import InputError
 from ...inference.prior import Prior
 from ...models.base import SignalModel
 from ...models.layout import M0_IMAGINARY, M0_REAL, entries
+from ...models.parameter import T1, T2, T2_STAR, Parameter
 
 AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
@@ -54,6 +55,13 @@ def as_labels(roi: np.ndarray) -> np.ndarray:
     return values.round()
 
 
+class Origin(NamedTuple):
+    """What a report says of a phantom: a sentence, and the sources to cite."""
+
+    description: str
+    sources: tuple[str, ...] = ()
+
+
 class Tissue:
     """What is scanned: maps of the shape ([FE,] N1, N2).
 
@@ -68,6 +76,7 @@ class Tissue:
         m0: As an array.
         roi: As an array of booleans or labels.
         maps: The other maps by name, each of the full shape.
+        region_names: By label, for tables and for choosing a region. You may set them.
     """
 
     def __init__(
@@ -87,6 +96,12 @@ class Tissue:
         self.maps = {name: self._as_map(name, values).astype(float) for name, values in maps.items()}
         # The maps that a phantom carries for any sequence's sake, so that nobody expects each to be used.
         self.spare_maps: frozenset[str] = frozenset()
+        self.region_names: dict[int, str] = {}
+        self._origin: Origin | None = None
+        # The main field that the maps are for, which sets the frequencies of fat.
+        self._field_t: float | None = None
+        # How many planes along FE these stand for.
+        self._depth = len(self.m0) if self.m0.ndim == 3 else 1
 
     def _as_map(self, name: str, values: ArrayLike) -> np.ndarray:
         array = np.asarray(values)
@@ -123,12 +138,53 @@ class Tissue:
             The changed copy.
         """
         tissue = Tissue(**({"m0": self.m0, "roi": self.roi} | self.maps | changes))
-        tissue.spare_maps = self.spare_maps - set(changes)
+        tissue._describe_like(self)
+        tissue.spare_maps -= set(changes)
+        tissue.region_names = {} if "roi" in changes else tissue.region_names
+        tissue._depth = self._depth if tissue.shape == self.shape else tissue._depth
         return tissue
+
+    def _describe_like(self, other: "Tissue") -> None:
+        self.spare_maps, self.region_names = other.spare_maps, dict(other.region_names)
+        self._origin, self._field_t = other._origin, other._field_t
 
     def __repr__(self) -> str:
         maps = ", ".join(["M0", *self.maps])
         return f"Tissue({shape_text(self.shape)}; {maps}; {np.count_nonzero(self.roi)} ROI voxels)"
+
+
+def region_name(tissue: Tissue, label: int) -> str:
+    return tissue.region_names.get(label, "the ROI" if tissue.roi.dtype == bool else f"region {label}")
+
+
+def region_mask(tissue: Tissue, region: str | int | None) -> Bool[np.ndarray, "*FE N1 N2"]:
+    """Of a region by its name or its label; or of the whole ROI."""
+    labels = np.unique(tissue.roi[tissue.roi != 0]).astype(int).tolist()
+    if not labels:
+        raise InputError("The ROI is empty. Mark at least one voxel with a value other than 0.")
+    if region is None:
+        return tissue.roi != 0
+    known = {tissue.region_names[label]: label for label in labels if label in tissue.region_names}
+    known |= {str(label): label for label in labels}
+    require_choice("region", str(region), known)
+    return tissue.roi == known[str(region)]
+
+
+def proton_density_factor(model: SignalModel, tissue: Tissue) -> tuple[np.ndarray | float, list[str]]:
+    """`m0_per_proton_density`, with typical values for invalid times; and a warning if a map is missing."""
+
+    def valid(parameter: Parameter) -> np.ndarray:
+        values = tissue.maps.get(parameter.name, np.full(tissue.shape, np.nan))
+        return np.where(np.isnan(parameter.to_theta(values)), parameter.typical, values)
+
+    times = (T1, T2, *[T2_STAR] * (T2_STAR.name in tissue.maps))
+    factor = model.m0_per_proton_density(tissue.maps | {one.name: valid(one) for one in times})
+    return factor, [
+        f"The tissue has no map of {one.name}, so {one.typical:g} ms is taken for the signal's level. Give "
+        f"one, or a value (--map {one.name}=…)."
+        for one in times
+        if one.name not in (*tissue.maps, *model.names) and np.ndim(factor)
+    ]
 
 
 class CleanMaps(NamedTuple):
@@ -139,9 +195,7 @@ class CleanMaps(NamedTuple):
 
 def clean_maps(model: SignalModel, tissue: Tissue, prior: Prior) -> CleanMaps:
     """Invalid values take the prior mean and leave the ROI. So does a missing map, but it spares the ROI."""
-    roi = tissue.roi != 0
-    if not roi.any():
-        raise InputError("The ROI is empty. Mark at least one voxel with a value other than 0.")
+    roi = region_mask(tissue, None)
     theta = np.array(np.broadcast_to(np.asarray(prior.mean, float), (*tissue.shape, len(model.names))))
     theta[..., M0_REAL], theta[..., M0_IMAGINARY] = tissue.m0.real, tissue.m0.imag
     invalid = {}

@@ -1,21 +1,17 @@
-"""Phantoms and coil arrays made in code, at any size.
+"""Phantoms that are drawn from a few shapes, at any size.
 
-All lie in a field of view from -1 to 1 along each axis, and carry a smooth M0 phase, T2* and ΔB0.
+All fill their field of view, whatever its size, and carry a smooth M0 phase, T2* and ΔB0.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Complex
 
-from .checks import require_count, shape_text
-from .errors import InputError
-from .workflows.scan.tissue import Tissue
+from ..checks import require_count
+from ..errors import InputError
+from ..workflows.scan.tissue import Origin, Tissue
+from .grid import coordinates, smooth_phase
 
-__all__ = ["checkerboard", "coils", "head", "nist", "noise_correlation", "tubes"]
-
-_MAX_VALUES = 2**28
 # The reversible part of the decay: 1/T2* = 1/T2 + 1/T2′.
 _T2_PRIME_MS = 200
 # (T1, T2) in ms of spheres 1–10 at 3 T and 20 °C: Stupic et al., MRM 2021, doi:10.1002/mrm.28779.
@@ -40,7 +36,7 @@ def tubes(shape: tuple[int, ...] = (64, 64)) -> Tissue:
     Returns:
         The maps, with the ROI labels 1–12.
     """
-    _, x, y = _coordinates(shape)
+    _, x, y = coordinates(shape)
     centres = [(a, b) for a in (-0.6, -0.2, 0.2, 0.6) for b in (-0.6, -0.2, 0.2, 0.6) if abs(a * b) < 0.3]
     t2 = np.geomspace(45, 160, 12)[np.arange(12) * 5 % 12]
     table = np.column_stack([np.linspace(1, 0.8, 12), np.geomspace(250, 1600, 12), t2])
@@ -59,7 +55,7 @@ def nist(shape: tuple[int, ...] = (64, 64), plate: str = "T2") -> Tissue:
     """
     if plate not in _NIST_PLATES:
         raise InputError(f"The NIST plate must be 'T1' or 'T2', but is {plate!r}.")
-    _, x, y = _coordinates(shape)
+    _, x, y = coordinates(shape)
     half_fov_mm = 110
     angles = np.arange(10) * np.pi / 5
     centres = np.column_stack([np.cos(angles), np.sin(angles)]) * 50 / half_fov_mm
@@ -78,7 +74,7 @@ def checkerboard(shape: tuple[int, ...] = (64, 64)) -> Tissue:
     Returns:
         The maps, with the ROI labels 1 and 2.
     """
-    _, x, y = _coordinates(shape)
+    _, x, y = coordinates(shape)
     regions = 1 + (np.floor(4 * x) + np.floor(4 * y)).astype(int) % 2
     return _painted(shape, regions, np.array([[1, 1000, 50], [1, 1000, 100]]), regions)
 
@@ -94,7 +90,7 @@ def head(shape: tuple[int, ...] = (64, 64), variant: int = 0) -> Tissue:
         The maps, with the ROI labels 1 for white matter, 2 for grey matter and 3 for deep grey matter. CSF
         and scalp lie outside the ROI.
     """
-    z, x, y = _coordinates(shape)
+    z, x, y = coordinates(shape)
     require_count("variant", variant, 0)
     jitter = np.random.default_rng(variant).uniform(-1, 1, 20) * (variant > 0)
     turn = 0.3 * jitter[0]
@@ -115,74 +111,40 @@ def head(shape: tuple[int, ...] = (64, 64), variant: int = 0) -> Tissue:
     # M0, T1 and T2 of white, grey and deep grey matter, CSF and scalp, as at 3 T.
     table = np.array([[0.7, 830, 75], [0.82, 1330, 110], [0.8, 1150, 65], [1, 4000, 1500], [0.9, 380, 85]])
     table *= 1 + 0.08 * jitter[5:].reshape(5, 3)
-    return _painted(shape, regions, table, regions * (regions <= 3))
+    tissue = _painted(shape, regions, table, regions * (regions <= 3))
+    tissue.region_names = {1: "white matter", 2: "grey matter", 3: "deep grey matter"}
+    return tissue
 
 
-def coils(shape: tuple[int, ...] = (64, 64), channels: int = 8) -> Complex[np.ndarray, "*FE C N1 N2"]:
-    """Sensitivities of loops on a ring around the (N1, N2) plane, with a root sum of squares of 1.
-
-    Each is the transverse field of a circular loop (Biot–Savart), with B0 along FE.
-
-    Args:
-        shape: (N1, N2) or (FE, N1, N2).
-        channels: C, the number of loops.
-
-    Returns:
-        ([FE,] C, N1, N2), complex.
-    """
-    require_count("channels", channels, maximum=256)
-    z, x, y = _coordinates(shape, channels)
-    # The ring clears the corners of the field of view, and neighbouring loops overlap a little.
-    ring, size = 1.5, min(0.9, max(0.35, 5.0 / channels))
-    wire = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-    fields = np.zeros((channels, *shape), complex)
-    for channel, angle in enumerate(np.arange(channels) * 2 * np.pi / channels):
-        # In the loop's own frame: u along its axis, v across it in the plane.
-        u = x * np.cos(angle) + y * np.sin(angle) - ring
-        v = y * np.cos(angle) - x * np.sin(angle)
-        height = z - (0.3 * (-1) ** channel if channels > 8 else 0)
-        for cos, sin in zip(np.cos(wire), np.sin(wire), strict=True):
-            dv, dz = v - size * cos, height - size * sin
-            fields[channel] += (-sin * dz - cos * dv - 1j * cos * u) / (u**2 + dv**2 + dz**2) ** 1.5
-        fields[channel] *= np.exp(-1j * angle)
-    return np.moveaxis(fields / np.linalg.norm(fields, axis=0), 0, -3)
-
-
-def noise_correlation(channels: int, neighbours: float) -> Complex[np.ndarray, "C C"]:
-    """Correlated noise for the array of `coils`.
+def knee(shape: tuple[int, ...] = (64, 64)) -> Tissue:
+    """A knee-like sagittal slice or volume, with rounded values for 3 T. It is drawn for a field of 160 mm.
 
     Args:
-        channels: C.
-        neighbours: The magnitude of the correlation between adjacent channels. Farther ones get its powers.
+        shape: (N1, N2) or (slices, N1, N2), where N1 runs along the leg.
 
     Returns:
-        The correlation matrix, (C, C). Multiplied by 2σ² it is a noise covariance.
+        The maps, with the ROI labels 1 for cartilage and 2 for muscle. Fat, marrow and fluid lie outside the
+        ROI.
     """
-    require_count("channels", channels, maximum=256)
-    if not 0 <= neighbours < 1:
-        raise InputError(f"The correlation must be at least 0 and below 1, but is {neighbours}.")
-    steps = np.subtract.outer(np.arange(channels), np.arange(channels))
-    return neighbours ** np.abs(steps) * np.exp(0.4j * steps)
-
-
-BY_NAME: dict[str, Callable[[tuple[int, ...]], Tissue]] = {
-    "tubes": tubes,
-    "head": head,
-    "nist": nist,
-    "checkerboard": checkerboard,
-}
-
-
-def _coordinates(shape: tuple[int, ...], copies: int = 1) -> tuple[np.ndarray, ...]:
-    """(FE, N1, N2) positions, each of the full shape."""
-    if len(shape) not in (2, 3):
-        raise InputError(f"A phantom's shape is (N1, N2) or (FE, N1, N2), but got {shape_text(shape)}.")
-    for size in shape:
-        require_count("A matrix size", size)
-    if math.prod(shape) * max(copies, 8) > _MAX_VALUES:
-        raise InputError(f"A {shape_text(shape)} matrix is past the limit for a phantom. Use a smaller one.")
-    axes = np.meshgrid(*((np.arange(size) + 0.5) * 2 / size - 1 for size in shape), indexing="ij")
-    return (np.zeros(shape), *axes)[-3:]
+    z, x, y = coordinates(shape)
+    leg, shaft = np.hypot(y / 0.8, z / 1.2), np.hypot(y / 0.22, z / 0.45)
+    condyle = np.sqrt(((x + 0.3) / 0.3) ** 2 + (y / 0.38) ** 2 + (z / 0.9) ** 4)
+    plateau, patella = np.hypot(y / 0.38, z / 0.85), np.hypot(np.hypot(x + 0.35, 2.5 * (y + 0.58)), z / 2)
+    regions = np.zeros(shape, int)
+    for label, inside in (
+        (3, leg < 1),
+        (2, (leg < 0.87) & ((y > 0.1) | (abs(x + 0.1) > 0.6))),
+        (5, (condyle < 1.25) & (x > -0.2)),
+        (1, ((condyle < 1.12) & (x > -0.4)) | ((plateau < 1) & (abs(x - 0.07) < 0.02))),
+        (4, (condyle < 1) | ((shaft < 1) & (abs(x) > 0.2)) | (patella < 0.22)),
+        (4, (x > 0.09) & (plateau < 1.15 - 1.2 * x)),
+    ):
+        regions[inside] = label
+    # M0, T1 and T2 of cartilage, muscle, fat, marrow and fluid.
+    table = np.array([[0.7, 1240, 37], [0.75, 1420, 32], [0.9, 370, 130], [0.8, 365, 130], [1, 3600, 770]])
+    tissue = _painted(shape, regions, table, regions * (regions <= 2))
+    tissue.region_names = {1: "cartilage", 2: "muscle"}
+    return tissue
 
 
 def _discs(
@@ -198,11 +160,10 @@ def _discs(
 
 def _painted(shape: tuple[int, ...], regions: np.ndarray, table: np.ndarray, roi: np.ndarray) -> Tissue:
     """Row r - 1 of `table` holds M0, T1 and T2 of region r; region 0 is air."""
-    z, x, y = _coordinates(shape)
+    z, x, y = coordinates(shape)
     m0, t1, t2 = np.moveaxis(np.vstack([[0, 1000, 70], table])[regions], -1, 0)
-    phase = np.exp(1j * (0.3 + 0.6 * x - 0.4 * y + 0.5 * x * y + 0.3 * z))
     tissue = Tissue(
-        m0 * phase,
+        m0 * smooth_phase(z, x, y),
         roi,
         T1=t1,
         T2=t2,
@@ -210,4 +171,5 @@ def _painted(shape: tuple[int, ...], regions: np.ndarray, table: np.ndarray, roi
         B0=40 * x - 25 * y + 50 * (y**2 - z**2),
     )
     tissue.spare_maps = frozenset(tissue.maps)
+    tissue._origin = Origin("The subject is a phantom drawn from a few shapes, with typical values for 3 T.")
     return tissue

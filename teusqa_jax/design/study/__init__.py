@@ -1,0 +1,1 @@
+"""Plan a study: which protocol meets a target of error in a given time, and with how many subjects."""
