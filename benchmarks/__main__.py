@@ -43,6 +43,7 @@ LONG_JOBS = {
     "multi-slice": "speed_large:multi_slice",
     "sequence-file": "study_simulator:file_against_closed_form",
     "whole-head": "speed_large:whole_head",
+    "plan": "study_planning:opening_question",
 }
 STUDIES = {
     "shortcut": "study_prediction:shortcut",
@@ -73,6 +74,9 @@ STUDIES = {
     "export": "study_pulseq:in_vivo_export",
     "loop": "study_pulseq:closed_loop",
     "apparent-t1": "study_simulator:apparent_t1",
+    "brain": "study_planning:brain",
+    "pilot": "study_planning:pilot",
+    "cross-talk": "study_planning:cross_talk",
     "in-vivo": "speed_commands:in_vivo",
 }
 CASES = SPEED | LONG_JOBS | STUDIES

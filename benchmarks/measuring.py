@@ -4,6 +4,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -69,6 +70,20 @@ def teusqa(*arguments: object, **environment: str) -> bytes:
     """Run the command in a process of its own, and return what it prints."""
     command = [sys.executable, "-m", "teusqa_jax", *map(str, arguments)]
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | environment).stdout
+
+
+def cold_command(*arguments: object) -> tuple[bytes, float, float]:
+    """With an empty compilation cache: the last line that it prints, its seconds, and its own peak in GB."""
+    # A process inherits the peak of the one that starts it, so a small one stands between.
+    starter = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", starter, sys.executable, "-m", "teusqa_jax", *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as cache:
+        start, environment = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        *_, printed, peak = subprocess.check_output(command, env=environment).splitlines()
+        return printed, time.perf_counter() - start, in_gb(int(peak))
 
 
 def phantom_scan(

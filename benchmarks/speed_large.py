@@ -1,11 +1,7 @@
 """Scans of clinical size, from a raw file to maps with their SDs. The coils are estimated."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +9,7 @@ import numpy as np
 
 import teusqa_jax as tq
 
-from .measuring import Row, in_gb, row
+from .measuring import Row, cold_command, row
 
 
 def whole_head(readout: int = 256) -> Iterator[Row]:
@@ -53,20 +49,10 @@ def multi_slice(slices: int = 24) -> Iterator[Row]:
 
 
 def _reconstructed(raw: Path, truth: dict[str, np.ndarray], roi: np.ndarray, *options: str) -> Iterator[Row]:
-    """With an empty compilation cache. The memory is the command's own, without that of the simulation."""
-    out, start = raw.parent / "maps", time.perf_counter()
-    command = [sys.executable, "-m", "teusqa_jax", "reconstruct", raw, "--out", out, "--json", *options]
-    # A process inherits the peak of the one that starts it, so a small one stands between.
-    starter = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    *_, summary, peak = subprocess.check_output(
-        [sys.executable, "-c", starter, *command],
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(raw.parent / "cache")},
-    ).splitlines()
-    yield row("teusqa reconstruct", time.perf_counter() - start, "s")
-    yield row("its peak memory", in_gb(int(peak)), "GB", raw.stat().st_size / 1e9, "the raw file")
+    out = raw.parent / "maps"
+    summary, seconds, peak = cold_command("reconstruct", raw, "--out", out, "--json", *options)
+    yield row("teusqa reconstruct", seconds, "s")
+    yield row("its peak memory", peak, "GB", raw.stat().st_size / 1e9, "the raw file")
     numbers, maps = json.loads(summary), tq.io.load_result(out)["maps"]
     yield row("slices converged", numbers["converged"], "", len(numbers["slices"]), "all")
     for name in sorted(truth.keys() & numbers["median_sd"].keys()):

@@ -1,5 +1,8 @@
 """Analyses of the public data, which both the tests and the benchmarks report."""
 
+import inspect
+import subprocess
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -135,3 +138,43 @@ def rat(data):
     return Rat(
         full.maps["T1"][inside], np.exp(found.theta[inside, 2]), spread, predicted, bool(found.converged)
     )
+
+
+def rat_halves(data, folder):
+    """The scatter of ln T1 in the other half of the rat's data, and what a pilot of one half predicts.
+
+    The pilot goes through `teusqa reconstruct`, with σ from its residual. The other half's scatter is what
+    its difference from the pilot leaves beyond the pilot's SD maps. Voxels with a CV above 20% are left out.
+    """
+    file = np.load(data / "rat" / "saturation_recovery.npz")
+    kspace, tr_ms, lines = file["kspace"], file["tr_ms"], tq.patterns.treg((256, 1), 10, (2, 1))
+    sampled = lines.swapaxes(1, 2)[:, None]
+    halves = {
+        "contrasts": [(kspace[i::2], tr_ms[i::2], np.ones((5, 256, 1), bool)) for i in (0, 1)],
+        "lines": [(kspace * sampled, tr_ms, lines), (kspace * ~sampled, tr_ms, ~lines)],
+    }
+    (folder / "own.py").write_text(
+        f"import jax.numpy as jnp\nimport teusqa_jax as tq\n{inspect.getsource(SaturationRecovery)}"
+    )
+    for kind, both in halves.items():
+        for name, (samples, own_ms, _) in zip(("pilot", "other"), both, strict=True):
+            np.save(folder / f"{name}.npy", samples)
+            options = (
+                f"--axes qcxy --model own.py:SaturationRecovery --set tr_ms={','.join(map(str, own_ms))}"
+            )
+            command = f"-m teusqa_jax reconstruct {name}.npy {options} --out {kind}-{name} --json"
+            subprocess.run(
+                [sys.executable, *command.split()], cwd=folder, check=True, stdout=subprocess.DEVNULL
+            )
+        with warnings.catch_warnings(action="ignore", category=tq.ResultWarning):
+            pilot = tq.io.read_pilot(folder / f"{kind}-pilot")
+            model, mask = SaturationRecovery(jnp.asarray(both[1][1])), both[1][2]
+            noise = {"reference": pilot.reference, "voxel_mm": pilot.voxel_mm, "slices": pilot.slices}
+            planned = tq.evaluate(tq.Scan(model, pilot.tissue, pilot.full_coils(), mask, **noise), "full")
+        first, other = (tq.io.load_result(folder / f"{kind}-{name}")["maps"] for name in ("pilot", "other"))
+        own, predicted = np.squeeze(first["T1_sd"] / first["T1"]), planned.cv_maps["T1"]
+        inside = planned.roi & (own < 0.2) & (predicted < 0.2)
+        scores = (np.squeeze(np.log(other["T1"] / first["T1"])) / np.hypot(own, predicted))[inside]
+        spread = 1.4826 * np.median(np.abs(scores - np.median(scores)))
+        own, predicted = np.median(own[inside]), np.median(predicted[inside])
+        yield kind, np.sqrt(spread**2 * (own**2 + predicted**2) - own**2), predicted

@@ -13,7 +13,7 @@ import pytest
 import typer
 
 import teusqa_jax as tq
-from teusqa_jax.cli import app
+from teusqa_jax.cli import app, main
 
 from ..pulseq.files import asc_text
 
@@ -25,10 +25,12 @@ SEVERAL = "--sequence spgr,mp2rage -etl --pattern halton"
 DRAWN = "--matrix 48x40 --grid full --acceleration 3"
 PLAYS = "-sequence -etl -acceleration -pattern"
 LONG_TRAIN = "--etl 128 --matrix 64x64 --channels 8 --acceleration 16"
+STUDY = "--effect T2=0.03 --between-subjects 0.08"
 STARTS = {
     "evaluate": f"evaluate {SCAN} {PHANTOM}",
     "compare": f"compare {SCAN} {PHANTOM} --pattern halton",
     "compare sequences": f"compare {SCAN} {PHANTOM} {SEVERAL}",
+    "plan": f"plan {SCAN} {PHANTOM} -acceleration --minutes 3 --image-snr 200",
     "pattern": f"pattern {SCAN} {PHANTOM} -channels",
     "simulate": f"simulate {SCAN} {PHANTOM}",
     "montecarlo": f"montecarlo {SCAN} {PHANTOM} --runs 2",
@@ -57,6 +59,14 @@ CASES = {
     "--coil-axis": ("last", "-channels --coils cube.npy --coil-axis first"),
     "--channels": ("3", ""),
     "--crop-coils": ("", ""),
+    "--array": ("helmet", "--channels 8 --voxel-mm 20"),
+    "--pilot": ("pilot", "-matrix -channels"),
+    "--field-t": ("7", "--phantom brain --array ring --matrix 16x16"),
+    "--voxel-mm": ("3", ""),
+    "--slices": ("2", ""),
+    "--slice-gap-mm": ("2", f"{PLAYED} --slices 2 -readout --fov-mm 192x160x5"),
+    "--image-snr": ("77", ""),
+    "--reference": ("reference.toml", "--voxel-mm 5 -image-snr"),
     "--snr": ("77", ""),
     "--sigma": ("0.02", ""),
     "--noise-covariance": ("covariance.npy", ""),
@@ -102,8 +112,8 @@ CASES = {
     "--scanner": ("scanner.toml", "--pattern spiral --matrix 16x16 --acceleration 8"),
     "--pulseq": ("--pulseq --readout 4 --fov-mm 32x192x160", ""),
     "--readout": ("6", PLAYED),
-    "--fov-mm": ("32x200x160", PLAYED),
-    "--bandwidth-hz": ("500", PLAYED),
+    "--fov-mm": ("32x200x160", ""),
+    "--bandwidth-hz": ("500", "--image-snr 200"),
     "--pulseq-version": ("1.5", PLAYED),
     "--hardware-file": ("gradients.asc", PLAYED),
     "--forbidden-hz": ("540:640", PLAYED),
@@ -151,7 +161,25 @@ OWN_CASES = {
         "--estimator": ("sense", ""),
     },
     "compare": {"--mismatch": ("B1=0.8", SEVERAL)},
-    "pattern": {"--scanner": ("scanner.toml", PLAYED)},
+    "plan": {
+        "--target-error": ("T2=0.2", ""),
+        "--effect": ("T2=0.05", STUDY),
+        "--between-subjects": ("0.1", STUDY),
+        "--between-visits": ("0.01", ""),
+        "--power": ("0.9", STUDY),
+        "--significance": ("0.01", ""),
+        "--region": ("1", ""),
+        "--region-ml": ("30", ""),
+        "--design": ("sequence", ""),
+        "--effort": ("0.01", "--design pattern --matrix 24x24 --effort 0.3"),
+        "--readout-ms": ("fse=2", ""),
+        "--minutes": ("2", ""),
+    },
+    "pattern": {
+        "--scanner": ("scanner.toml", PLAYED),
+        "--fov-mm": ("32x200x160", PLAYED),
+        "--bandwidth-hz": ("500", PLAYED),
+    },
     "reconstruct": OF_DATA
     | {
         "--seq": ("scan.seq", ""),
@@ -274,6 +302,7 @@ def inputs(tmp_path_factory):
     texts = {
         "own.py": OWN_MODEL,
         "prior.toml": "mean = [0, 0, 4.4]\ncovariance = [[25, 0, 0], [0, 25, 0], [0, 0, 0.01]]",
+        "reference.toml": 'sequence = "fse"\nvoxel_mm = 5\nmatrix = [8, 8, 8]\nbandwidth_hz = 200\nsnr = 90',
         "protocol.toml": "esp_ms = 17",
         "scanner.toml": "max_slew_t_m_s = 40",
         "gradients.asc": asc_text(),
@@ -291,6 +320,10 @@ def inputs(tmp_path_factory):
     )
     volume = tq.phantoms.head((4, 8, 8)), tq.phantoms.coils((4, 8, 8), 2)
     tq.io.write_raw(folder / "played.h5", tq.Scan(model, *volume, scan.mask))
+    with pytest.raises(SystemExit, match="0"):
+        main(
+            ["reconstruct", str(folder / "played.h5"), "--virtual-coils", "1", "--out", str(folder / "pilot")]
+        )
     for number, image in enumerate(images, 1):
         nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), folder / f"echo_{number}.nii")
         (folder / f"echo_{number}.json").write_text(json.dumps({"EchoTime": number / 100}))
@@ -334,7 +367,7 @@ def outcome(teusqa, command):
         return None, err.splitlines()[-1]
     numbers = json.loads(out)
     said, numbers["protocol"] = " ".join(numbers["warnings"]), numbers["settings"].get("protocol")
-    files = [path for path in Path("out").glob("*.*") if path.suffix not in (".png", ".json")]
+    files = [path for path in Path("out").glob("*.*") if path.suffix not in (".png", ".json", ".html")]
     ignored = ("settings", "warnings", "status")
     return (
         {name: value for name, value in numbers.items() if name not in ignored},

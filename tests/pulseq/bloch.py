@@ -36,16 +36,19 @@ def signals_of(sequence, x, y, z, t1_ms, t2_ms, b1=1.0):
         area = np.array([g.area if g else 0 for g in (block.gx, block.gy, block.gz)])
         if block.rf:
             rf, slope = block.rf, block.gz.amplitude if block.gz else 0
-            key = len(rf.signal), np.abs(rf.signal).max(), slope
+            key = len(rf.signal), np.abs(rf.signal).max(), slope, rf.freq_offset
             if key not in rotations:
                 rotations[key] = np.broadcast_to(
-                    rotation_by(rf, slope * heights if slope else 0 * z[:1], b1), (len(heights), 3, 3)
+                    rotation_by(rf, slope * heights - rf.freq_offset if slope else 0 * z[:1], b1),
+                    (len(heights), 3, 3),
                 )
             ramp = (area - np.array([0, 0, slope * rf.shape_dur])) / 2
             evolve(rf.delay + rf.shape_dur / 2, ramp)
             turned = transverse * np.exp(-1j * rf.phase_offset)
             mx, my, mz = np.einsum("sij,js->is", rotations[key][level], [turned.real, turned.imag, mz])
-            transverse = (mx + 1j * my) * np.exp(1j * rf.phase_offset)
+            transverse = (mx + 1j * my) * np.exp(
+                1j * rf.phase_offset + 2j * np.pi * rf.freq_offset * (rf.t[0] + rf.t[-1])
+            )
             evolve(block.block_duration - rf.delay - rf.shape_dur / 2, ramp)
         elif block.adc:
             evolve(block.block_duration / 2, area / 2)

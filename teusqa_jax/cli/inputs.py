@@ -60,8 +60,8 @@ MismatchOption = Annotated[
     Option(
         metavar="NAME=VALUE",
         help="How the truth differs from what the fit assumes: B1=0.8, B1=0.8:1.2, B1=FILE, B1=true, "
-        "inversion=0.95, physics=mt (or pulses, spoiling, diffusion, fat, all), time_bandwidth=2 or any setting. Each is "
-        "taken on its own.",
+        "inversion=0.95, physics=mt (or pulses, spoiling, diffusion, fat, all), time_bandwidth=2 or any "
+        "setting. Each is taken on its own.",
     ),
 ]
 ReadoutOption = Annotated[

@@ -29,8 +29,8 @@ from .subject_options import HELMET, SubjectOptions
 _USUAL_CANDIDATES = "qalas,mrf,mp2rage,spgr"
 _ARRAYS = {
     True: "The coils are simulated loops on a helmet, with quasi-static fields and correlated noise.",
-    False: "The coils are simulated loops on a ring, scaled to the same SNR in every voxel. A real array has less "
-    "at the centre.",
+    False: "The coils are simulated loops on a ring, scaled to the same SNR in every voxel. A real array has "
+    "less at the centre.",
 }
 
 

@@ -391,8 +391,8 @@ class SubjectOptions:
         )
         if np.any(downsample(tissue.roi, shape, tuple(range(len(shape)))) * ~coils.any(-3)):
             raise InputError(
-                "Some of the ROI lies outside the helmet, which is 244 mm long and 208 mm wide inside. Give a "
-                "smaller subject (--voxel-mm, --fov-mm), or --array ring."
+                "Some of the ROI lies outside the helmet, which is 244 mm long and 208 mm wide inside. Give "
+                "a smaller subject (--voxel-mm, --fov-mm), or --array ring."
             )
         return coils, correlation
 

@@ -118,8 +118,8 @@ def _require_agreement(asked: Asked) -> None:
     sizes[0] = 1 if asked.slices else sizes[0]
     if np.any(np.abs(sizes * asked.voxel_mm / asked.fov_mm - 1) > 0.01):
         raise InputError(
-            "--fov-mm is not --voxel-mm times the matrix. Give two of the three. In 2D, the third length of both "
-            "is the thickness of one slice."
+            "--fov-mm is not --voxel-mm times the matrix. Give two of the three. In 2D, the third length of "
+            "both is the thickness of one slice."
         )
 
 

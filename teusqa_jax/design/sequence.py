@@ -128,7 +128,8 @@ def design_sequence(
     if setup is not None:
         if setup.slices != (listed[0].slices or 1):
             raise InputError(
-                f"The setup has {setup.slices} slice(s), and the scan {listed[0].slices or 1}. Give both the same."
+                f"The setup has {setup.slices} slice(s), and the scan {listed[0].slices or 1}. Give both the "
+                "same."
             )
         hardware, model, played_notes = hardware_for(model, layout_of(listed[0].lines, setup), setup)
         listed, notes = [scan.replace(model=model) for scan in listed], list(played_notes)

@@ -169,7 +169,8 @@ def write_raw(
         scan: What is scanned.
         key: A JAX key or an integer seed, for the noise.
         affine: From (FE, N1, N2) indices to RAS coordinates in mm. By default the scan's voxels if its
-            noise follows those, and else 1 mm. The maps of a trajectory or of slices have the axes (N1, N2, FE).
+            noise follows those, and else 1 mm. The maps of a trajectory or of slices have the axes (N1, N2,
+            FE).
         overwrite: Replace a file that is there.
 
     Raises:

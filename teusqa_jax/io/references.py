@@ -29,8 +29,8 @@ def read_reference(path: str | Path) -> Reference:
 
     Args:
         path: A TOML file with a protocol, as for `read_protocol`, and the attributes of `Reference`. Or a
-            Cartesian ISMRMRD or Siemens file with a noise scan, whose SNR is then measured. If its header does
-            not tell the sequence, give a TOML file with the protocol and `raw = "its name"`.
+            Cartesian ISMRMRD or Siemens file with a noise scan, whose SNR is then measured. If its header
+            does not tell the sequence, give a TOML file with the protocol and `raw = "its name"`.
 
     Returns:
         The reference, for `Scan`, `compare_sequences` and `plan`.

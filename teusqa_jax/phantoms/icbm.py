@@ -103,7 +103,8 @@ def brain(shape: tuple[int, ...] = (224, 176), voxel_mm: VoxelSize = None, *, fi
     tissue._field_t = field_t
     tissue._origin = Origin(
         f"The subject is the ICBM 2009 average brain in a made-up scalp, with published relaxation times for "
-        f"{field_t:g} T. It is smoother than any one brain. Its B1 and ΔB0 are typical shapes, and not measured.",
+        f"{field_t:g} T. It is smoother than any one brain. Its B1 and ΔB0 are typical shapes, and not "
+        "measured.",
         (_TEMPLATE_SOURCE, *(_LOW_FIELD_SOURCES if field_t < 1 else _SOURCES)),
     )
     return tissue

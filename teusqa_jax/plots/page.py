@@ -74,8 +74,8 @@ def write_report(
         _heading(
             body,
             "Error by region",
-            "Noise is the SD of a voxel from scan to scan. The systematic error is the RMS of what stays. The "
-            "total is the root of their summed squares.",
+            "Noise is the SD of a voxel from scan to scan. The systematic error is the RMS of what stays. "
+            "The total is the root of their summed squares.",
         )
         _table(body, plan._by_region(), (0, 1))
     if figure := error_figure(plan):
@@ -84,15 +84,16 @@ def write_report(
         _heading(
             body,
             "The study",
-            "The smallest change of a region's mean that two visits of one subject can show, and the subjects "
-            "that each of two groups needs.",
+            "The smallest change of a region's mean that two visits of one subject can show, and the "
+            "subjects that each of two groups needs.",
         )
         _table(body, plan._of_means(), (0, 1))
     if plan.maps:
         _heading(
             body,
             "Simulated maps",
-            "One plane of one simulated scan, with its noise and its worst systematic error, beside the truth.",
+            "One plane of one simulated scan, with its noise and its worst systematic error, beside the "
+            "truth.",
         )
     for label, figure in map_figures(plan):
         _image(body, figure, f"True and simulated maps of {label}")

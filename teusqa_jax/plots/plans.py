@@ -53,7 +53,7 @@ def error_figure(plan: Plan) -> Figure | None:
 
 
 def map_figures(plan: Plan) -> Iterator[tuple[str, Figure]]:
-    """For each candidate, the true maps beside the simulated ones. All have the colour scales of the first."""
+    """For each candidate, the true maps beside the simulated ones. All share their colour scales."""
     asked, limits = plan._question, dict[str, tuple[float, float]]()
     for row in (row for row in plan.rows if row["candidate"] in plan.maps):
         label, scan = row["candidate"], plan.scans[row["candidate"]]

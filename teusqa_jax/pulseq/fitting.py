@@ -125,8 +125,8 @@ def _with_pulses_for(model: SignalModel, layout: Layout) -> tuple[Playable, list
     if is_selective or layout.plane[1] > 1:
         return playable, []
     note = (
-        f"A 2D slice is selected by sinc pulses, so the protocol has time_bandwidth = {USUAL_TIME_BANDWIDTH}. "
-        "Give your own to have another (--time-bandwidth)."
+        "A 2D slice is selected by sinc pulses, so the protocol has time_bandwidth = "
+        f"{USUAL_TIME_BANDWIDTH}. Give your own to have another (--time-bandwidth)."
     )
     return cast(Playable, with_slice_profile(playable)), [note]
 

@@ -17,8 +17,8 @@ from .vendors import GE_SETTLING_US
 REFERENCE_FLIP_DEG = 5.0
 # In cycles across a 2D slice.
 _SLICE_CRUSHER_CYCLES = 2
-# Where slices share a TR, an inversion covers so many thicknesses: the tails of its own slice, and none of the
-# next but one.
+# Where slices share a TR, an inversion covers so many thicknesses: the tails of its own slice, and none of
+# the next but one.
 _INVERTED_SLICES = 1.7
 # At full strength, after an inversion, a T2 preparation or an echo train.
 _LONG_SPOILER_US = 3000

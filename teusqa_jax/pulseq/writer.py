@@ -47,8 +47,8 @@ def write_pulseq(
     Args:
         path: Ending in .seq.
         model: `IPFSE`, `FSE`, `SPGR`, `LookLocker`, `MP2RAGE`, `QALAS` or `MRF`.
-        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is that of each 2D slice. Or a
-            radial or spiral `Trajectory`, for a model with gradient echoes.
+        mask: (Q, N1, N2), of booleans or whole numbers of averages. With N2 = 1 it is that of each 2D slice.
+            Or a radial or spiral `Trajectory`, for a model with gradient echoes.
         setup: The field of view, the readout and the scanner's limits.
         version: "1.4.1", which interpreters of either version read, or "1.5".
         overwrite: Replace a file that is there.

@@ -40,8 +40,8 @@ def require_slices(slices: int, mask: AnySampling) -> None:
     partitions = mask.partitions if isinstance(mask, Trajectory) else as_sampling(mask).shape[-1]
     if slices > 1 and partitions > 1:
         raise InputError(
-            f"A scan of {slices} slices is 2D, but its sampling has {partitions} partitions. Give a mask with "
-            "N2 = 1, or a trajectory of one plane."
+            f"A scan of {slices} slices is 2D, but its sampling has {partitions} partitions. Give a mask "
+            "with N2 = 1, or a trajectory of one plane."
         )
 
 

@@ -20,12 +20,13 @@ def assumptions_of(subject: Subject, planes: Planes, noise: str, how: Reporting)
         else "The noise level is unknown. Noise is compared between the candidates, and not stated."
     )
     texts.append(
-        "A readout is as long as its sequence has room for, unless its bandwidth is given. The time leaves out "
-        "dummy shots, and any scan for the coil maps or for B1."
+        "A readout is as long as its sequence has room for, unless its bandwidth is given. The time leaves "
+        "out dummy shots, and any scan for the coil maps or for B1."
     )
     texts.append(
-        f"The errors are those of single voxels, averaged over each region in {len(image.theta)} plane(s), and "
-        "checked at full size. They hold for the model-based reconstruction of teusqa, with known coils and no smoothing."
+        f"The errors are those of single voxels, averaged over each region in {len(image.theta)} plane(s), "
+        "and checked at full size. They hold for the model-based reconstruction of teusqa, with known coils "
+        "and no smoothing."
     )
     for name, value in subject.known.items():
         sd, kind = (subject.known_sd or {}).get(name), "a map" if np.ndim(value) else f"{value!s}"
@@ -37,11 +38,11 @@ def assumptions_of(subject: Subject, planes: Planes, noise: str, how: Reporting)
         texts.append(f"{name} is known ({kind}), {how_well}.")
     causes = [f"{name} ({_value_text(value)})" for name, value in subject.mismatch.items()]
     texts.append(
-        f"The systematic error is the worst of these ways in which the truth differs from the fit, each taken "
-        f"on its own: {'; '.join(causes)}."
+        "The systematic error is the worst of these ways in which the truth differs from the fit, each "
+        f"taken on its own: {'; '.join(causes)}."
         if causes
-        else "The fitted model is taken for the truth, so the systematic error holds only the prior's pull and "
-        "the blur of k-space that is left out."
+        else "The fitted model is taken for the truth, so the systematic error holds only the prior's pull "
+        "and the blur of k-space that is left out."
     )
     texts.append(
         "Motion, flow, ringing and the mixing of signals within a voxel are left out. So are magnetisation "
@@ -56,8 +57,8 @@ def assumptions_of(subject: Subject, planes: Planes, noise: str, how: Reporting)
         else f"Between visits it also has an SD of {_spread_text(study.between_visits)}."
     )
     texts.append(
-        f"The study measures the mean of {where}. {visits} The smallest detectable change is that between two "
-        f"visits of one subject, at the {percent(study.significance)} level."
+        f"The study measures the mean of {where}. {visits} The smallest detectable change is that between "
+        f"two visits of one subject, at the {percent(study.significance)} level."
     )
     if study.effect:
         texts.append(

@@ -1,7 +1,7 @@
 """Solve a candidate's scan: all its planes on a coarser grid, and then one of them at full size.
 
-A pattern that treats all of k-space alike aliases much the same on any grid. The coarse one has the scan's own
-σ, so it needs only a small correction, which the plane at full size gives.
+A pattern that treats all of k-space alike aliases much the same on any grid. The coarse one has the scan's
+own σ, so it needs only a small correction, which the plane at full size gives.
 """
 
 import dataclasses

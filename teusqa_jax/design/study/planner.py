@@ -73,8 +73,8 @@ def plan(
     """Find the protocol that meets a target of error in a given time, and the subjects that a study needs.
 
     Each candidate gets the densest sampling that fits the time. Its noise and systematic error are found at
-    full size in a few planes, as in `compare_sequences`. If none meets the target, the time and the voxel size
-    that would are searched for. `plots.write_report` makes a page of the result.
+    full size in a few planes, as in `compare_sequences`. If none meets the target, the time and the voxel
+    size that would are searched for. `plots.write_report` makes a page of the result.
 
     Args:
         candidates: Models or the names of presets; or by label, models and what `io.read_pulseq` returns. A
@@ -194,8 +194,8 @@ def _check_coils(coils: ArrayLike, tissue: Tissue) -> None:
     shape = np.shape(coils)
     if len(shape) != len(tissue.shape) + 1 or np.any(np.greater(shape[:-3] + shape[-2:], tissue.shape)):
         raise InputError(
-            f"The coils are {shape_text(shape)}, and the tissue {shape_text(tissue.shape)}. Give them as ([FE,] "
-            "C, N1, N2), on its grid or a coarser one."
+            f"The coils are {shape_text(shape)}, and the tissue {shape_text(tissue.shape)}. Give them as "
+            "([FE,] C, N1, N2), on its grid or a coarser one."
         )
     require_finite("The coil array", coils)
 

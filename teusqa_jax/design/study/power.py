@@ -87,7 +87,8 @@ def check_sizes(
     for name, size in sizes.items():
         if name not in has_cv:
             raise InputError(
-                f"No candidate maps {name}, which {what} names. They map {', '.join(has_cv)}. Add one that does."
+                f"No candidate maps {name}, which {what} names. They map {', '.join(has_cv)}. Add one that "
+                "does."
             )
         require_number(f"{what} of {name}", size, 0 if or_zero else 1e-9, 1e9)
         if has_cv[name] and size >= 1:

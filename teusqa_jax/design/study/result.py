@@ -67,12 +67,12 @@ class Plan(Report):
 
     Attributes:
         rows: One for each candidate, the best first. It has the label under "candidate"; "meets" and a
-            "verdict" in words; "relative_error", its worst error over the target, or over the best candidate's
-            if there is no target or no noise level; "acceleration", "scan_time_s", "matrix", "voxel_mm",
-            "bandwidth_hz", "sigma", "multi_slice" and "protocol"; and "least_noise", the noise without
-            aliasing. "regions" has, by region and parameter, a voxel's "noise", "systematic" and "total"
-            error, with the "mean_error" and its "mismatch"; and for the region's mean the "noise_of_mean",
-            the "detectable_change" and the "subjects_per_group".
+            "verdict" in words; "relative_error", its worst error over the target, or over the best
+            candidate's if there is no target or no noise level; "acceleration", "scan_time_s", "matrix",
+            "voxel_mm", "bandwidth_hz", "sigma", "multi_slice" and "protocol"; and "least_noise", the noise
+            without aliasing. "regions" has, by region and parameter, a voxel's "noise", "systematic" and
+            "total" error, with the "mean_error" and its "mismatch"; and for the region's mean the
+            "noise_of_mean", the "detectable_change" and the "subjects_per_group".
         remedy: If none meets the target: a "candidate" that would, with the "scan_time_s" or else with the
             "voxel_mm" that it needs. Each was evaluated, and is None if none was found.
         assumptions: All that the answer takes for granted.
@@ -165,7 +165,7 @@ class Plan(Report):
                 f"{asked.listed(over)}. Measure its cause (--known), or design against it (--design)."
             )
         step = "Measure the known maps more precisely, try" if asked.has_known_sd else "Try"
-        return f"No longer scan or larger voxel was found that would. {step} other candidates, or raise the target."
+        return f"No longer scan or larger voxel was found that would. {step} other candidates, or ask less."
 
     def _of_the_study(self) -> list[str]:
         asked, texts = self._question, []

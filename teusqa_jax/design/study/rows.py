@@ -145,7 +145,7 @@ def _of_the_mean(
 
 
 def _obstacle(outcome: Outcome, how: Reporting) -> str | None:
-    """What rules a candidate out, whatever its errors. Only a sequence file can have another time or voxel."""
+    """What rules a candidate out, whatever its errors. Only a file can have another time or voxel."""
     if outcome.missing:
         return f"does not map {' or '.join(outcome.missing)}"
     if outcome.scan.scan_time_s > 1.001 * how.seconds:

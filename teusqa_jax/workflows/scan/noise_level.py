@@ -112,8 +112,8 @@ class NoiseLevel:
             return []
         return [
             f"At {self.bandwidth_hz:.0f} Hz/voxel a readout lasts {self.readout_ms(model):.3g} ms, but this "
-            f"sequence has room for about {longest:.3g} ms. The noise falls with its length, so check that it "
-            "fits."
+            f"sequence has room for about {longest:.3g} ms. The noise falls with its length, so check that "
+            "it fits."
         ]
 
     def rescaling_notes(self, sigma: float) -> list[str]:

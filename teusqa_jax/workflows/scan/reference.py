@@ -234,7 +234,7 @@ def _image(reference: Reference, tissue: Tissue, where: tuple[np.ndarray, ...]) 
 
 
 def _g_factor(reference: Reference, seen: Seen, where: tuple[np.ndarray, ...]) -> Float[np.ndarray, " n"]:
-    """That of SENSE (Pruessmann et al., MRM 1999), with the reference's field of view in the subject's plane."""
+    """That of SENSE (Pruessmann et al., MRM 1999), with the reference's own field of view."""
     factors = np.rint(np.append(reference.acceleration, 1)[:2]).astype(int)
     fov_mm = np.multiply(reference._phase_sizes, reference._sides[1:])
     if seen.has_readout_in_plane:

@@ -67,8 +67,8 @@ class Regridding:
         values, positions = np.reshape(coils, (-1, *np.shape(coils)[-3:])), self._positions()
         if values.shape[1] * math.prod(map(len, positions)) > _MAX_VALUES:
             raise InputError(
-                f"A {shape_text(map(len, positions))} matrix with {values.shape[1]} coils is past the limit of "
-                f"{_MAX_VALUES} values. Use larger voxels."
+                f"A {shape_text(map(len, positions))} matrix with {values.shape[1]} coils is past the limit "
+                f"of {_MAX_VALUES} values. Use larger voxels."
             )
         known = np.any(values != 0, 1, keepdims=True) * 1.0
         for axis, along in zip((0, 2, 3), positions, strict=True):
