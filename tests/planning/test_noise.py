@@ -95,7 +95,7 @@ def test_the_proton_density_is_saturated_only_where_the_noise_is_physical():
     model = tq.preset("spin-echo", tr_ms=900)
     assert scan_of(model, image_snr=100).theta[0, 0, 0] == pytest.approx(1 - np.exp(-1))
     assert scan_of(model, sigma=0.01).theta[0, 0, 0] == 1
-    assert "only ratios" in str(tq.evaluate(scan_of(model), "full"))
+    assert "only ratios" in str(tq.evaluate(scan_of(tq.IPFSE(etl=2)), "full"))
     assert "only ratios" not in str(tq.evaluate(scan_of(model, image_snr=100), "full"))
 
 

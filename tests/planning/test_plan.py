@@ -15,6 +15,8 @@ import teusqa_jax as tq
 from teusqa_jax.cli.voxel_options import Asked, phantom_grid
 from teusqa_jax.design.study.power import subjects_per_group
 from teusqa_jax.sampling.patterns.sizes import sizes_in_affine
+from teusqa_jax.workflows.prediction.grid import scan_on
+from teusqa_jax.workflows.prediction.solve import solve_by_draws, solve_exactly
 
 from ..pulseq.files import write
 
@@ -75,7 +77,7 @@ def test_a_plan_has_the_figures_of_evaluate(answered):
     own = answered.scans[HOSTILE]
     expected = tq.evaluate(own, "full", mismatch={"B1": 0.9})
     inside, found = own.tissue.roi == 1, best["regions"]["white matter"]["T2"]
-    assert found["noise"] == pytest.approx(expected.cv_maps["T2"][inside].mean(), rel=0.03)
+    assert found["noise"] == pytest.approx(np.sqrt(np.mean(expected.cv_maps["T2"][inside] ** 2)), rel=0.03)
     assert found["mean_error"] == pytest.approx(expected.error_maps["B1"]["T2"][inside].mean(), abs=1e-3)
     assert found["total"] == pytest.approx(np.hypot(found["noise"], found["systematic"]))
     mean = tq.evaluate(whole, "full").regions[1]
@@ -86,6 +88,18 @@ def test_a_plan_has_the_figures_of_evaluate(answered):
     assert answered.subjects_per_group == {"T2": subjects_per_group(size, 0.8, 0.05)}
     error = np.log(answered.maps[HOSTILE]["T2"] / answered._true_maps[HOSTILE]["T2"])
     assert 0.5 * found["total"] < np.nanmedian(np.abs(error)) / 0.6745 < 2 * found["total"]
+
+
+def test_one_scans_error_has_the_exact_scatter_and_bias():
+    """With a prior so strong that its own noise must be left out of the draw."""
+    tissue, coils = tq.phantoms.head((12, 12)), tq.phantoms.coils((12, 12), 4)
+    prior = tq.Prior(np.array([0, 0, 4.0]), np.diag([25, 25, 0.03**2]))
+    on_grid = scan_on(tq.Scan(FSE, tissue, coils, tq.Pattern("halton", 3), prior=prior), "full")
+    exact, inside = next(solve_exactly([on_grid])).statistics, on_grid.roi
+    errors = np.array([solve_by_draws(on_grid, key, 0.5, 8).one_error for key in range(20)])
+    scores = (errors - exact.bias)[:, inside, 2] / np.sqrt(exact.variance[inside, 2])
+    assert np.mean(exact.variance[inside, 2] / exact.posterior_variance[inside, 2]) < 0.7
+    assert np.mean(scores**2) == pytest.approx(1, abs=4 * np.sqrt(2 / scores.size))
 
 
 @in_release

@@ -14,6 +14,7 @@ from teusqa_jax.models.registry import settings_of
 from ..pulseq import bloch, rules
 from ..pulseq.files import MODELS, SLICE, load, some_mask, write
 from ..pulseq.test_export import require_within_limits
+from ..pulseq.test_vendors import LIMITS
 
 
 def fit_on_a_clock(tr_ms, busy, slots):
@@ -120,7 +121,7 @@ def test_a_file_plays_each_slices_schedule_in_the_predicted_time(tmp_path, name,
     playback = write(path, model, mask, setup, version="1.5")
     sequence, table = load(path, scanner), tq.patterns.schedule(model, mask)
     require_within_limits(sequence, scanner)
-    assert not rules.broken(path.read_text(), vendor, 24, 100, 15)
+    assert not rules.broken(path.read_text(), vendor, *LIMITS[vendor])
     assert playback.scan_time_s == pytest.approx(tq.scan_time(playback.model, mask, 5))
 
     labels = sequence.evaluate_labels(evolution="adc")

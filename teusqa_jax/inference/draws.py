@@ -41,6 +41,7 @@ class Draws(NamedTuple):
         unaliased: diag(B⁻¹), the variance without aliasing.
         aliasing: Each draw's estimate of the rest.
         from_prior: One draw's estimate of diag(Σ·Γ⁻¹·Σ), the part of Σ that no scan scatters by.
+        one_error: The estimator's error in one scan: its bias, and the first draw without the prior's part.
         steps: Those that the probe took.
     """
 
@@ -48,12 +49,13 @@ class Draws(NamedTuple):
     aliasing: Float[Array, "D *shape P"]
     from_prior: Float[Array, "*shape P"]
     bias: Float[Array, "*shape P"]
+    one_error: Float[Array, "*shape P"]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
 def draw(posterior: Posterior, key: PRNGKeyArray, draws: int, stopping: Stopping) -> Draws:
-    """One round of draws for the variance alone. `bias` and `from_prior` are not found."""
+    """One round of draws for the variance alone. `bias`, `from_prior` and `one_error` are not found."""
     return summarise_draws(posterior, *solved_draws(posterior, key, draws, stopping))
 
 
@@ -97,10 +99,11 @@ def drawn_right_sides(
         makers.append(functools.partial(noise_of, 1))
     kinds = np.repeat(np.arange(len(makers)), [1] * _FIRST_DRAW + [draws] * len(parts))
     branches = [lambda key, make=make: varying(make(key)) for make in makers]
+    keys = jax.random.split(key, len(kinds))
+    # The prior's noise is that of the first draw, so that `one_error` can take it out again.
+    keys = keys.at[_PRIOR_NOISE].set(keys[_FIRST_DRAW])
     # In turn: on a CPU, FFTs that run side by side can wait for each other's threads for ever.
-    return jax.lax.map(
-        lambda job: jax.lax.switch(job[0], branches, job[1]), (kinds, jax.random.split(key, len(kinds)))
-    )
+    return jax.lax.map(lambda job: jax.lax.switch(job[0], branches, job[1]), (kinds, keys))
 
 
 def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], solved: Solution) -> Draws:
@@ -127,6 +130,9 @@ def summarise_draws(posterior: Posterior, right_sides: Float[Array, "n P N"], so
         aliasing=posterior.as_maps(aliasing),
         from_prior=posterior.as_maps(from_prior),
         bias=posterior.as_maps(solved.value[_BIAS]),
+        one_error=posterior.as_maps(
+            solved.value[_BIAS] + solved.value[_FIRST_DRAW] - solved.value[_PRIOR_NOISE]
+        ),
         converged=jnp.all(solved.converged),
         steps=solved.steps[PROBE],
     )

@@ -92,8 +92,8 @@ def write_report(
         _heading(
             body,
             "Simulated maps",
-            "One plane of one simulated scan, with its noise and its worst systematic error, beside the "
-            "truth.",
+            "One plane beside the truth, with the worst systematic error and with one scan's noise, as the "
+            "linearised fit gives it.",
         )
     for label, figure in map_figures(plan):
         _image(body, figure, f"True and simulated maps of {label}")

@@ -24,7 +24,7 @@ def assumptions_of(subject: Subject, planes: Planes, noise: str, how: Reporting)
         "out dummy shots, and any scan for the coil maps or for B1."
     )
     texts.append(
-        f"The errors are those of single voxels, averaged over each region in {len(image.theta)} plane(s), "
+        f"The errors are those of single voxels, as an RMS over each region in {len(image.theta)} plane(s), "
         "and checked at full size. They hold for the model-based reconstruction of teusqa, with known coils "
         "and no smoothing."
     )

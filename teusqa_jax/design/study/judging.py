@@ -12,20 +12,17 @@ import numpy as np
 from jaxtyping import Bool
 
 from ...errors import Caveat, InputError, Status
-from ...inference.estimator import TISSUE_ESTIMATOR, Estimator
 from ...runtime.progress import progress
 from ...sampling.patterns.sizes import overall
-from ...workflows.arrays.reconstruction import fit_one_slice
-from ...workflows.compression.attempts import attempts_for
 from ...workflows.prediction.budget import error_budget
 from ...workflows.prediction.equal_terms import truths_for
-from ...workflows.prediction.full_size import bounded_solution, unaliased_sds
+from ...workflows.prediction.full_size import bounded_solution, one_round, unaliased_sds
 from ...workflows.prediction.grid import ScanOnGrid, scan_on
 from ...workflows.prediction.sequences import resting_on_prior
+from ...workflows.prediction.solve import ROUND_DRAWS
 from ...workflows.scan.mismatch import Mismatch
 from ...workflows.scan.scan import Scan, UnusedMaps
 from ...workflows.scan.tissue import downsample
-from ...workflows.validation.noisy_scans import Job, NoisyScans
 from .outcome import GAINS, Errors, Goal, Outcome, Solved
 
 # Of η, so half of that for a CV. The fewest draws nearly always reach it.
@@ -35,6 +32,8 @@ _HOPELESS = 10.0
 # Beyond this CV, a model that is linearised at the truth describes a fit only roughly.
 _LINEAR_CV = 0.25
 _COARSE_VOXELS, _FEWEST_OF_A_REGION, _VOXELS_OF_A_CURVE = 2500, 20, 1024
+# In a region of so many voxels, these draws give the noise to about 1%.
+_FEW_DRAWS, _LARGE_REGION = 2, 1000
 _UNSOLVED = Caveat(
     "At this acceleration the samples hardly determine the maps, and the solves did not converge.",
     Status.NOT_CONVERGED,
@@ -47,7 +46,7 @@ def judged(scan: Scan, mismatch: Mismatch, goal: Goal) -> Outcome:
     notes = [text for text in on_grid.warnings if not isinstance(text, UnusedMaps)]
     if not (regions := _regions(on_grid)).keys() & goal.labels:
         raise InputError("The region that counts lies outside the scan. Choose another, or scan more slices.")
-    curves = {
+    curves: dict[int, dict[str, np.ndarray]] = {
         label: scan.roles.named(unaliased_sds(on_grid, inside, GAINS, _VOXELS_OF_A_CURVE).T)
         for label, inside in regions.items()
     }
@@ -66,9 +65,11 @@ def confirmed(outcome: Outcome) -> Outcome:
         return outcome
     coarse, plane = outcome.solved, _telling_plane(outcome.solved.on_grid)
     on_grid = scan_on(outcome.scan, "full").of_slices(np.array([plane]))
-    if (full := _solved(on_grid, coarse.truths)) is None:
+    at_full_size = _regions(on_grid)
+    is_large = min(inside.sum() for inside in at_full_size.values()) >= _LARGE_REGION
+    if (full := _solved(on_grid, coarse.truths, _FEW_DRAWS if is_large else ROUND_DRAWS)) is None:
         return Outcome(outcome.scan, outcome.goal, outcome.curves, {}, (*outcome.warnings, _UNSOLVED))
-    is_there, at_full_size, errors = np.arange(len(coarse.on_grid.roi)) == plane, _regions(on_grid), {}
+    is_there, errors = np.arange(len(coarse.on_grid.roi)) == plane, {}
     for label, inside in _regions(coarse.on_grid).items():
         before, after = inside & is_there[:, None, None], at_full_size.get(label)
         if after is None or before.sum() < _FEWEST_OF_A_REGION:
@@ -77,27 +78,34 @@ def confirmed(outcome: Outcome) -> Outcome:
         errors[label] = {
             name: _corrected(own, old[name], new[name]) for name, own in outcome.errors[label].items()
         }
-    return _with_errors(outcome, errors, full.budget.warnings)
+    return _with_errors(dataclasses.replace(outcome, checked=full), errors, full.budget.warnings)
 
 
-def simulated_maps(outcome: Outcome) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """One noisy scan of a plane, at the worst mismatch: the true maps, and those that are found."""
-    assert outcome.solved is not None
-    scan, by_size = outcome.scan, sorted(outcome.judged(), key=lambda one: -one[0].systematic / one[1])
-    truth = outcome.solved.truths.get(by_size[0][0].mismatch or "") if by_size else None
-    scans, estimator = (
-        NoisyScans(scan, 0, true_scan=truth, only=_telling_plane(outcome.solved.on_grid)),
-        Estimator(TISSUE_ESTIMATOR),
-    )
-    scanned = scans.noisy(scans.slices(TISSUE_ESTIMATOR)[0], Job(0, 0))
-    found = fit_one_slice(*scanned, estimator, attempts_for([scanned], estimator, scan._compress, fits=1))
-    extent = scans.of_chosen(scan.tissue.extent)[0]
+def simulated_maps(outcome: Outcome) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]] | None:
+    """One noisy scan of a plane, at the worst mismatch: the true maps, and those that are found.
+
+    The noise comes from the linearised fit, like all other figures. That takes no solve of its own.
+    """
+    solved = outcome.checked or outcome.solved
+    assert solved is not None
+    plane = _telling_plane(solved.on_grid)
+    on_grid, errors = solved.on_grid.of_slices(np.array([plane])), solved.solution.one_error
+    if errors is not None:
+        error = errors[plane]
+    elif (errors := one_round(on_grid, _TOLERANCE, _FEW_DRAWS).one_error) is not None:
+        error = errors[0]
+    else:
+        return None
+    by_size = sorted(outcome.judged(), key=lambda one: -one[0].systematic / one[1])
+    if by_size and (worst := by_size[0][0].mismatch):
+        error = error + solved.budget.maps[worst][plane]
+    scan, extent = outcome.scan, on_grid.resampled(outcome.scan.tissue.extent)[0]
 
     def shown(theta: np.ndarray) -> dict[str, np.ndarray]:
-        maps = scan.model.to_maps(np.asarray(theta))
+        maps = scan.model.to_maps(theta)
         return {p.name: np.where(extent, maps[p.name], np.nan) for _, p in scan.roles.reported}
 
-    return shown(scans.truth[0]), shown(np.asarray(found.theta))
+    return shown(on_grid.theta[0]), shown(on_grid.theta[0] + error)
 
 
 def _coarse(scan: Scan) -> ScanOnGrid:
@@ -131,14 +139,19 @@ def _telling_plane(on_grid: ScanOnGrid) -> int:
     return int(np.argmax(sum(np.sqrt(own.sum((1, 2)) / own.sum()) for own in _regions(on_grid).values())))
 
 
-def _solved(on_grid: ScanOnGrid, truths: Mapping[str, Scan]) -> Solved | None:
+def _solved(on_grid: ScanOnGrid, truths: Mapping[str, Scan], draws: int | None = None) -> Solved | None:
+    """With so many draws, or else to the tolerance."""
     with progress("Judging", 1 + bool(truths)) as advance:
-        solution = bounded_solution(on_grid, _TOLERANCE, 0, gives_up=True)
+        solution = (
+            one_round(on_grid, _TOLERANCE, draws)
+            if draws
+            else bounded_solution(on_grid, _TOLERANCE, 0, gives_up=True)
+        )
         if not solution.solved:
             return None
         advance(1, 1 + bool(truths))
         budget = error_budget(on_grid, truths, on_grid.scan.roles.named(solution.mean_sd.tolist()))
-    return Solved(on_grid, truths, solution.statistics, budget)
+    return Solved(on_grid, truths, solution, budget)
 
 
 def _corrected(errors: Errors, coarse: Errors, full: Errors) -> Errors:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ...inference.exact import EstimatorStatistics
 from ...models.parameter import Parameter
 from ...workflows.prediction.budget import Budget, as_stated
 from ...workflows.prediction.grid import ScanOnGrid
+from ...workflows.prediction.solve import Variance
 from ...workflows.scan.scan import Scan
 
 # A scan that could not be solved needs at least this factor more SNR.
@@ -41,6 +41,7 @@ class Errors(NamedTuple):
     """Of one parameter in one region: relative where there is a CV, and else in the unit.
 
     Attributes:
+        noise: The RMS of the voxels' SDs.
         systematic: The RMS at the worst mismatch, with the estimator's own bias.
         mean: The signed mean at that mismatch.
         lasting: What of `systematic` stays without aliasing.
@@ -62,7 +63,7 @@ class Solved(NamedTuple):
 
     on_grid: ScanOnGrid
     truths: Mapping[str, Scan]
-    statistics: EstimatorStatistics
+    solution: Variance
     budget: Budget
 
     def errors(self, inside: Bool[np.ndarray, "S n1 n2"]) -> dict[str, Errors]:
@@ -70,7 +71,8 @@ class Solved(NamedTuple):
         return {p.name: self._errors(p, (inside, index)) for index, p in self.on_grid.scan.roles.reported}
 
     def _errors(self, parameter: Parameter, where: tuple[np.ndarray, int]) -> Errors:
-        bias = np.asarray(self.statistics.bias)[where]
+        statistics = self.solution.statistics
+        variance, bias = np.asarray(statistics.posterior_variance)[where], np.asarray(statistics.bias)[where]
         cases: dict[str | None, np.ndarray] = {
             label: as_stated(parameter, own[where] + bias) for label, own in self.budget.maps.items()
         }
@@ -80,7 +82,7 @@ class Solved(NamedTuple):
             self.budget.unaliased_maps.values(),
         )
         return Errors(
-            noise=float(np.sqrt(np.asarray(self.statistics.posterior_variance)[where]).mean()),
+            noise=float(np.sqrt(variance.mean())),
             systematic=_rms(cases[worst]),
             mean=float(cases[worst].mean()),
             lasting=max((_rms(as_stated(parameter, own[where])) for own in unaliased), default=0),
@@ -99,6 +101,7 @@ class Outcome:
     Attributes:
         curves: By label and parameter, the SD without aliasing at each of `GAINS`.
         solved: What `errors` came from.
+        checked: The plane that corrected them at full size, if they needed one.
         errors: By label and parameter. It is empty if the scan was not solved.
     """
 
@@ -109,6 +112,7 @@ class Outcome:
     warnings: tuple[str, ...]
     is_sound: bool = False
     solved: Solved | None = None
+    checked: Solved | None = None
 
     def judged(self) -> list[tuple[Errors, float]]:
         return [

@@ -150,9 +150,10 @@ def plan(
     pattern = pattern or Pattern()
 
     how = Reporting(study, region_ml, level.is_physical, scan_time_s, sides)
-    with progress("Planning", len(listed) + 1) as advance:
+    with progress("Finding the noise level"):
         subject, noise, notes = subject.calibrated(grid, pattern)
         search = Search(subject, subject.planes(grid), pattern, scan_time_s, goal)
+    with progress("Planning", len(listed) + 1) as advance:
         entries: list[Entry] = []
         for done, (label, candidate) in enumerate(listed.items(), 1):
             advance.description = f"Planning {label}"

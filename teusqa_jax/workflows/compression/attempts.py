@@ -36,6 +36,8 @@ _REFINING_DIRECTIONS = 8
 _AIM = 0.5
 # With more directions, and with nearly as many as contrasts, the kernel costs more than their FFTs save.
 _MAX_RANK, _MAX_SHARE, _ALWAYS_CHEAP = 48, 0.5, 16
+# A long train may have more: the kernel costs K², so this factor times the root of its contrasts.
+_RANK_OVER_ROOT = 3
 # Over its iterations, a fit works out about 70 signals of each voxel. A table may take this many.
 SIGNALS_PER_VOXEL = 30
 # A kernel in float32 then changes the cost by about 0.2% at most.
@@ -166,7 +168,9 @@ def attempts_for(
     first = _rounded_up(int(np.sum(expected > aim)))
     channels = needed_channels([one.values for one in rows], [one.coils for one, _ in slices])
     contrasts = len(sampling.weights)
-    most = max(_ALWAYS_CHEAP, min(_MAX_RANK, _MAX_SHARE * contrasts))
+    most = max(
+        _ALWAYS_CHEAP, min(max(_MAX_RANK, _RANK_OVER_ROOT * math.sqrt(contrasts)), _MAX_SHARE * contrasts)
+    )
     ranks = [
         rank
         for rank in (min(first, contrasts), min(first + _REFINING_DIRECTIONS, contrasts))

@@ -41,9 +41,13 @@ def is_worth_compressing(problem: Problem, channels: int) -> bool:
     return bool(is_large and problem.model.parameters and isinstance(sampling, ToeplitzSampling))
 
 
-def table_sizes(model: SignalModel, evaluations: float) -> Iterator[int]:
-    """The numbers of nodes, rising, with which a table takes at most so many signals to make and test."""
-    for nodes in _NODES:
+def table_sizes(model: SignalModel, evaluations: float, is_narrow: bool = False) -> Iterator[int]:
+    """The numbers of nodes, rising, with which a table takes at most so many signals to make and test.
+
+    Args:
+        is_narrow: Whether it spans only a subject's own tissues. Three parameters can then have one too.
+    """
+    for nodes in (_NODES[0] // 2,) * (is_narrow and len(model.parameters) > 2) + _NODES:
         tissues = nodes ** len(model.parameters)
         if 2 * tissues <= evaluations and tissues * model.contrasts <= MAX_TABLE_VALUES:
             yield nodes

@@ -19,6 +19,7 @@ class SliceSummary(NamedTuple):
     draws: int
     failure: str | None
     solved: bool
+    one_error: Float[np.ndarray, "*shape P"]
 
 
 def interval_factor(draws: int) -> float:
@@ -49,6 +50,7 @@ class DrawTally:
     def add(self, draws: Draws) -> None:
         count = len(draws.aliasing)
         self._unaliased, self._bias = np.asarray(draws.unaliased), draws.bias
+        self._one_error = np.asarray(draws.one_error)
         self._in_roi += list(draws.aliasing[:, self._roi].astype(np.float32))
         self._aliasing_sum = self._aliasing_sum + draws.aliasing.sum(0)
         self._from_prior_sum = self._from_prior_sum + count * draws.from_prior
@@ -85,6 +87,7 @@ class DrawTally:
             count,
             failure,
             self._converged,
+            self._one_error,
         )
 
     def _jackknife(self) -> tuple[np.ndarray, np.ndarray]:

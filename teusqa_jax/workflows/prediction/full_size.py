@@ -119,6 +119,12 @@ def bounded_solution(on_grid: ScanOnGrid, tolerance: float, key: Seed, gives_up:
     return solve_by_draws(dataclasses.replace(on_grid, tile=None), key, tolerance, ROUND_DRAWS, limits)
 
 
+def one_round(on_grid: ScanOnGrid, tolerance: float, draws: int) -> Variance:
+    """So many draws and no more, whatever their error bar. It gives up like `bounded_solution`."""
+    limits = dataclasses.replace(_LIMITS, per_slice=0, gives_up=True)
+    return solve_by_draws(dataclasses.replace(on_grid, tile=None), 0, tolerance, draws, limits, draws)
+
+
 def _mean_unaliased_sd(on_grid: ScanOnGrid) -> Float[np.ndarray, " P"]:
     """The ROI's mean, which is a lower bound on that with aliasing."""
     return unaliased_sds(on_grid, on_grid.roi, np.ones(1), _VOXELS)[0]

@@ -69,7 +69,9 @@ def _compressed(on_grid: ScanOnGrid, tolerance: float) -> Compressed | None:
     if not (on_grid.scan._compress and is_worth_compressing(problem, problem.channels)):
         return None
     model, voxels = problem.model, theta.reshape(-1, theta.shape[-1])
-    tables: list[int | None] = [*table_sizes(model, _TABLE_SHARE * len(voxels) * (1 + len(model.parameters)))]
+    tables: list[int | None] = [
+        *table_sizes(model, _TABLE_SHARE * len(voxels) * (1 + len(model.parameters)), True)
+    ]
     # Without a table no time is saved, but every contrast's curves would take gigabytes.
     tables += [None] * (math.prod(problem.shape) * model.contrasts * len(model.names) > _MANY_CURVE_VALUES)
     if not tables:

@@ -53,6 +53,7 @@ class Variance:
         standard_error: That of `mean_sd`; zero for the exact method.
         failure: Why the draws did not reach their tolerance, if they did not.
         solved: Whether every single solve converged. If not, the variance is too low.
+        one_error: The error of theta in one simulated scan, for a linearised fit. Only draws give one.
     """
 
     statistics: EstimatorStatistics
@@ -62,6 +63,7 @@ class Variance:
     failure: str | None = None
     solved: bool = True
     compression: Compression | None = None
+    one_error: Float[np.ndarray, "S N1 N2 P"] | None = None
 
 
 def precision_figures(
@@ -115,7 +117,12 @@ def solve_exactly(scans: Sequence[ScanOnGrid]) -> Iterator[Variance]:
 
 
 def solve_by_draws(
-    on_grid: ScanOnGrid, key: Seed, tolerance: float, min_draws: int, limits: StepLimits | None = None
+    on_grid: ScanOnGrid,
+    key: Seed,
+    tolerance: float,
+    min_draws: int,
+    limits: StepLimits | None = None,
+    round_size: int = ROUND_DRAWS,
 ) -> Variance:
     """Draw until the 95% interval of every η is within ±`tolerance` of it."""
     slices, limits = len(on_grid.roi), limits or StepLimits()
@@ -130,12 +137,12 @@ def solve_by_draws(
     with progress("Predicting", slices) as advance:
         for index, posterior in enumerate(posteriors.of(range(slices))):
             tally = DrawTally(on_grid.roi[index], reported, slice_tolerance, limits.per_slice)
-            rounds = _rounds_of_draws(posterior, seeds[:, index], stopping, limits.gives_up)
+            rounds = _rounds_of_draws(posterior, seeds[:, index], round_size, stopping, limits.gives_up)
             with progress("Drawing") as advance_rounds:
                 for done in range(len(seeds)):
                     if not tally.needs_more(min_draws):
                         break
-                    advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // ROUND_DRAWS)))
+                    advance_rounds(done, max(done + 1, -(-tally.expected_draws(min_draws) // round_size)))
                     if (draws := next(rounds, None)) is None:
                         return _given_up(on_grid)
                     tally.add(draws)
@@ -151,6 +158,7 @@ def solve_by_draws(
         failure=next((summary.failure for summary in summaries if summary.failure), None),
         solved=all(summary.solved for summary in summaries),
         compression=posteriors.compression,
+        one_error=np.array([summary.one_error for summary in summaries]),
     )
 
 
@@ -179,12 +187,12 @@ def solve_on_all_cores(
 
 
 def _rounds_of_draws(
-    posterior: Posterior, seeds: UInt32[np.ndarray, "rounds 2"], stopping: Stopping, gives_up: bool
+    posterior: Posterior, seeds: UInt32[np.ndarray, "rounds 2"], size: int, stopping: Stopping, gives_up: bool
 ) -> Iterator[Draws]:
     """`draws.draw`, with its solves spread over the cores, and with the bias."""
     solutions: list[Solution] = []
     for seed in seeds:
-        right_sides = _right_sides(posterior, seed)
+        right_sides = _right_sides(posterior, seed, size)
         solve, count = (
             functools.partial(solve_on_all_cores, posterior.precision, right_sides),
             len(right_sides),
@@ -206,8 +214,8 @@ def _solve_one(
 
 
 @compiled
-def _right_sides(posterior: Posterior, seed: UInt32[Array, " 2"]) -> Float[Array, "n P N"]:
-    return drawn_right_sides(posterior, key_from_words(seed), ROUND_DRAWS)
+def _right_sides(posterior: Posterior, seed: UInt32[Array, " 2"], draws: int) -> Float[Array, "n P N"]:
+    return drawn_right_sides(posterior, key_from_words(seed), draws)
 
 
 @compiled

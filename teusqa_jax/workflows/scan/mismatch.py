@@ -63,7 +63,7 @@ def true_theta(scan: Scan, truth: Scan) -> np.ndarray:
 def with_used_maps(warnings: Iterable[str], scan: Scan, truths: Iterable[Scan]) -> tuple[str, ...]:
     """A map that only the truth has is used too."""
     used = [name for truth in truths for name in truth.model.names]
-    now = unused_map_notes(scan.model, scan.tissue, used)
+    now = unused_map_notes(scan.model, scan.tissue, scan._level, used)
     return tuple(own for text in warnings for own in (now if isinstance(text, UnusedMaps) else [text]))
 
 

@@ -121,7 +121,7 @@ class Scan:
         self.model = model = self._as_scanned(model, known)
         self.roles = Roles.of(model.parameters, known)
         notes = [*kspace_like_coils_notes(physical_coils), *_known_map_notes(tissue, known or {})]
-        notes += [*unused_map_notes(model, tissue), *physics_notes(model)]
+        notes += [*unused_map_notes(model, tissue, level), *physics_notes(model)]
         held, sds = known_values(model, known, tissue.shape), known_sds(model, known, known_sd)
         self.tissue = tissue.replace(**known) if known else tissue
         self._set_pattern(pattern if pattern is not None else Pattern("halton", 4) if slices else Pattern())
@@ -381,9 +381,13 @@ class UnusedMaps(Caveat):
     """A warning that a later step withdraws if it finds a use for the maps."""
 
 
-def unused_map_notes(model: SignalModel, tissue: Tissue, used: Iterable[str] = ()) -> list[str]:
+def unused_map_notes(
+    model: SignalModel, tissue: Tissue, level: NoiseLevel, used: Iterable[str] = ()
+) -> list[str]:
     """A warning for the maps that are neither the model's nor `used` otherwise."""
-    if not (unused := sorted(set(tissue.maps) - tissue.spare_maps - {*model.names, *used})):
+    # These set the signal's level against a physical noise.
+    times = ("T1", "T2", "T2star") * level.is_physical
+    if not (unused := sorted(set(tissue.maps) - tissue.spare_maps - {*model.names, *used, *times})):
         return []
     has_role = any(name in (*PULSE_PARAMETERS, *model._open_tissue) for name in unused)
     text = (

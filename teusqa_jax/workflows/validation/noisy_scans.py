@@ -44,7 +44,6 @@ class NoisyScans:
     Args:
         fine_truth: theta on a finer grid, to simulate from.
         true_scan: What is simulated in place of `scan`.
-        only: The one slice that is wanted, if not all are.
 
     Attributes:
         given: The scan with its own contrasts.
@@ -59,12 +58,10 @@ class NoisyScans:
         key: Seed,
         fine_truth: Float[np.ndarray, "*FE M1 M2 P"] | None = None,
         true_scan: Scan | None = None,
-        only: int | None = None,
     ) -> None:
         self.given, self._order = scan, order_of(scan, true_scan)
         self.scan, self.source = as_read(scan, self._order), as_read(true_scan or scan, self._order)
-        self.chosen = roi_slices(scan) if only is None else np.array([only])
-        self.seed = int(host_generator(key).integers(2**63))
+        self.chosen, self.seed = roi_slices(scan), int(host_generator(key).integers(2**63))
         self.truth = self.of_chosen(true_theta(self.scan, self.source) if true_scan else scan.theta)
         self.simulated = self.of_chosen(self.source.theta)
         self.fine_truth = (
