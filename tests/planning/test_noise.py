@@ -200,8 +200,8 @@ def test_a_pilot_plans_the_next_scan(teusqa, scan):
     known = teusqa.json("evaluate", subject, second, "--grid full")
     assert planned["sigma"] == pytest.approx(known["sigma"], rel=0.01)
     assert planned["scan_time_s"] == known["scan_time_s"] and planned["voxel_mm"] == pytest.approx([5, 6, 7])
-    # The pilot's maps have about 1% of noise, and the blur of any zero-filling.
-    assert planned["cv"]["T2"] == pytest.approx(known["cv"]["T2"], rel=0.05)
+    # The pilot's maps have about 1% of noise, and those of spokes also ring by about 10%.
+    assert planned["cv"]["T2"] == pytest.approx(known["cv"]["T2"], rel=0.1 if pattern else 0.05)
 
     finer = teusqa.json("evaluate --pilot maps --map T1=900 --voxel-mm 2.5x3x7 --grid 12x12", second, pattern)
     lines = 4 if pattern else 2

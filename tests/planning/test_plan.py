@@ -78,7 +78,8 @@ def test_a_plan_has_the_figures_of_evaluate(answered):
     expected = tq.evaluate(own, "full", mismatch={"B1": 0.9})
     inside, found = own.tissue.roi == 1, best["regions"]["white matter"]["T2"]
     assert found["noise"] == pytest.approx(np.sqrt(np.mean(expected.cv_maps["T2"][inside] ** 2)), rel=0.03)
-    assert found["mean_error"] == pytest.approx(expected.error_maps["B1"]["T2"][inside].mean(), abs=1e-3)
+    error = np.log1p(expected.error_maps["B1"]["T2"]) + expected.statistics.bias[..., 2]
+    assert found["mean_error"] == pytest.approx(np.expm1(error)[inside].mean(), abs=1e-3)
     assert found["total"] == pytest.approx(np.hypot(found["noise"], found["systematic"]))
     mean = tq.evaluate(whole, "full").regions[1]
     assert found["noise_of_mean"] == pytest.approx(mean["sd"]["T2"] / mean["mean"]["T2"], rel=0.05)

@@ -90,7 +90,7 @@ def test_what_is_no_multi_slice_scan_is_refused(options, message):
     [
         "--sequence fse --etl 6",
         "--sequence look-locker --set lines=4",
-        "--sequence fse --etl 6 --pattern radial",
+        "--sequence fse --etl 6 --pattern radial --snr 1000",
     ],
 )
 def test_simulated_slices_reconstruct_to_their_maps(teusqa, scan):
@@ -99,13 +99,19 @@ def test_simulated_slices_reconstruct_to_their_maps(teusqa, scan):
     )
     raw = tq.io.read_raw("raw/raw.h5")
     assert (raw.is_2d, raw.shape) == (True, (24, 24, 3))
-    np.testing.assert_allclose(np.abs(np.diag(raw.affine))[:3], [200 / 24, 7.5, 4], rtol=1e-6)
-    estimator = "--estimator map" * ("radial" in scan)
-    result = teusqa.json("reconstruct raw/raw.h5 --coils raw/coils.nii.gz --out maps", estimator)
+    np.testing.assert_allclose(np.linalg.norm(raw.affine[:3, :3], axis=0), [200 / 24, 7.5, 4], rtol=1e-6)
+    result = teusqa.json("reconstruct raw/raw.h5 --coils raw/coils.nii.gz --out maps")
     truth, found = (tq.io.load_result(name)["maps"] for name in ("raw", "maps"))
     name = "T2" if "fse" in scan else "T1"
-    scores = ((found[name] - truth[f"true_{name}"]) / found[f"{name}_sd"])[truth["roi"] > 0]
-    assert result["converged"] == 3 and np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.15)
+    assert result["converged"] == 3
+    if "radial" in scan:
+        # Spokes miss the corners of k-space, and that blur outweighs the noise at the edges.
+        assert np.median((found[name] / truth[f"true_{name}"])[truth["roi"] == 1]) == pytest.approx(
+            1, abs=0.02
+        )
+    else:
+        scores = ((found[name] - truth[f"true_{name}"]) / found[f"{name}_sd"])[truth["roi"] > 0]
+        assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=4 / np.sqrt(2 * scores.size))
 
 
 @pytest.mark.parametrize("vendor", ["siemens", "ge"])
@@ -169,17 +175,22 @@ def test_slow_gradients_add_a_concatenation_and_say_so(tmp_path):
 
 @pytest.mark.release
 @pytest.mark.unoptimised
-def test_a_multi_slice_file_is_read_back(tmp_path):
-    model, path = tq.FSE(etl=4, tr_ms=200), tmp_path / "scan.seq"
-    playback = write(
-        path, model, np.ones((4, 8, 1), bool), dataclasses.replace(SLICE, slices=6), version="1.5"
-    )
+@pytest.mark.parametrize(
+    ("model", "slices", "passes"),
+    [
+        (tq.FSE(etl=4, tr_ms=400), 6, (1,)),
+        (tq.FSE(etl=4, tr_ms=200), 5, (2,)),
+        (tq.IPFSE((900, 50), 1500, 2, 12), 4, (2, 2)),
+    ],
+)
+def test_a_multi_slice_file_is_read_back_with_all_its_concatenations(tmp_path, model, slices, passes):
+    path, setup = tmp_path / "scan.seq", dataclasses.replace(SLICE, slices=slices, slice_gap_mm=5)
+    playback = write(path, model, np.ones((4, 8, 1), bool), setup, version="1.5")
     with pytest.warns(tq.ResultWarning) as issued:
         file = tq.io.read_pulseq(path)
-    assert any("Of the 6 slices" in str(one.message) for one in issued)
-    assert file.scan_time_s == pytest.approx(playback.scan_time_s, rel=0.02) and playback.concatenations == (
-        2,
-    )
+    assert any(f"Of the {slices} slices" in str(one.message) for one in issued)
+    assert file.scan_time_s == pytest.approx(playback.scan_time_s, rel=0.02)
+    assert playback.concatenations == passes
 
 
 @pytest.mark.release

@@ -14,7 +14,7 @@ from ..checks import require_choice, require_number
 from ..errors import InputError, ResultWarning
 from ..io.geometry import Geometry
 from ..io.maps import read_coils, read_maps, read_tissue, stack_axis
-from ..io.pilots import Pilot, read_pilot
+from ..io.pilots import Pilot, is_of_slices, read_pilot
 from ..io.raw_files import read_covariance
 from ..io.references import read_reference
 from ..io.settings import read_prior
@@ -210,6 +210,7 @@ class SubjectOptions:
 
     def asked(self, pattern: PatternOptions, file: SequenceFile | None = None) -> Asked:
         is_stack = file._is_trajectory if file else pattern.is_trajectory
+        is_stack = is_stack or bool(self.pilot and is_of_slices(self.pilot))
         return Asked.of(self.matrix, self.voxel_mm, self.fov_mm, pattern.slices, is_stack)
 
     def for_file(self, file: SequenceFile, is_whole: bool) -> "SubjectOptions":

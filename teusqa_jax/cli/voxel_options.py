@@ -35,7 +35,7 @@ class Asked(NamedTuple):
     """The options, in the library's order. A length that is not given is NaN.
 
     Attributes:
-        is_stack: Whether the plane is that of spokes or spirals.
+        is_stack: Whether the plane is that of spokes or spirals, or of a 2D pilot's slices.
     """
 
     matrix: tuple[int, ...] | None

@@ -59,6 +59,11 @@ def write_coarse_coils(folder: Path, coils: np.ndarray, overwrite: bool) -> None
         np.save(partial, coils)
 
 
+def is_of_slices(folder: Path) -> bool:
+    """Whether the pilot is a 2D scan."""
+    return bool((load_result(folder).get("acquisition") or {}).get("is_2d"))
+
+
 def read_pilot(folder: str | Path, *, fe_axis: int | None = None, **maps: ArrayLike) -> Pilot:
     """Read what `teusqa reconstruct` wrote, in order to plan from it.
 
@@ -66,7 +71,8 @@ def read_pilot(folder: str | Path, *, fe_axis: int | None = None, **maps: ArrayL
         folder: Its `--out`.
         fe_axis: Which of the maps' axes comes first in the tissue. By default the readout of a 3D scan, and
             the slices of a 2D scan. Give 2 to plan slices, or a stack of stars, from a 3D scan.
-        **maps: A value, or a map with the tissue's axes, for any parameter that the pilot did not measure.
+        **maps: A value, or a map with the tissue's axes, for any parameter that the pilot did not measure;
+            and `roi`, for your own regions.
 
     Returns:
         The subject, its coils and its noise.
@@ -84,7 +90,7 @@ def read_pilot(folder: str | Path, *, fe_axis: int | None = None, **maps: ArrayL
     axis = (2 if is_2d else 0) if fe_axis is None else fe_axis
     found, geometry = read_maps({name: folder / f"{name}.nii.gz" for name in names}, axis)
     m0, support, held = (found.pop(name) for name in names[:3])
-    tissue = Tissue(np.nan_to_num(m0) * (held == 0), support != 0, **found | maps)
+    tissue = Tissue(np.nan_to_num(m0) * (held == 0), **{"roi": support != 0} | found | maps)
     factor, notes = proton_density_factor(model, tissue)
     tissue = tissue.replace(m0=tissue.m0 / np.where(factor > 0, factor, np.inf))
     tissue.spare_maps = frozenset(tissue.maps)

@@ -19,7 +19,7 @@ from .intervals import Intervals, numbered
 from .lattice import Lattice
 from .played import Played
 from .shapes import not_simulated, pulses_of_slice
-from .sources import SliceReadouts, Sources, sources_of
+from .sources import SliceReadouts, Sources, scan_ms_of, sources_of
 
 MAX_CONTRASTS = 10_000
 _CONTRAST_LABELS = ("SET", "PHS", "ECO")
@@ -105,7 +105,8 @@ def simulated(played: Played, lattice: Lattice, most_signals: int = 0) -> Simula
         notes.append(f"The pulses of {played.path} that select other regions are left out.")
 
     most_lines = np.bincount(contrast[middle.readouts.number]).max()
-    recording = _recording(played, middle, *_only(middle.sources.events, chosen), most_lines)
+    tr_ms = scan_ms_of([one.sources for one in slices]) / most_lines
+    recording = _recording(played, middle, *_only(middle.sources.events, chosen), tr_ms)
     own = _sensitivities(played, middle, found, contrast)
     recording = turned(recording, found.turn_deg)._replace(is_real=found.is_real, needs_b0=own.needs_b0())
     model, held = PlayedSequence(recording.as_text(), names), _held_notes(own, names)
@@ -161,15 +162,14 @@ def _slice(played: Played, lattice: Lattice, index: Int[np.ndarray, " m"]) -> _S
     return _Slice(readouts, sources, len(pulses.number) < len(played.pulses.time_s))
 
 
-def _recording(played: Played, one: _Slice, events: Events, order: np.ndarray, most_lines: int) -> Recording:
+def _recording(played: Played, one: _Slice, events: Events, order: np.ndarray, tr_ms: float) -> Recording:
     readout_ms = 1000 * np.median((played.readouts.samples * played.readouts.dwell_s)[one.readouts.number])
-    return Recording(
-        events, order, one.sources.scan_ms / most_lines, readout_ms, False, True, one.has_other_pulses
-    )
+    return Recording(events, order, tr_ms, readout_ms, False, True, one.has_other_pulses)
 
 
 def _probed(played: Played, one: _Slice) -> Probe:
-    return probe(_recording(played, one, one.sources.events, np.arange(one.sources.source.max() + 1), 1))
+    order = np.arange(one.sources.source.max() + 1)
+    return probe(_recording(played, one, one.sources.events, order, scan_ms_of([one.sources])))
 
 
 def _labels(played: Played, imaging: Int[np.ndarray, " m"]) -> Int[np.ndarray, " n"]:

@@ -20,6 +20,7 @@ _MEMORY_S = 25.0
 _MOST_PULSES = 5 * LONGEST_SHOT
 # In cycles across a voxel.
 _SAME_MOMENT = 0.05
+_ROUNDING_MS = 0.5
 
 
 class SliceReadouts(NamedTuple):
@@ -36,11 +37,15 @@ class SliceReadouts(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """`source` is each readout's index among those of `events`. `scan_ms` leaves out dummy shots."""
+    """`source` is each readout's index among those of `events`.
+
+    Attributes:
+        spans_ms: The start and the length of each stretch that is neither dummy shots nor a reference scan.
+    """
 
     events: Events
     source: Int[np.ndarray, " m"]
-    scan_ms: float
+    spans_ms: list[tuple[float, float]]
 
 
 def sources_of(intervals: Intervals, readouts: SliceReadouts) -> Sources:
@@ -84,7 +89,7 @@ def sources_of(intervals: Intervals, readouts: SliceReadouts) -> Sources:
         timing = {"offset_ms": offset_ms[own[central]], "phase_deg": receiver_deg[own[central]] % 360}
         trains.append(train._replace(readouts=train.readouts._replace(**timing)))
         source[own], sources = sources + number, sources + len(central)
-    return Sources(_with_pulse_table(intervals, trains), source, _scan_ms(intervals, runs, pulse, after))
+    return Sources(_with_pulse_table(intervals, trains), source, _spans_ms(intervals, runs, pulse, after))
 
 
 def _one_shot(intervals: Intervals, run: Run, central: int) -> tuple[Int[np.ndarray, " period"], bool]:
@@ -112,15 +117,28 @@ def _with_pulse_table(intervals: Intervals, trains: list[Train]) -> Events:
     return Events(pulses, [train._replace(pulse=number[train.pulse]) for train in trains], own.positions)
 
 
-def _scan_ms(
+def _spans_ms(
     intervals: Intervals, runs: list[Run], pulse: Int[np.ndarray, " m"], after: Int[np.ndarray, " all"]
-) -> float:
-    """From the first pulse on, without dummy shots and a reference scan."""
-    is_counted, total = np.ones(len(intervals.ms), bool), 0.0
+) -> list[tuple[float, float]]:
+    is_counted, spans, start_ms = np.ones(len(intervals.ms), bool), [], 1000 * intervals.time_s
     is_counted[after[intervals.played.readouts.is_reference_only]] = False
     is_counted[pulse] = True
     for start, end, period, _ in runs:
         is_counted[start:end] = False
         if (own := pulse[(pulse >= start) & (pulse < end)]).size:
-            total += (np.ptp(own) // period + 1) * intervals.ms[start : start + period].sum()
-    return float(total + intervals.ms[is_counted].sum())
+            shots = np.ptp(own) // period + 1
+            spans.append((start_ms[own.min()], shots * intervals.ms[start : start + period].sum()))
+    edges = np.flatnonzero(np.diff(is_counted, prepend=False, append=False)).reshape(-1, 2)
+    return spans + [(start_ms[first], intervals.ms[first:end].sum()) for first, end in edges]
+
+
+def scan_ms_of(slices: list[Sources]) -> float:
+    """Slices that share a TR count once, and concatenations add up."""
+    spans = sorted((*span, number) for number, one in enumerate(slices) for span in one.spans_ms)
+    lengths: list[float] = []
+    leader, end_ms = -1, 0.0
+    for start_ms, length_ms, number in spans:
+        if number == leader or start_ms >= end_ms - _ROUNDING_MS:
+            leader, end_ms = number, start_ms + length_ms
+            lengths.append(length_ms)
+    return float(sum(lengths))
