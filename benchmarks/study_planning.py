@@ -27,7 +27,7 @@ region = "white matter"
 """
 QUESTION = (
     "plan --phantom brain --voxel-mm 1 --minutes 6 --target-error T1=0.05,T2=0.05 --known B1=true "
-    "--effect T1=0.03 --between-subjects 0.08"
+    "--effect T1=0.03 --between-subjects 0.08 --between-visits 0.01"
 )
 
 

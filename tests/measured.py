@@ -146,8 +146,8 @@ def rat_halves(data, folder):
     The pilot goes through `teusqa reconstruct`, with σ from its residual. The other half's scatter is what
     its difference from the pilot leaves beyond the pilot's SD maps. Voxels with a CV above 20% are left out.
     """
-    file = np.load(data / "rat" / "saturation_recovery.npz")
-    kspace, tr_ms, lines = file["kspace"], file["tr_ms"], tq.patterns.treg((256, 1), 10, (2, 1))
+    with np.load(data / "rat" / "saturation_recovery.npz") as file:
+        kspace, tr_ms, lines = file["kspace"], file["tr_ms"], tq.patterns.treg((256, 1), 10, (2, 1))
     sampled = lines.swapaxes(1, 2)[:, None]
     halves = {
         "contrasts": [(kspace[i::2], tr_ms[i::2], np.ones((5, 256, 1), bool)) for i in (0, 1)],

@@ -159,6 +159,23 @@ def test_a_systematic_error_has_no_remedy_and_a_b1_map_counts_by_default():
     assert result.rows[0]["regions"]["white matter"]["T2"]["mismatch"] == "B1"
 
 
+@pytest.mark.release
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_a_design_takes_a_b1_map_and_its_files_give_its_figures(teusqa):
+    scan = "--matrix 16x16 --channels 4 --image-snr 60 --map B1=0.95"
+    question = "--sequence fse --etl 4 --esp-ms 8 --tr-ms 1000 --minutes 2 --design sequence --effort 0.1"
+    designed, start = teusqa.json("plan", scan, question)["results"]
+    assert designed["is_designed"] and designed["scan_time_s"] <= 120 and start["relative_error"] > 1.5
+    again = teusqa.json(
+        "evaluate", scan, "--protocol plan/designed-1.toml --mask plan/designed-1.npy --grid full"
+    )
+    noise = [one["T2"]["noise"] for one in designed["regions"].values()]
+    assert again["sigma"] == pytest.approx(designed["sigma"]) and min(noise) < again["cv"]["T2"] < max(noise)
+    refused = teusqa.json("plan", scan, question, "--mismatch esp_ms=8.2 --overwrite")
+    assert len(refused["results"]) == 1 and "is not designed" in " ".join(refused["warnings"])
+
+
 @in_release
 def test_without_a_noise_level_only_ratios_are_given(teusqa):
     Path("long.toml").write_text('sequence = "fse"\netl = 4\nesp_ms = 20\ntr_ms = 1000')

@@ -29,6 +29,7 @@ table { border-collapse: collapse; width: 100%; font-size: 0.88em; font-variant-
 th, td { padding: 0.2em 0.5em; text-align: right; vertical-align: top; border-bottom: 1px solid #ddd; }
 th { border-bottom-color: #555; overflow-wrap: normal; }
 td { min-width: 3.2em; }
+td:not(:first-child, :last-child) { overflow-wrap: break-word; }
 .text { text-align: left; min-width: 7em; }
 tr, img, li, pre { break-inside: avoid; }
 p.lead { break-after: avoid; }

@@ -41,7 +41,7 @@ def least_that_meets(
 ) -> tuple[float, Outcome] | None:
     """By secants through the logarithms. What is returned was evaluated, and meets the target."""
     too_little, enough = (scale.start, first.snr_needed), None
-    with progress("Searching", _ATTEMPTS) as advance:
+    with progress("Searching", _ATTEMPTS + 1) as advance:
         for done in range(_ATTEMPTS):
             (low, excess), exponent = too_little, scale.exponent
             if enough:
@@ -54,7 +54,7 @@ def least_that_meets(
             if not enough and low * excess ** (1 / exponent) > _OUT_OF_REACH * scale.limit:
                 break
             outcome = attempt(value)
-            advance(done + 1, _ATTEMPTS)
+            advance(done + 1, _ATTEMPTS + 1)
             if outcome and outcome.meets:
                 enough = value, outcome
                 if outcome.snr_needed * _CLOSE >= 1:
@@ -63,7 +63,8 @@ def least_that_meets(
                 break
             else:
                 too_little = value, max(outcome.snr_needed if outcome else 2, 1.01)
-    return enough and _confirmed(scale, *enough, attempt)
+        advance(_ATTEMPTS, _ATTEMPTS + 1)
+        return enough and _confirmed(scale, *enough, attempt)
 
 
 def _confirmed(

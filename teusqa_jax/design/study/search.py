@@ -6,15 +6,17 @@ import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
+import numpy as np
 
-from ...errors import Caveat, ResultWarning, Status
+from ...errors import Caveat, InputError, ResultWarning, Status
 from ...models.base import SignalModel
 from ...models.pulses import PulsedModel
 from ...report import Record
 from ...runtime.progress import progress
 from ...sampling.patterns.recipe import Pattern
 from ...workflows.prediction.equal_terms import Candidate, mismatch_for
-from ...workflows.scan.scan import PatternOrSampling, scanned_sides_mm
+from ...workflows.scan.mismatch import Mismatch
+from ...workflows.scan.scan import PatternOrSampling, Scan, scanned_sides_mm
 from ..pattern import design_pattern
 from ..sequence import design_sequence
 from .judging import confirmed, judged
@@ -56,7 +58,13 @@ class Search:
             why = "it is a sequence file" if start.candidate.file else start.row["verdict"]
             notes.append(f"{start.label} is not designed: {why}.")
             return []
-        if (found := self._design(start.candidate, what, effort)) is None:
+        try:
+            found = self._design(start.candidate, what, effort)
+        except InputError as refusal:
+            # The other candidates' work must not be lost with it.
+            notes.append(f"{start.label} is not designed. {refusal}")
+            return []
+        if found is None:
             notes.append(Caveat(f"{start.label}: no design was found that is better.", Status.NO_GAIN))
             return []
         entry = self.entry(f"{start.label}, designed", found[0], how, found[1])
@@ -82,9 +90,7 @@ class Search:
         designs, sampling = [], None
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
             if what != "pattern" and scan.model.default_bounds():
-                designs.append(
-                    design_sequence(scan, mismatch=mismatch_for(scan.model, planes.mismatch), **search)
-                )
+                designs.append(design_sequence(scan, mismatch=_without_maps(scan, planes.mismatch), **search))
                 candidate = candidate._replace(model=_with_settings_of(designs[-1].model, candidate.model))
                 scan = planes.terms.scan(candidate, self.pattern, self.seconds)
             # With time to spare, all lines are read, and there is no pattern to design.
@@ -133,6 +139,16 @@ class Search:
             "scan_time_s": longer and 60 * longer[0],
             "voxel_mm": coarser and scanned_sides_mm(coarser[1].scan),
         }
+
+
+def _without_maps(scan: Scan, mismatch: Mismatch) -> Mismatch:
+    """A design takes numbers, so the ends of its range in the ROI stand for a map."""
+    return {
+        name: np.percentile(value[scan.roi], (5, 95)).tolist()
+        if isinstance(value, np.ndarray) and value.shape == scan.roi.shape
+        else value
+        for name, value in mismatch_for(scan.model, mismatch).items()
+    }
 
 
 def _with_settings_of(designed: SignalModel, start: SignalModel) -> SignalModel:
