@@ -40,26 +40,33 @@ nav:
       - Overview: index.md
       - tutorial.md
       - glossary.md
-  - Plan a scan:
       - cli.md
+  - Plan a study:
+      - planning.md
+      - noise.md
+      - subjects.md
+      - slices.md
+  - Choose a sequence:
       - sequences.md
       - budget.md
       - physics.md
+      - any-sequence.md
+  - Improve a scan, and play it:
       - design.md
-      - estimators.md
       - trajectories.md
       - pulseq.md
-      - any-sequence.md
-      - models.md
-      - gallery.md
-      - encodings.md
-      - jax.md
-  - Measured data:
+  - Get maps from data:
       - images.md
       - methods-from-files.md
       - raw-data.md
       - smoothing.md
       - warnings.md
+  - Bring your own:
+      - estimators.md
+      - models.md
+      - gallery.md
+      - encodings.md
+      - jax.md
   - Notebooks:
       - notebooks/1_predict.ipynb
       - notebooks/2_verify.ipynb

@@ -19,7 +19,9 @@ LONG_PAGES = (
     "estimators",
     "gallery",
     "jax",
+    "planning",
     "pulseq",
+    "slices",
     "sequences",
     "trajectories",
     "tutorial",
@@ -35,8 +37,19 @@ def run(*command, cwd, **variables):
     ).stdout
 
 
-def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+def blocks(page, is_quoted=False):
+    """Its own, or those that it quotes from the tutorial."""
+    pattern = r"^(<!-- as in the tutorial -->\n)?```(\w*)\n(.*?)^```"
+    found = re.findall(pattern, page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return [(language, code) for mark, language, code in found if bool(mark) == is_quoted]
+
+
+def test_the_readme_quotes_the_tutorial_truly():
+    """Its question takes too long to be run twice."""
+    tutorial, quoted = blocks(ROOT / "docs/tutorial.md"), blocks(ROOT / "README.md", is_quoted=True)
+    assert [language for language, _ in quoted] == ["sh", "text"]
+    assert blocks(ROOT / "README.md")[0] in tutorial
+    assert all(any(code in own for _, own in tutorial) for _, code in quoted)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 import typer
 
 import teusqa_jax as tq
-from teusqa_jax.cli import app, main
+from teusqa_jax.cli import app
 
 from ..pulseq.files import asc_text
 
@@ -320,10 +320,18 @@ def inputs(tmp_path_factory):
     )
     volume = tq.phantoms.head((4, 8, 8)), tq.phantoms.coils((4, 8, 8), 2)
     tq.io.write_raw(folder / "played.h5", tq.Scan(model, *volume, scan.mask))
-    with pytest.raises(SystemExit, match="0"):
-        main(
-            ["reconstruct", str(folder / "played.h5"), "--virtual-coils", "1", "--out", str(folder / "pilot")]
-        )
+    tq.io.save_result(
+        folder / "pilot",
+        {"sigma": 0.004, "acquisition": {"is_2d": False, "voxel_mm": [4, 5, 6], "readout_ms": 5}},
+        settings={"command": "reconstruct", "protocol": {"sequence": "fse", "etl": 4}},
+        maps={
+            "M0": volume[0].m0,
+            "T2": volume[0].maps["T2"],
+            "support": volume[0].roi > 0,
+            "held": ~volume[0].extent,
+        },
+    )
+    np.save(folder / "pilot" / "coarse_coils.npy", volume[1])
     for number, image in enumerate(images, 1):
         nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), folder / f"echo_{number}.nii")
         (folder / f"echo_{number}.json").write_text(json.dumps({"EchoTime": number / 100}))
@@ -384,7 +392,9 @@ def marks(start):
 @pytest.mark.parametrize("start", [pytest.param(start, marks=marks(start)) for start in STARTS])
 def test_no_option_is_ignored(teusqa, inputs, start, monkeypatch):
     shutil.copytree(inputs, ".", dirs_exist_ok=True)
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda _, to, **__: hasattr(to, "write") or Path(to).touch()
+    )
     run, ignored = functools.cache(functools.partial(outcome, teusqa)), []
     base = merged(STARTS[start])
     assert run(base)[0] is not None and run(base) == outcome(teusqa, base)

@@ -90,7 +90,14 @@ class Search:
         designs, sampling = [], None
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
             if what != "pattern" and scan.model.default_bounds():
-                designs.append(design_sequence(scan, mismatch=_without_maps(scan, planes.mismatch), **search))
+                designs.append(
+                    design_sequence(
+                        scan,
+                        mismatch=_without_maps(scan, planes.mismatch),
+                        max_scan_time_s=self.seconds,
+                        **search,
+                    )
+                )
                 candidate = candidate._replace(model=_with_settings_of(designs[-1].model, candidate.model))
                 scan = planes.terms.scan(candidate, self.pattern, self.seconds)
             # With time to spare, all lines are read, and there is no pattern to design.
