@@ -94,12 +94,14 @@ def test_what_is_no_multi_slice_scan_is_refused(options, message):
     ],
 )
 def test_simulated_slices_reconstruct_to_their_maps(teusqa, scan):
-    teusqa.json(
-        "simulate --slices 3 --matrix 24x24 --fov-mm 200x180x4 --acceleration 1.5 --snr 100 --out raw", scan
-    )
+    # On the smaller matrix, the blur of spokes would carry the CSF into all of the white matter.
+    size = 48 if "radial" in scan else 24
+    geometry = f"--slices 3 --matrix {size}x{size} --fov-mm 200x180x4"
+    teusqa.json("simulate --acceleration 1.5 --snr 100 --out raw", geometry, scan)
     raw = tq.io.read_raw("raw/raw.h5")
-    assert (raw.is_2d, raw.shape) == (True, (24, 24, 3))
-    np.testing.assert_allclose(np.linalg.norm(raw.affine[:3, :3], axis=0), [200 / 24, 7.5, 4], rtol=1e-6)
+    assert (raw.is_2d, raw.shape) == (True, (size, size, 3))
+    voxel_mm = np.linalg.norm(raw.affine[:3, :3], axis=0)
+    np.testing.assert_allclose(voxel_mm, [200 / size, 180 / size, 4], rtol=1e-6)
     result = teusqa.json("reconstruct raw/raw.h5 --coils raw/coils.nii.gz --out maps")
     truth, found = (tq.io.load_result(name)["maps"] for name in ("raw", "maps"))
     name = "T2" if "fse" in scan else "T1"
