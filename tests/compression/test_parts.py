@@ -14,7 +14,7 @@ from teusqa_jax.inference.compression import missed_signals, virtual_coils
 from teusqa_jax.inference.tabulation import TissueRange
 from teusqa_jax.linalg.operations import operations
 from teusqa_jax.linalg.spline import at_cell_centres, spline_at, spline_through
-from teusqa_jax.linalg.voxelwise import accurate_sum
+from teusqa_jax.linalg.voxelwise import accurate_sum, index_of_largest
 from teusqa_jax.models.linearisation import unit_signals
 from teusqa_jax.sampling.kinds import as_sampling
 from teusqa_jax.sampling.lines import as_lines, line_positions, sampled_rows
@@ -117,3 +117,10 @@ def test_virtual_coils_keep_all_of_dependent_channels():
     many = (np.random.default_rng(0).normal(size=(7, 3, 2)) @ [1, 1j]) @ coils
     few = np.asarray(virtual_coils(jnp.asarray(many))[:3])
     np.testing.assert_allclose(few.conj().T @ few, many.conj().T @ many, atol=1e-10)
+
+
+@pytest.mark.parametrize("length", [1, 7, 8, 61])
+def test_the_largest_is_found_wherever_it_lies(length):
+    values = -1 - np.random.default_rng(length).random((length, length))
+    np.fill_diagonal(values, -0.5)
+    np.testing.assert_array_equal(jax.vmap(index_of_largest)(values), np.arange(length))

@@ -18,7 +18,15 @@ from ..checks import namespace
 from ..linalg.batching import current_batching, map_in_groups
 from ..linalg.implicit import with_implicit_derivative, without_gradient
 from ..linalg.loops import fori_loop, varying, while_loop
-from ..linalg.voxelwise import block_cholesky, block_inverse, largest, on_matrices, squared_magnitude
+from ..linalg.voxelwise import (
+    block_cholesky,
+    block_inverse,
+    index_of_largest,
+    largest,
+    matrix_product,
+    on_matrices,
+    squared_magnitude,
+)
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import TISSUE, joined, m0_of
 from ..models.linearisation import linearise, unit_signals
@@ -151,17 +159,22 @@ def _best_atoms(
     given: Int[Array, ""],
 ) -> Float[Array, "starts P"]:
     tissues, atoms = dictionary.tissues, jnp.abs(dictionary.atoms) if kind.is_magnitude else dictionary.atoms
-    overlap, power = atoms.conj() @ in_sds, squared_magnitude(atoms) @ used + 1e-9
-    log_posterior = squared_magnitude(overlap) / (2 * power) - dictionary.penalty
-    best = [jnp.argmax(log_posterior)]
+
+    def match(some: Inexact[Array, "A Q"]) -> tuple[Inexact[Array, " A"], Float[Array, " A"]]:
+        return matrix_product(in_sds, some.conj().T), used @ squared_magnitude(some).T + 1e-9
+
+    overlap, power = match(atoms)
+    log_posterior = (overlap.real**2 + overlap.imag**2) / (2 * power) - dictionary.penalty
+    best = [index_of_largest(log_posterior)]
     if kind.may_lose_signs and tissues.shape[1]:
         # Magnitudes lose the sign near an inversion's null, which leaves neighbouring basins. So the best
         # atom on either side along the first parameter is tried too.
         side = jnp.sign(tissues[:, 0] - tissues[best[0], 0])
-        others = (jnp.argmax(jnp.where(side == sign, log_posterior, -jnp.inf)) for sign in (-1, 1))
+        others = (index_of_largest(jnp.where(side == sign, log_posterior, -jnp.inf)) for sign in (-1, 1))
         best += [jnp.where(dictionary.has_nulls(), other, best[0]) for other in others]
     chosen = jnp.where(given < 0, jnp.stack(best), given)
-    return joined(sigma * overlap[chosen] / power[chosen], tissues[chosen])
+    overlap, power = match(atoms[chosen])
+    return joined(sigma * overlap / power, tissues[chosen])
 
 
 class _Point(NamedTuple):

@@ -47,10 +47,11 @@ def short_sums(*terms: Inexact[Array, "... Q"]) -> tuple[Inexact[Array, "..."], 
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (terms[0].ndim - 1,))
 
 
-def matrix_product(left: Inexact[Array, "I J"], right: Inexact[Array, "J K"]) -> Inexact[Array, "I K"]:
+def matrix_product(left: Inexact[Array, "*I J"], right: Inexact[Array, "J K"]) -> Inexact[Array, "*I K"]:
     """left @ right in real arithmetic: XLA's complex matrix products are several times slower."""
     if jnp.iscomplexobj(left):
-        return matrix_product(left.real, right) + 1j * matrix_product(left.imag, right)
+        real, imaginary = matrix_product(left.real, right), matrix_product(left.imag, right)
+        return real + 1j * imaginary if jnp.iscomplexobj(right) else jax.lax.complex(real, imaginary)
     return jax.lax.complex(left @ right.real, left @ right.imag) if jnp.iscomplexobj(right) else left @ right
 
 
@@ -73,6 +74,13 @@ def squared_magnitude(values: Inexact[AnyArray, "..."]) -> Float[AnyArray, "..."
 def largest(values: Float[Array, "..."]) -> Float[Array, ""]:
     """Their maximum. `max` has a NaN gradient if XLA computes the values twice, with different rounding."""
     return values.ravel()[values.argmax()]
+
+
+def index_of_largest(values: Float[Array, " n"]) -> Int[Array, ""]:
+    """`argmax`, which XLA does not vectorise. So most of the comparing is done between whole rows."""
+    rows = jnp.pad(values, (0, -len(values) % 8), constant_values=-jnp.inf).reshape(8, -1)
+    column = jnp.argmax(functools.reduce(jnp.maximum, rows))
+    return jnp.argmax(rows[:, column]) * rows.shape[1] + column
 
 
 def in_single_precision(tree: Tree) -> Tree:
