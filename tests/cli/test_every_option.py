@@ -30,7 +30,7 @@ STARTS = {
     "evaluate": f"evaluate {SCAN} {PHANTOM}",
     "compare": f"compare {SCAN} {PHANTOM} --pattern halton",
     "compare sequences": f"compare {SCAN} {PHANTOM} {SEVERAL}",
-    "plan": f"plan {SCAN} {PHANTOM} -acceleration --minutes 3 --image-snr 200",
+    "plan": f"plan {SCAN} {PHANTOM} -acceleration --minutes 1 --image-snr 200",
     "pattern": f"pattern {SCAN} {PHANTOM} -channels",
     "simulate": f"simulate {SCAN} {PHANTOM}",
     "montecarlo": f"montecarlo {SCAN} {PHANTOM} --runs 2",
