@@ -17,7 +17,7 @@ from teusqa_jax.models.linearisation import unit_signals
 from teusqa_jax.runtime import devices, program_store, programs
 from teusqa_jax.runtime.executor import run_jobs
 from teusqa_jax.runtime.program_store import storing_programs
-from teusqa_jax.runtime.progress import progress
+from teusqa_jax.runtime.progress import note_memory, progress
 
 
 def scaled(item, factor, power):
@@ -69,6 +69,17 @@ def test_a_job_states_its_memory_and_is_refused_if_that_cannot_fit(monkeypatch):
     ):
         with pytest.raises(tq.InputError, match="the machine has 1 GB"):
             too_large(np.ones(12_000))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux tells a process's memory")
+def test_a_large_step_states_its_memory_with_what_the_process_holds():
+    def stated():
+        with progress("Sorting") as task:
+            note_memory(10**9)
+        return task.memory_bytes
+
+    before, held = stated(), np.ones(25_000_000)
+    assert stated() - before == pytest.approx(held.nbytes, rel=0.5)
 
 
 def test_blas_gets_its_threads_back():

@@ -120,6 +120,14 @@ def memory_bytes() -> int | None:
     return limit
 
 
+def resident_bytes() -> int:
+    """The memory that this process holds now, on Linux; elsewhere 0."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
+
+
 def share_of_mappings() -> float:
     """Of the memory mappings that Linux allows a process, the share that is in use; elsewhere 0."""
     try:

@@ -125,14 +125,17 @@ def _in_threads(
             return jax.block_until_ready(program(item, *shared))
 
     waiting: collections.deque[Future[Result]] = collections.deque()
-    pool = ThreadPoolExecutor(devices.cores())
+    pool, announced = ThreadPoolExecutor(devices.cores()), None
     try:
         for item in items:
             with precision():
                 program = program_for(function, (item, *shared), for_one_thread=True)
             fitting = int(devices.memory_budget() // max(program.memory_bytes, 1))
             workers = max(1, min(devices.cores() * program.is_single_threaded, fitting))
-            program.announce(min(workers, count))
+            # Later, the process's memory would include the jobs that are running.
+            if program is not announced:
+                program.announce(min(workers, count))
+                announced = program
             waiting.append(pool.submit(run, program, item))
             # Where memory holds fewer jobs than there are cores, none may wait in the pool.
             while len(waiting) >= workers * (_JOBS_AHEAD if workers == devices.cores() else 1):

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 
 import jax
 
+from .devices import resident_bytes
+
 # Called with the work done and the total.
 Progress = Callable[[int, int], None] | None
 
@@ -85,8 +87,10 @@ def progress(description: str, total: int = 0, on_progress: Progress = None) -> 
 
 
 def note_memory(size_bytes: int) -> None:
-    """Tell the work that is going on what its next step will take."""
+    """Tell the work that is going on what its next step will take, on top of what the process holds."""
     task = _current.get()
+    if task and size_bytes >= _NOTABLE_BYTES:
+        size_bytes += resident_bytes()
     while task:
         task.memory_bytes, task = max(task.memory_bytes, size_bytes), task._outer
 
