@@ -171,7 +171,7 @@ OWN_CASES = {
         "--region": ("1", ""),
         "--region-ml": ("30", ""),
         "--design": ("sequence", ""),
-        "--effort": ("0.01", "--design pattern --matrix 24x24 --effort 0.3"),
+        "--effort": ("0.01", "--design pattern --matrix 24x24 --minutes 5 --effort 0.3"),
         "--readout-ms": ("fse=2", ""),
         "--minutes": ("2", ""),
         "--compress": ("--no-compress", "--etl 128 --matrix 64x64 --channels 8 --minutes 10"),
