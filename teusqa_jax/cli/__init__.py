@@ -13,6 +13,7 @@ import typer
 
 from ..errors import InputError, ResultWarning
 from ..runtime.devices import widen_thread_pool
+from ..runtime.programs import compile_without_unrolling
 from ..runtime.progress import progress_in_logs
 from . import (
     cache,
@@ -104,6 +105,7 @@ def _quieten_warnings() -> None:
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # The process is ours, so JAX has not started yet.
         widen_thread_pool()
+        compile_without_unrolling()
         # What the imports made lives to the end. Looking for garbage in it takes half a second on leaving.
         gc.freeze()
         atexit.register(gc.freeze)

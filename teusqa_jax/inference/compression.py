@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..checks import namespace, require_count
-from ..linalg.voxelwise import AnyArray, block_inverse, block_product, squared_magnitude
+from ..linalg.voxelwise import AnyArray, block_inverse, block_product, squared_magnitude, transposed
 from ..models.base import SignalModel, in_units
 from ..models.compressed import CompressedModel
 from ..models.layout import TISSUE, m0_of
@@ -123,7 +123,7 @@ def compression_error(
     local, unknowns = linearise(model, theta), theta.shape[1]
     images = (local.m0[:, None] * local.unit_signal).T.reshape(-1, *operator.shape)
     cost, image_gradient = operator.misfit_beyond(rank, images, samples)
-    pull = local.from_images(image_gradient.reshape(len(images), -1).T).T
+    pull = local.from_images(transposed(image_gradient.reshape(len(images), -1))).T
     covariance = block_inverse(fisher_blocks(local, operator) + prior.blocks)
     moved = jnp.sum(pull * block_product(covariance, pull), 0)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..linalg.subspace import principal_directions
-from ..linalg.voxelwise import in_single_precision
+from ..linalg.voxelwise import in_single_precision, transposed
 from ..models.base import SignalModel, wrap_periodic
 from ..models.compressed import CompressedModel
 from ..models.linearisation import Linearisation, linearise
@@ -81,7 +81,7 @@ class Objective(eqx.Module):
         local = linearise(self.model, theta)
         images = (local.m0[:, None] * local.unit_signal).T.reshape(-1, *self.operator.shape)
         misfit, image_gradient = self.operator.misfit(images, self.samples)
-        image_gradient = image_gradient.reshape(len(images), -1).T
+        image_gradient = transposed(image_gradient.reshape(len(images), -1))
         wrapped = wrap_periodic(self.model, theta, self.prior.mean)
         cost, gradient = self.prior.cost_and_gradient(wrapped)
         penalty = None

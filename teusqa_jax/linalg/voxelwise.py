@@ -19,6 +19,9 @@ from .loops import Tree, fori_loop, scan, varying
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
+# With more, a product with the identity costs more than it saves.
+_FEW_ROWS = 64
+
 
 def sum_of_terms(terms: Iterable[Array]) -> Array:
     """terms[0] + terms[1] + …"""
@@ -53,6 +56,13 @@ def matrix_product(left: Inexact[Array, "*I J"], right: Inexact[Array, "J K"]) -
         real, imaginary = matrix_product(left.real, right), matrix_product(left.imag, right)
         return real + 1j * imaginary if jnp.iscomplexobj(right) else jax.lax.complex(real, imaginary)
     return jax.lax.complex(left @ right.real, left @ right.imag) if jnp.iscomplexobj(right) else left @ right
+
+
+def transposed(images: Complex[Array, "K N"]) -> Complex[Array, "N K"]:
+    """images.T, also in memory if K is small. XLA would only swap the indices, and sums over K miss the cache."""
+    if len(images) > _FEW_ROWS:
+        return images.T
+    return matrix_product(images.T, jnp.eye(len(images), dtype=images.real.dtype))
 
 
 def accurate_sum(values: Float[Array, " n"]) -> Float[Array, ""]:

@@ -25,7 +25,7 @@ from ..linalg.batching import current_batching
 from . import devices
 from .programs import Program, compile_ahead, compiled, program_for
 from .progress import progress
-from .single_precision import narrowed, widened
+from .single_precision import narrowed, narrowed_precision, widened
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -83,8 +83,8 @@ def compile_job_ahead(
 
 def _precision(is_single: bool) -> Callable[[], contextlib.AbstractContextManager]:
     """JAX keeps this setting for each thread, so the workers have to be told."""
-    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64 and not is_single
-    return functools.partial(jax.enable_x64, bool(is_double))
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    return narrowed_precision if is_single else functools.partial(jax.enable_x64, bool(is_double))
 
 
 def gather(description: str, results: Iterable[Result], count: int) -> Result:

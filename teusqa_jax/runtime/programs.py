@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import gc
 import math
+import os
 import re
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,16 +23,24 @@ from ..linalg.loops import varying_like
 from . import devices
 from .program_store import stored
 from .progress import note_memory
+from .single_precision import needs_trees_of_sums
 
 Result = TypeVar("Result")
 
-# XLA's older code generator compiles our programs in little over half the time, and they run as fast.
-_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older code generator compiles our programs in little over half the time, and LLVM's second level takes
+# an eighth off that. They run as fast.
+_QUICK_TO_COMPILE: dict[str, str | int] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 2,
+}
 # In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
 # wrong in the fifth digit. This leaves YNN only the matrix products.
 _ACCURATE: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
+# No single program can be given this one.
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+_KNOWS_OUR_OPTIONS = jax.__version_info__[:2] <= (0, 12)
 # XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
 _THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 # A batched LAPACK call uses XLA's threads whatever the options say; see `devices`.
@@ -43,6 +52,15 @@ MAX_SHARE_OF_MAPPINGS = 0.7
 _PROGRAMS_BETWEEN_COUNTS = 10
 
 _compilers = ThreadPoolExecutor(devices.cores())
+
+
+def compile_without_unrolling() -> None:
+    """Save a quarter of the time of compiling. It holds for the whole process, and only before JAX starts."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    # XLA ends the process at a flag that it does not know. Other text than flags is the name of a file.
+    is_open = "xla_backend_extra_options" not in flags and flags.lstrip()[:2] in ("", "--")
+    if is_open and _KNOWS_OUR_OPTIONS:
+        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".lstrip()
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -99,7 +117,7 @@ def traced(function: Callable[..., Result], batching: Batching, arguments: tuple
 jitted = eqx.filter_jit(traced)
 # Only an outermost `jit` takes options, and XLA refuses one that it does not know.
 _jitted_for_cpu_devices = eqx.filter_jit(  # type: ignore[call-overload]
-    traced, compiler_options=_ACCURATE if jax.__version_info__[:2] <= (0, 12) else None
+    traced, compiler_options=_ACCURATE if _KNOWS_OUR_OPTIONS else None
 )
 
 
@@ -147,7 +165,8 @@ def program_for(function: Callable[..., Result], arguments: tuple, for_one_threa
     """`function` compiled for the CPU, for arguments like these. Its results must all be arrays."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple(_kind_of(leaf) for leaf in leaves)
-    return _program(function, structure, kinds, for_one_thread, jax.dtypes.canonicalize_dtype(float))
+    skipped = (_THREADS_PASS,) * for_one_thread + (_TREE_SUMS_PASS,) * (not needs_trees_of_sums())
+    return _program(function, structure, kinds, skipped, jax.dtypes.canonicalize_dtype(float))
 
 
 def _kind_of(leaf: object) -> object:
@@ -163,7 +182,7 @@ def _program(
     function: Callable[..., Result],
     structure: jax.tree_util.PyTreeDef,
     kinds: tuple,
-    for_one_thread: bool,
+    skipped_passes: tuple[str, ...],
     default_float: object,
 ) -> Program[Result]:
     """`default_float` only keeps the two precisions apart in the caches."""
@@ -183,7 +202,7 @@ def _program(
         recalled = stored(of_arrays, shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(recalled).lower(*shapes)
     is_double = bool(default_float == np.float64)
-    return Program(_compilers.submit(_compile, lowered, for_one_thread, is_double), lowered.out_info)
+    return Program(_compilers.submit(_compile, lowered, skipped_passes, is_double), lowered.out_info)
 
 
 def forget_programs() -> None:
@@ -192,10 +211,9 @@ def forget_programs() -> None:
     gc.collect()
 
 
-def _compile(lowered: jax.stages.Lowered, for_one_thread: bool, is_double: bool) -> _Code:
-    is_single_threaded = for_one_thread and not _BATCHED_LAPACK.search(lowered.as_text())
-    # Trees of sums add half to the time of compiling, and only float32 needs them for its accuracy.
-    skipped = [_THREADS_PASS] * is_single_threaded + [_TREE_SUMS_PASS] * is_double
+def _compile(lowered: jax.stages.Lowered, skipped_passes: tuple[str, ...], is_double: bool) -> _Code:
+    is_single_threaded = _THREADS_PASS in skipped_passes and not _BATCHED_LAPACK.search(lowered.as_text())
+    skipped = [name for name in skipped_passes if name != _THREADS_PASS or is_single_threaded]
     basic: dict[str, str | bool] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
     basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
     # JAX keeps the precision for each thread.

@@ -1,7 +1,9 @@
 """Reconstruct in float32 for a caller who works in float64, where the rounding cannot show in the maps."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 import equinox as eqx
@@ -28,6 +30,8 @@ _RANGE = 1e9
 # A slice with fewer values of k-space takes less time to solve than to compile for another precision.
 _WORTHWHILE_VALUES = 500_000
 _OUR_MODELS = SignalModel.__module__.removesuffix("base")
+
+_is_narrowed = contextvars.ContextVar("is_narrowed", default=False)
 
 
 def float32_suffices(
@@ -97,9 +101,29 @@ def widened(tree: Result) -> Result:
     return jax.tree.map(widen, jax.device_get(tree))
 
 
+@contextlib.contextmanager
+def narrowed_precision() -> Iterator[None]:
+    """JAX works in float32 inside, in this thread. It is for reconstructions alone."""
+    token = _is_narrowed.set(True)
+    try:
+        with jax.enable_x64(False):
+            yield
+    finally:
+        _is_narrowed.reset(token)
+
+
+def needs_trees_of_sums() -> bool:
+    """Whether XLA has to split long sums, which adds half to the time of compiling.
+
+    A plain sum in float32 keeps four to six digits. That is too few for a prediction, and enough for a
+    reconstruction, whose one delicate sum is an `accurate_sum`.
+    """
+    return jax.dtypes.canonicalize_dtype(float) == np.float32 and not _is_narrowed.get()
+
+
 def call_in_single_precision(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(*arguments)` computed in float32, with its results widened."""
     arguments = narrowed(arguments)
-    with jax.enable_x64(False):
+    with narrowed_precision():
         result = function(*arguments)
     return widened(result)

@@ -12,6 +12,7 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
@@ -130,7 +131,9 @@ class SubspaceOperator(SenseOperator):
         def without_the_leading_block(coil: Array, _: None) -> Array:
             spectra = normal.to_spectrum(coil * images)
             of_later = block_product(normal.kernel[:rank, rank:], spectra[rank:])
-            return jnp.concatenate([of_later, block_product(normal.kernel[rank:], spectra)])
+            # XLA does not vectorise sums that end in a concatenation.
+            mixed = jax.lax.dynamic_update_slice_in_dim(jnp.zeros_like(spectra), of_later, 0, 0)
+            return jax.lax.dynamic_update_slice_in_dim(mixed, block_product(normal.kernel[rank:], spectra), rank, 0)
 
         later = Backprojection(samples.images * is_later, jnp.zeros_like(samples.half_power))
         return _misfit(images, normal.combine_coils(without_the_leading_block, None), later)

@@ -13,7 +13,6 @@ from typing import Any
 import ismrmrd
 import numpy as np
 from ismrmrd import xsd
-from scipy.spatial.transform import Rotation
 
 from ...errors import InputError
 from ...files.extras import optional_module
@@ -174,6 +173,8 @@ def _heads(lines: list[Line], protocol: Record, has_own_noise_scan: bool) -> Hea
         heads["sample_time_us"][is_noise] = (
             np.floor(10 * _NOISE_SCAN_US / heads["number_of_samples"][is_noise]) / 10
         )
+
+    from scipy.spatial.transform import Rotation  # Every command would pay for its import.
 
     places = [one.SliceData.SlicePos for one in each]
     heads["position"] = [(place.Sag, place.Cor, place.Tra) for place in places]

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial.transform import Rotation
 
 from ...errors import InputError
 
@@ -126,6 +125,8 @@ def _followed(
             if name.startswith("LABEL"):
                 changes.setdefault(first, []).append(LabelChange(name == "LABELINC", row[1], int(row[0])))
             elif name == "ROTATIONS":
+                from scipy.spatial.transform import Rotation  # It is slow to import, and seldom needed.
+
                 real, *imaginary = map(float, row)
                 rotations[first] = Rotation.from_quat([*imaginary, real]).as_matrix()
             elif name == "TRIGGERS" and row[0] == _INPUT_TRIGGER:
