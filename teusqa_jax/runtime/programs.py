@@ -27,12 +27,10 @@ from .single_precision import needs_trees_of_sums
 
 Result = TypeVar("Result")
 
-# XLA's older code generator compiles our programs in little over half the time, and LLVM's second level takes
-# an eighth off that. They run as fast.
-_QUICK_TO_COMPILE: dict[str, str | int] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 2,
-}
+# XLA's older code generator compiles our programs in little over half the time, and they run as fast.
+_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
+# This takes an eighth off that. It changes the order of sums, which a checkpoint's fingerprint shows in float32.
+_LESS_OPTIMISED = {"xla_backend_optimization_level": 2}
 # In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
 # wrong in the fifth digit. This leaves YNN only the matrix products.
 _ACCURATE: dict[str, str | bool] = {
@@ -214,7 +212,8 @@ def forget_programs() -> None:
 def _compile(lowered: jax.stages.Lowered, skipped_passes: tuple[str, ...], is_double: bool) -> _Code:
     is_single_threaded = _THREADS_PASS in skipped_passes and not _BATCHED_LAPACK.search(lowered.as_text())
     skipped = [name for name in skipped_passes if name != _THREADS_PASS or is_single_threaded]
-    basic: dict[str, str | bool] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+    basic: dict[str, str | int] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
+    basic |= _LESS_OPTIMISED if _TREE_SUMS_PASS in skipped else {}
     basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
     # JAX keeps the precision for each thread.
     with jax.enable_x64(is_double):

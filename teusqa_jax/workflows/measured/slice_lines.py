@@ -38,6 +38,8 @@ class SliceLines:
         self._raw, self._contrast, self._mixing, self._filled = read.raw, read.contrast, mixing, filled
         self._calibration = None if isinstance(read.raw, TrajectoryData) else calibration
         self._layout_of = functools.lru_cache(1)(self._new_layout)
+        # The search for σ comes back to one slice many times.
+        self.samples = functools.lru_cache(1)(self._new_samples)
         # With one length, all slices share their compiled code.
         self._length = max(
             np.count_nonzero(self._raw.weights(index)[:-1], (1, 2)).max() for index in self.distinct
@@ -55,7 +57,7 @@ class SliceLines:
         """`Lines.at`."""
         return self._layout(index).at
 
-    def samples(self, index: int) -> tuple[Lines, Complex[np.ndarray, "V n1 n2"] | None]:
+    def _new_samples(self, index: int) -> tuple[Lines, Complex[np.ndarray, "V n1 n2"] | None]:
         """The imaging lines; and the centre of k-space for the coil maps, if that is one contrast's."""
         (sampling, at), (positions, samples) = self._layout(index), self._raw._samples(index)
         weights = np.asarray(sampling.weights)
