@@ -20,6 +20,7 @@ from ..models.base import SignalModel
 from ..models.physics import PHYSICS_SETTINGS
 from ..models.pulses import on_scanner
 from ..models.registry import NAME_KEYS, OF_A_FILE, model_class, model_from, setting_names
+from ..runtime.programs import import_while_compiling
 from ..sampling.patterns.sizes import sizes_in_affine
 from ..workflows.measured.raw import RawData
 from ..workflows.protocol.inference import infer
@@ -176,6 +177,8 @@ def reconstruct(
             blocks=blocks,
         )
 
+    if output.folder:
+        import_while_compiling("matplotlib.figure", "matplotlib.backends.backend_agg", "cmap", "nibabel")
     try:
         result = run()
     except StaleStateError:

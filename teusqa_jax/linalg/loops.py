@@ -47,6 +47,18 @@ def varying(tree: Tree) -> Tree:
     return jax.tree.map(marked, tree) if axes else tree
 
 
+def traced_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """For a function of arrays alone that a program calls in many places."""
+    remembered = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arrays: PyTree) -> Tree:
+        # What `varying` does is no part of the key by which `jit` remembers.
+        return (function if differs_between_devices() else remembered)(*arrays)
+
+    return call
+
+
 def while_loop(goes_on: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`jax.lax.while_loop`."""
     return jax.lax.while_loop(goes_on, lambda state: varying(step(state)), varying(start))

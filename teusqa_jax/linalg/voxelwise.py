@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .loops import Tree, fori_loop, scan, varying
+from .loops import Tree, fori_loop, scan, traced_once, varying
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
@@ -59,7 +59,7 @@ def matrix_product(left: Inexact[Array, "*I J"], right: Inexact[Array, "J K"]) -
 
 
 def transposed(images: Complex[Array, "K N"]) -> Complex[Array, "N K"]:
-    """images.T, also in memory if K is small. XLA would only swap the indices, and sums over K miss the cache."""
+    """images.T, also in memory. XLA would only swap the indices, so that sums over K miss the cache."""
     if len(images) > _FEW_ROWS:
         return images.T
     return matrix_product(images.T, jnp.eye(len(images), dtype=images.real.dtype))
@@ -111,6 +111,7 @@ def block_product(
     return sum_of_terms(multiply(blocks[:, j], vectors[j]) for j in range(len(vectors)))
 
 
+@traced_once
 def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
     """Each voxel's inverse, by Gauss–Jordan elimination. Positive definite blocks need no pivoting."""
     identity = jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None]
@@ -124,6 +125,7 @@ def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
     return fori_loop(len(blocks), eliminate, blocks)
 
 
+@traced_once
 def block_cholesky(blocks: Inexact[Array, "P P N"]) -> Inexact[Array, "P P N"]:
     """Each voxel's lower Cholesky factor.
 

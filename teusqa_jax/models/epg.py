@@ -16,9 +16,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ..linalg.loops import scan
+from ..linalg.loops import scan, traced_once
 from .longitudinal import Step, recovery
 
 # After so many pulses, a FISP train has forgotten how it began, unless T1 and T2 are those of a fluid.
@@ -57,10 +57,10 @@ class _States(NamedTuple):
     def about_z(self, phase: Array | None) -> "_States":
         return self if phase is None else _States(phase * self.up, phase.conj() * self.down, self.z)
 
-    def dephased(self, is_odd: bool) -> "_States":
+    def dephased(self, is_odd: Bool[ArrayLike, "..."]) -> "_States":
         """F+ moves up an order and F− down. The states of a CPMG excitation have only odd orders."""
         down = jnp.concatenate([self.down[..., 1:], jnp.zeros_like(self.down[..., :1])], -1)
-        lowest = (self.down[..., :1] if is_odd else -down[..., :1]).conj()
+        lowest = jnp.where(is_odd, self.down[..., :1], -down[..., :1]).conj()
         return _States(jnp.concatenate([lowest, self.up[..., :-1]], -1), down, self.z)
 
 
@@ -82,42 +82,54 @@ def cpmg(
         phases: Of shaped pulses: the excitation's, and then each refocusing pulse's.
     """
     rate1, rate2 = esp_ms / t1_ms, esp_ms / t2_ms
-    # Orders above half the train cannot come back in time.
-    first = jnp.zeros(len(flips) // 2 + 1, (flips if phases is None else phases).dtype).at[0].set(1)
     e1, e2 = jnp.exp(-rate1), jnp.exp(-rate2)
 
     def relaxed(states: _States) -> _States:
         return _States(e2 * states.up, e2 * states.down, e1 * states.z)
 
-    if not flips_vary:
-        first = jnp.pad(first[None], ((0, len(flips) - 1), (0, 0)))
-    aged = relaxed if flips_vary else _one_more_along_z
-    # By reciprocity, one walk through the reversed train gives the fate of Mz recovered in every interval.
-    turns = _Turn.by(flips, None if phases is None else phases[1:])
-    echoes = _walk(turns, True, first if phases is None else phases[0] * first, aged)
-    survival = _walk(jax.tree.map(jnp.flip, turns), False, first, aged)
-    if not flips_vary:
-        echoes, survival = _relax(jnp.stack([echoes, survival]), rate1, rate2)
+    if flips_vary:
+        echoes, survival = (_walk(*one, relaxed) for one in _both_walks(flips, phases))
+    else:
+        echoes, survival = _relax(_pathways(flips, phases), rate1, rate2)
     half = recovery(esp_ms / 2, t1_ms)
     between_the_pulses = Step(survival[-1], -jnp.expm1(-rate1) * jnp.sum(survival[:-1]))
     return jnp.exp(-rate2) * echoes, half.then(between_the_pulses).then(half)
 
 
 def _walk(
-    turns: _Turn, excited: bool, first: Array, aged: Callable[[_States], _States]
+    turns: _Turn, excited: Bool[ArrayLike, "..."], first: Array, aged: Callable[[_States], _States]
 ) -> Float[Array, "echoes ..."]:
     """Order 0 after each pulse: the echo of `first` if that is excited, and else its Mz."""
 
     def interval(states: _States, turn: _Turn) -> tuple[_States, Array]:
         states = states.turned(turn)
-        return aged(states.dephased(excited)), (states.down if excited else states.z)[..., 0].real
+        return aged(states.dephased(excited)), jnp.where(excited, states.down, states.z)[..., 0].real
 
-    return scan(interval, _States(first * excited, jnp.zeros_like(first), first * (not excited)), turns)[1]
+    return scan(interval, _States(first * excited, jnp.zeros_like(first), first * (1 - excited)), turns)[1]
 
 
-def _one_more_along_z(states: _States) -> _States:
-    """For states whose first axis is j, the intervals that a pathway has spent along z."""
-    return states._replace(z=jnp.pad(states.z[:-1], ((1, 0), (0, 0))))
+def _both_walks(flips: Array, phases: Array | None) -> list[tuple[_Turn, bool, Array]]:
+    """The arguments of `_walk` for the echoes, and for the fate of the Mz that recovers in each interval."""
+    # Orders above half the train cannot come back in time.
+    first = jnp.zeros(len(flips) // 2 + 1, (flips if phases is None else phases).dtype).at[0].set(1)
+    turns = _Turn.by(flips, None if phases is None else phases[1:])
+    excited = first if phases is None else phases[0] * first
+    # By reciprocity, one walk through the reversed train gives that fate for all intervals.
+    return [(turns, True, excited), (jax.tree.map(jnp.flip, turns), False, first)]
+
+
+@traced_once
+def _pathways(flips: Array, phases: Array | None) -> Float[Array, "2 l j"]:
+    """Their weights. Both walks go in one loop, which halves what has to be compiled."""
+
+    def one_more_along_z(states: _States) -> _States:
+        return states._replace(z=jnp.pad(states.z[:, :-1], ((0, 0), (1, 0), (0, 0))))
+
+    turns, excited, first = jax.tree.map(lambda *two: jnp.stack(two, -1), *_both_walks(flips, phases))
+    turns, excited = jax.tree.map(lambda leaf: leaf[..., None, None], (turns, excited))
+    # The states' axes are the walk, the intervals j that a pathway has spent along z, and the order.
+    first = jnp.pad(first.T[:, None], ((0, 0), (0, len(flips) - 1), (0, 0)))
+    return _walk(turns, excited, first, one_more_along_z).swapaxes(0, 1)
 
 
 def _relax(weights: Float[Array, "2 l j"], rate1: Array, rate2: Array) -> Float[Array, "2 l"]:

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import importlib
 import math
 import os
 import re
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -29,7 +30,8 @@ Result = TypeVar("Result")
 
 # XLA's older code generator compiles our programs in little over half the time, and they run as fast.
 _QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-# This takes an eighth off that. It changes the order of sums, which a checkpoint's fingerprint shows in float32.
+# This takes an eighth off that. It reorders sums, and in a caller's float32 that would change the fingerprint
+# of stored checkpoints.
 _LESS_OPTIMISED = {"xla_backend_optimization_level": 2}
 # In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
 # wrong in the fifth digit. This leaves YNN only the matrix products.
@@ -49,7 +51,11 @@ MAX_SHARE_OF_MAPPINGS = 0.7
 # Counting them takes as long as a small program's compiling.
 _PROGRAMS_BETWEEN_COUNTS = 10
 
+# A wait for the compiler that has taken so many seconds is likely to go on.
+_LONG_WAIT_S = 0.4
+
 _compilers = ThreadPoolExecutor(devices.cores())
+_needed_later: list[str] = []
 
 
 def compile_without_unrolling() -> None:
@@ -94,6 +100,11 @@ def compile_ahead(
     return program_for(function, arguments, for_one_thread).result_shapes if _becomes_a_program() else None
 
 
+def import_while_compiling(*modules: str) -> None:
+    """Use the next long wait for the compiler to import these, which the caller will need afterwards."""
+    _needed_later.extend(name for name in modules if name not in _needed_later)
+
+
 def _becomes_a_program() -> bool:
     return not (is_under_transform() or jax.config.values["jax_disable_jit"]) and devices.is_one_cpu()
 
@@ -133,6 +144,9 @@ class Program(Generic[Result]):
 
     @property
     def executable(self) -> jax.stages.Compiled:
+        if _needed_later and wait([self.code], _LONG_WAIT_S).not_done:
+            while _needed_later:
+                importlib.import_module(_needed_later.pop())
         return self.code.result().executable
 
     @property

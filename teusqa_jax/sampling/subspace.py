@@ -133,7 +133,9 @@ class SubspaceOperator(SenseOperator):
             of_later = block_product(normal.kernel[:rank, rank:], spectra[rank:])
             # XLA does not vectorise sums that end in a concatenation.
             mixed = jax.lax.dynamic_update_slice_in_dim(jnp.zeros_like(spectra), of_later, 0, 0)
-            return jax.lax.dynamic_update_slice_in_dim(mixed, block_product(normal.kernel[rank:], spectra), rank, 0)
+            return jax.lax.dynamic_update_slice_in_dim(
+                mixed, block_product(normal.kernel[rank:], spectra), rank, 0
+            )
 
         later = Backprojection(samples.images * is_later, jnp.zeros_like(samples.half_power))
         return _misfit(images, normal.combine_coils(without_the_leading_block, None), later)
