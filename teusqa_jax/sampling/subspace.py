@@ -9,6 +9,7 @@ once for a slice (Tamir et al., MRM 2017, doi:10.1002/mrm.26102).
 """
 
 import dataclasses
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -132,10 +133,9 @@ class SubspaceOperator(SenseOperator):
             spectra = normal.to_spectrum(coil * images)
             of_later = block_product(normal.kernel[:rank, rank:], spectra[rank:])
             # XLA does not vectorise sums that end in a concatenation.
-            mixed = jax.lax.dynamic_update_slice_in_dim(jnp.zeros_like(spectra), of_later, 0, 0)
-            return jax.lax.dynamic_update_slice_in_dim(
-                mixed, block_product(normal.kernel[rank:], spectra), rank, 0
-            )
+            put = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+            mixed = put(jnp.zeros_like(spectra), of_later, 0)
+            return put(mixed, block_product(normal.kernel[rank:], spectra), rank)
 
         later = Backprojection(samples.images * is_later, jnp.zeros_like(samples.half_power))
         return _misfit(images, normal.combine_coils(without_the_leading_block, None), later)

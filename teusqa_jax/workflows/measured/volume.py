@@ -25,6 +25,7 @@ from ...models.pulses import as_scanned, physics_notes
 from ...report import Record, issue_warnings
 from ...runtime.checkpoints import fingerprint, full_fingerprint, rounded, unrecorded_note
 from ...runtime.executor import run_jobs
+from ...runtime.programs import import_while_compiling
 from ...runtime.progress import Progress, progress
 from ...runtime.single_precision import call_in_single_precision
 from ...sampling.patterns.sizes import sizes_in_affine, voxel_size
@@ -257,6 +258,7 @@ def reconstruct_volume(
             at = lines.positions(index)
             yield index, slice_record(found, read.raw, index, at, len(mixing), sigma, filled) | origin
 
+    import_while_compiling("scipy.ndimage")  # For the search for second answers.
     with progress(named_with_speed("Reconstructing", fitted_model), raw.slices, on_progress) as advance:
         if noise_source == FROM_OUTER_KSPACE:
             first = finished or fit_for_sigma(raw.slices, solve, sigma)
