@@ -13,8 +13,8 @@ import typer
 
 from ..errors import InputError, ResultWarning
 from ..runtime.devices import widen_thread_pool
-from ..runtime.programs import compile_without_unrolling
 from ..runtime.progress import progress_in_logs
+from ..runtime.xla_options import compile_without_unrolling
 from . import (
     cache,
     comparing,

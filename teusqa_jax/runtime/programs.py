@@ -6,7 +6,6 @@ import functools
 import gc
 import importlib
 import math
-import os
 import re
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -25,24 +24,10 @@ from . import devices
 from .program_store import stored
 from .progress import note_memory
 from .single_precision import needs_trees_of_sums
+from .xla_options import ALWAYS_SAFE, THREADS_PASS, TREE_SUMS_PASS, options_to_try
 
 Result = TypeVar("Result")
 
-# XLA's older code generator compiles our programs in little over half the time, and they run as fast.
-_QUICK_TO_COMPILE: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-# This takes an eighth off that. It reorders sums, and in a caller's float32 that would change the fingerprint
-# of stored checkpoints.
-_LESS_OPTIMISED = {"xla_backend_optimization_level": 2}
-# In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
-# wrong in the fifth digit. This leaves YNN only the matrix products.
-_ACCURATE: dict[str, str | bool] = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-}
-# No single program can be given this one.
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
-_KNOWS_OUR_OPTIONS = jax.__version_info__[:2] <= (0, 12)
-# XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
-_THREADS_PASS, _TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 # A batched LAPACK call uses XLA's threads whatever the options say; see `devices`.
 _BATCHED_LAPACK = re.compile(r'custom_call @lapack_.*num_batch_dims = "[1-9]')
 _KEPT_PROGRAMS = 512
@@ -56,15 +41,6 @@ _LONG_WAIT_S = 0.4
 
 _compilers = ThreadPoolExecutor(devices.cores())
 _needed_later: list[str] = []
-
-
-def compile_without_unrolling() -> None:
-    """Save a quarter of the time of compiling. It holds for the whole process, and only before JAX starts."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    # XLA ends the process at a flag that it does not know. Other text than flags is the name of a file.
-    is_open = "xla_backend_extra_options" not in flags and flags.lstrip()[:2] in ("", "--")
-    if is_open and _KNOWS_OUR_OPTIONS:
-        os.environ["XLA_FLAGS"] = f"{flags} {_NO_UNROLLING}".lstrip()
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -124,10 +100,8 @@ def traced(function: Callable[..., Result], batching: Batching, arguments: tuple
 
 
 jitted = eqx.filter_jit(traced)
-# Only an outermost `jit` takes options, and XLA refuses one that it does not know.
-_jitted_for_cpu_devices = eqx.filter_jit(  # type: ignore[call-overload]
-    traced, compiler_options=_ACCURATE if _KNOWS_OUR_OPTIONS else None
-)
+# Only an outermost `jit` takes options.
+_jitted_for_cpu_devices = eqx.filter_jit(traced, compiler_options=ALWAYS_SAFE)  # type: ignore[call-overload]
 
 
 class _Code(NamedTuple):
@@ -177,7 +151,7 @@ def program_for(function: Callable[..., Result], arguments: tuple, for_one_threa
     """`function` compiled for the CPU, for arguments like these. Its results must all be arrays."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple(_kind_of(leaf) for leaf in leaves)
-    skipped = (_THREADS_PASS,) * for_one_thread + (_TREE_SUMS_PASS,) * (not needs_trees_of_sums())
+    skipped = (THREADS_PASS,) * for_one_thread + (TREE_SUMS_PASS,) * (not needs_trees_of_sums())
     return _program(function, structure, kinds, skipped, jax.dtypes.canonicalize_dtype(float))
 
 
@@ -224,15 +198,12 @@ def forget_programs() -> None:
 
 
 def _compile(lowered: jax.stages.Lowered, skipped_passes: tuple[str, ...], is_double: bool) -> _Code:
-    is_single_threaded = _THREADS_PASS in skipped_passes and not _BATCHED_LAPACK.search(lowered.as_text())
-    skipped = [name for name in skipped_passes if name != _THREADS_PASS or is_single_threaded]
-    basic: dict[str, str | int] = {"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}
-    basic |= _LESS_OPTIMISED if _TREE_SUMS_PASS in skipped else {}
-    basic |= {"xla_cpu_multi_thread_eigen": False} if is_single_threaded else {}
+    is_single_threaded = THREADS_PASS in skipped_passes and not _BATCHED_LAPACK.search(lowered.as_text())
+    skipped = [name for name in skipped_passes if name != THREADS_PASS or is_single_threaded]
     # JAX keeps the precision for each thread.
     with jax.enable_x64(is_double):
-        for options in (basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic):
-            # A later XLA may not know these options. Without any, jobs take turns.
+        for options in options_to_try(skipped):
             with contextlib.suppress(jax.errors.JaxRuntimeError):
                 return _Code(lowered.compile(options), is_single_threaded)
+        # Without any options, jobs take turns.
         return _Code(lowered.compile(), is_single_threaded=False)
