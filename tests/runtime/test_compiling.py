@@ -17,7 +17,7 @@ from teusqa_jax.runtime.single_precision import call_in_single_precision
 
 # Equal terms all round the same way, which is the worst case of a plain sum.
 TERMS = np.full(2**20, 0.1, np.float32)
-EXACT, EPS = TERMS.astype(float).sum(), np.finfo(np.float32).eps
+EXACT, EPS = TERMS.astype(float).sum(), float(np.finfo(np.float32).eps)
 
 
 def test_long_sums_keep_their_digits_in_a_callers_float32():
@@ -32,7 +32,9 @@ def test_a_fits_cost_keeps_its_digits_without_trees_of_sums():
     values = np.concatenate([values, 1 - values])
     total = call_in_single_precision(programs.compiled(accurate_sum), values)
     # What whole multiples leave over is below eps times the terms' size, and is then summed plainly.
-    assert total == pytest.approx(values.astype(float).sum(), abs=len(values) * EPS**2 * np.abs(values).sum())
+    assert total == pytest.approx(
+        values.astype(float).sum(), abs=len(values) * EPS**2 * float(np.abs(values).sum())
+    )
 
 
 @pytest.mark.parametrize(("flags", "level"), [("", 2), ("--xla_backend_optimization_level=0", None)])

@@ -54,5 +54,9 @@ class FisherOperator(eqx.Module):
         overlaps = block_product(self.curves.conj(), images)
         return joined(overlaps[0], (self.m0.conj() * overlaps[1:]).real, axis=0)
 
+    def seen(self, change: Float[Array, "P N"]) -> Complex[Array, "K N"]:
+        """EᴴWE·J·change: its images with their aliasing."""
+        return self.normal(self.to_images(change))
+
     def __call__(self, change: Float[Array, "P N"]) -> Float[Array, "P N"]:
-        return self.from_images(self.normal(self.to_images(change)))
+        return self.from_images(self.seen(change))

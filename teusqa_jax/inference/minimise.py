@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..linalg.conjugate_gradients import Stopping, conjugate_gradients
 from ..linalg.loops import when, while_loop
@@ -121,9 +121,9 @@ def minimise(
             rough = precision.for_steps(
                 jnp.where(is_rough, 0, 1 + (iterations >= _ITERATIONS_WITH_FEW_CHANNELS))
             )
-            step = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
+            step, seen = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
             to_go, is_late = jnp.where(is_active, distance, 0), iterations >= _ROUGH_ITERATIONS
-            step = corrected_step(objective, point, rough, step, damping, to_go, is_late)
+            step = corrected_step(objective, point, rough, step, seen, damping, to_go, is_late)
             return block_product(coordinates.inverse_axes, step.T).T
 
         def update() -> tuple[Array, optax.OptState]:
@@ -166,17 +166,19 @@ def gauss_newton_step(
     damping: ArrayLike | None,
     stopping: Stopping,
     enough: ArrayLike | None = None,
-) -> Float[Array, "N P"]:
+) -> tuple[Float[Array, "N P"], Complex[Array, "K N"]]:
     """Solve (A + damping·B)·step = −gradient, where A is the precision and B holds its voxel blocks.
 
-    `conjugate_gradients` describes the last two arguments.
+    It also returns `FisherOperator.seen` of the step. `conjugate_gradients` describes the last two arguments.
     """
-    system = *precision.operators(damping), in_single_precision(-gradient.T)
-    if point.penalty is None:
-        step = conjugate_gradients(*system, stopping, enough).value
-    else:
-        step = penalised_step(*system, point.penalty, stopping, enough)
-    return step.T.astype(gradient.dtype)
+    right_side, fisher = in_single_precision(-gradient.T), precision.fisher
+    if point.penalty is not None:
+        step = penalised_step(*precision.operators(damping), right_side, point.penalty, stopping, enough)
+        return step.T.astype(gradient.dtype), fisher.seen(step)
+    no_images = jnp.zeros(fisher.curves.shape[1:], fisher.m0.dtype)
+    operators = precision.operators_with_images(damping)
+    found = conjugate_gradients(*operators, right_side, stopping, enough, by_product=no_images)
+    return found.value.T.astype(gradient.dtype), jnp.asarray(found.by_product)
 
 
 def _distance(point: Point, precision: Precision, tolerance: Array, is_wanted: Array) -> Float[Array, ""]:
@@ -188,7 +190,7 @@ def _distance(point: Point, precision: Precision, tolerance: Array, is_wanted: A
     def with_aliasing() -> Array:
         surely_too_far = 1.1 * tolerance**2 * point.gradient.size
         return length(
-            gauss_newton_step(point, precision, point.gradient, None, _FOR_DISTANCE, surely_too_far)
+            gauss_newton_step(point, precision, point.gradient, None, _FOR_DISTANCE, surely_too_far)[0]
         )
 
     # The preconditioner alone understates it along directions that aliasing hides, so a pass is confirmed.

@@ -7,10 +7,11 @@ reconstruction solve the same system.
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from ..linalg.conjugate_gradients import Operator, Solution, Stopping, conjugate_gradients, solve_many
 from ..linalg.voxelwise import block_inverse, block_product, in_single_precision
@@ -56,6 +57,13 @@ class Precision(eqx.Module):
 
     def operators(self, damping: ArrayLike | None = None) -> tuple[Operator, Operator]:
         """The product with A + damping·B, and its rough inverse. `damping` may differ between voxels."""
+        apply, precondition = self.operators_with_images(damping)
+        return lambda change: apply(change)[0], precondition
+
+    def operators_with_images(
+        self, damping: ArrayLike | None
+    ) -> tuple[Callable[[Array], tuple[Array, Array]], Operator]:
+        """`operators`, whose product also gives the images EᴴWE·J·change that it goes through."""
         own, spatial, covariance = in_single_precision(
             (
                 self.own if damping is None else self.own + damping * self.blocks,
@@ -64,9 +72,10 @@ class Precision(eqx.Module):
             )
         )
 
-        def apply(change: Float[Array, "P N"]) -> Float[Array, "P N"]:
-            product = self.fisher(change) + block_product(own, change)
-            return product if spatial is None else product + spatial(change)
+        def apply(change: Float[Array, "P N"]) -> tuple[Float[Array, "P N"], Complex[Array, "K N"]]:
+            images = self.fisher.seen(change)
+            product = self.fisher.from_images(images) + block_product(own, change)
+            return product if spatial is None else product + spatial(change), images
 
         undamped = self.preconditioner or functools.partial(block_product, covariance)
         if damping is None:

@@ -2,7 +2,7 @@
 
 Gauss–Newton is blind to the model's curvature, which dominates in empty voxels and far from the optimum. Here
 each voxel minimises its true, nonlinear cost over a few candidates, given that all the others make their
-linear step. That takes no FFT beyond one product with the normal operator.
+linear step. That takes no FFT beyond those that found the step.
 """
 
 import functools
@@ -85,6 +85,7 @@ class _VoxelCost(eqx.Module):
         point: Point,
         precision: Precision,
         step: Array,
+        seen: Array,
         damping: Array,
         is_late: Array,
     ) -> None:
@@ -92,8 +93,7 @@ class _VoxelCost(eqx.Module):
         density = objective.operator.density
         local = point.local
         on_basis = precision.fisher.to_images(in_single_precision(step.T))
-        unaliased = in_single_precision(sensitivity) * on_basis
-        aliasing = precision.fisher.normal(on_basis) - unaliased
+        aliasing = seen - in_single_precision(sensitivity) * on_basis
         aliasing = matrix_product(
             aliasing.T, in_single_precision(precision.fisher.basis * jnp.sqrt(density)[:, None]).T
         )
@@ -244,6 +244,7 @@ def corrected_step(
     point: Point,
     precision: Precision,
     step: Float[Array, "N P"],
+    seen: Complex[Array, "K N"],
     damping: Float[Array, " N"],
     distance: Float[Array, ""],
     is_late: Bool[Array, ""],
@@ -251,11 +252,14 @@ def corrected_step(
     """Each voxel's best of: some multiples of its step, and, while far from the optimum, a dictionary atom.
 
     The atom takes a voxel out of a wrong basin, such as the one that a large ΔB0 starts in.
+
+    Args:
+        seen: `FisherOperator.seen` of the step.
     """
     if not objective.model.parameters:
         return step
     is_far = distance > _NEAR_SD
-    voxels = _VoxelCost(objective, point, precision, step, damping, is_late)
+    voxels = _VoxelCost(objective, point, precision, step, seen, damping, is_late)
     # No step goes farther than one SD of the prior, unless it takes a known parameter to its value.
     in_prior_sds = jnp.where(objective.prior.is_held, 0, jnp.abs(step) / objective.prior.sd)
     tissue_step = step[:, TISSUE] / jnp.maximum(jnp.max(in_prior_sds[:, TISSUE], 1), 1)[:, None]

@@ -6,7 +6,7 @@ parameters' units. Lineax has no minimum number of steps.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..checks import namespace
 from .batching import current_batching, map_batched
 from .loops import scan, while_loop
+from .voxelwise import multiply
 
 Operator = Callable[[Array], Array]
 
@@ -29,12 +30,14 @@ class Solution(NamedTuple):
     Attributes:
         converged: Whether the residual fell by the tolerance.
         stalled: Whether A turned out not to be positive definite, if only through rounding.
+        by_product: What `apply` would give beside its product for `value`, if that was asked for.
     """
 
     value: Array
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     stalled: Bool[Array, ""]
+    by_product: Array | None = None
 
 
 class Stopping(NamedTuple):
@@ -69,15 +72,17 @@ class _Iterate(NamedTuple):
     size: Float[Array, ""]
     steps: Int[Array, ""]
     stalled: Bool[Array, ""]
+    by_product: Array | None
 
 
 def conjugate_gradients(
-    apply: Operator,
+    apply: Callable[[Array], Any],
     precondition: Operator,
     right_side: Array,
     stopping: Stopping,
     enough: ArrayLike | None = None,
     is_flexible: bool = False,
+    by_product: Array | None = None,
 ) -> Solution:
     """Solve apply(x) = right_side from x = 0, where `precondition` roughly undoes `apply`.
 
@@ -85,6 +90,8 @@ def conjugate_gradients(
         enough: The product of the right side with the solution only grows. If that is all the caller needs,
             the iteration stops once it exceeds this.
         is_flexible: Whether `precondition` is itself an iteration, and so not quite the same at each step.
+        by_product: Zeros like a second result of `apply`, which must be linear too. The solution's own then
+            costs no further product.
     """
     direction = precondition(right_side)
     first_size = dot(right_side, direction)
@@ -99,7 +106,7 @@ def conjugate_gradients(
         return (is_early | is_far) & is_undecided & (now.steps < stopping.max_steps) & ~now.stalled
 
     def step(now: _Iterate) -> _Iterate:
-        product = apply(now.direction)
+        product, beside = (apply(now.direction), None) if by_product is None else apply(now.direction)
         curvature = dot(now.direction, product)
         length = jnp.where(curvature > 0, now.size / curvature, 0)
         residual = now.residual - length * product
@@ -113,13 +120,17 @@ def conjugate_gradients(
             size=size,
             steps=now.steps + 1,
             stalled=~(curvature > 0),
+            by_product=jax.tree.map(
+                lambda so_far, new: so_far + multiply(length, new), now.by_product, beside
+            ),
         )
 
-    zero = jnp.zeros_like(right_side)
-    last = while_loop(
-        goes_on, step, _Iterate(zero, right_side, direction, first_size, jnp.zeros((), int), jnp.array(False))
+    zero, no_steps = jnp.zeros_like(right_side), jnp.zeros((), int)
+    first = _Iterate(zero, right_side, direction, first_size, no_steps, jnp.array(False), by_product)
+    last = while_loop(goes_on, step, first)
+    return Solution(
+        last.value, last.steps, is_within(last, stopping.tolerance), last.stalled, last.by_product
     )
-    return Solution(last.value, last.steps, is_within(last, stopping.tolerance), last.stalled)
 
 
 def solve_many(

@@ -145,10 +145,11 @@ def widen_thread_pool() -> None:
         os.environ["PJRT_NPROC"] = str(max(_pool_size(_cores()), _THREADS_PER_DEVICE * asked))
 
 
-class _OneBlasThread:
+class _OneBlasThread(contextlib.ContextDecorator):
     """While any thread is inside this context, LAPACK and BLAS start no threads of their own.
 
-    When all cores are busy, those spin as they wait for each other, and a 1 ms call takes 100 ms.
+    When all cores are busy, those spin as they wait for each other, and a 1 ms call takes 100 ms. They also
+    spin after a call, and so slow the compiled code that follows.
     """
 
     def __init__(self) -> None:

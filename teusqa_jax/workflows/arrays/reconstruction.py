@@ -40,6 +40,7 @@ from ...inference.problem import Problem, bytes_of, over_slices
 from ...inference.smoothing import Smoothness, smoothing_of
 from ...linalg.implicit import without_gradient
 from ...models.base import SignalModel
+from ...runtime.devices import one_blas_thread
 from ...runtime.executor import gather, run_jobs
 from ...runtime.programs import compile_ahead, compiled, is_under_transform
 from ...runtime.progress import progress
@@ -190,6 +191,7 @@ def fit_one_slice(
     return next(refined(attempts, solve, [problem], estimator))[0]
 
 
+@one_blas_thread
 def fit_with_progress(
     problem: Problem, kspace: Kspace, estimator: Estimator, nearby: NearbyFit | None = None
 ) -> Reconstruction:

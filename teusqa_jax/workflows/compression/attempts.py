@@ -12,6 +12,7 @@ from ...inference.compression import ERROR_SHARE, Compression, leaking_share, wi
 from ...inference.estimator import Estimator
 from ...inference.problem import Compressed, Problem
 from ...inference.tabulation import TissueRange
+from ...runtime.devices import one_blas_thread
 from ...runtime.executor import stacked
 from ...runtime.single_precision import float32_resolves_costs, float32_suffices
 from ...sampling.base import Kspace
@@ -128,6 +129,7 @@ def checked_sizes(problem: Problem, sizes: Compression) -> Compression:
     return with_error(sizes, None)
 
 
+@one_blas_thread
 def attempts_for(
     slices: Sequence[tuple[Problem, Kspace]],
     estimator: Estimator,
