@@ -44,7 +44,8 @@ def gauss_newton(
 
     Args:
         damping: The first damping, relative to each voxel's own curvature.
-        cg_tolerance: The factor by which each inner solve reduces its residual.
+        cg_tolerance: The factor by which each inner solve reduces its residual. Far from the optimum, it is
+            0.3 times this.
         cg_steps: The most conjugate-gradient steps of an inner solve.
 
     Returns:

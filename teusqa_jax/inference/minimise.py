@@ -29,6 +29,9 @@ _FOR_DISTANCE = Stopping(0.2, 50)
 _ITERATIONS_WITH_FEW_CHANNELS = 8
 # In so many first iterations, and farther than so many SDs, the model's curvature limits a step's accuracy.
 _ROUGH_ITERATIONS, _ROUGH_DISTANCE = 5, 1.0
+# What a solve leaves of a long step is aliasing of many SDs, which sends weak voxels into wrong basins. So
+# beyond this distance, the residual has to fall by this factor more.
+_FAR_DISTANCE, _FINER_WHEN_FAR = 2.0, 0.3
 
 
 class Outcome(NamedTuple):
@@ -121,7 +124,10 @@ def minimise(
             rough = precision.for_steps(
                 jnp.where(is_rough, 0, 1 + (iterations >= _ITERATIONS_WITH_FEW_CHANNELS))
             )
-            step, seen = gauss_newton_step(point, rough, gradient, damping, Stopping(cg_tolerance, cg_steps))
+            stopping = Stopping(
+                cg_tolerance * jnp.where(distance > _FAR_DISTANCE, _FINER_WHEN_FAR, 1), cg_steps
+            )
+            step, seen = gauss_newton_step(point, rough, gradient, damping, stopping)
             to_go, is_late = jnp.where(is_active, distance, 0), iterations >= _ROUGH_ITERATIONS
             step = corrected_step(objective, point, rough, step, seen, damping, to_go, is_late)
             return block_product(coordinates.inverse_axes, step.T).T
