@@ -85,14 +85,17 @@ def jobs() -> Iterator[Row]:
 
 
 def _taking_turns(names: Iterable[str], repeats: int) -> Iterator[Row]:
-    """For each call of `warm_calls.py`, two new processes take turns: today's and the release's."""
+    """For each call of `warm_calls.py`, pairs of new processes take turns: today's and the release's."""
     with _checked_out() as released:
         for name in names:
-            with _worker(_ROOT) as ours, _worker(released) as theirs:
-                first, *later = ([ours(name), theirs(name)] for _ in range(1 + repeats))
-            today, before = np.median([[seconds for seconds, _ in both] for both in later], 0)
-            yield row(name, today, "s", before, "the release")
-            yield row("  the first call", first[0][0], "s", first[1][0], "its")
+            firsts, later = [], []
+            for _ in range(repeats):
+                with _worker(_ROOT) as ours, _worker(released) as theirs:
+                    firsts.append([ours(name), theirs(name)])
+                    later.append([ours(name), theirs(name)])
+            for label, against, turns in ((name, "the release", later), ("  the first call", "its", firsts)):
+                today, before = np.median([[seconds for seconds, _ in both] for both in turns], 0)
+                yield row(label, today, "s", before, against)
             if (accuracy := later[0][0][1]) is not None:
                 yield row("  the RMS error, or η", accuracy, "", later[0][1][1], "its")
 

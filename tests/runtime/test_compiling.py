@@ -1,5 +1,6 @@
 """What makes compiling quicker changes no result, and yields to the user's own settings."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -75,3 +76,17 @@ def test_modules_are_imported_only_during_a_long_wait_for_the_compiler(tmp_path,
     giving_up.start()
     assert programs.Program(slow, None).executable == "code"
     giving_up.cancel()
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_garbage_collection_is_as_it_was_after_tracing_that_fails(was_enabled):
+    def fails(value):
+        raise KeyError(gc.isenabled())
+
+    (gc.enable if was_enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            programs.compiled(fails)(TERMS)
+        assert gc.isenabled() == was_enabled
+    finally:
+        gc.enable()

@@ -52,9 +52,9 @@ def traced_once(function: Callable[..., Tree]) -> Callable[..., Tree]:
     remembered = jax.jit(function)
 
     @functools.wraps(function)
-    def call(*arrays: PyTree) -> Tree:
+    def call(*arrays: PyTree, **named: PyTree) -> Tree:
         # What `varying` does is no part of the key by which `jit` remembers.
-        return (function if differs_between_devices() else remembered)(*arrays)
+        return (function if differs_between_devices() else remembered)(*arrays, **named)
 
     return call
 

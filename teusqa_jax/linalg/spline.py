@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..checks import namespace
+from .loops import traced_once
 from .voxelwise import multiply, sum_of_terms
 
 # The four B-splines that reach into a cell, as columns of the coefficients of 1, t, t² and t³.
@@ -36,6 +37,7 @@ def cell_of(position: Float[Array, " T"], knots: Inexact[Array, "*knots K"]) -> 
     return jnp.clip(jnp.floor(position), 0, np.array(knots.shape[:-1]) - 4).astype(jnp.int32)
 
 
+@traced_once
 def spline_at(
     position: Float[Array, " T"], knots: Inexact[Array, "*knots K"], extrapolate: bool = True
 ) -> Inexact[Array, " K"]:

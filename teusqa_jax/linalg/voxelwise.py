@@ -28,6 +28,7 @@ def sum_of_terms(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+@traced_once
 def multiply(left: Array, right: Array) -> Array:
     """left·right, with two multiplications rather than four when `left` is real and `right` complex."""
     if jnp.iscomplexobj(right) and not jnp.iscomplexobj(left):
@@ -104,6 +105,7 @@ def in_single_precision(tree: Tree) -> Tree:
     return jax.tree.map(narrowed, tree)
 
 
+@traced_once
 def block_product(
     blocks: Inexact[Array, "I J ..."], vectors: Inexact[Array, "J ..."]
 ) -> Inexact[Array, "I ..."]:

@@ -7,7 +7,7 @@ import gc
 import importlib
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Generic, NamedTuple, TypeVar
 
@@ -184,11 +184,23 @@ def _program(
 
     shapes = [kind for kind in kinds if not isinstance(kind, tuple)]
     described = [kind if isinstance(kind, tuple) else repr(kind) for kind in kinds]
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), _without_collecting():
         recalled = stored(of_arrays, shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(recalled).lower(*shapes)
     is_double = bool(default_float == np.float64)
     return Program(_compilers.submit(_compile, lowered, skipped_passes, is_double), lowered.out_info)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes so many objects that Python's search for garbage would take a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def forget_programs() -> None:

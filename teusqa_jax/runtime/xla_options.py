@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from .devices import cores
+
 Options = dict[str, Any]
 
 # XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
@@ -31,7 +33,9 @@ def options_to_try(skipped_passes: Sequence[str]) -> list[Options]:
     # change the fingerprint of stored checkpoints.
     if TREE_SUMS_PASS in skipped_passes and _LEVEL not in _flags():
         basic[_LEVEL] = 2
-    return [basic | _ACCURATE | _QUICK_TO_COMPILE, basic | _ACCURATE, basic]
+    # Each of the parts that compile side by side has an overhead, so a few cores get fewer than XLA's 32.
+    parts = {"xla_cpu_parallel_codegen_split_count": min(3 * cores(), 32)}
+    return [basic | _ACCURATE | _QUICK_TO_COMPILE | parts, basic | _ACCURATE, basic]
 
 
 def compile_without_unrolling() -> None:
