@@ -27,7 +27,7 @@ _AS_GOOD = 1.03
 _BART_SETTINGS = {
     "subspace": ((4, 5, 6), (1e-5, 1e-4, 3e-4), (20, 40, 80)),
     "llr": ((4, 5, 6), (1e-5, 3e-5, 1e-4, 3e-4), (30, 60, 120, 240)),
-    "sense": ((0,), (1e-5, 1e-3, 1e-1), (5, 20, 80)),
+    "sense": ((0,), (1e-5, 1e-4, 1e-3, 1e-2, 1e-1), (5, 10, 20, 40, 80)),
 }
 
 
@@ -127,17 +127,24 @@ def _with_bart(
 
 
 def pipelines_against_bart() -> Iterator[Row]:
-    """BART's settings are tuned on the truth, one after the other, on a scan with a quarter of the voxels."""
     if not shutil.which("bart"):
         raise Skipped("install Debian's bart")
-    small, scan = (phantom_scan("head", (size, size)) for size in (64, 128))
+    for name in _BART_SETTINGS:
+        yield from _against_tuned_bart(name, name, tq.Pattern("halton", (8, 4)))
+    # SENSE needs more coils than the acceleration.
+    yield from _against_tuned_bart("sense at R = 4", "sense", tq.Pattern("halton", (2, 2)))
+
+
+def _against_tuned_bart(title: str, name: str, pattern: tq.Pattern) -> Iterator[Row]:
+    """BART's settings are tuned on the truth, one after the other, on a scan with a quarter of the voxels."""
+    small, scan = (phantom_scan("head", (size, size), pattern=pattern) for size in (64, 128))
     data, dictionary = {one: np.asarray(noisy_kspace(one)) for one in (small, scan)}, _Dictionary(scan.model)
 
     def errors(one: tq.Scan, tissues: np.ndarray) -> np.ndarray:
         return 100 * np.sqrt(np.mean((tissues - one.theta[..., 2:])[one.roi] ** 2, 0))
 
     @functools.cache
-    def theirs(one: tq.Scan, name: str, rank: int, weight: float, steps: int) -> tuple[np.ndarray, float]:
+    def theirs(one: tq.Scan, rank: int, weight: float, steps: int) -> tuple[np.ndarray, float]:
         penalty = f"-e -R L:3:3:{weight} -b 8" if name == "llr" else f"-l2 -r {weight}"
         basis = None if name == "sense" else dictionary.directions[:, :rank]
         images, seconds = _with_bart(one, data[one], basis, f"{penalty} -i {steps}")
@@ -147,32 +154,29 @@ def pipelines_against_bart() -> Iterator[Row]:
         )
         return errors(one, found), seconds + time.perf_counter() - start
 
-    for name, choices in _BART_SETTINGS.items():
-        settings = [values[len(values) // 2] for values in choices]
-        for axis, values in enumerate(choices):
-            tried = {
-                v: theirs(small, name, *settings[:axis], v, *settings[axis + 1 :])[0].prod() ** 0.5
-                for v in values
-            }
-            is_steps = axis == len(choices) - 1
-            settings[axis] = min(
-                v for v in tried if tried[v] <= (_AS_GOOD if is_steps else 1) * min(tried.values())
-            )
-        their_errors, their_seconds = theirs(scan, name, *settings)
+    choices, start = _BART_SETTINGS[name], time.perf_counter()
+    settings = [values[len(values) // 2] for values in choices]
+    for axis, values in enumerate(choices):
+        tried = {
+            v: theirs(small, *settings[:axis], v, *settings[axis + 1 :])[0].prod() ** 0.5 for v in values
+        }
+        is_steps = axis == len(choices) - 1
+        settings[axis] = min(
+            v for v in tried if tried[v] <= (_AS_GOOD if is_steps else 1) * min(tried.values())
+        )
+    tuning_seconds = time.perf_counter() - start
+    their_errors, their_seconds = theirs(scan, *settings)
 
-        def ours(estimator: str | tq.Pipeline) -> tq.Reconstruction:
-            return tq.reconstruct(
-                scan.model, data[scan], scan.coils, scan.mask, scan.sigma, estimator=estimator
-            )
+    def ours(estimator: str | tq.Pipeline) -> tq.Reconstruction:
+        return tq.reconstruct(scan.model, data[scan], scan.coils, scan.mask, scan.sigma, estimator=estimator)
 
-        first = once(functools.partial(ours, name))
-        found, against = ours(name), "bart pics, rank {}, weight {:g}, {} steps".format(*settings)
-        times = first, *warm(*(functools.partial(ours, one) for one in (name, found.pipeline)), repeats=2)
-        for label, seconds in zip(
-            ("the first call", "choosing its settings", f"as {found.pipeline}"), times, strict=True
-        ):
-            yield row(f"{name}: {label}", seconds, "s", their_seconds, against)
-        for parameter, own, other in zip(
-            ("T1", "T2"), errors(scan, found.theta[..., 2:]), their_errors, strict=True
-        ):
-            yield row(f"  the RMS error of {parameter}", own, "%", other, "its")
+    first = once(functools.partial(ours, name))
+    found, against = ours(name), "bart pics, rank {}, weight {:g}, {} steps".format(*settings)
+    choosing, given = warm(*(functools.partial(ours, one) for one in (name, found.pipeline)), repeats=2)
+    yield row(f"{title}: as {found.pipeline}", given, "s", their_seconds, against)
+    for label, seconds in (("choosing its settings", choosing), ("the first call", first)):
+        yield row(f"  {label}", seconds, "s", tuning_seconds + their_seconds, "the same with its tuning")
+    for parameter, own, other in zip(
+        ("T1", "T2"), errors(scan, found.theta[..., 2:]), their_errors, strict=True
+    ):
+        yield row(f"  the RMS error of {parameter}", own, "%", other, "its")

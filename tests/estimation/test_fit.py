@@ -28,6 +28,20 @@ def test_errors_match_the_reported_sd(magnitude):
     assert np.abs(scores).max() < bounds.of_largest(1000)
 
 
+def test_voxels_that_are_grouped_anew_end_as_in_their_own_groups():
+    # Tissue needs a few steps, and the air between it many more. Only a transform fits all in one program.
+    model, is_tissue = tq.FSE(etl=12), np.arange(200) % 3 > 0
+    images = series(model, model.to_theta(100.0 * is_tissue, np.linspace(30, 120, 200)), 1)
+
+    def fitted(images):
+        found = tq.fit(model, images, roi=np.ones(200), sigma=1.0, compress=False)
+        return found.theta, found.converged
+
+    (theta, converged), (expected, expected_converged) = jax.jit(fitted)(images), fitted(images)
+    np.testing.assert_allclose(theta, expected, rtol=1e-6, atol=1e-6)
+    np.testing.assert_array_equal(converged, expected_converged)
+
+
 def test_clipped_excluded_and_missing_samples_are_left_out():
     model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)

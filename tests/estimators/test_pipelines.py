@@ -52,6 +52,14 @@ def test_a_linear_pipelines_images_and_scatter_are_those_of_dense_algebra(name):
     solver = np.linalg.solve(system.conj().T @ system + WEIGHT / 2 * units, system.conj().T)
     np.testing.assert_allclose(found.images.ravel(), solver @ kspace[taken], atol=0.01 * scan.sigma)
 
+    # At the default tolerance, the error is below 0.1 posterior SD as an RMS over all real unknowns.
+    quick = tq.reconstruct(scan.model, kspace, *problem[2:], estimator=pipeline, compress=False)
+    error = (quick.images.ravel() - solver @ kspace[taken]) / scan.sigma
+    assert (
+        np.linalg.norm(system @ error) ** 2 + WEIGHT / 2 * np.linalg.norm(error) ** 2
+        < 0.1**2 * 2 * error.size
+    )
+
     theta, variance = found.theta.reshape(voxels, 4), []
     slopes = basis.T @ np.asarray(jax.vmap(jax.jacfwd(scan.model))(theta))
     for own, rows in zip(slopes, solver.reshape(-1, voxels, solver.shape[1]).swapaxes(0, 1), strict=True):

@@ -25,10 +25,12 @@ from .low_rank import cell_means, for_each_voxel, low_rank_blocks
 _MAX_STEPS, _STEPS_WHILE_B_CHANGES, _ROUGH_SOLVE = 200, 20, 0.2
 # Single precision takes a round no further.
 _FINEST_SOLVE = 1e-5
+# A linear solve aims at this share of the tolerance, so that the next round seldom needs a step.
+_AIM = 0.8
 
 
 class Images(NamedTuple):
-    """`values` are u. `distance` is the size of the last round's change, in SDs of the noise."""
+    """`values` are u. `distance` is the last round's change, or a bound on the error, in SDs of the noise."""
 
     values: Complex[Array, "K N"]
     distance: Float[Array, ""]
@@ -108,16 +110,17 @@ class ImageSystem(eqx.Module):
             penalty, precondition = self.penalty_at(jnp.where(jnp.any(now.values != 0), now.values, b))
             residual = in_single_precision(b - self.normal(now.values) - penalty(now.values))
             if self.is_low_rank:
-                stopping = Stopping(_ROUGH_SOLVE, _STEPS_WHILE_B_CHANGES)
+                stopping, at_most = Stopping(_ROUGH_SOLVE, _STEPS_WHILE_B_CHANGES), jnp.array(jnp.inf)
             else:
                 # A residual r leaves an error of at most |r|/√weight.
-                wanted = tolerance * jnp.sqrt(self.weight) / _size(residual, precondition(residual))
-                stopping = Stopping(jnp.clip(wanted, _FINEST_SOLVE, _ROUGH_SOLVE), _MAX_STEPS)
+                at_most = _size(residual, residual) / jnp.sqrt(self.weight)
+                wanted = jnp.clip(_AIM * tolerance / at_most, _FINEST_SOLVE, _ROUGH_SOLVE)
+                stopping = Stopping(wanted, jnp.where(at_most <= tolerance, 0, _MAX_STEPS))
             step = conjugate_gradients(
                 lambda u: narrow.normal(u) + penalty(u), precondition, residual, stopping
             ).value
-            distance = _size(step, residual).astype(now.distance.dtype)
-            return Images(now.values + step, distance, now.rounds + 1)
+            distance = jnp.where(at_most <= tolerance, at_most, _size(step, residual))
+            return Images(now.values + step, distance.astype(now.distance.dtype), now.rounds + 1)
 
         first = Images(jnp.zeros_like(b), jnp.array(jnp.inf, self.gain.dtype), jnp.zeros((), int))
         return while_loop(lambda now: (now.distance > tolerance) & (now.rounds < rounds), next_round, first)

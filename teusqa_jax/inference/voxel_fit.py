@@ -5,6 +5,7 @@ truth.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,12 +13,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PyTree
 
 from ..checks import namespace
 from ..linalg.batching import current_batching, map_in_groups
 from ..linalg.implicit import with_implicit_derivative, without_gradient
-from ..linalg.loops import fori_loop, varying, while_loop
+from ..linalg.loops import fori_loop, scan, varying, while_loop
 from ..linalg.voxelwise import (
     block_cholesky,
     block_inverse,
@@ -41,6 +42,8 @@ _ATOMS_OF_A_MIXTURE = 32**3
 # Voxels are fitted so many at a time. They iterate until the slowest has converged.
 VOXELS_AT_ONCE = 64
 _MAX_STEPS = 60
+# The steps after which they are grouped anew.
+_STAGES = (3, 5, 8, 14, 28, _MAX_STEPS)
 _TOLERANCE_SD = 1e-2
 
 
@@ -105,23 +108,53 @@ def fit_images(
         voxels: The samples, which of those are used, the prior, and the atom to start from or −1.
     """
     samples, used, prior, atoms = voxels
+    each = samples, used, VoxelPrior.of(prior, samples.shape[:1])
 
-    def fit(measured: Array, used: Array, prior: VoxelPrior, atom: Array) -> VoxelFits:
-        cost = _VoxelCost(model, measured, used / sigma, prior, kind)
+    def cost_of(voxel: tuple[Array, Array, VoxelPrior]) -> _VoxelCost:
+        measured, used, prior = voxel
+        return _VoxelCost(model, measured, used / sigma, prior, kind)
 
-        def search() -> tuple[_Point, Array]:
-            starts = jax.vmap(cost.scaled)(_best_atoms(measured / sigma, used, dictionary, kind, sigma, atom))
-            ends, converged = jax.vmap(functools.partial(_levenberg_marquardt, cost))(starts)
-            winner = jnp.argmin(jnp.nan_to_num(ends.cost, nan=jnp.inf))
-            return jax.tree.map(lambda leaf: leaf[winner], (ends, converged))
+    def begin(voxel: tuple[Array, Array, VoxelPrior], atom: Array) -> _Search:
+        cost, starts = cost_of(voxel), _best_atoms(voxel[0] / sigma, voxel[1], dictionary, kind, sigma, atom)
+        return jax.vmap(lambda start: _first_search(cost, cost.scaled(start)))(starts)
 
-        if not current_batching().is_differentiated:
-            return cost.result(*search())
-        best, converged = without_gradient(search)
-        return cost.result(cost.at(cost.with_derivatives(best)), converged)
+    def go_on(voxel: tuple[Array, Array, VoxelPrior], searches: _Search, limit: ArrayLike) -> _Search:
+        return jax.vmap(lambda search: _continued(cost_of(voxel), search, limit))(searches)
 
-    each = samples, used, VoxelPrior.of(prior, samples.shape[:1]), atoms
-    return map_in_groups(lambda voxel: fit(*voxel), each, VOXELS_AT_ONCE)
+    def all_searches() -> _Search:
+        return _in_stages(go_on, each, _over_voxels(begin, each, atoms))
+
+    def result(voxel: tuple[Array, Array, VoxelPrior], searches: _Search) -> VoxelFits:
+        cost, winner = cost_of(voxel), jnp.argmin(jnp.nan_to_num(searches.best.cost, nan=jnp.inf))
+        found = jax.tree.map(lambda leaf: leaf[winner], searches)
+        best = cost.at(cost.with_derivatives(found.best)) if is_differentiated else found.best
+        return cost.result(best, found.has_converged)
+
+    is_differentiated = current_batching().is_differentiated
+    return _over_voxels(result, each, without_gradient(all_searches) if is_differentiated else all_searches())
+
+
+def _over_voxels(function: Callable[..., PyTree], *each: PyTree) -> PyTree:
+    return map_in_groups(lambda own: function(*own), each, VOXELS_AT_ONCE)
+
+
+def _in_stages(go_on: Callable[..., "_Search"], voxels: PyTree, searches: "_Search") -> "_Search":
+    """`go_on(voxel, its searches, limit of steps)` to the end.
+
+    A voxel of tissue takes a few steps, and one of air may take all. So that a few slow ones do not hold up
+    every group, those that go on are put together after each stage.
+    """
+    if len(searches.done) <= VOXELS_AT_ONCE:
+        return _over_voxels(functools.partial(go_on, limit=_MAX_STEPS), voxels, searches)
+
+    def stage(searches: _Search, limit: Int[Array, ""]) -> tuple[_Search, None]:
+        def of_voxel(index: Int[Array, ""]) -> _Search:
+            return go_on(*jax.tree.map(lambda leaf: leaf[index], (voxels, searches)), limit)
+
+        order = jnp.argsort(searches.done.all(1))
+        return jax.tree.map(operator.itemgetter(jnp.argsort(order)), _over_voxels(of_voxel, order)), None
+
+    return scan(stage, searches, np.array(_STAGES))[0]
 
 
 def fit_signals(
@@ -144,10 +177,14 @@ def fit_signals(
 
     def fit(measured: Array, weights: Array, prior: VoxelPrior, start: Array) -> VoxelFits:
         cost = _VoxelCost(model, measured, jnp.sqrt(weights), prior, ImageKind())
-        return cost.result(*_levenberg_marquardt(cost, cost.scaled(start), steps))
+        search = _first_search(cost, cost.scaled(start))
+        if steps is None:
+            search = _continued(cost, search, _MAX_STEPS)
+        else:
+            search = fori_loop(steps, lambda _, now: _step(cost, now), search)
+        return cost.result(search.best, search.has_converged)
 
-    each = signals, weights, prior, joined(m0, prior.mean[:, TISSUE])
-    return map_in_groups(lambda voxel: fit(*voxel), each, VOXELS_AT_ONCE)
+    return _over_voxels(fit, signals, weights, prior, joined(m0, prior.mean[:, TISSUE]))
 
 
 def _best_atoms(
@@ -256,41 +293,44 @@ class _VoxelCost(eqx.Module):
 
 
 class _Search(NamedTuple):
+    """The state of a Levenberg–Marquardt search."""
+
     best: _Point
     scale: Float[Array, " unknowns"]
     damping: Float[Array, ""]
     done: Bool[Array, ""]
     steps: Int[Array, ""]
 
+    @property
+    def has_converged(self) -> Bool[Array, ""]:
+        return self.done & jnp.isfinite(self.best.cost)
 
-def _levenberg_marquardt(cost: _VoxelCost, start: Array, steps: int | None = None) -> tuple[_Point, Array]:
-    """The point of least cost, and whether it was reached. With `steps`, the point after just so many."""
 
-    def step(now: _Search) -> _Search:
-        best = now.best
-        # Where the signal is even in a parameter, as in B1 at 180°, its curvature vanishes. Its damping must
-        # not.
-        scale = jnp.maximum(now.scale, jnp.diag(best.curvature))
-        damped = best.curvature + now.damping * jnp.diag(scale)
-        change = -on_matrices(block_inverse, damped) @ best.gradient
-        trial = cost.at(best.z + change)
-        better = trial.cost < best.cost
-        is_tiny = (-change @ best.gradient < _TOLERANCE_SD**2) & ((now.damping <= 1e-3) | better)
-        # No step helps on the kink of a magnitude, however short it is.
-        is_stuck = now.damping > 1e6
-        return _Search(
-            jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best),
-            jnp.maximum(scale, jnp.where(jnp.isfinite(trial.cost), jnp.diag(trial.curvature), 0)),
-            jnp.where(better, now.damping / 10, now.damping * 10),
-            is_tiny | is_stuck,
-            now.steps + 1,
-        )
+def _first_search(cost: _VoxelCost, start: Float[Array, " unknowns"]) -> _Search:
+    damping = jnp.asarray(1e-4, start.dtype)
+    return _Search(cost.at(start), jnp.zeros_like(start), damping, jnp.array(False), jnp.array(0))
 
-    first = _Search(
-        cost.at(start), jnp.zeros_like(start), jnp.asarray(1e-4, start.dtype), jnp.array(False), jnp.array(0)
+
+def _continued(cost: _VoxelCost, search: _Search, limit: ArrayLike) -> _Search:
+    """Until it is done, or has taken `limit` steps in all."""
+    return while_loop(lambda now: ~now.done & (now.steps < limit), functools.partial(_step, cost), search)
+
+
+def _step(cost: _VoxelCost, now: _Search) -> _Search:
+    best = now.best
+    # Where the signal is even in a parameter, as in B1 at 180°, its curvature vanishes. Its damping must not.
+    scale = jnp.maximum(now.scale, jnp.diag(best.curvature))
+    damped = best.curvature + now.damping * jnp.diag(scale)
+    change = -on_matrices(block_inverse, damped) @ best.gradient
+    trial = cost.at(best.z + change)
+    better = trial.cost < best.cost
+    is_tiny = (-change @ best.gradient < _TOLERANCE_SD**2) & ((now.damping <= 1e-3) | better)
+    # No step helps on the kink of a magnitude, however short it is.
+    is_stuck = now.damping > 1e6
+    return _Search(
+        jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best),
+        jnp.maximum(scale, jnp.where(jnp.isfinite(trial.cost), jnp.diag(trial.curvature), 0)),
+        jnp.where(better, now.damping / 10, now.damping * 10),
+        is_tiny | is_stuck,
+        now.steps + 1,
     )
-    if steps is None:
-        last = while_loop(lambda now: ~now.done & (now.steps < _MAX_STEPS), step, first)
-    else:
-        last = fori_loop(steps, lambda _, now: step(now), first)
-    return last.best, last.done & jnp.isfinite(last.best.cost)
