@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import teusqa_jax as tq
 from teusqa_jax.linalg.voxelwise import accurate_sum
 from teusqa_jax.runtime import programs, xla_options
 from teusqa_jax.runtime.single_precision import call_in_single_precision
+from teusqa_jax.workflows.compression.compressor import table_for_voxel_fits
 
 # Equal terms all round the same way, which is the worst case of a plain sum.
 TERMS = np.full(2**20, 0.1, np.float32)
@@ -90,3 +92,10 @@ def test_garbage_collection_is_as_it_was_after_tracing_that_fails(was_enabled):
         assert gc.isenabled() == was_enabled
     finally:
         gc.enable()
+
+
+def test_only_a_program_with_a_table_goes_without_hoisting():
+    model = tq.FSE().with_pulses(time_bandwidth=2)
+    table = table_for_voxel_fits(model, None, 10**4)
+    with_table, without = (jax.tree.structure(({"model": one}, TERMS)) for one in (table, model))
+    assert programs._has_table(with_table) and not programs._has_table(without)

@@ -20,11 +20,12 @@ from jaxtyping import PyTree
 from ..errors import InputError
 from ..linalg.batching import Batching, batched_as
 from ..linalg.loops import varying_like
+from ..models.compressed import SignalTable
 from . import devices
 from .program_store import stored
 from .progress import note_memory
 from .single_precision import needs_trees_of_sums
-from .xla_options import ALWAYS_SAFE, THREADS_PASS, TREE_SUMS_PASS, options_to_try
+from .xla_options import ALWAYS_SAFE, HOISTING_PASS, THREADS_PASS, TREE_SUMS_PASS, options_to_try
 
 Result = TypeVar("Result")
 
@@ -188,7 +189,14 @@ def _program(
         recalled = stored(of_arrays, shapes, (function, structure, described, str(default_float)))
         lowered = jax.jit(recalled).lower(*shapes)
     is_double = bool(default_float == np.float64)
+    skipped_passes += (HOISTING_PASS,) * _has_table(structure)
     return Program(_compilers.submit(_compile, lowered, skipped_passes, is_double), lowered.out_info)
+
+
+def _has_table(structure: jax.tree_util.PyTreeDef) -> bool:
+    """Hoisting costs a tenth of a solver's compiling. It pays only for a model that prepares its pulses."""
+    node = structure.node_data()
+    return bool(node and node[0] is SignalTable) or any(map(_has_table, structure.children()))
 
 
 @contextlib.contextmanager

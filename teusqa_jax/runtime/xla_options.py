@@ -12,6 +12,8 @@ Options = dict[str, Any]
 
 # XLA's passes that spread an operation over threads, and that split a long sum into a tree of short ones.
 THREADS_PASS, TREE_SUMS_PASS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
+# The one that moves out of a loop what is the same in each round.
+HOISTING_PASS = "while-loop-invariant-code-motion"
 # In JAX 0.10, a long chain of arithmetic that XLA hands to the YNN library together with a sum can come back
 # wrong in the fifth digit. This leaves YNN only the matrix products.
 _ACCURATE = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
