@@ -25,8 +25,12 @@ def against_whole() -> Iterator[Row]:
         raw = tq.io.read_raw(data / "pulseq" / "gre_3echoes.dat", seq=data / "pulseq" / "gre_3echoes.seq")
         yield from _measured("Pulseq", model_from(raw.protocol), raw.kspace(0)[:-1], (1, 1))
         for sequence in _SEQUENCES:
-            scan = phantom_scan("head", (96, 96), sequence(), 4, pattern=tq.Pattern("treg", (1, 2)), snr=300)
+            options = {"pattern": tq.Pattern("treg", (1, 2)), "snr": 300}
+            scan = phantom_scan("head", (96, 96), sequence(), 4, **options)
             yield _eta(sequence.__name__, scan)
+            if scan.blocks:
+                scan = phantom_scan("head", (96, 96), sequence(), 4, blocks="centre", **options)
+                yield _eta(f"{sequence.__name__}, one signal for each block", scan)
 
 
 def _measured(name: str, model: tq.SignalModel, kspace: np.ndarray, step: tuple[int, int]) -> Iterator[Row]:
@@ -50,8 +54,12 @@ def _measured(name: str, model: tq.SignalModel, kspace: np.ndarray, step: tuple[
 
 
 def _eta(name: str, scan: tq.Scan) -> Row:
-    """Against the exact method, so the draws' own error is part of the difference."""
-    exact = tq.evaluate(scan, "full", method="exact")
+    """The draws' own error is part of the difference."""
+    if scan.blocks == "pulses":
+        # The lines of one pulse do not repeat, so the exact method would couple all voxels.
+        whole = tq.evaluate(scan, "full", method="matrix-free", tolerance=0.001, compress=False)
+    else:
+        whole = tq.evaluate(scan, "full", method="exact")
     drawn = tq.evaluate(scan, "full", method="matrix-free", tolerance=0.003)
-    worst = max(abs(drawn.eta[parameter] / eta - 1) for parameter, eta in exact.eta.items())
+    worst = max(abs(drawn.eta[parameter] / eta - 1) for parameter, eta in whole.eta.items())
     return row(f"{name}: η apart, rank {drawn.compression and drawn.compression.rank}", 100 * worst, "%")
