@@ -3,6 +3,7 @@ from contextlib import nullcontext
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import teusqa_jax as tq
 from tests import bounds, measured
@@ -40,6 +41,24 @@ def test_voxels_that_are_grouped_anew_end_as_in_their_own_groups():
     (theta, converged), (expected, expected_converged) = jax.jit(fitted)(images), fitted(images)
     np.testing.assert_allclose(theta, expected, rtol=1e-6, atol=1e-6)
     np.testing.assert_array_equal(converged, expected_converged)
+
+
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_a_large_residual_still_ends_at_scipys_minimum():
+    # As with aliasing, the data are 30 times as far from the model as σ says. Gauss–Newton alone then swings.
+    model, prior = tq.FSE(etl=12), tq.Prior(np.array([0, 0, np.log(70)]), np.diag([1e4, 1e4, 4]))
+    images = series(model, model.to_theta(np.linspace(0, 60, 100), 50), 30)
+    found = tq.fit(model, images, roi=np.ones(100), sigma=1.0, prior=prior)
+    assert found.converged.all()
+
+    def residuals(theta, data):
+        error = (theta[0] + 1j * theta[1]) * np.exp(-10 * np.arange(1, 13) / np.exp(theta[2])) - data
+        return np.concatenate([error.real, error.imag, (theta - prior.mean) / np.sqrt(prior.variance)])
+
+    for theta, data in zip(np.asarray(found.theta), images.T, strict=True):
+        best = least_squares(residuals, theta, "3-point", args=(data,), ftol=1e-14, xtol=1e-14, x_scale="jac")
+        # A tenth of an SD from the minimum, the sum of squares is higher by 0.01.
+        assert np.sum(residuals(theta, data) ** 2) - 2 * best.cost < 0.01
 
 
 def test_clipped_excluded_and_missing_samples_are_left_out():

@@ -60,6 +60,19 @@ def fit(_):
     return np.median(tq.fit(SMALL_IPFSE, (images + 1e-3 * np.sin(np.arange(12))).T, sigma=1e-3).maps["T2"])
 
 
+def sense(_):
+    scan = small_scan((16, 16), tq.Pattern("halton", 8))
+    data, pipeline = (
+        (scan.model, noisy(arguments(scan)), *arguments(scan)[2:]),
+        tq.Pipeline("sense", weight=0.01),
+    )
+    # The first solves for the samples, and the second for the images.
+    with mock.patch.object(compressor, "_WORTHWHILE_VALUES", 0):
+        by_samples = tq.reconstruct(*data, estimator=pipeline, tolerance=1e-3)
+    by_images = tq.reconstruct(*data, estimator=pipeline, tolerance=1e-3)
+    return [np.median(one.theta[scan.roi, 3]) for one in (by_samples, by_images)]
+
+
 def design(_):
     return tq.design_sequence(small_scan(), with_pattern=True, effort=0.05).gain
 
@@ -111,6 +124,7 @@ def as_accelerator(monkeypatch):
                 (compressed, 0.02),
                 (volume, 0.01),
                 (fit, 1e-6),
+                (sense, 1e-3),
                 (design, 0.05),
             )
         ),

@@ -23,6 +23,11 @@ _MAX_STEPS = 64
 _MAX_GRID_PARAMETERS = 9
 
 
+def atoms_for_a_start(model: SignalModel) -> int:
+    """Enough to find the right basin for complex data, whose signs are known."""
+    return 16**2 if len(model.parameters) < 3 else 12**3
+
+
 def prior_grid(
     model: SignalModel, prior: Prior, atoms: int
 ) -> tuple[Float[Array, "A T"], Float[Array, " A"]]:

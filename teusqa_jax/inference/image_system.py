@@ -22,11 +22,11 @@ from ..sampling.base import Samples, SenseOperator
 from .low_rank import cell_means, for_each_voxel, low_rank_blocks
 
 # Steps of conjugate gradients in one round, and by how much they aim to lower the residual while B changes.
-_MAX_STEPS, _STEPS_WHILE_B_CHANGES, _ROUGH_SOLVE = 200, 20, 0.2
+MAX_STEPS, _STEPS_WHILE_B_CHANGES, _ROUGH_SOLVE = 200, 20, 0.2
 # Single precision takes a round no further.
-_FINEST_SOLVE = 1e-5
+FINEST_SOLVE = 1e-5
 # A linear solve aims at this share of the tolerance, so that the next round seldom needs a step.
-_AIM = 0.8
+_AIM = 0.95
 
 
 class Images(NamedTuple):
@@ -43,12 +43,13 @@ class ImageSystem(eqx.Module):
     Attributes:
         scale: u over the images that the operator takes. It is zero for one that is left out, as a contrast
             without samples is.
-        gain: The diagonal of N.
+        gain: The diagonal of N: each voxel's sensitivity over `mean_sensitivity`.
     """
 
     operator: SenseOperator
     scale: Float[Array, "K 1"]
     gain: Float[Array, " N"]
+    mean_sensitivity: Float[Array, ""]
     weight: Float[Array, ""]
     is_low_rank: bool = eqx.field(static=True)
 
@@ -58,7 +59,7 @@ class ImageSystem(eqx.Module):
         mean = jnp.where(mean > 0, mean, 1)
         self.scale = jnp.sqrt(mean * jnp.where(density > 0, density, 1)) * (density > 0)
         self.operator, self.gain, self.is_low_rank = operator, sensitivity / mean, is_low_rank
-        self.weight = jnp.asarray(weight, sensitivity.dtype)
+        self.mean_sensitivity, self.weight = mean, jnp.asarray(weight, sensitivity.dtype)
 
     def scaled(self, images: Complex[Array, "K *shape"]) -> Complex[Array, "K N"]:
         """u."""
@@ -81,10 +82,7 @@ class ImageSystem(eqx.Module):
     def penalty_at(self, values: Complex[Array, "K N"]) -> tuple[Operator, Operator]:
         """The product with B, and with the rough inverse of N + B. Both keep their argument's precision."""
         if not self.is_low_rank:
-            return (
-                lambda u: self.weight.astype(u.real.dtype) * u,
-                lambda u: u * (1 / (self.gain + self.weight)).astype(u.real.dtype),
-            )
+            return lambda u: self.weight.astype(u.real.dtype) * u, self._linear_inverse(after=values)
         shape, rank = self.operator.shape, len(values)
         blocks = low_rank_blocks(values.reshape(rank, *shape), self.weight, jnp.sum(self.scale > 0))
         total = blocks + jnp.eye(rank)[:, :, None, None] * cell_means(self.gain.reshape(shape))
@@ -98,28 +96,52 @@ class ImageSystem(eqx.Module):
 
         return times(blocks), times(inverse)
 
+    def _linear_inverse(self, after: Array) -> Operator:
+        """Its FFTs wait for those that gave `after`, as FFTs that run side by side can hang a CPU."""
+        is_seen, root = self.gain > 0, jax.lax.rsqrt(self.gain + self.weight)
+        factors = is_seen * root / jnp.sqrt(self.mean_sensitivity) + 0 * after[0, 0].real
+        between = self.operator.spectral_inverse(factors, self.weight * jnp.mean(is_seen * root**2))
+
+        def inverse(u: Array) -> Array:
+            own = root.astype(u.real.dtype)
+            return own * jnp.where(is_seen, between(is_seen * own * u), own * u)
+
+        return inverse
+
     def gradient(self, values: Complex[Array, "K N"], b: Complex[Array, "K N"]) -> Complex[Array, "K N"]:
         return self.normal(values) + self.penalty_at(values)[0](values) - b
 
     def solve(self, b: Complex[Array, "K N"], tolerance: ArrayLike, rounds: ArrayLike) -> Images:
         """The minimum. Residuals have the working precision, and the steps single precision."""
-        narrow = in_single_precision(self)
+        narrow, (ridge, inverse) = in_single_precision(self), self.penalty_at(b)
 
-        def next_round(now: Images) -> Images:
+        def low_rank_step(values: Array) -> tuple[Array, Array]:
             # Empty images would seem to have no rank at all.
-            penalty, precondition = self.penalty_at(jnp.where(jnp.any(now.values != 0), now.values, b))
-            residual = in_single_precision(b - self.normal(now.values) - penalty(now.values))
-            if self.is_low_rank:
-                stopping, at_most = Stopping(_ROUGH_SOLVE, _STEPS_WHILE_B_CHANGES), jnp.array(jnp.inf)
-            else:
-                # A residual r leaves an error of at most |r|/√weight.
-                at_most = _size(residual, residual) / jnp.sqrt(self.weight)
-                wanted = jnp.clip(_AIM * tolerance / at_most, _FINEST_SOLVE, _ROUGH_SOLVE)
-                stopping = Stopping(wanted, jnp.where(at_most <= tolerance, 0, _MAX_STEPS))
+            penalty, precondition = self.penalty_at(jnp.where(jnp.any(values != 0), values, b))
+            residual = in_single_precision(b - self.normal(values) - penalty(values))
+            stopping = Stopping(_ROUGH_SOLVE, _STEPS_WHILE_B_CHANGES)
             step = conjugate_gradients(
                 lambda u: narrow.normal(u) + penalty(u), precondition, residual, stopping
-            ).value
-            distance = jnp.where(at_most <= tolerance, at_most, _size(step, residual))
+            )
+            return step.value, _size(step.value, residual)
+
+        def linear_step(values: Array) -> tuple[Array, Array]:
+            def error_bound(residual: Array) -> Float[Array, ""]:
+                return _size(residual, residual) / jnp.sqrt(self.weight)
+
+            residual = in_single_precision(b - self.normal(values) - ridge(values))
+            is_done = error_bound(residual) <= tolerance
+            step = conjugate_gradients(
+                lambda u: narrow.normal(u) + ridge(u),
+                inverse,
+                residual,
+                Stopping(FINEST_SOLVE, jnp.where(is_done, 0, MAX_STEPS)),
+                is_solved=lambda rest: error_bound(rest) <= _AIM * tolerance,
+            )
+            return step.value, jnp.where(is_done, error_bound(residual), _size(step.value, residual))
+
+        def next_round(now: Images) -> Images:
+            step, distance = (low_rank_step if self.is_low_rank else linear_step)(now.values)
             return Images(now.values + step, distance.astype(now.distance.dtype), now.rounds + 1)
 
         first = Images(jnp.zeros_like(b), jnp.array(jnp.inf, self.gain.dtype), jnp.zeros((), int))
@@ -129,7 +151,8 @@ class ImageSystem(eqx.Module):
         self, values: Complex[Array, "K N"], change: Complex[Array, "K N"], tolerance: ArrayLike
     ) -> Complex[Array, "K N"]:
         """How the minimum `values` follows a small change of b. The residual falls by `tolerance`."""
-        narrow, precondition = in_single_precision(self), self.penalty_at(values)[1]
+        narrow = in_single_precision(self)
+        precondition = self.penalty_at(values)[1] if self.is_low_rank else self._linear_inverse(after=change)
         curvature = jax.linearize(lambda u: self.penalty_at(u)[0](u), values)[1]
 
         def hessian(u: Array) -> Array:
@@ -137,7 +160,7 @@ class ImageSystem(eqx.Module):
 
         size = _size(change, change)
         right_side = in_single_precision(change / jnp.where(size > 0, size, 1))
-        stopping = Stopping(jnp.maximum(tolerance, _FINEST_SOLVE), 5 * _MAX_STEPS)
+        stopping = Stopping(jnp.maximum(tolerance, FINEST_SOLVE), 5 * MAX_STEPS)
         return size * conjugate_gradients(hessian, precondition, right_side, stopping).value
 
 

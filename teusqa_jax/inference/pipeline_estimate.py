@@ -3,22 +3,29 @@
 The problems here are on the pipeline's subspace, if it has one.
 """
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from ..linalg.voxelwise import block_inverse, block_product
-from ..models.linearisation import images_of, linearise
+from ..models.base import SignalModel
+from ..models.linearisation import linearise
 from ..sampling.base import Kspace
 from ..sampling.lines import Lines
-from .dictionary import prior_from_data
+from .dictionary import atoms_for_a_start, prior_from_data
 from .empty_voxels import patch_mean
-from .estimator import Reconstruction
-from .image_system import Images, ImageSystem, solved_images
+from .estimator import MAX_ITERATIONS, Reconstruction
+from .image_system import ImageSystem, solved_images
 from .pipeline import LLR, Pipeline
+from .prior import Prior
 from .problem import Problem
+from .sample_system import has_few_samples, solved_by_samples
 from .simulation import noisy_scan
-from .voxel_fit import ImageKind, dictionary_of, fit_images
+from .voxel_cost import ImageKind
+from .voxel_fit import dictionary_of, fit_images
 
 # By how much the residual falls in a draw. Its variance is then right to about 1%.
 DRAW_TOLERANCE = 3e-3
@@ -29,37 +36,72 @@ def system_of(problem: Problem, pipeline: Pipeline) -> ImageSystem:
     return ImageSystem(problem.operator(), pipeline.weight, pipeline.name == LLR)
 
 
+class SliceImages(NamedTuple):
+    """The end of a pipeline's first step, for a slice or some of its contrasts.
+
+    Attributes:
+        scale: That of `ImageSystem`: one over each image's noise without aliasing, or zero if it is not used.
+    """
+
+    images: Complex[Array, "K *shape"]
+    scale: Float[Array, "K 1"]
+    distance: Float[Array, ""]
+    rounds: Int[Array, ""]
+    cost: Float[Array, ""]
+
+    def with_maps(self, theta: Float[Array, "N P"], tolerance: ArrayLike) -> Reconstruction:
+        maps, converged = theta.reshape(*self.images.shape[1:], -1), self.distance <= tolerance
+        return Reconstruction(maps, converged, self.rounds, self.cost, self.distance, images=self.images)
+
+
 def pipeline_estimate(
     problem: Problem, kspace: Kspace, pipeline: Pipeline, tolerance: ArrayLike, rounds: ArrayLike
 ) -> Reconstruction:
     """The derivatives are those of both steps' minima."""
-    problem = problem.replace(prior=problem.prior or prior_from_data(problem, kspace))
+    found = pipeline_images(problem, kspace, pipeline, tolerance, rounds)
+    prior = problem.prior or prior_from_data(problem, kspace)
+    theta = fitted_maps(problem.model, found.images, found.scale, prior, prior.pooled(), tolerance)
+    return found.with_maps(theta, tolerance)
+
+
+def pipeline_images(
+    problem: Problem, kspace: Kspace, pipeline: Pipeline, tolerance: ArrayLike, rounds: ArrayLike
+) -> SliceImages:
+    """The first step. It needs neither a model nor a prior."""
     system, operator = system_of(problem, pipeline), problem.operator()
-    samples = operator.from_kspace(kspace, problem.sigma)
-    found = solved_images(system, system.backprojected(samples), tolerance, rounds)
-    images = system.unscaled(found.values).reshape(-1, *problem.shape)
-    return Reconstruction(
-        theta=fitted_maps(problem, system, found.values).reshape(*problem.shape, -1),
-        converged=found.distance <= tolerance,
-        iterations=found.rounds,
-        cost=operator.misfit(images, samples)[0] + operator.misfit_constant(samples),
-        distance=found.distance,
-        images=images,
-    )
+
+    def as_images(values: Array) -> Array:
+        return system.unscaled(values).reshape(-1, *problem.shape)
+
+    if isinstance(kspace, Lines) and has_few_samples(problem, kspace):
+        found, cost = solved_by_samples(problem, system, kspace, tolerance, rounds)
+    else:
+        samples = operator.from_kspace(kspace, problem.sigma)
+        found = solved_images(system, system.backprojected(samples), tolerance, rounds)
+        cost = operator.misfit(as_images(found.values), samples)[0] + operator.misfit_constant(samples)
+    return SliceImages(as_images(found.values), system.scale, found.distance, found.rounds, cost)
 
 
-def fitted_maps(problem: Problem, system: ImageSystem, values: Complex[Array, "K N"]) -> Float[Array, "N P"]:
-    """The fit of each voxel, from its best match in a dictionary. All images that are used count the same."""
-    prior, signals = problem.prior, system.unscaled(values).T
-    assert prior is not None
-    voxels = (
-        signals,
-        jnp.broadcast_to(system.scale.T > 0, signals.shape),
-        prior.select(lambda maps: maps.reshape(len(signals), *maps.shape[len(problem.shape) :])),
-        jnp.full(len(signals), -1),
-    )
-    dictionary = dictionary_of(problem.model, prior.pooled())
-    return fit_images(voxels, problem.model, _fit_sd(system), dictionary, ImageKind()).theta
+def fitted_maps(
+    model: SignalModel,
+    images: Complex[Array, "K *space"],
+    scale: Float[Array, "K 1"],
+    prior: Prior,
+    pooled: Prior,
+    tolerance: ArrayLike,
+) -> Float[Array, "V P"]:
+    """The fit of each voxel, from its best match in a dictionary. All images that are used count the same.
+
+    Args:
+        pooled: The prior of the whole slice, which the dictionary covers.
+    """
+    signals = images.reshape(len(images), -1).T
+    own = prior.select(lambda maps: maps.reshape(len(signals), *maps.shape[images.ndim - 1 :]))
+    dictionary = dictionary_of(model, pooled, size=atoms_for_a_start(model))
+    # The tolerance is an RMS over the unknowns.
+    last_step = tolerance * math.sqrt(len(model.names))
+    voxels = signals, scale.T > 0, own, jnp.full(1, -1)
+    return fit_images(voxels, model, _fit_sd(scale), dictionary, ImageKind(), last_step).theta
 
 
 class LinearFit:
@@ -71,7 +113,7 @@ class LinearFit:
 
     def __init__(self, problem: Problem, system: ImageSystem) -> None:
         self._local, self._system = linearise(problem.model, problem.voxels), system
-        self._weights = (system.scale.T > 0) / _fit_sd(system) ** 2
+        self._weights = (system.scale.T > 0) / _fit_sd(system.scale) ** 2
         information = jnp.moveaxis(self._local.information(self._weights), 0, -1)
         self.covariance = block_inverse(information + problem.voxel_prior().blocks)
 
@@ -81,9 +123,9 @@ class LinearFit:
         return block_product(self.covariance, (from_images + pull).T).T
 
 
-def _fit_sd(system: ImageSystem) -> Float[Array, ""]:
+def _fit_sd(scale: Float[Array, "K 1"]) -> Float[Array, ""]:
     """The images' noise without aliasing, which the fit weighs the prior against."""
-    return jax.lax.rsqrt(jnp.sum(system.scale**2) / jnp.sum(system.scale > 0))
+    return jax.lax.rsqrt(jnp.sum(scale**2) / jnp.sum(scale > 0))
 
 
 def linearised_draw(
@@ -96,8 +138,13 @@ def linearised_draw(
 ) -> Float[Array, "*shape P"]:
     """The change of a result's maps, which the problem holds, with this noise: to first order."""
     system = system_of(problem, pipeline)
-    change = system.backprojected(system.operator.from_kspace(noise, problem.sigma))
-    response = system.response(system.scaled(images), change, tolerance)
+    if isinstance(noise, Lines) and has_few_samples(problem, noise):
+        # That of the noise itself, in the units of a solve's `distance`.
+        size = jnp.sqrt(jnp.mean(jnp.asarray(problem.sampling.weights) > 0) * problem.channels)
+        response = solved_by_samples(problem, system, noise, tolerance * size, MAX_ITERATIONS)[0].values
+    else:
+        change = system.backprojected(system.operator.from_kspace(noise, problem.sigma))
+        response = system.response(system.scaled(images), change, tolerance)
     return LinearFit(problem, system).change(response, pull).reshape(problem.maps.shape)
 
 
@@ -132,28 +179,3 @@ def scatter_of(
     share = patch_mean(counts)
     smooth = jnp.where(counts, patch_mean(counts * ratio) / jnp.where(counts, share, 1), ratio)
     return unaliased * jnp.moveaxis(smooth, 0, -1), changes
-
-
-def simulated_data(
-    problem: Problem, pipeline: Pipeline, key: PRNGKeyArray
-) -> tuple[Complex[Array, "K N"], Complex[Array, "K N"]]:
-    """b of a noisy scan of the problem's maps, and their true u."""
-    system = system_of(problem, pipeline)
-    truth = system.scaled(images_of(problem.model, problem.maps))
-    noise = system.unscaled(system.operator.noise_images(key).reshape(truth.shape))
-    return system.normal(truth) + noise, truth
-
-
-def images_for(
-    item: tuple[Problem, Pipeline, Complex[Array, "K N"]], tolerance: ArrayLike, rounds: ArrayLike
-) -> Images:
-    """From a problem, a pipeline and b."""
-    problem, pipeline, b = item
-    system = system_of(problem, pipeline)
-    return solved_images(system, b * (system.scale > 0), tolerance, rounds)
-
-
-def error_of_maps(problem: Problem, pipeline: Pipeline, error: Complex[Array, "K N"]) -> tuple[Array, Array]:
-    """About that of a fit to images with this error, and its variance without aliasing; each (N, P)."""
-    fit = LinearFit(problem, system_of(problem, pipeline))
-    return fit.change(error, problem.voxel_prior().pull(problem.voxels)), jnp.diagonal(fit.covariance)

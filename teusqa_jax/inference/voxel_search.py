@@ -30,7 +30,7 @@ from ..linalg.voxelwise import (
 from ..models.base import SignalModel, wrap_periodic
 from ..models.layout import M0, M0_IMAGINARY, M0_REAL, TISSUE, joined, m0_of
 from ..models.linearisation import Linearisation, linearise, unit_signals
-from .dictionary import prior_grid
+from .dictionary import atoms_for_a_start, prior_grid
 from .objective import Objective, Point
 from .precision import Precision
 
@@ -46,9 +46,8 @@ _LENGTHS_LATE = (1.0, 0.4, 0.1)
 # dearer.
 _CAUTION_FAR = 5.0
 _CAUTION_NEAR = 2.0
-# An atom only has to find the right basin. For up to two parameters, and for more.
-_ATOMS, _ATOMS_FOR_MORE = 256, 12**3
-# It must win by this many contrasts' worth of what no atom explains, which chance seldom gives.
+_ATOMS_AT_ONCE = 256
+# An atom must win by this many contrasts' worth of what no atom explains, which chance seldom gives.
 _ATOM_MARGIN = 20
 # Where species can swap, the best atom beyond this share of the period is refined by so many steps.
 _BASIN_TURNS, _REFINING_STEPS = 0.15, 3
@@ -148,8 +147,7 @@ class _VoxelCost(eqx.Module):
     def best_atom(self) -> tuple[Float[Array, "N T"], Float[Array, ""]]:
         """The change to each voxel's best dictionary atom, and by how much that must win to be believed."""
         model, operator = self.objective.model, self.objective.operator
-        count = _ATOMS if len(model.parameters) < 3 else _ATOMS_FOR_MORE
-        tissues, penalty = prior_grid(model, self.objective.pooled_prior, count)
+        tissues, penalty = prior_grid(model, self.objective.pooled_prior, atoms_for_a_start(model))
         root_density = jnp.sqrt(operator.density)
         atoms = in_single_precision(normalised(jnp.nan_to_num(unit_signals(model, tissues)) * root_density))
         scale = jnp.sqrt(operator.sensitivity)[:, None] * root_density
@@ -225,10 +223,12 @@ def _best_match(
         indices = jnp.where(is_best, np.arange(len(atoms), dtype=np.int32), len(atoms) - 1)
         return best, _over_atoms(jnp.minimum, indices).min(1)
 
-    if len(atoms) <= _ATOMS:
+    if len(atoms) <= _ATOMS_AT_ONCE:
         return among(atoms, penalty, jnp.arange(len(atoms)))
     # In groups, to bound the memory.
-    groups = np.resize(np.arange(len(atoms), dtype=np.int32), (-(-len(atoms) // _ATOMS), _ATOMS))
+    groups = np.resize(
+        np.arange(len(atoms), dtype=np.int32), (-(-len(atoms) // _ATOMS_AT_ONCE), _ATOMS_AT_ONCE)
+    )
     best, index = jax.lax.map(lambda group: among(*group), (atoms[groups], penalty[groups], groups))
     winner = jnp.argmax(best, 0)
     return jnp.max(best, 0), jnp.asarray(groups)[winner, index[winner, np.arange(len(seen))]]

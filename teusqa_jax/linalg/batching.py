@@ -68,9 +68,14 @@ def map_small(function: Callable[[Item], Result], items: Item, item_bytes: float
 
 
 def map_in_groups(function: Callable[[Item], Result], items: Item, size: int) -> Result:
-    """Iterate on about `size` items at once, so that few wait for the slowest. Wide batching takes more."""
+    """Iterate on about `size` items at once, so that few wait for the slowest."""
+    return _in_batches(function, items, group_size(size, _count(items)))
+
+
+def group_size(size: int, count: int) -> int:
+    """How many of `count` items to take at once, where `size` suit a CPU. Wide batching takes more."""
     is_wide = current_batching().is_wide and not current_batching().is_differentiated
-    return _in_batches(function, items, min(_count(items), size * (_WIDER if is_wide else 1)))
+    return min(count, size * (_WIDER if is_wide else 1))
 
 
 def map_for_gradient(function: Callable[[PyTree, Item], Result], shared: PyTree, items: Item) -> Result:

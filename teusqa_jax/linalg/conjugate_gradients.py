@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..checks import namespace
 from .batching import current_batching, map_batched
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     stalled: Bool[Array, ""]
-    by_product: Array | None = None
+    by_product: PyTree = None
 
 
 class Stopping(NamedTuple):
@@ -72,7 +72,7 @@ class _Iterate(NamedTuple):
     size: Float[Array, ""]
     steps: Int[Array, ""]
     stalled: Bool[Array, ""]
-    by_product: Array | None
+    by_product: PyTree
 
 
 def conjugate_gradients(
@@ -82,7 +82,8 @@ def conjugate_gradients(
     stopping: Stopping,
     enough: ArrayLike | None = None,
     is_flexible: bool = False,
-    by_product: Array | None = None,
+    by_product: PyTree = None,
+    is_solved: Callable[[Array], Bool[Array, ""]] | None = None,
 ) -> Solution:
     """Solve apply(x) = right_side from x = 0, where `precondition` roughly undoes `apply`.
 
@@ -92,6 +93,7 @@ def conjugate_gradients(
         is_flexible: Whether `precondition` is itself an iteration, and so not quite the same at each step.
         by_product: Zeros like a second result of `apply`, which must be linear too. The solution's own then
             costs no further product.
+        is_solved: A test of the residual that also ends the iteration.
     """
     direction = precondition(right_side)
     first_size = dot(right_side, direction)
@@ -103,6 +105,8 @@ def conjugate_gradients(
         is_early = (now.steps < stopping.min_steps) & ~is_within(now, jnp.finfo(first_size.dtype).eps)
         is_far = now.size > stopping.tolerance**2 * first_size
         is_undecided = enough is None or dot(right_side, now.value) <= enough
+        if is_solved is not None:
+            is_far &= ~is_solved(now.residual)
         return (is_early | is_far) & is_undecided & (now.steps < stopping.max_steps) & ~now.stalled
 
     def step(now: _Iterate) -> _Iterate:

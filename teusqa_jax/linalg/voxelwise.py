@@ -114,9 +114,9 @@ def block_product(
 
 
 @traced_once
-def block_inverse(blocks: Float[Array, "P P N"]) -> Float[Array, "P P N"]:
+def block_inverse(blocks: Inexact[Array, "P P N"]) -> Inexact[Array, "P P N"]:
     """Each voxel's inverse, by Gauss–Jordan elimination. Positive definite blocks need no pivoting."""
-    identity = jnp.eye(len(blocks), dtype=blocks.dtype)[:, :, None]
+    identity = jnp.eye(len(blocks), dtype=blocks.real.dtype)[:, :, None]
 
     def eliminate(j: Int[Array, ""], blocks: Array) -> Array:
         is_pivot = identity[j]

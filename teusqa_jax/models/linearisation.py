@@ -89,13 +89,27 @@ class Linearisation(eqx.Module):
         return (factors.conj()[:, :, None] * gram[:, curve][:, :, curve] * factors[:, None]).real
 
 
+def curves_of(model: SignalModel, tissue: Float[Array, " T"]) -> list[Inexact[Array, " Q"]]:
+    """One voxel's signal for M0 = 1, and then its derivative by each parameter."""
+    signal, slopes = _with_slopes(model, tissue)
+    return [signal, *slopes]
+
+
+def _with_slopes(
+    model: SignalModel, tissue: Float[Array, " T"]
+) -> tuple[Inexact[Array, " Q"], Inexact[Array, "T Q"]]:
+    if not model.parameters:
+        signal = unit_signal(model, tissue)
+        return signal, signal[None][:0]
+    slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)
+    return signal, slopes.T
+
+
 def linearise(model: SignalModel, theta: Float[Array, "N P"]) -> Linearisation:
     """The model's derivatives at these voxels, by `jax.jacfwd`."""
 
     def curves(model: SignalModel, tissue: Array) -> Array:
-        if not model.parameters:
-            return unit_signal(model, tissue)[None]
-        slopes, signal = jax.jacfwd(lambda values: (unit_signal(model, values),) * 2, has_aux=True)(tissue)
-        return jnp.concatenate([signal[None], slopes.T])
+        signal, slopes = _with_slopes(model, tissue)
+        return jnp.concatenate([signal[None], slopes])
 
     return Linearisation(over_voxels(model, curves, theta[:, TISSUE]), m0_of(theta))

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -34,6 +35,7 @@ Result = TypeVar("Result")
 _JOBS_AHEAD = 2
 # An accelerator is idle with one small problem, and a CPU is not.
 _PROBLEMS_PER_ACCELERATOR = 6
+_ALIGNMENT = 64
 
 
 def run_jobs(
@@ -95,6 +97,13 @@ def gather(description: str, results: Iterable[Result], count: int) -> Result:
             found.append(result)
             advance(len(found), count)
     return stacked(found)
+
+
+def host_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty one for large results. It starts where XLA's own do, so a CPU takes it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def problems_at_once() -> int:

@@ -152,6 +152,15 @@ class SenseOperator(eqx.Module):
             tile: A period of the sampling, or the whole shape. No other voxels are then coupled.
         """
 
+    def spectral_inverse(
+        self, factors: Float[Array, " N"], ridge: Float[Array, ""]
+    ) -> Callable[[Complex[Array, "Q N"]], Complex[Array, "Q N"]]:
+        """A rough inverse of factors·(EᴴWE/density)·factors + ridge, where that has a diagonal of about 1.
+
+        It undoes how the samples crowd in some parts of k-space. By default it does nothing.
+        """
+        return lambda images: images
+
     def measured_and_filled(self) -> tuple["SenseOperator", "SenseOperator"] | None:
         """The samples that were measured and the zeros that fill k-space, apart; None if there are no zeros.
 

@@ -46,6 +46,8 @@ from .reach import beyond_the_lines
 from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel_on_basis, wrapped_coupling
 
 _PLANE = (-2, -1)
+# Below this, a blurred mask in single precision is rounding.
+_LEAST_SPECTRUM = 1e-5
 Result = TypeVar("Result")
 
 
@@ -286,6 +288,29 @@ class CartesianOperator(SenseOperator):
         # The mean of all repeats is the tile itself, and gives each weight its true share of a gradient.
         repeats = self.weights.reshape(len(self.weights), -1, tile[0], self.shape[1] // tile[1], tile[1])
         return jnp.tile(jnp.moveaxis(jnp.fft.ifft2(repeats.mean((1, 3))), 0, -1), (2, 2, 1))
+
+    def spectral_inverse(
+        self, factors: Float[Array, " N"], ridge: Float[Array, ""]
+    ) -> Callable[[Complex[Array, "Q N"]], Complex[Array, "Q N"]]:
+        """By the diagonal in k-space: the mask, blurred by the coils' spectra (Koolstra et al., 2019)."""
+        channels, density = len(self.coils), self.density[:, None, None]
+        both = self.coils * factors.reshape(self.shape), self.weights / jnp.where(density > 0, density, 1)
+        # In one call; see `wrapped_coupling`.
+        spectra = jnp.fft.fft2(jnp.concatenate(in_single_precision(both)))
+        blur = jnp.fft.fft2(sum_of_terms(squared_magnitude(spectra[:channels])) / factors.size**2)
+        blurred = jnp.fft.ifft2(spectra[channels:] * blur.conj()).real
+        # With fewer samples than voxels, it would lead a solver into what no sample sees.
+        is_enough = channels * jnp.mean(self.weights > 0, _PLANE, keepdims=True) > 1
+        inverse = jnp.where(is_enough, 1 / (jnp.maximum(blurred, _LEAST_SPECTRUM) + ridge), 1).astype(
+            blurred.dtype
+        )
+
+        def product(images: Complex[Array, "Q N"]) -> Complex[Array, "Q N"]:
+            return jnp.fft.ifft2(multiply(inverse, jnp.fft.fft2(images.reshape(inverse.shape)))).reshape(
+                images.shape
+            )
+
+        return product
 
     def measured_and_filled(self) -> tuple[Self, Self] | None:
         if self.filled is None:

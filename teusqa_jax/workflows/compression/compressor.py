@@ -21,7 +21,7 @@ from ...runtime.devices import one_blas_thread
 from ...runtime.programs import compiled
 from ...sampling.subspace import Subspace
 from ...sampling.toeplitz import ToeplitzSampling
-from .signals import signals_of
+from .signals import ByValue, signals_of
 
 # Nodes along each parameter. Few sizes, so that tables share their compiled code.
 _NODES = (48, 96, 192)
@@ -33,6 +33,8 @@ _WORTHWHILE_VALUES = 500_000
 # A voxel's fit works out 30 to 90 signals, and a table may take this many. It has to be so many times as fast
 # as the model, and there must be enough voxels to repay its compiling.
 _SIGNALS_OF_A_VOXEL_FIT, _CLEARLY_SLOWER, _FEW_VOXELS = 10, 3, 1024
+# Tracing a model to count its arithmetic can take as long as a fit.
+_KEPT_MODELS = 8
 
 
 def is_worth_compressing(problem: Problem, channels: int) -> bool:
@@ -55,6 +57,12 @@ def table_sizes(model: SignalModel, evaluations: float, is_narrow: bool = False)
 
 def is_slower_than_a_table(model: SignalModel) -> bool:
     """Whether a signal clearly takes more arithmetic than a table of all contrasts would."""
+    return _is_slower_than_a_table(ByValue.of(model))
+
+
+@functools.lru_cache(_KEPT_MODELS)
+def _is_slower_than_a_table(key: ByValue) -> bool:
+    (model,) = key.arguments
     count = len(model.parameters)
     one, two = (
         operations(functools.partial(unit_signals, model), jax.ShapeDtypeStruct((size, count), float))

@@ -14,9 +14,9 @@ from ...inference.pipeline import PIPELINES, SENSE, Pipeline
 from ...inference.pipeline_estimate import pipeline_estimate
 from ...inference.problem import Problem, bytes_of, over_slices
 from ...report import Record
-from ...runtime.executor import gather, run_jobs
 from ...runtime.programs import compiled
 from ...sampling.base import Kspace
+from .pipeline_jobs import estimated_in_parts
 from .subspaces import OnSubspace, voxel_snr
 from .tuning import tuned
 
@@ -62,8 +62,7 @@ def fit_by_pipeline(
     """With an axis of slices. The one with most signal sets what is left open. `limits` end each solve."""
     pipeline, on_subspace = tuned(pipeline, *max(slices, key=lambda one: voxel_snr(*one)), compress)
     items = [(on_subspace(problem), kspace) for problem, kspace in slices]
-    fits = run_jobs(fit_item, items, pipeline, *limits, count=len(items), item_bytes=bytes_of(items[0][0]))
-    found = _on_own_basis(gather("Reconstructing", fits, len(items)), items[0][0], pipeline)
+    found = _on_own_basis(estimated_in_parts(items, pipeline, *limits), items[0][0], pipeline)
     return dataclasses.replace(found, pipeline=pipeline)
 
 

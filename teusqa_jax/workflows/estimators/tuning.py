@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...inference.dictionary import prior_from_data
-from ...inference.estimator import MAX_ITERATIONS
+from ...inference.estimator import MAX_ITERATIONS, TOLERANCE
 from ...inference.pipeline import LLR, MAX_RANK, SENSE, SUBSPACE, Pipeline
-from ...inference.pipeline_estimate import error_of_maps, fitted_maps, images_for, simulated_data, system_of
+from ...inference.pipeline_estimate import fitted_maps, system_of
+from ...inference.pipeline_twin import RightSide, error_of_maps, images_for, simulated_data
 from ...inference.problem import Problem, bytes_of
 from ...inference.tabulation import SAMPLED_TISSUES, TissueRange
 from ...models.layout import M0, TISSUE, Roles
@@ -81,7 +82,7 @@ def _completed(given: Pipeline, problem: Problem, kspace: Kspace, snr: float | N
     weight = _FIRST_WEIGHT[given.name] if given.weight is None else float(given.weight)
     rank = len(problem.sampling.weights) if basis is None else rank
     ranks = range(rank, rank + 1) if given.rank or basis is None else range(1, basis.shape[1] + 1)
-    errors = _errors_of_twin(twin.replace(theta=theta), given.name, weight, is_tissue)
+    errors = _errors_of_twin(twin.replace(theta=theta), kspace, given.name, weight, is_tissue)
     rank, steps = least(errors, (rank, 0), ranks, has_weights=given.weight is None)
     return Pipeline(given.name, None if basis is None else rank, weight * WEIGHT_STEP**steps, basis)
 
@@ -138,17 +139,17 @@ def _leading(problem: Problem, rank: int) -> Problem:
 
 def _rough_maps(problem: Problem, pipeline: Pipeline, kspace: Kspace) -> tuple[np.ndarray, np.ndarray]:
     """theta, (N, P), and the power of each voxel's images."""
-    values = next(iter(_solved([(problem, pipeline, np.asarray(_backprojected(problem, pipeline, kspace)))])))
+    values = next(iter(_solved([(problem, pipeline, _backprojected(problem, pipeline, kspace))])))
     theta = np.nan_to_num(np.asarray(_fitted(problem, pipeline, values)))
     return theta, np.nan_to_num(np.sum(np.abs(values) ** 2, 0))
 
 
 def _errors_of_twin(
-    twin: Problem, name: str, weight: float, is_tissue: np.ndarray
+    twin: Problem, like: Kspace, name: str, weight: float, is_tissue: np.ndarray
 ) -> Callable[[Sequence[Point]], list[float]]:
     """From points to the errors of their maps. Each voxel's counts in its own SD, lest CSF rule."""
     first, unknown = Pipeline(name, weight=weight), twin.replace(theta=None)
-    b, truth = map(np.asarray, _simulated_data(twin, first, jax.random.key(0)))
+    b, truth = jax.device_get(_simulated_data(twin, first, like, jax.random.key(0)))
     variance = np.asarray(_error_of_maps(twin, first, truth)[1])
     reported = [index for index, _ in Roles.of(twin.model.parameters).estimated]
 
@@ -192,7 +193,7 @@ def least(
     return best[0], best[1] + float(np.clip((below - above) / (2 * curvature), -1, 1) if curvature > 0 else 0)
 
 
-def _solved(items: Sequence[tuple[Problem, Pipeline, np.ndarray]]) -> Iterable[Complex[np.ndarray, "K N"]]:
+def _solved(items: Sequence[tuple[Problem, Pipeline, RightSide]]) -> Iterable[Complex[np.ndarray, "K N"]]:
     limits = np.asarray(_ROUGH_TOLERANCE), np.asarray(MAX_ITERATIONS)
     # The solver has no use for the model and the prior, which would only have it compiled anew.
     bare = [(one.replace(model=None, prior=None), pipeline, b) for one, pipeline, b in items]
@@ -208,7 +209,10 @@ def _backprojected(problem: Problem, pipeline: Pipeline, kspace: Kspace) -> Comp
 
 @compiled
 def _fitted(problem: Problem, pipeline: Pipeline, values: Complex[Array, "K N"]) -> Float[Array, "N P"]:
-    return fitted_maps(problem, system_of(problem, pipeline), values)
+    system, prior = system_of(problem, pipeline), problem.prior
+    assert prior is not None
+    images = system.unscaled(values).reshape(-1, *problem.shape)
+    return fitted_maps(problem.model, images, system.scale, prior, prior.pooled(), TOLERANCE)
 
 
 _prior_from_data, _simulated_data = compiled(prior_from_data), compiled(simulated_data)

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ...errors import Caveat, Status
 from ...inference.prior import Prior
-from ...inference.voxel_fit import Dictionary, ImageKind, VoxelFits
+from ...inference.voxel_cost import ImageKind
+from ...inference.voxel_fit import Dictionary, VoxelFits
 from ...models.base import SignalModel, wrap_periodic
 from ...models.layout import M0_IMAGINARY, M0_REAL, TISSUE, Roles
 from ...models.pulses import PULSE_PARAMETERS

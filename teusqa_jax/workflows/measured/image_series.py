@@ -11,7 +11,8 @@ from ...checks import is_traced, namespace, require_count, shape_text
 from ...errors import InputError
 from ...inference.dictionary import signal_power
 from ...inference.prior import Prior
-from ...inference.voxel_fit import ImageKind, VoxelFits
+from ...inference.voxel_cost import ImageKind
+from ...inference.voxel_fit import VoxelFits
 from ...linalg.voxelwise import largest
 from ...models.base import SignalModel
 from ...models.layout import Roles

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...errors import Caveat, Status
 from ...inference.prior import Prior
-from ...inference.voxel_fit import ImageKind, VoxelFits, dictionary_of, fit_images
+from ...inference.voxel_cost import ImageKind
+from ...inference.voxel_fit import VoxelFits, dictionary_of, fit_images
 from ...linalg.implicit import without_gradient
 from ...linalg.voxelwise import largest
 from ...models.base import SignalModel

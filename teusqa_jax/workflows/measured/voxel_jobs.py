@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Bool, Inexact, Int
 
 from ...inference.prior import Prior
+from ...inference.voxel_cost import ImageKind
 from ...inference.voxel_fit import (
     ATOMS,
-    VOXELS_AT_ONCE,
     Dictionary,
-    ImageKind,
     VoxelFits,
     dictionary_of,
     fit_images,
 )
+from ...inference.voxel_steps import VOXELS_AT_ONCE
 from ...models.base import SignalModel
 from ...runtime.executor import gather, run_jobs
 from ..compression.signals import fresh_signals
