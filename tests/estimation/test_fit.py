@@ -61,6 +61,22 @@ def test_a_large_residual_still_ends_at_scipys_minimum():
         assert np.sum(residuals(theta, data) ** 2) - 2 * best.cost < 0.01
 
 
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_the_derivative_of_a_fit_to_magnitudes_counts_its_residual():
+    # The noise floor in the late echoes leaves one, with which Gauss–Newton's matrix is not the Hessian.
+    model = tq.FSE(etl=12, esp_ms=20)
+    images = np.abs(series(model, model.to_theta(np.full(40, 20.0), 50), 1))
+    change = np.random.default_rng(1).normal(size=images.shape)
+
+    @jax.jit
+    def fitted(step):
+        return tq.fit(model, images + step * change, roi=np.ones(40), sigma=1.0, magnitude=True).theta[:, 2]
+
+    differences = (fitted(0.03) - fitted(-0.03)) / 0.06
+    np.testing.assert_allclose(jax.jacfwd(fitted)(0.0), differences, atol=0.01 * np.std(differences))
+
+
 def test_clipped_excluded_and_missing_samples_are_left_out():
     model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..linalg.batching import current_batching
 from ..linalg.implicit import with_implicit_derivative
 from ..linalg.loops import varying
 from ..linalg.voxelwise import (
@@ -23,7 +22,7 @@ from ..linalg.voxelwise import (
     squared_magnitude,
 )
 from ..models.base import SignalModel, unit_signal, wrap_periodic
-from ..models.layout import M0, TISSUE, m0_of
+from ..models.layout import M0, M0_IMAGINARY, TISSUE, m0_of
 from ..models.linearisation import curves_of
 from .voxel_prior import VoxelPrior
 
@@ -110,10 +109,13 @@ class VoxelCost(eqx.Module):
         def solve(right_side: Array) -> Array:
             units = varying(jnp.eye(len(z), dtype=z.dtype))
             here, change = jax.vmap(lambda unit: jax.jvp(self.at, (varying(z),), (unit,)))(units)
+            exact, gauss_newton = change.gradient, here.curvature[0]
+            # Magnitudes leave M0 real, and its phase may have no curvature at all. Nothing depends on that.
+            is_idle = self.kind.is_magnitude & (self.unscaled(z)[0][M0_IMAGINARY] == 0)
+            exact = jnp.where(is_idle * jnp.diag(units[M0_IMAGINARY]), gauss_newton, exact)
             # Short of a minimum, as on a magnitude's kink, the Gauss–Newton matrix stands in.
-            is_definite = jnp.all(jnp.diag(on_matrices(block_cholesky, change.gradient)) > 0)
-            hessian = jnp.where(is_definite, change.gradient, here.curvature[0])
-            return on_matrices(block_inverse, hessian) @ right_side
+            is_definite = jnp.all(jnp.diag(on_matrices(block_cholesky, exact)) > 0)
+            return on_matrices(block_inverse, jnp.where(is_definite, exact, gauss_newton)) @ right_side
 
         return with_implicit_derivative(z, self.at(z).gradient, solve)
 
@@ -166,11 +168,9 @@ def _weighed(weights: Float[Array, " Q"], values: Inexact[Array, " Q"]) -> Inexa
     return multiply(weights, jnp.where(weights > 0, values, 0))
 
 
+@jax.custom_jvp
 def _products(vectors: Sequence[Inexact[Array, " Q"]]) -> Inexact[Array, "n n"]:
     """The inner product of each with each, the first conjugated."""
-    if current_batching().is_differentiated:
-        rows = jnp.stack(vectors)
-        return rows.conj() @ rows.T
     # So small a matrix product takes XLA three times as long as these sums.
     pairs = [(i, j) for i in range(len(vectors)) for j in range(i + 1)]
     terms = {(i, j): _product_parts(vectors[i], vectors[j], i == j) for i, j in pairs}
@@ -178,6 +178,13 @@ def _products(vectors: Sequence[Inexact[Array, " Q"]]) -> Inexact[Array, "n n"]:
     lower = {pair: functools.reduce(jax.lax.complex, [next(sums) for _ in terms[pair]]) for pair in pairs}
     each = range(len(vectors))
     return jnp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in each] for i in each])
+
+
+@_products.defjvp
+def _(vectors: tuple[Sequence[Array]], changes: tuple[Sequence[Array]]) -> tuple[Array, Array]:
+    """JAX's own rule for several sums in one pass is slow to compile."""
+    half = jnp.sum(jnp.stack(*vectors).conj()[:, None] * jnp.stack(*changes), -1)
+    return _products(*vectors), half + half.conj().T
 
 
 def _product_parts(left: Array, right: Complex[Array, " Q"], is_real: bool) -> list[Float[Array, " Q"]]:
