@@ -39,7 +39,10 @@ LONG_JOBS = {
     "design": "speed_release:design",
     "sreg": "speed_release:sreg",
     "subspace": "speed_subspace:against_subspace",
-    "pipelines": "speed_subspace:pipelines_against_bart",
+    "pipeline-subspace": "speed_subspace:subspace",
+    "pipeline-llr": "speed_subspace:llr",
+    "pipeline-sense": "speed_subspace:sense",
+    "pipeline-sense-4": "speed_subspace:sense_at_4",
     "multi-slice": "speed_large:multi_slice",
     "sequence-file": "study_simulator:file_against_closed_form",
     "whole-head": "speed_large:whole_head",
@@ -141,4 +144,5 @@ def main() -> None:
         print(json.dumps({"machine": platform.machine(), "cores": os.cpu_count(), "cases": results}))
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -23,11 +23,11 @@ from .measuring import Row, Skipped, noisy_kspace, once, phantom_scan, row, warm
 _RANKS, _STEPS = (3, 4, 5, 6, 8), (10, 20, 40, 80, 160)
 # Of settings whose errors are this near the least, the quickest is taken.
 _AS_GOOD = 1.03
-# The ranks, weights and steps that are tried. SENSE has no rank.
+# The ranks, weights and steps that are tried. For SENSE the rank is that of the matching alone.
 _BART_SETTINGS = {
     "subspace": ((4, 5, 6), (1e-5, 1e-4, 3e-4), (20, 40, 80)),
     "llr": ((4, 5, 6), (1e-5, 3e-5, 1e-4, 3e-4), (30, 60, 120, 240)),
-    "sense": ((0,), (1e-5, 1e-4, 1e-3, 1e-2, 1e-1), (5, 10, 20, 40, 80)),
+    "sense": ((6, 12, 72), (1e-5, 1e-4, 1e-3, 1e-2), (5, 10, 20, 40, 80)),
 }
 
 
@@ -126,57 +126,60 @@ def _with_bart(
         return np.moveaxis(np.squeeze(tq.io.read_array(Path(folder, "out"))), -1, 0), seconds
 
 
-def pipelines_against_bart() -> Iterator[Row]:
+def _against_tuned_bart(name: str, acceleration: tuple[int, int] = (8, 4)) -> Iterator[Row]:
+    """BART's settings are tuned on this scan's truth, one after the other."""
     if not shutil.which("bart"):
         raise Skipped("install Debian's bart")
-    for name in _BART_SETTINGS:
-        yield from _against_tuned_bart(name, name, tq.Pattern("halton", (8, 4)))
-    # SENSE needs more coils than the acceleration.
-    yield from _against_tuned_bart("sense at R = 4", "sense", tq.Pattern("halton", (2, 2)))
+    scan = phantom_scan("head", (128, 128), pattern=tq.Pattern("halton", acceleration))
+    kspace, dictionary = np.asarray(noisy_kspace(scan)), _Dictionary(scan.model)
 
+    def errors(tissues: np.ndarray) -> np.ndarray:
+        return 100 * np.sqrt(np.mean((tissues - scan.theta[..., 2:])[scan.roi] ** 2, 0))
 
-def _against_tuned_bart(title: str, name: str, pattern: tq.Pattern) -> Iterator[Row]:
-    """BART's settings are tuned on the truth, one after the other, on a scan with a quarter of the voxels."""
-    small, scan = (phantom_scan("head", (size, size), pattern=pattern) for size in (64, 128))
-    data, dictionary = {one: np.asarray(noisy_kspace(one)) for one in (small, scan)}, _Dictionary(scan.model)
-
-    def errors(one: tq.Scan, tissues: np.ndarray) -> np.ndarray:
-        return 100 * np.sqrt(np.mean((tissues - one.theta[..., 2:])[one.roi] ** 2, 0))
-
-    @functools.cache
-    def theirs(one: tq.Scan, rank: int, weight: float, steps: int) -> tuple[np.ndarray, float]:
+    def theirs(rank: int, weight: float, steps: int) -> tuple[np.ndarray, float]:
         penalty = f"-e -R L:3:3:{weight} -b 8" if name == "llr" else f"-l2 -r {weight}"
-        basis = None if name == "sense" else dictionary.directions[:, :rank]
-        images, seconds = _with_bart(one, data[one], basis, f"{penalty} -i {steps}")
+        basis = dictionary.directions[:, :rank]
+        images, seconds = _with_bart(
+            scan, kspace, None if name == "sense" else basis, f"{penalty} -i {steps}"
+        )
         start = time.perf_counter()
-        found = dictionary.match(
-            np.tensordot(dictionary.directions.T, images, 1) if name == "sense" else images
-        )
-        return errors(one, found), seconds + time.perf_counter() - start
+        found = dictionary.match(np.tensordot(basis.T, images, 1) if name == "sense" else images)
+        return errors(found), seconds + time.perf_counter() - start
 
-    choices, start = _BART_SETTINGS[name], time.perf_counter()
-    settings = [values[len(values) // 2] for values in choices]
-    for axis, values in enumerate(choices):
-        tried = {
-            v: theirs(small, *settings[:axis], v, *settings[axis + 1 :])[0].prod() ** 0.5 for v in values
-        }
-        is_steps = axis == len(choices) - 1
-        settings[axis] = min(
-            v for v in tried if tried[v] <= (_AS_GOOD if is_steps else 1) * min(tried.values())
-        )
-    tuning_seconds = time.perf_counter() - start
-    their_errors, their_seconds = theirs(scan, *settings)
+    settings, runs = _tuned(theirs, _BART_SETTINGS[name])
+    tuning_seconds = sum(seconds for _, seconds in runs.values())
+    their_seconds = min(runs[settings][1], theirs(*settings)[1])
+    least_errors = np.min([found for found, _ in runs.values()], 0)
 
     def ours(estimator: str | tq.Pipeline) -> tq.Reconstruction:
-        return tq.reconstruct(scan.model, data[scan], scan.coils, scan.mask, scan.sigma, estimator=estimator)
+        return tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma, estimator=estimator)
 
     first = once(functools.partial(ours, name))
     found, against = ours(name), "bart pics, rank {}, weight {:g}, {} steps".format(*settings)
-    choosing, given = warm(*(functools.partial(ours, one) for one in (name, found.pipeline)), repeats=2)
-    yield row(f"{title}: as {found.pipeline}", given, "s", their_seconds, against)
+    choosing, given = warm(*(functools.partial(ours, one) for one in (name, found.pipeline)), repeats=5)
+    yield row(f"R = {np.prod(acceleration)}: {found.pipeline}", given, "s", their_seconds, against)
     for label, seconds in (("choosing its settings", choosing), ("the first call", first)):
-        yield row(f"  {label}", seconds, "s", tuning_seconds + their_seconds, "the same with its tuning")
-    for parameter, own, other in zip(
-        ("T1", "T2"), errors(scan, found.theta[..., 2:]), their_errors, strict=True
-    ):
-        yield row(f"  the RMS error of {parameter}", own, "%", other, "its")
+        yield row(f"  {label}", seconds, "s", tuning_seconds, f"its tuning, in {len(runs)} runs")
+    for parameter, own, least in zip(("T1", "T2"), errors(found.theta[..., 2:]), least_errors, strict=True):
+        yield row(f"  the RMS error of {parameter}", own, "%", least, "the least of those runs")
+    if name == "sense":
+        matched = dictionary.match(np.tensordot(dictionary.directions.T, np.asarray(found.images), 1))
+        for parameter, own, least in zip(("T1", "T2"), errors(matched), least_errors, strict=True):
+            yield row(f"  that of {parameter} with its matching", own, "%", least, "likewise")
+
+
+def _tuned(run: Callable[..., tuple[np.ndarray, float]], choices: tuple) -> tuple[tuple, dict]:
+    """The best of these settings, the last of which are the steps; and each run's errors and seconds."""
+    settings, runs = tuple(values[len(values) // 2] for values in choices), {}
+    for axis, values in enumerate(choices):
+        near = [(*settings[:axis], value, *settings[axis + 1 :]) for value in values]
+        runs |= {one: run(*one) for one in near if one not in runs}
+        tried = {one: runs[one][0].prod() ** 0.5 for one in near}
+        margin = _AS_GOOD if axis == len(choices) - 1 else 1
+        settings = min(one for one in near if tried[one] <= margin * min(tried.values()))
+    return settings, runs
+
+
+subspace, llr, sense = (functools.partial(_against_tuned_bart, name) for name in _BART_SETTINGS)
+# SENSE needs more coils than the acceleration.
+sense_at_4 = functools.partial(sense, (2, 2))

@@ -62,14 +62,14 @@ def test_a_linear_pipelines_images_and_scatter_are_those_of_dense_algebra(name):
 
     theta, variance = found.theta.reshape(voxels, 4), []
     slopes = basis.T @ np.asarray(jax.vmap(jax.jacfwd(scan.model))(theta))
+    solved = OnSubspace(pipeline.basis, None)(problem_of(scan).at_slice(0)).replace(theta=found.theta)
+    shares = np.asarray(solved.operator().recovered_shares())
     for own, rows in zip(slopes, solver.reshape(-1, voxels, solver.shape[1]).swapaxes(0, 1), strict=True):
-        curvature = (own.conj().T @ own).real + 2 * scan.sigma**2 * scan.prior.precision()
-        variance.append(
-            scan.sigma**2 * np.sum(np.abs(np.linalg.solve(curvature, own.conj().T @ rows)) ** 2, 1)
-        )
+        weighted = own.conj().T * shares / shares.mean()
+        curvature = (weighted @ own).real + 2 * scan.sigma**2 * scan.prior.precision()
+        variance.append(scan.sigma**2 * np.sum(np.abs(np.linalg.solve(curvature, weighted @ rows)) ** 2, 1))
 
     # With each real number of the samples in turn as the noise, the draws add up to the variance itself.
-    solved = OnSubspace(pipeline.basis, None)(problem_of(scan).at_slice(0)).replace(theta=found.theta)
 
     def draw(place, value):
         noise = jnp.zeros(kspace.size, complex).at[place].set(value * scan.sigma).reshape(kspace.shape)

@@ -100,6 +100,38 @@ def test_the_spectral_inverse_is_that_of_the_diagonal_in_kspace():
     np.testing.assert_allclose(found, transform.conj().T @ (transform @ image / diagonal), rtol=1e-5)
 
 
+@pytest.mark.parametrize("plane", [(9, 12), (40, 1)])
+def test_one_line_recovers_the_projection_of_a_uniform_object(plane):
+    voxels, centre = plane[0] * plane[1], plane[0] // 2 * plane[1] + plane[1] // 2
+    is_seen, lines = np.arange(voxels) > 5, [centre, centre - 1, centre + 2 * plane[1]]
+    coils = 7 * np.asarray(tq.phantoms.coils(plane, 4)) * is_seen.reshape(plane)
+    mask = np.concatenate([np.eye(voxels)[lines], np.ones((1, voxels))]).reshape(-1, *plane)
+    expected = []
+    for line in lines:
+        system = encoding(coils, [line])
+        gram, samples = system @ system.conj().T, system @ is_seen
+        seen = np.vdot(samples, np.linalg.solve(gram + 1e-3 * np.trace(gram) * np.eye(4), samples)).real
+        expected.append(0.95 * seen / is_seen.sum() + 0.05 * 4 / voxels)
+    np.testing.assert_allclose(
+        as_sampling(mask).operator(coils).recovered_shares(), [*expected, 1], rtol=1e-6
+    )
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::teusqa_jax.ResultWarning")
+def test_images_without_the_centre_of_kspace_do_not_spoil_the_fit():
+    # Two contrasts have only the outermost lines, and so show next to nothing of the head.
+    scan = small_scan((24, 24), tq.Pattern("regular", 1), snr=2000)
+    mask = np.array(scan.mask)
+    mask[[1, 6], 1:] = False
+    data = scan.model, noisy(arguments(scan)), scan.coils, mask, scan.sigma
+    found = tq.reconstruct(*data, estimator=tq.Pipeline("sense", weight=1e-3))
+    plain = tq.fit(scan.model, found.images, roi=scan.roi, sigma=scan.sigma)
+    own, other = (np.linalg.norm((one.theta - scan.theta)[scan.roi][:, 2:]) for one in (found, plain))
+    # They weigh about 1% of the others, and so should their bias.
+    assert own < 0.05 * other
+
+
 @pytest.mark.release
 def test_a_draw_is_the_same_by_samples_and_by_images():
     scan = small_scan((12, 12), tq.Pattern("halton", 12))

@@ -36,15 +36,36 @@ def system_of(problem: Problem, pipeline: Pipeline) -> ImageSystem:
     return ImageSystem(problem.operator(), pipeline.weight, pipeline.name == LLR)
 
 
+class Trust(NamedTuple):
+    """How far each image can be believed.
+
+    Attributes:
+        information: Its inverse variance without aliasing, or zero if it is not used.
+        recovered: The share of a smooth object that it shows. With few central lines, SENSE loses much.
+    """
+
+    information: Float[Array, " K"]
+    recovered: Float[Array, " K"]
+
+    @classmethod
+    def of(cls, system: ImageSystem) -> "Trust":
+        return cls(system.scale[:, 0] ** 2, system.operator.recovered_shares())
+
+    def weights(self) -> Float[Array, " K"]:
+        """Those of the fit. They follow `recovered`, and add up to all the information."""
+        shares = self.recovered * (self.information > 0)
+        return shares * jnp.sum(self.information) / jnp.sum(shares)
+
+
 class SliceImages(NamedTuple):
     """The end of a pipeline's first step, for a slice or some of its contrasts.
 
     Attributes:
-        scale: That of `ImageSystem`: one over each image's noise without aliasing, or zero if it is not used.
+        trust: What the fit needs to weigh them.
     """
 
     images: Complex[Array, "K *shape"]
-    scale: Float[Array, "K 1"]
+    trust: Trust
     distance: Float[Array, ""]
     rounds: Int[Array, ""]
     cost: Float[Array, ""]
@@ -60,7 +81,7 @@ def pipeline_estimate(
     """The derivatives are those of both steps' minima."""
     found = pipeline_images(problem, kspace, pipeline, tolerance, rounds)
     prior = problem.prior or prior_from_data(problem, kspace)
-    theta = fitted_maps(problem.model, found.images, found.scale, prior, prior.pooled(), tolerance)
+    theta = fitted_maps(problem.model, found.images, found.trust, prior, prior.pooled(), tolerance)
     return found.with_maps(theta, tolerance)
 
 
@@ -79,18 +100,18 @@ def pipeline_images(
         samples = operator.from_kspace(kspace, problem.sigma)
         found = solved_images(system, system.backprojected(samples), tolerance, rounds)
         cost = operator.misfit(as_images(found.values), samples)[0] + operator.misfit_constant(samples)
-    return SliceImages(as_images(found.values), system.scale, found.distance, found.rounds, cost)
+    return SliceImages(as_images(found.values), Trust.of(system), found.distance, found.rounds, cost)
 
 
 def fitted_maps(
     model: SignalModel,
     images: Complex[Array, "K *space"],
-    scale: Float[Array, "K 1"],
+    trust: Trust,
     prior: Prior,
     pooled: Prior,
     tolerance: ArrayLike,
 ) -> Float[Array, "V P"]:
-    """The fit of each voxel, from its best match in a dictionary. All images that are used count the same.
+    """The fit of each voxel, from its best match in a dictionary.
 
     Args:
         pooled: The prior of the whole slice, which the dictionary covers.
@@ -100,8 +121,12 @@ def fitted_maps(
     dictionary = dictionary_of(model, pooled, size=atoms_for_a_start(model))
     # The tolerance is an RMS over the unknowns.
     last_step = tolerance * math.sqrt(len(model.names))
-    voxels = signals, scale.T > 0, own, jnp.full(1, -1)
-    return fit_images(voxels, model, _fit_sd(scale), dictionary, ImageKind(), last_step).theta
+    weights = trust.weights()
+    voxels, sd = (
+        (signals, weights[None] > 0, own, jnp.full(1, -1)),
+        jax.lax.rsqrt(jnp.where(weights > 0, weights, 1)),
+    )
+    return fit_images(voxels, model, sd, dictionary, ImageKind(), last_step).theta
 
 
 class LinearFit:
@@ -113,7 +138,7 @@ class LinearFit:
 
     def __init__(self, problem: Problem, system: ImageSystem) -> None:
         self._local, self._system = linearise(problem.model, problem.voxels), system
-        self._weights = (system.scale.T > 0) / _fit_sd(system.scale) ** 2
+        self._weights = Trust.of(system).weights()[None]
         information = jnp.moveaxis(self._local.information(self._weights), 0, -1)
         self.covariance = block_inverse(information + problem.voxel_prior().blocks)
 
@@ -121,11 +146,6 @@ class LinearFit:
         """That of the maps, for a small change of u and any other `pull` on them."""
         from_images = self._local.from_images(self._weights * self._system.unscaled(of_images).T)
         return block_product(self.covariance, (from_images + pull).T).T
-
-
-def _fit_sd(scale: Float[Array, "K 1"]) -> Float[Array, ""]:
-    """The images' noise without aliasing, which the fit weighs the prior against."""
-    return jax.lax.rsqrt(jnp.sum(scale**2) / jnp.sum(scale > 0))
 
 
 def linearised_draw(

@@ -20,6 +20,7 @@ from ..linalg.voxelwise import (
     block_inverse,
     index_of_largest,
     matrix_product,
+    multiply,
     on_matrices,
     squared_magnitude,
 )
@@ -78,7 +79,7 @@ def dictionary_of(
 def fit_images(
     voxels: tuple[Inexact[Array, "V Q"], Bool[Array, "#V Q"], Prior, Int[Array, " V"]],
     model: SignalModel,
-    sigma: Float[Array, ""],
+    sigma: Float[Array, "*Q"],
     dictionary: Dictionary,
     kind: ImageKind,
     tolerance: ArrayLike = TOLERANCE_SD,
@@ -98,7 +99,7 @@ def fit_images(
 
     def starts(voxel: Int[Array, ""]) -> Float[Array, "starts P"]:
         measured, own, atom = _of_voxel((samples, used, atoms), voxel)
-        return _best_atoms(measured / sigma, own, dictionary, kind, sigma, atom)
+        return _best_atoms(measured, own / sigma, dictionary, kind, atom)
 
     def search() -> tuple[Array, Array]:
         return searched(cost_of, _over_voxels(starts, jnp.arange(len(samples))), tolerance)
@@ -156,17 +157,20 @@ def _of_voxel(each: Tree, voxel: Int[Array, ""]) -> Tree:
 
 
 def _best_atoms(
-    in_sds: Inexact[Array, " Q"],
-    used: Bool[Array, " Q"],
+    measured: Inexact[Array, " Q"],
+    inverse_sd: Float[Array, " Q"],
     dictionary: Dictionary,
     kind: ImageKind,
-    sigma: Array,
     given: Int[Array, ""],
 ) -> Float[Array, "starts P"]:
     tissues, atoms = dictionary.tissues, jnp.abs(dictionary.atoms) if kind.is_magnitude else dictionary.atoms
+    # In units of the least SD, lest the data's own scale overflow.
+    unit = jnp.where(jnp.any(inverse_sd > 0), jnp.max(inverse_sd), 1)
+    weights = (inverse_sd / unit) ** 2
+    weighted = multiply(weights * unit, measured)
 
     def match(some: Inexact[Array, "A Q"]) -> tuple[Inexact[Array, " A"], Float[Array, " A"]]:
-        return matrix_product(in_sds, some.conj().T), used @ squared_magnitude(some).T + 1e-9
+        return matrix_product(weighted, some.conj().T), weights @ squared_magnitude(some).T + 1e-9
 
     overlap, power = match(atoms)
     log_posterior = (overlap.real**2 + overlap.imag**2) / (2 * power) - dictionary.penalty
@@ -179,7 +183,7 @@ def _best_atoms(
         best += [jnp.where(dictionary.has_nulls(), other, best[0]) for other in others]
     chosen = jnp.where(given < 0, jnp.stack(best), given)
     overlap, power = match(atoms[chosen])
-    return joined(sigma * overlap / power, tissues[chosen])
+    return joined(overlap / power / unit, tissues[chosen])
 
 
 def _result(cost: VoxelCost, z: Float[Array, " unknowns"], is_done: Bool[Array, ""]) -> VoxelFits:

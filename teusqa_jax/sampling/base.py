@@ -152,6 +152,10 @@ class SenseOperator(eqx.Module):
             tile: A period of the sampling, or the whole shape. No other voxels are then coupled.
         """
 
+    def recovered_shares(self) -> Float[Array, " Q"]:
+        """About how much of a smooth object each contrast's samples determine alone. By default all."""
+        return jnp.ones_like(self.density)
+
     def spectral_inverse(
         self, factors: Float[Array, " N"], ridge: Float[Array, ""]
     ) -> Callable[[Complex[Array, "Q N"]], Complex[Array, "Q N"]]:

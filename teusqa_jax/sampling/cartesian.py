@@ -22,6 +22,7 @@ from ..linalg.loops import scan
 from ..linalg.randomness import random_signs
 from ..linalg.voxelwise import (
     block_cholesky,
+    block_inverse,
     block_product,
     in_single_precision,
     matrix_product,
@@ -40,7 +41,7 @@ from .base import (
     usable,
     weighted_noise,
 )
-from .fourier import origin_phase
+from .fourier import near_centre, origin_phase
 from .lines import Lines
 from .reach import beyond_the_lines
 from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel_on_basis, wrapped_coupling
@@ -48,6 +49,9 @@ from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel
 _PLANE = (-2, -1)
 # Below this, a blurred mask in single precision is rounding.
 _LEAST_SPECTRUM = 1e-5
+# The coils spread a uniform object over at most so many lines from the centre. A real one has this share of
+# its power in detail. A combination of coils with less than this share of their power sees only noise.
+_SMOOTH, _DETAIL, _WEAKEST_COIL = 16, 0.05, 1e-3
 Result = TypeVar("Result")
 
 
@@ -288,6 +292,24 @@ class CartesianOperator(SenseOperator):
         # The mean of all repeats is the tile itself, and gives each weight its true share of a gradient.
         repeats = self.weights.reshape(len(self.weights), -1, tile[0], self.shape[1] // tile[1], tile[1])
         return jnp.tile(jnp.moveaxis(jnp.fft.ifft2(repeats.mean((1, 3))), 0, -1), (2, 2, 1))
+
+    def recovered_shares(self) -> Float[Array, " Q"]:
+        """Each line counts with the share of a uniform object that its C samples would recover alone."""
+        channels, is_taken, is_seen = len(self.coils), self.weights > 0, self.sensitivity > 0
+        coils = self.coils / jnp.sqrt(jnp.where(is_seen.any(), jnp.mean(self.sensitivity), 1))
+        flat = coils.reshape(channels, -1)
+        gram = matrix_product(flat, flat.conj().T) / is_seen.size + _WEAKEST_COIL * np.eye(
+            channels, dtype="f4"
+        )
+        first, second = (
+            np.arange(-min(size // 2, _SMOOTH), min((size + 1) // 2, _SMOOTH)) for size in self.shape
+        )
+        spectra = near_centre(coils, first, second)
+        solved = jnp.tensordot(block_inverse(gram[..., None])[..., 0], spectra, 1)
+        each = jnp.sum(spectra.conj() * solved, 0).real * is_seen.size / jnp.maximum(jnp.sum(is_seen), 1)
+        uniform = jnp.sum(is_taken[:, first[:, None], second] * each, _PLANE)
+        detail = channels * jnp.mean(is_taken, _PLANE, dtype=uniform.dtype)
+        return (1 - _DETAIL) * jnp.minimum(uniform, 1) + _DETAIL * jnp.minimum(detail, 1)
 
     def spectral_inverse(
         self, factors: Float[Array, " N"], ridge: Float[Array, ""]

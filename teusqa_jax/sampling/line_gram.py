@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..linalg.batching import map_small
-from ..linalg.voxelwise import block_inverse, block_product, in_single_precision, matrix_product, sum_of_terms
+from ..linalg.voxelwise import block_inverse, block_product, in_single_precision, sum_of_terms
+from .fourier import near_centre
 
 # Neighbours are sought so many lines away, among those that come earlier. Farther ones hardly couple.
 _REACH = 6
@@ -60,15 +61,7 @@ class LineGram(NamedTuple):
     def blocks(self) -> Complex[Array, "C C 2*reach+1 2*reach+1"]:
         """G(d) for each d within reach, with d = 0 in the middle."""
         steps = np.arange(-_REACH, _REACH + 1)
-        first, second = (
-            jnp.asarray(
-                np.exp(-2j * np.pi * np.outer(steps, np.arange(size)) / size) / size, self.coils.dtype
-            )
-            for size in self.coils.shape[1:]
-        )
-        return jax.lax.map(
-            lambda coil: first @ matrix_product(coil * self.coils.conj(), second.T), self.coils
-        )
+        return jax.lax.map(lambda coil: near_centre(coil * self.coils.conj(), steps, steps), self.coils)
 
 
 class Neighbours(NamedTuple):

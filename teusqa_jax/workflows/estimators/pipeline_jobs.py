@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ...inference.estimator import Reconstruction
 from ...inference.pipeline import Pipeline
-from ...inference.pipeline_estimate import SliceImages, fitted_maps, pipeline_images
+from ...inference.pipeline_estimate import SliceImages, Trust, fitted_maps, pipeline_images
 from ...inference.prior import Prior
 from ...inference.problem import Problem, bytes_of
 from ...models.base import SignalModel
@@ -28,7 +28,7 @@ from .tuning import with_prior
 # A job takes about so many values of images, or so many voxels. Smaller ones are mostly overhead.
 _IMAGE_VALUES, _VOXELS = 200_000, 2048
 
-_Voxels = tuple[SignalModel, Complex[Array, "K V"], Float[Array, "K 1"], Prior, Prior]
+_Voxels = tuple[SignalModel, Complex[Array, "K V"], Trust, Prior, Prior]
 
 
 def estimated_in_parts(
@@ -94,9 +94,10 @@ def _joined(parts: Iterable[SliceImages], images: Complex[np.ndarray, "K *shape"
     for number, (own, *rest) in enumerate(parts):
         images[number * len(own) : (number + 1) * len(own)] = own
         others.append(rest)
-    scale, distance, rounds, cost = zip(*others, strict=True)
+    trusts, distance, rounds, cost = zip(*others, strict=True)
+    trust = jax.tree.map(lambda *each: np.concatenate(each), *trusts)
     rms = np.sqrt(np.mean(np.square(distance)))
-    return SliceImages(images, np.concatenate(scale), rms, np.max(rounds), np.sum(cost))  # type: ignore[arg-type]
+    return SliceImages(images, trust, rms, np.max(rounds), np.sum(cost))  # type: ignore[arg-type]
 
 
 def _group_count(voxels: int) -> int:
@@ -113,7 +114,7 @@ def _voxel_groups(problem: Problem, found: SliceImages) -> Iterator[_Voxels]:
     for first in range(0, size * _group_count(voxels), size):
         rows = np.minimum(np.arange(first, first + size), voxels - 1)
         own = images[:, first : first + size] if first + size <= voxels else images[:, rows]
-        yield problem.model, own, found.scale, prior.select(operator.itemgetter(rows)), pooled
+        yield problem.model, own, found.trust, prior.select(operator.itemgetter(rows)), pooled
 
 
 def _images_of_part(

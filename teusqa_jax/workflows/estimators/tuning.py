@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 from ...inference.dictionary import prior_from_data
 from ...inference.estimator import MAX_ITERATIONS, TOLERANCE
 from ...inference.pipeline import LLR, MAX_RANK, SENSE, SUBSPACE, Pipeline
-from ...inference.pipeline_estimate import fitted_maps, system_of
+from ...inference.pipeline_estimate import Trust, fitted_maps, system_of
 from ...inference.pipeline_twin import RightSide, error_of_maps, images_for, simulated_data
 from ...inference.problem import Problem, bytes_of
 from ...inference.tabulation import SAMPLED_TISSUES, TissueRange
@@ -212,7 +212,7 @@ def _fitted(problem: Problem, pipeline: Pipeline, values: Complex[Array, "K N"])
     system, prior = system_of(problem, pipeline), problem.prior
     assert prior is not None
     images = system.unscaled(values).reshape(-1, *problem.shape)
-    return fitted_maps(problem.model, images, system.scale, prior, prior.pooled(), TOLERANCE)
+    return fitted_maps(problem.model, images, Trust.of(system), prior, prior.pooled(), TOLERANCE)
 
 
 _prior_from_data, _simulated_data = compiled(prior_from_data), compiled(simulated_data)
