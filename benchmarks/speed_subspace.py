@@ -149,7 +149,7 @@ def _against_tuned_bart(name: str, acceleration: tuple[int, int] = (8, 4)) -> It
     settings, runs = _tuned(theirs, _BART_SETTINGS[name])
     tuning_seconds = sum(seconds for _, seconds in runs.values())
     their_seconds = min(runs[settings][1], theirs(*settings)[1])
-    least_errors = np.min([found for found, _ in runs.values()], 0)
+    least_errors = min((found for found, _ in runs.values()), key=np.prod)
 
     def ours(estimator: str | tq.Pipeline) -> tq.Reconstruction:
         return tq.reconstruct(scan.model, kspace, scan.coils, scan.mask, scan.sigma, estimator=estimator)
@@ -161,7 +161,7 @@ def _against_tuned_bart(name: str, acceleration: tuple[int, int] = (8, 4)) -> It
     for label, seconds in (("choosing its settings", choosing), ("the first call", first)):
         yield row(f"  {label}", seconds, "s", tuning_seconds, f"its tuning, in {len(runs)} runs")
     for parameter, own, least in zip(("T1", "T2"), errors(found.theta[..., 2:]), least_errors, strict=True):
-        yield row(f"  the RMS error of {parameter}", own, "%", least, "the least of those runs")
+        yield row(f"  the RMS error of {parameter}", own, "%", least, "that of the best of those runs")
     if name == "sense":
         matched = dictionary.match(np.tensordot(dictionary.directions.T, np.asarray(found.images), 1))
         for parameter, own, least in zip(("T1", "T2"), errors(matched), least_errors, strict=True):

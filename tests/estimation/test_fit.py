@@ -77,6 +77,19 @@ def test_the_derivative_of_a_fit_to_magnitudes_counts_its_residual():
     np.testing.assert_allclose(jax.jacfwd(fitted)(0.0), differences, atol=0.01 * np.std(differences))
 
 
+@pytest.mark.release
+def test_a_fixed_known_map_works_under_jit():
+    model, b1 = tq.FSE(etl=5), np.linspace(0.85, 0.95, 6)
+    images = series(model, model.to_theta(np.full(6, 100.0), 70), 1)
+
+    def fitted(sigma, b1=b1):
+        return tq.fit(model, images, roi=np.ones(6), sigma=sigma, known={"B1": b1}).theta
+
+    np.testing.assert_allclose(jax.jit(fitted)(1.0), jax.jit(fitted)(1.0, b1), rtol=1e-7, atol=1e-7)
+    with pytest.raises(tq.InputError, match="percent"):
+        jax.jit(lambda sigma: fitted(sigma, 100 * b1))(1.0)
+
+
 def test_clipped_excluded_and_missing_samples_are_left_out():
     model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)

@@ -122,10 +122,8 @@ def fitted_maps(
     # The tolerance is an RMS over the unknowns.
     last_step = tolerance * math.sqrt(len(model.names))
     weights = trust.weights()
-    voxels, sd = (
-        (signals, weights[None] > 0, own, jnp.full(1, -1)),
-        jax.lax.rsqrt(jnp.where(weights > 0, weights, 1)),
-    )
+    sd = jax.lax.rsqrt(jnp.where(weights > 0, weights, 1))
+    voxels = signals, weights[None] > 0, own, jnp.full(1, -1)
     return fit_images(voxels, model, sd, dictionary, ImageKind(), last_step).theta
 
 

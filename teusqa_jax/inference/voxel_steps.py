@@ -18,8 +18,8 @@ from .voxel_cost import Point, VoxelCost
 
 # On a CPU, so many voxels' signals and derivatives stay in a cache.
 VOXELS_AT_ONCE = 64
-# A step that is shorter than this, in SDs of the fit, is the last.
-TOLERANCE_SD = 1e-2
+# A step that is shorter than this, in SDs of the fit, is the last. Derivatives need so fine a minimum.
+TOLERANCE_SD = 2e-3
 _MAX_STEPS = 60
 # A step that fails is tried again at this share of its length.
 _SHORTER = 0.3
@@ -92,8 +92,8 @@ def _step(cost: VoxelCost, now: _Search, tolerance: ArrayLike) -> _Search:
     change = jnp.where(is_better, -block_product(inverse, best.gradient), _SHORTER * now.change)
     was_tiny = (now.steps > 0) & (-jnp.sum(now.change * now.best.gradient) < TOLERANCE_SD**2)
     is_near = (-jnp.sum(change * best.gradient) < tolerance**2) & (damping <= 1e-3) & is_better
-    # On the kink of a magnitude, only tiny steps help, or none at all.
-    is_stuck = ~is_near & ((was_tiny & is_better) | (damping > 1e6))
+    # On the kink of a magnitude, or within the cost's rounding, only tiny steps help, or none at all.
+    is_stuck = ~is_near & (was_tiny | (damping > 1e6))
     change = jnp.where(is_stuck, 0, change)
     return _Search(best, change, learnt, scale, damping, is_near | is_stuck, now.steps + 1)
 
@@ -103,7 +103,9 @@ def _learnt(so_far: Float[Array, "n n"], old: Point, new: Point) -> Float[Array,
     spare = on_matrices(block_cholesky, (1 - _LEAST_SHARE) * new.curvature + so_far)
     so_far = jnp.where(jnp.all(jnp.diag(spare) > 0), so_far, 0)
     step = new.z - old.z
-    expected, found = block_product(new.curvature + so_far, step), new.gradient - old.gradient
+    expected = block_product(new.curvature + so_far, step)
+    # The gradient's change shows the curvature halfway, where Gauss–Newton's part was another.
+    found = new.gradient - old.gradient + block_product(new.curvature - old.curvature, step) / 2
     along = jnp.sum(step * expected)
     factor = jnp.sum(step * found) / along
     bounded = jnp.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..checks import namespace, require_positive
+from ..checks import is_traced, namespace, require_positive
 from ..errors import InputError
 
 # A plain number, or a JAX scalar where it follows from a traced protocol.
@@ -106,7 +106,11 @@ class Parameter:
         plausible = values[np.isfinite(values) & (values > 1e-4)]
         if not plausible.size:
             return
-        median, typical = np.median(plausible), float(np.asarray(self.typical))
+        # Under a transform, a typical value that follows the protocol has no number, and sets no limit.
+        median, typical = (
+            np.median(plausible),
+            1.0 if is_traced(self.typical) else float(np.asarray(self.typical)),
+        )
         if self.bounds is not None and median > self.bounds[1]:
             raise InputError(
                 f"The {self.name} map has a median of {median:.3g}, but can be at most {self.bounds[1]:g}. "

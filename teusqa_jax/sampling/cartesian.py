@@ -17,12 +17,11 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNG
 
 from ..checks import check_mask, is_traced, namespace
 from ..linalg.batching import current_batching, map_batched
-from ..linalg.conjugate_gradients import dot
+from ..linalg.conjugate_gradients import Operator, dot
 from ..linalg.loops import scan
 from ..linalg.randomness import random_signs
 from ..linalg.voxelwise import (
     block_cholesky,
-    block_inverse,
     block_product,
     in_single_precision,
     matrix_product,
@@ -41,17 +40,13 @@ from .base import (
     usable,
     weighted_noise,
 )
-from .fourier import near_centre, origin_phase
+from .coil_spectra import recovered_shares, spectral_inverse
+from .fourier import origin_phase
 from .lines import Lines
 from .reach import beyond_the_lines
 from .toeplitz import Backprojection, ToeplitzOperator, ToeplitzSampling, kernel_on_basis, wrapped_coupling
 
 _PLANE = (-2, -1)
-# Below this, a blurred mask in single precision is rounding.
-_LEAST_SPECTRUM = 1e-5
-# The coils spread a uniform object over at most so many lines from the centre. A real one has this share of
-# its power in detail. A combination of coils with less than this share of their power sees only noise.
-_SMOOTH, _DETAIL, _WEAKEST_COIL = 16, 0.05, 1e-3
 Result = TypeVar("Result")
 
 
@@ -294,45 +289,10 @@ class CartesianOperator(SenseOperator):
         return jnp.tile(jnp.moveaxis(jnp.fft.ifft2(repeats.mean((1, 3))), 0, -1), (2, 2, 1))
 
     def recovered_shares(self) -> Float[Array, " Q"]:
-        """Each line counts with the share of a uniform object that its C samples would recover alone."""
-        channels, is_taken, is_seen = len(self.coils), self.weights > 0, self.sensitivity > 0
-        coils = self.coils / jnp.sqrt(jnp.where(is_seen.any(), jnp.mean(self.sensitivity), 1))
-        flat = coils.reshape(channels, -1)
-        gram = matrix_product(flat, flat.conj().T) / is_seen.size + _WEAKEST_COIL * np.eye(
-            channels, dtype="f4"
-        )
-        first, second = (
-            np.arange(-min(size // 2, _SMOOTH), min((size + 1) // 2, _SMOOTH)) for size in self.shape
-        )
-        spectra = near_centre(coils, first, second)
-        solved = jnp.tensordot(block_inverse(gram[..., None])[..., 0], spectra, 1)
-        each = jnp.sum(spectra.conj() * solved, 0).real * is_seen.size / jnp.maximum(jnp.sum(is_seen), 1)
-        uniform = jnp.sum(is_taken[:, first[:, None], second] * each, _PLANE)
-        detail = channels * jnp.mean(is_taken, _PLANE, dtype=uniform.dtype)
-        return (1 - _DETAIL) * jnp.minimum(uniform, 1) + _DETAIL * jnp.minimum(detail, 1)
+        return recovered_shares(self.coils, self.weights > 0)
 
-    def spectral_inverse(
-        self, factors: Float[Array, " N"], ridge: Float[Array, ""]
-    ) -> Callable[[Complex[Array, "Q N"]], Complex[Array, "Q N"]]:
-        """By the diagonal in k-space: the mask, blurred by the coils' spectra (Koolstra et al., 2019)."""
-        channels, density = len(self.coils), self.density[:, None, None]
-        both = self.coils * factors.reshape(self.shape), self.weights / jnp.where(density > 0, density, 1)
-        # In one call; see `wrapped_coupling`.
-        spectra = jnp.fft.fft2(jnp.concatenate(in_single_precision(both)))
-        blur = jnp.fft.fft2(sum_of_terms(squared_magnitude(spectra[:channels])) / factors.size**2)
-        blurred = jnp.fft.ifft2(spectra[channels:] * blur.conj()).real
-        # With fewer samples than voxels, it would lead a solver into what no sample sees.
-        is_enough = channels * jnp.mean(self.weights > 0, _PLANE, keepdims=True) > 1
-        inverse = jnp.where(is_enough, 1 / (jnp.maximum(blurred, _LEAST_SPECTRUM) + ridge), 1).astype(
-            blurred.dtype
-        )
-
-        def product(images: Complex[Array, "Q N"]) -> Complex[Array, "Q N"]:
-            return jnp.fft.ifft2(multiply(inverse, jnp.fft.fft2(images.reshape(inverse.shape)))).reshape(
-                images.shape
-            )
-
-        return product
+    def spectral_inverse(self, factors: Float[Array, " N"], ridge: Float[Array, ""]) -> Operator:
+        return spectral_inverse(self.coils * factors.reshape(self.shape), self.weights, ridge)
 
     def measured_and_filled(self) -> tuple[Self, Self] | None:
         if self.filled is None:

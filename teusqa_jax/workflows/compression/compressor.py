@@ -30,7 +30,7 @@ MAX_TABLE_VALUES = 2**24
 _MAX_KERNEL_BYTES = 2**30
 # A slice with fewer values of k-space takes less time to solve than its compression takes to compile.
 _WORTHWHILE_VALUES = 500_000
-# A voxel's fit works out 30 to 90 signals, and a table may take this many. It has to be so many times as fast
+# A voxel's fit works out 10 to 40 signals, and a table may take this many. It has to be so many times as fast
 # as the model, and there must be enough voxels to repay its compiling.
 _SIGNALS_OF_A_VOXEL_FIT, _CLEARLY_SLOWER, _FEW_VOXELS = 10, 3, 1024
 # Tracing a model to count its arithmetic can take as long as a fit.
