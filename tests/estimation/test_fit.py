@@ -90,6 +90,17 @@ def test_a_fixed_known_map_works_under_jit():
         jax.jit(lambda sigma: fitted(sigma, 100 * b1))(1.0)
 
 
+@pytest.mark.release
+def test_members_of_a_batch_that_need_other_steps_end_as_they_do_alone():
+    model = tq.FSE(etl=12)
+    both = np.stack([series(model, model.to_theta(np.full(150, m0), 70), 1) for m0 in (100.0, 0.0)])
+
+    def fitted(images):
+        return tq.fit(model, images, roi=np.ones(150), sigma=1.0).theta
+
+    np.testing.assert_allclose(jax.vmap(fitted)(both), jax.lax.map(fitted, both), rtol=1e-6, atol=1e-6)
+
+
 def test_clipped_excluded_and_missing_samples_are_left_out():
     model, t2 = tq.FSE(etl=12), np.linspace(30, 120, 50)
     images = np.minimum(np.abs(series(model, model.to_theta(6000.0, t2), 0.1)) + 100, 4095)

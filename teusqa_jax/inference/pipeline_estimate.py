@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
+from ..linalg.batching import current_batching
 from ..linalg.voxelwise import block_inverse, block_product
-from ..models.base import SignalModel
+from ..models.base import SignalModel, unit_signal
+from ..models.layout import TISSUE
 from ..models.linearisation import linearise
 from ..sampling.base import Kspace
 from ..sampling.lines import Lines
 from .dictionary import atoms_for_a_start, prior_from_data
 from .empty_voxels import patch_mean
-from .estimator import MAX_ITERATIONS, Reconstruction
+from .estimator import MAX_ITERATIONS, TOLERANCE, Reconstruction
 from .image_system import ImageSystem, solved_images
 from .pipeline import LLR, Pipeline
 from .prior import Prior
@@ -25,7 +27,8 @@ from .problem import Problem
 from .sample_system import has_few_samples, solved_by_samples
 from .simulation import noisy_scan
 from .voxel_cost import ImageKind
-from .voxel_fit import dictionary_of, fit_images
+from .voxel_fit import ATOMS, dictionary_of, fit_images
+from .voxel_steps import TOLERANCE_SD
 
 # By how much the residual falls in a draw. Its variance is then right to about 1%.
 DRAW_TOLERANCE = 3e-3
@@ -118,9 +121,12 @@ def fitted_maps(
     """
     signals = images.reshape(len(images), -1).T
     own = prior.select(lambda maps: maps.reshape(len(signals), *maps.shape[images.ndim - 1 :]))
-    dictionary = dictionary_of(model, pooled, size=atoms_for_a_start(model))
-    # The tolerance is an RMS over the unknowns.
-    last_step = tolerance * math.sqrt(len(model.names))
+    # A phase that turns along the contrasts makes narrow basins.
+    has_phase = jnp.iscomplexobj(jax.eval_shape(lambda: unit_signal(model, jnp.asarray(pooled.mean)[TISSUE])))
+    dictionary = dictionary_of(model, pooled, size=ATOMS if has_phase else atoms_for_a_start(model))
+    # The tolerance is an RMS over the unknowns. A longer step than the default's would need a check.
+    longest = TOLERANCE_SD if current_batching().is_differentiated else TOLERANCE
+    last_step = jnp.minimum(tolerance, longest) * math.sqrt(len(model.names))
     weights = trust.weights()
     sd = jax.lax.rsqrt(jnp.where(weights > 0, weights, 1))
     voxels = signals, weights[None] > 0, own, jnp.full(1, -1)

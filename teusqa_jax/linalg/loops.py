@@ -14,7 +14,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree, Shaped
 
 Tree = TypeVar("Tree")
 
@@ -94,17 +94,18 @@ def when(condition: Bool[Array, ""], costly: Callable[[], Tree], otherwise: Tree
     def where_wanted() -> Tree:
         return varying(jax.tree.map(functools.partial(jnp.where, condition), costly(), otherwise))
 
-    return jax.lax.cond(_in_any_member(condition), where_wanted, lambda: varying(otherwise))
+    return jax.lax.cond(largest_of_members(condition), where_wanted, lambda: varying(otherwise))
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    return condition
+def largest_of_members(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The value itself, or under `vmap` the largest in the batch, so that all members take one path."""
+    return value
 
 
-@_in_any_member.def_vmap
-def _(_size: int, _is_batched: list[bool], conditions: Bool[Array, " batch"]) -> tuple[Array, bool]:
-    return _in_any_member(jnp.any(conditions)), False
+@largest_of_members.def_vmap
+def _(_size: int, _is_batched: list[bool], values: Shaped[Array, " batch"]) -> tuple[Array, bool]:
+    return largest_of_members(jnp.max(values)), False
 
 
 def _axes_of(leaf: object) -> frozenset:

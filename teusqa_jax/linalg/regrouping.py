@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .batching import group_size
-from .loops import Tree, fori_loop, while_loop
+from .loops import Tree, fori_loop, largest_of_members, while_loop
 
 
 def iterate_each(
@@ -33,6 +33,7 @@ def iterate_each(
             new = jax.vmap(step)(indices, jax.tree.map(lambda leaf: leaf[indices], states))
             return jax.tree.map(lambda leaf, own: leaf.at[groups[number]].set(own, mode="drop"), states, new)
 
-        return fori_loop(-(-jnp.sum(is_waiting) // size), step_group, states)
+        # With a count of its own, each member of a batch would have all its states copied after every group.
+        return fori_loop(largest_of_members(-(-jnp.sum(is_waiting) // size)), step_group, states)
 
     return while_loop(lambda states: jnp.any(jax.vmap(goes_on)(states)), step_all, states)

@@ -106,7 +106,7 @@ class Parameter:
         plausible = values[np.isfinite(values) & (values > 1e-4)]
         if not plausible.size:
             return
-        # Under a transform, a typical value that follows the protocol has no number, and sets no limit.
+        # Under a transform, a typical value that follows the protocol has no number. Only factors have such.
         median, typical = (
             np.median(plausible),
             1.0 if is_traced(self.typical) else float(np.asarray(self.typical)),
