@@ -28,6 +28,8 @@ from .voxel_prior import VoxelPrior
 
 # This share of σ rounds off a magnitude's kink at zero.
 _ROUNDING = 1e-6
+# The products of so many vectors are summed in one pass. For more, compiling that can take all memory.
+_FEW_REAL, _FEW_COMPLEX = 6, 4
 
 
 class ImageKind(NamedTuple):
@@ -171,6 +173,9 @@ def _weighed(weights: Float[Array, " Q"], values: Inexact[Array, " Q"]) -> Inexa
 @jax.custom_jvp
 def _products(vectors: Sequence[Inexact[Array, " Q"]]) -> Inexact[Array, "n n"]:
     """The inner product of each with each, the first conjugated."""
+    if len(vectors) > (_FEW_COMPLEX if jnp.iscomplexobj(vectors[-1]) else _FEW_REAL):
+        rows = jnp.stack(vectors)
+        return rows.conj() @ rows.T
     # So small a matrix product takes XLA three times as long as these sums.
     pairs = [(i, j) for i in range(len(vectors)) for j in range(i + 1)]
     terms = {(i, j): _product_parts(vectors[i], vectors[j], i == j) for i, j in pairs}
