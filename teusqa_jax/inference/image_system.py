@@ -113,7 +113,7 @@ class ImageSystem(eqx.Module):
 
     def solve(self, b: Complex[Array, "K N"], tolerance: ArrayLike, rounds: ArrayLike) -> Images:
         """The minimum. Residuals have the working precision, and the steps single precision."""
-        narrow, (ridge, inverse) = in_single_precision(self), self.penalty_at(b)
+        narrow, fixed = in_single_precision(self), None if self.is_low_rank else self.penalty_at(b)
 
         def low_rank_step(values: Array) -> tuple[Array, Array]:
             # Empty images would seem to have no rank at all.
@@ -125,7 +125,7 @@ class ImageSystem(eqx.Module):
             )
             return step.value, _size(step.value, residual)
 
-        def linear_step(values: Array) -> tuple[Array, Array]:
+        def linear_step(values: Array, ridge: Operator, inverse: Operator) -> tuple[Array, Array]:
             def error_bound(residual: Array) -> Float[Array, ""]:
                 return _size(residual, residual) / jnp.sqrt(self.weight)
 
@@ -141,7 +141,7 @@ class ImageSystem(eqx.Module):
             return step.value, jnp.where(is_done, error_bound(residual), _size(step.value, residual))
 
         def next_round(now: Images) -> Images:
-            step, distance = (low_rank_step if self.is_low_rank else linear_step)(now.values)
+            step, distance = linear_step(now.values, *fixed) if fixed else low_rank_step(now.values)
             return Images(now.values + step, distance.astype(now.distance.dtype), now.rounds + 1)
 
         first = Images(jnp.zeros_like(b), jnp.array(jnp.inf, self.gain.dtype), jnp.zeros((), int))

@@ -92,7 +92,8 @@ def pipeline_images(
     problem: Problem, kspace: Kspace, pipeline: Pipeline, tolerance: ArrayLike, rounds: ArrayLike
 ) -> SliceImages:
     """The first step. It needs neither a model nor a prior."""
-    system, operator = system_of(problem, pipeline), problem.operator()
+    system = system_of(problem, pipeline)
+    operator = system.operator
 
     def as_images(values: Array) -> Array:
         return system.unscaled(values).reshape(-1, *problem.shape)

@@ -13,9 +13,9 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..linalg.implicit import with_implicit_derivative
 from ..linalg.loops import varying
 from ..linalg.voxelwise import (
-    block_cholesky,
     block_inverse,
     block_product,
+    is_definite,
     multiply,
     on_matrices,
     short_sums,
@@ -116,8 +116,7 @@ class VoxelCost(eqx.Module):
             is_idle = self.kind.is_magnitude & (self.unscaled(z)[0][M0_IMAGINARY] == 0)
             exact = jnp.where(is_idle * jnp.diag(units[M0_IMAGINARY]), gauss_newton, exact)
             # Short of a minimum, as on a magnitude's kink, the Gauss–Newton matrix stands in.
-            is_definite = jnp.all(jnp.diag(on_matrices(block_cholesky, exact)) > 0)
-            return on_matrices(block_inverse, jnp.where(is_definite, exact, gauss_newton)) @ right_side
+            return on_matrices(block_inverse, jnp.where(is_definite(exact), exact, gauss_newton)) @ right_side
 
         return with_implicit_derivative(z, self.at(z).gradient, solve)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..linalg.loops import fori_loop
 from ..linalg.regrouping import iterate_each
-from ..linalg.voxelwise import block_cholesky, block_inverse, block_product, on_matrices
+from ..linalg.voxelwise import block_inverse, block_product, is_definite, on_matrices
 from .voxel_cost import Point, VoxelCost
 
 # On a CPU, so many voxels' signals and derivatives stay in a cache.
@@ -100,8 +100,7 @@ def _step(cost: VoxelCost, now: _Search, tolerance: ArrayLike) -> _Search:
 
 def _learnt(so_far: Float[Array, "n n"], old: Point, new: Point) -> Float[Array, "n n"]:
     """What the curvature has beside the new point's own, after a BFGS update for the step to it."""
-    spare = on_matrices(block_cholesky, (1 - _LEAST_SHARE) * new.curvature + so_far)
-    so_far = jnp.where(jnp.all(jnp.diag(spare) > 0), so_far, 0)
+    so_far = jnp.where(is_definite((1 - _LEAST_SHARE) * new.curvature + so_far), so_far, 0)
     step = new.z - old.z
     expected = block_product(new.curvature + so_far, step)
     # The gradient's change shows the curvature halfway, where Gauss–Newton's part was another.

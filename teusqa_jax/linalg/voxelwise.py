@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .loops import Tree, fori_loop, scan, traced_once, varying
 
@@ -141,6 +141,11 @@ def block_cholesky(blocks: Inexact[Array, "P P N"]) -> Inexact[Array, "P P N"]:
         return rest - column[:, None] * column.conj(), column
 
     return scan(take_column, blocks, jnp.arange(len(blocks)))[1].swapaxes(0, 1)
+
+
+def is_definite(matrix: Float[Array, "P P"]) -> Bool[Array, ""]:
+    """Whether a symmetric matrix is positive definite."""
+    return jnp.all(jnp.diag(on_matrices(block_cholesky, matrix)) > 0)
 
 
 def on_matrices(

@@ -77,12 +77,6 @@ def _on_own_basis(found: Reconstruction, solved: Problem, pipeline: Pipeline) ->
     )
 
 
-def fit_item(
-    item: tuple[Problem, Kspace], pipeline: Pipeline, tolerance: ArrayLike, rounds: ArrayLike
-) -> Reconstruction:
-    return pipeline_estimate(*item, pipeline, tolerance, rounds)
-
-
 def fit_under_transform(
     problem: Problem, kspace: Array, pipeline: Pipeline, limits: tuple[ArrayLike, ArrayLike]
 ) -> Reconstruction:

@@ -11,13 +11,13 @@ from ...errors import InputError
 from ...inference.estimator import TOLERANCE, Estimator, Reconstruction
 from ...inference.map_estimate import NearbyFit, estimate
 from ...inference.pipeline import SENSE, Pipeline
-from ...inference.pipeline_estimate import linearised_draw
+from ...inference.pipeline_estimate import linearised_draw, pipeline_estimate
 from ...inference.problem import Problem, bytes_of
 from ...runtime.executor import compile_job_ahead, run_jobs
 from ...sampling.lines import Lines
 from ..compression.attempts import Attempt, attempts_for
 from ..compression.refining import refined
-from ..estimators.pipeline_slices import fit_item, without_zeros
+from ..estimators.pipeline_slices import without_zeros
 from ..estimators.subspaces import check_pipeline, voxel_snr
 from ..estimators.tuning import tuned
 from .noisy_scans import Job, NoisyScans, with_noise
@@ -132,7 +132,7 @@ class PipelineRunner(Runner):
 
     def __call__(self, jobs: Sequence[Job]) -> Iterator[Run]:
         sizes = {"count": len(jobs), "item_bytes": bytes_of(self._on_subspace(self._slices[0]))}
-        return map(Run, run_jobs(fit_item, map(self._item, jobs), self.pipeline, *self._limits, **sizes))  # type: ignore[arg-type]
+        return map(Run, run_jobs(_pipeline_run, map(self._item, jobs), self.pipeline, *self._limits, **sizes))  # type: ignore[arg-type]
 
     def draws(self, job: Job, result: Reconstruction) -> Callable[[Sequence[int]], list[np.ndarray]] | None:
         problem = self._item(job)[0].replace(theta=result.theta)
@@ -150,6 +150,12 @@ class PipelineRunner(Runner):
 
     def _item(self, job: Job) -> tuple[Problem, Lines]:
         return self.scans.noisy(self._on_subspace(self._slices[job.place]), job, self._by_block)
+
+
+def _pipeline_run(
+    item: tuple[Problem, Lines], pipeline: Pipeline, tolerance: Array, rounds: Array
+) -> Reconstruction:
+    return pipeline_estimate(*item, pipeline, tolerance, rounds)
 
 
 def _draw(noise: Lines, problem: Problem, pipeline: Pipeline, images: Array) -> Float[Array, "*shape P"]:
